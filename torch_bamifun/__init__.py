@@ -1,0 +1,68 @@
+"""Bayesian multiple imputation of sparse curves and functional tensors."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `bamifun --help` does not wait for torch.
+_HOMES = {
+    "imputation": ["impute"],
+    "posterior.posterior": ["Posterior", "load"],
+    "validation": ["validate"],
+    "inference.pooling": ["pool", "analyse"],
+    "inference.regression": ["sofr"],
+    "io.reading": ["read"],
+    "data.simulate": ["simulate_curves", "simulate_regression", "simulate_tensor"],
+    "data.transforms": ["CLR"],
+    "settings": ["Basis", "Execution", "Priors", "PublishedPriors"],
+    "errors": ["ConvergenceWarning", "DataWarning", "InputError", "NumericalError"],
+}
+_MODULES = ("baselines", "nn", "plots", "sklearn")
+__all__ = [
+    "CLR",
+    "Basis",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Execution",
+    "InputError",
+    "NumericalError",
+    "Posterior",
+    "Priors",
+    "PublishedPriors",
+    "analyse",
+    "impute",
+    "load",
+    "pool",
+    "read",
+    "simulate_curves",
+    "simulate_regression",
+    "simulate_tensor",
+    "sofr",
+    "validate",
+]
+
+if TYPE_CHECKING:
+    from .data.simulate import simulate_curves, simulate_regression, simulate_tensor
+    from .data.transforms import CLR
+    from .errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+    from .imputation import impute
+    from .inference.pooling import analyse, pool
+    from .inference.regression import sofr
+    from .io.reading import read
+    from .posterior.posterior import Posterior, load
+    from .settings import Basis, Execution, Priors, PublishedPriors
+    from .validation import validate
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

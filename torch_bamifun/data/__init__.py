@@ -1,0 +1,1 @@
+"""Labelled observations, transforms and simulators."""

@@ -1,0 +1,232 @@
+"""From what users pass to `Observations`. All checks of the data's form happen here."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..errors import InputError, listing
+from .observations import Observations
+
+MAX_VISIT_CELLS = 1_000_000_000
+
+
+def to_numpy(data: Any, name: str) -> np.ndarray:
+    """A float64 array with NaN for what is masked or missing."""
+    if isinstance(data, torch.Tensor):
+        if data.is_complex():
+            raise InputError(f"{name} holds complex numbers. Pass real ones.")
+        return data.detach().cpu().to(torch.float64).numpy()
+    try:
+        if isinstance(data, pd.Series | pd.DataFrame | pd.Index):
+            return data.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = np.ma.asanyarray(data) if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers, with NaN where missing: {error}") from None
+
+
+def to_times(times: Any) -> tuple[np.ndarray, str]:
+    """Times as numbers, and the clock that they were on."""
+    if not isinstance(times, torch.Tensor) and np.ndim(times) == 1 and len(times):
+        series = pd.Series(times)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            series = pd.Series(np.asarray(series))
+        first = series.iloc[0]
+        if series.dtype == object and isinstance(first, datetime.time):
+            series = pd.to_timedelta(series.astype(str), errors="coerce")
+        elif series.dtype == object and isinstance(first, datetime.date):
+            series = pd.to_datetime(series, utc=True, errors="coerce")
+        if series.dtype.kind == "M":
+            since = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+            return (since / pd.Timedelta(days=1)).to_numpy(float), "date"
+        if series.dtype.kind == "m":
+            return (series / pd.Timedelta(hours=1)).to_numpy(float), "duration"
+        times = series
+    return to_numpy(times, "time"), "number"
+
+
+def to_grid(time: Any, length: int | None = None) -> tuple[np.ndarray, str]:
+    grid, clock = to_times(time)
+    if grid.ndim != 1 or not len(grid) or length not in (None, len(grid)):
+        need = "at least one time" if length is None else f"{length} times, one for each entry of the data's last axis"
+        raise InputError(f"time has shape {grid.shape}, but it must be a vector of {need}.")
+    if not np.isfinite(grid).all():
+        raise InputError(f"time[{np.argmin(np.isfinite(grid))}] is missing or infinite. Every time must be finite.")
+    return grid.copy(), clock
+
+
+def label_order(labels: pd.Index) -> np.ndarray:
+    """An order that depends on the labels alone. Text made of digits is in numeric order, but stays text."""
+    if pd.api.types.is_numeric_dtype(labels):
+        return np.argsort(labels.to_numpy())
+    texts = [(str(label), type(label).__name__) for label in labels]
+    numeric = all(text.isascii() and text.isdigit() and len(text) < 19 for text, _ in texts)
+    return np.array(sorted(range(len(texts)), key=lambda n: (int(texts[n][0]) if numeric else 0, texts[n])), dtype=int)
+
+
+def encode(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Codes and sorted labels."""
+    codes, labels = pd.factorize(column)
+    if (codes < 0).any():
+        raise InputError(
+            f"Row {column.index[np.argmax(codes < 0)]} has no {name}. Fill it in or remove the row. "
+            "(If the id is NA, read the file with keep_default_na=False.)"
+        )
+    labels = pd.Index(np.asarray(labels)) if isinstance(labels, pd.CategoricalIndex) else pd.Index(labels)
+    order = label_order(labels)
+    return np.argsort(order).astype(np.int32)[codes], labels[order]
+
+
+def check_size(visits: int, features: int) -> None:
+    if visits * features > MAX_VISIT_CELLS:
+        raise InputError(
+            f"{visits:,} visits x {features:,} features is past the limit of {MAX_VISIT_CELLS:,} for one process. "
+            "Filter the features, round the times so that features share visits, or use several processes."
+        )
+
+
+def from_visits(
+    values: np.ndarray,
+    subject: np.ndarray,
+    time: np.ndarray,
+    subjects: pd.Index,
+    features: pd.Index | None,
+    clock: str = "number",
+) -> Observations:
+    """From a row for each visit, in any order. The grid is the distinct times."""
+    grid, column = np.unique(time, return_inverse=True)
+    order = np.lexsort((column, subject))
+    if (np.diff(subject[order]) == 0)[np.diff(column[order]) == 0].any():  # repeats: let their values set the order
+        order = np.lexsort((*values.T[:64][::-1], column, subject))
+    data = Observations(values, subject[order].astype(int), time[order], column[order], grid, subjects, features, clock)
+    return data.with_values(values[order])
+
+
+def from_array(data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None) -> Observations:
+    array = to_numpy(data, "data")
+    if array.ndim not in (2, 3) or 0 in array.shape:
+        raise InputError(
+            f"data has shape {array.shape}. It must be (subject, time) or (subject, feature, time), with no empty axis."
+        )
+    grid, clock = to_grid(np.arange(array.shape[-1]) if time is None else time, array.shape[-1])
+    if array.ndim == 3 and features is None:
+        features = pd.RangeIndex(array.shape[1])
+    array = array.reshape(len(array), -1, len(grid))
+    order = np.argsort(grid, kind="stable")
+    subject, place = np.nonzero(~np.isnan(array).all(1)[:, order])
+    column = order[place]
+    subjects = pd.RangeIndex(len(array)) if subjects is None else subjects
+    return Observations(array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock)
+
+
+def _numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    column = table[name]
+    if not pd.api.types.is_numeric_dtype(column):
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        bad = (numbers.isna() & column.notna()).to_numpy()
+        if bad.any():
+            row = int(bad.argmax())
+            raise InputError(
+                f"Row {table.index[row]} has {column.iloc[row]!r} in column {name!r}, which is not a number. "
+                "Convert the column (pandas.to_numeric, or pandas.to_datetime for dates), with NaN where missing."
+            )
+        column = numbers
+    return to_numpy(column, name)
+
+
+def _occurrence(cell: np.ndarray, value: np.ndarray) -> np.ndarray | None:
+    """Which repeat of its cell each row is, counted in order of value; None when no cell repeats."""
+    if (np.diff(np.sort(cell)) > 0).all():
+        return None
+    order = np.lexsort((value, cell))
+    occurrence = np.empty(len(cell), int)
+    occurrence[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    return occurrence
+
+
+def from_long(table: pd.DataFrame) -> Observations:
+    """A table with the columns subject, [feature,] time, value, and optionally sample to tell repeats apart."""
+    for name in ("subject", "time", "value"):
+        if name not in table.columns:
+            raise InputError(
+                f"The table has no column {name!r}. Its columns are {listing(table.columns, 20)}. A long table needs "
+                "subject, time, value and, for a tensor, feature: rename yours, or pass a wide table as an array."
+            )
+    for name in ("subject", "feature", "time", "value", "sample"):
+        if list(table.columns).count(name) > 1:
+            raise InputError(f"The table has two columns named {name!r}. Keep one.")
+    if table.empty:
+        raise InputError("The table has no rows, so nothing was observed.")
+    subject, subjects = encode(table["subject"], "subject")
+    feature, features = encode(table["feature"], "feature") if "feature" in table else (np.zeros_like(subject), None)
+    if isinstance(table["time"].iloc[0], str):
+        time, clock = _numeric_column(table, "time"), "number"
+    else:
+        time, clock = to_times(table["time"])
+    if not np.isfinite(time).all():
+        raise InputError(f"Row {table.index[np.argmin(np.isfinite(time))]} has no finite time. Mend or remove the row.")
+    value = _numeric_column(table, "value")
+    column, grid = pd.factorize(time, sort=True)
+    count = 1 if features is None else len(features)
+    visit, keys = pd.factorize(subject.astype(np.int64) * len(grid) + column, sort=True)
+    for refine in ("sample", "repeat"):
+        if refine == "sample":
+            extra = encode(table["sample"], "sample")[0] if "sample" in table and features is not None else None
+        else:
+            extra = _occurrence(visit * count + feature, value)
+        if extra is not None:
+            width = int(extra.max()) + 1
+            visit, finer = pd.factorize(visit * width + extra, sort=True)
+            keys = keys[finer // width]
+    check_size(len(keys), count)
+    values = np.full((len(keys), count), np.nan)
+    values[visit, feature] = value
+    row, column = np.divmod(keys, len(grid))
+    return Observations(values, row, grid[column], column, grid, subjects, features, clock).with_values(values)
+
+
+def is_xarray(data: Any) -> bool:
+    return type(data).__module__.startswith("xarray.")
+
+
+def xarray_dims(data: Any) -> list[str]:
+    """The array's dimensions as subject, [feature,] time: by those names where it has them, otherwise in order."""
+    if not hasattr(data, "values") or not hasattr(data, "dtype") or data.ndim not in (2, 3):
+        raise InputError("xarray data must be a DataArray with dimensions subject, [feature,] time.")
+    others = (dim for dim in data.dims if dim not in ("subject", "feature", "time"))
+    roles = ("subject", "feature", "time") if data.ndim == 3 else ("subject", "time")
+    dims = [role if role in data.dims else next(others, None) for role in roles]
+    if None in dims:
+        raise InputError(f"The dimensions are {listing(data.dims)}, but they must be subject, [feature,] time.")
+    return dims  # type: ignore[return-value]
+
+
+def observe(data: Any, time: Any = None) -> Observations:
+    """Any accepted form of data. For a table, `time` chooses the output grid."""
+    if isinstance(data, Observations | pd.DataFrame):
+        result = data if isinstance(data, Observations) else from_long(data)
+        if time is not None:
+            if isinstance(time, str):
+                raise InputError("time gives the output times, not a column. Name the table's time column 'time'.")
+            grid, clock = to_grid(time)
+            if clock != result.clock:
+                raise InputError(f"The table's times are {result.clock}s but time holds {clock}s. Use one kind.")
+            result = result.on_grid(grid)
+    elif is_xarray(data):
+        dims = xarray_dims(data)
+        labels = [data.get_index(dim) for dim in dims]
+        for dim, index in zip(dims[:-1], labels, strict=False):
+            if index.has_duplicates:
+                raise InputError(f"{dim} repeats the labels {listing(index[index.duplicated()])}. Make them unique.")
+        result = from_array(data.transpose(*dims).to_numpy(), labels[-1] if time is None else time, *labels[:-1])
+    else:
+        result = from_array(data, time)
+    infinite = np.isinf(result.values)
+    if infinite.any():
+        raise InputError(f"The value of {result.describe(infinite)} is infinite. Mend it, or set it to NaN if missing.")
+    return result

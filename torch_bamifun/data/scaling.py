@@ -1,0 +1,73 @@
+"""Standardisation, so that results do not depend on the units of value or of time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from . import transforms
+from .observations import Observations
+
+
+@dataclass(frozen=True)
+class Scaling:
+    transform: str | None
+    centre: np.ndarray  # (feature,) of the transformed values
+    scale: np.ndarray
+    first: float  # the fitted range of times
+    last: float
+    period: float | None
+
+    @property
+    def span(self) -> float:
+        return self.period or self.last - self.first or 1.0
+
+    def time(self, time: np.ndarray) -> np.ndarray:
+        return (time - self.first) / self.span
+
+    def apply(self, data: Observations) -> Observations:
+        values = (transformed(data, self.transform) - self.centre) / self.scale
+        return replace(data, values=values, time=self.time(data.time), grid=self.time(data.grid))
+
+
+def transformed(data: Observations, name: str | None) -> np.ndarray:
+    return transforms.forward(torch.tensor(data.values), name).numpy() if transforms.is_curved(name) else data.values
+
+
+def summarise(values: np.ndarray) -> np.ndarray:
+    """(5, feature): count, mean, standard deviation, least and greatest. Safe for huge and for tiny values."""
+    seen = ~np.isnan(values)
+    count = seen.sum(0)
+    low, high = values.min(0, initial=np.inf, where=seen), values.max(0, initial=-np.inf, where=seen)
+    unit = np.where((count > 0) & ((low != 0) | (high != 0)), np.maximum(abs(low), abs(high)), 1)
+    scaled = values / unit
+    mean = scaled.sum(0, where=seen) / count.clip(1)
+    scaled -= mean
+    deviation = np.sqrt(np.square(scaled, out=scaled).sum(0, where=seen) / count.clip(1))
+    return np.stack([count, mean * unit, deviation * unit, low, high])
+
+
+def centre_and_scale(summaries: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """From the summaries of one or more shares of the data."""
+    count, mean, deviation, low, high = np.stack(summaries, 1)
+    share = count / count.sum(0)
+    centre = (share * mean).sum(0)
+    scale = np.hypot.reduce(np.sqrt(share) * np.hypot(deviation, mean - centre), 0)
+    constant = low.min(0) == high.max(0)
+    centre = np.where(constant, low.min(0), centre)
+    # A constant feature has no scale of its own, so it borrows one.
+    borrowed = np.median(scale[~constant]) if not constant.all() else np.where(centre == 0, 1, abs(centre))
+    return centre, np.where(constant, borrowed, scale)
+
+
+def count_ties(values: np.ndarray) -> np.ndarray:
+    """For each feature, how many of its values sit on a point mass; zero for a constant feature.
+
+    That is its commonest value, or the least value of a visit when features share it, as zeros do in log-ratios.
+    """
+    lowest = values == np.fmin.reduce(values, 1, initial=np.inf)[:, None]
+    ties = (lowest & (lowest.sum(1, keepdims=True) > 2)).sum(0).astype(float)
+    for feature, column in enumerate(values.T):
+        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        ties[feature] = max(ties[feature], counts.max() - 1) if len(counts) > 1 else 0
+    return ties

@@ -1,0 +1,34 @@
+"""The errors and warnings that users can catch or filter."""
+
+import importlib
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Input that was refused. The message names the cause and the mend."""
+
+
+class NumericalError(RuntimeError):
+    """A chain failed or diverged, so no result is returned."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains have not converged."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data changes what the result means."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f'This needs {module}. In the torch_bamifun folder, run: pip install ".[{extra}]"') from error
+
+
+def listing(items: object, most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    texts = [repr(str(item)) for item in items]  # type: ignore[attr-defined]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")

@@ -1,0 +1,1 @@
+"""Splines, random draws, the exponential kernel and the TensorLy adapter."""

@@ -1,0 +1,40 @@
+"""Choosing a device, and knowing how much memory there is."""
+
+import os
+from pathlib import Path
+
+import torch
+
+from ..errors import InputError
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        chosen = torch.device(device)
+        torch.ones(1, device=chosen).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f'The device {str(device)!r} is not available ({reason}). Use "cpu" or "auto".') from None
+    return chosen
+
+
+def memory_limit() -> float:
+    """Bytes of main memory, or a container's smaller allowance."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        total = 64e9
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def check_memory(what: str, cells: float, bytes_a_cell: float, mend: str) -> None:
+    if cells * bytes_a_cell > 0.8 * memory_limit():
+        raise InputError(
+            f"{what} has {cells:.3g} cells and needs about {cells * bytes_a_cell / 1e9:,.0f} GB, but this machine has "
+            f"{memory_limit() / 1e9:,.0f} GB. {mend}"
+        )

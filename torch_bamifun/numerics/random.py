@@ -1,0 +1,43 @@
+"""Seeded draws that leave torch's global generator alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Random:
+    """One stream of draws, named by a tuple of integers."""
+
+    def __init__(self, key: Sequence[int], device: torch.device, dtype: torch.dtype) -> None:
+        self.device, self.dtype = device, dtype
+        self.generator = torch.Generator("cpu" if device.type == "meta" else device)
+        # torch keeps only 32 bits of a CPU seed, so hash the whole key down to them.
+        self.generator.manual_seed(int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0]))
+
+    def normal(self, *shape: int) -> Tensor:
+        # Single-precision normals are five times as fast, and their resolution is far below Monte Carlo error.
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32).to(self.dtype)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+
+    def gamma(self, shape: Tensor | float, rate: Tensor) -> Tensor:
+        """Gamma draws with mean shape / rate."""
+        standard = torch._standard_gamma(torch.zeros_like(rate) + shape, generator=self.generator)
+        return standard.clamp_min(torch.finfo(rate.dtype).tiny ** 0.5) / rate
+
+    def inverse_gamma(self, shape: Tensor | float, scale: Tensor) -> Tensor:
+        return self.gamma(shape, scale).reciprocal()
+
+    def accept(self, log_ratio: Tensor) -> Tensor:
+        """Metropolis decisions; a NaN ratio is a rejection."""
+        return self.uniform(*log_ratio.shape).log() < log_ratio
+
+    def choose(self, log_weights: Tensor) -> Tensor:
+        """Indices along the last axis, in proportion to the weights (the Gumbel trick)."""
+        return (log_weights - (-self.uniform(*log_weights.shape).log()).log()).argmax(-1)
+
+    def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        return low * (high / low) ** self.uniform(*shape)

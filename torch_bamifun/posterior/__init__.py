@@ -1,0 +1,1 @@
+"""From draws to answers: imputations, intervals, components and diagnostics."""

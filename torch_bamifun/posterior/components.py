@@ -1,0 +1,168 @@
+"""Principal components of the posterior curves: FPCA for a matrix, a CP decomposition for a tensor.
+
+They are read off the curves, not off the sampler's own factors, so they do not depend on how the model happened to
+divide the variation among its terms, and they mean the same for every method.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..numerics import tensors
+from ..numerics.random import Random
+from .fit import Fit
+from .summaries import subject_blocks
+
+DRAWS = 100
+MOST_TIMES = 150
+MOST_CELLS = 600_000  # of one draw; past this a sample of subjects stands for all
+
+
+@dataclass(frozen=True)
+class Components:
+    """curves - their mean = sum over r of scores[i, r] * loadings[j, r] * functions[r, t], and a remainder.
+
+    Components are ordered by variance explained. Functions and loadings have mean square one, and the entry of largest
+    size in each is positive. Each band is a pair (lower, upper).
+    """
+
+    time: np.ndarray
+    functions: np.ndarray  # (component, time)
+    function_band: tuple[np.ndarray, np.ndarray]
+    loadings: np.ndarray  # (feature, component); ones for a matrix
+    loading_band: tuple[np.ndarray, np.ndarray]
+    scores: np.ndarray  # (subject, component)
+    variance_explained: np.ndarray  # the share of the curves' variance that each adds to those before it
+    variance_band: tuple[np.ndarray, np.ndarray]
+    subjects: pd.Index
+    features: pd.Index | None
+
+    def to_tensorly(self) -> Any:
+        """A TensorLy CPTensor with the modes (subject, [feature,] time)."""
+        middle = [] if self.features is None else [self.loadings]
+        return tensors.cp_tensor(np.ones(len(self.functions)), [self.scores, *middle, self.functions.T])
+
+
+def _solve(products: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    gram = (first.T @ first) * (second.T @ second)
+    return products @ torch.linalg.pinv(gram + 1e-6 * gram.diagonal().diag(), hermitian=True)
+
+
+def _unit(matrix: Tensor) -> Tensor:
+    return matrix / matrix.norm(dim=0).clamp_min(1e-300)
+
+
+def _scores(curves: Tensor, loadings: Tensor, functions: Tensor) -> Tensor:
+    return _solve((curves @ functions * loadings).sum(1), loadings, functions)
+
+
+def _refine(curves: Tensor, loadings: Tensor, functions: Tensor, rounds: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Alternating least squares, with a ridge that stops two components from growing to cancel each other."""
+    for _ in range(rounds):
+        ridge = 1e-3 * torch.eye(loadings.shape[1], dtype=curves.dtype)
+        along = curves @ functions
+        scores = (along * loadings).sum(1) @ torch.linalg.inv((loadings.T @ loadings) * (functions.T @ functions) + ridge)
+        loadings = _unit(_solve((along * scores[:, None]).sum(0), scores, functions))
+        functions = _unit(_solve(curves.flatten(0, 1).T @ (scores[:, None] * loadings).flatten(0, 1), scores, loadings))
+    return _scores(curves, loadings, functions), loadings, functions
+
+
+def _principal(curves: Tensor, count: int) -> Tensor:
+    flat = curves.flatten(0, 1)
+    return torch.linalg.eigh(flat.T @ flat).eigenvectors.flip(1)[:, :count]
+
+
+def _reference(curves: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Loadings and functions of the posterior mean, largest first."""
+    if curves.shape[1] == 1:
+        return curves.new_ones(1, count), _principal(curves, count)
+    rest, parts = curves, []
+    for _ in range(count):  # a greedy start needs no random numbers
+        function = _principal(rest, 1)
+        loading = torch.linalg.svd((rest @ function)[..., 0], full_matrices=False).Vh[:1].T
+        score, loading, function = _refine(rest, loading, function, 10)
+        rest = rest - (score * loading.T)[..., None] * function.T
+        parts.append((loading, function))
+    scores, loadings, functions = _refine(curves, *(torch.cat(part, 1) for part in zip(*parts, strict=True)), 60)  # type: ignore[call-arg]
+    order = scores.norm(dim=0).argsort(descending=True)
+    return loadings[:, order], functions[:, order]
+
+
+def _align(curves: Tensor, loadings: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
+    """One draw's components, matched with the reference's."""
+    if curves.shape[1] > 1:
+        _, own_loadings, own = _refine(curves, loadings, functions, 6)
+        return own_loadings * (own_loadings * loadings).sum(0).sign(), own * (own * functions).sum(0).sign()
+    from scipy.optimize import linear_sum_assignment
+
+    own = _principal(curves, 2 * functions.shape[1])
+    own = own[:, linear_sum_assignment((functions.T @ own).abs().numpy(), maximize=True)[1]]
+    return loadings, own * (own * functions).sum(0).sign()
+
+
+def _added_variance(curves: Tensor, loadings: Tensor, functions: Tensor) -> Tensor:
+    gram = (loadings.T @ loadings) * (functions.T @ functions) + 1e-9 * torch.eye(loadings.shape[1])
+    products = (curves @ functions * loadings).sum(1)
+    orthogonal = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, products.T, upper=False)
+    return orthogonal.square().sum(1) / curves.square().sum().clamp_min(1e-300)
+
+
+def find_components(fit: Fit, key: tuple[int, ...], scale: np.ndarray, grid: np.ndarray, count: int, level: float) -> Components:
+    design, data = fit.design, fit.design.data
+    distinct = np.unique(grid, return_index=True)[1]
+    columns = distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_TIMES).round().astype(int))]
+    rng, random = np.random.default_rng([*key, 6]), Random([*key, 6], design.device, design.dtype)
+    most = max(50, MOST_CELLS // (data.feature_count * len(columns)))
+    sample = np.sort(rng.permutation(len(data.subjects))[:most])
+    count = max(1, min(count, len(columns) * min(2, data.feature_count), len(sample) - 1))
+    units = torch.tensor(scale / scale.max())[:, None]
+
+    def arrange(values: Tensor) -> Tensor:
+        return values.permute(2, 0, 1).cpu().double() * units
+
+    def mean_curves(subjects: np.ndarray) -> Tensor:
+        cells = fit.cells(subjects, columns)
+        parts = [cells(fit.select(index), None).mean("curve").sum(0) for index in fit.spread(24).reshape(-1, 4)]
+        return arrange(torch.stack(parts).sum(0) / 24)
+
+    centre = (mean := mean_curves(sample)).mean(0)
+    loadings, functions = _reference(mean - centre, count)
+    for factor in (loadings, functions):
+        factor *= factor.gather(0, factor.abs().argmax(0, keepdim=True)).sign()
+    cells, drawn = fit.cells(sample, columns), []
+    for index in fit.spread(DRAWS):
+        curves = arrange(cells(fit.select([index]), random).draw("curve", random)[0])
+        # Bayesian-bootstrap weights make the bands speak of the population, not only of these subjects.
+        weights = torch.tensor(rng.dirichlet(np.ones(len(sample))))[:, None, None]
+        curves = (curves - (curves * weights).sum(0)) * weights.sqrt()
+        own = _align(curves, loadings, functions)
+        drawn.append((*own, _added_variance(curves, *own)))
+    by_loading, by_function, by_share = (torch.stack(part) for part in zip(*drawn, strict=True))
+    order = by_share.mean(0).argsort(descending=True)
+    by_loading, by_function = by_loading * data.feature_count**0.5, by_function * len(columns) ** 0.5
+    loadings, functions = (_unit(part.mean(0))[:, order] * part.shape[1] ** 0.5 for part in (by_loading, by_function))
+    signs = [part.gather(0, part.abs().argmax(0, keepdim=True)).sign() for part in (loadings, functions)]
+    loadings, functions = loadings * signs[0], functions * signs[1]
+    whole = [mean] if len(sample) == len(data.subjects) else map(mean_curves, subject_blocks(fit))
+    scores = torch.cat([_scores(part - centre, loadings, functions) for part in whole])
+
+    def band(draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return lower, upper
+
+    return Components(
+        grid[columns],
+        functions.T.numpy(),
+        band((by_function[..., order] * signs[1]).mT),
+        loadings.numpy(),
+        band(by_loading[..., order] * signs[0]),
+        scores.numpy() * scale.max(),
+        by_share.mean(0)[order].numpy(),
+        band(by_share[:, order]),
+        data.subjects,
+        data.features,
+    )

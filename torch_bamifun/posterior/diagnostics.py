@@ -1,0 +1,84 @@
+"""Convergence: rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021), and the classic PSRF.
+
+Traces are (chain, draw, cell).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import scipy.special
+import scipy.stats
+
+RHAT_LIMIT = 1.05
+ESS_LIMIT = 100.0
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Each figure is the one that the worst twentieth of the monitored cells reach."""
+
+    rhat: float
+    ess: float
+    psrf: float  # Gelman and Rubin's, as the paper reports it
+    cells: int
+    chains: int
+    draws: int  # in each chain
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.rhat <= RHAT_LIMIT and self.ess >= ESS_LIMIT)
+
+    def __str__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        return f"{verdict} (R-hat {self.rhat:.3f}, ESS {self.ess:.0f})"
+
+
+def _split(trace: np.ndarray) -> np.ndarray:
+    half = trace.shape[1] // 2
+    return np.concatenate([trace[:, :half], trace[:, -half:]])
+
+
+def _normal_scores(trace: np.ndarray) -> np.ndarray:
+    flat = trace.reshape(-1, trace.shape[-1])
+    return scipy.special.ndtri((scipy.stats.rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(trace.shape)
+
+
+def psrf(trace: np.ndarray) -> np.ndarray:
+    """The square root of pooled over within-chain variance."""
+    draws = trace.shape[1]
+    within = trace.var(1, ddof=1).mean(0)
+    return np.sqrt((draws - 1) / draws + trace.mean(1).var(0, ddof=1) / np.maximum(within, 1e-300))
+
+
+def rhat(trace: np.ndarray) -> np.ndarray:
+    """The larger of the values for the draws and for their distances from the median."""
+    halves = _split(trace)
+    folded = np.abs(halves - np.median(halves, (0, 1)))
+    return np.maximum(psrf(_normal_scores(halves)), psrf(_normal_scores(folded)))
+
+
+def ess(trace: np.ndarray) -> np.ndarray:
+    """With Geyer's initial monotone sequence."""
+    scores = _normal_scores(_split(trace))
+    chains, draws, cells = scores.shape
+    spectrum = scipy.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * draws, axis=1)
+    covariance = scipy.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :draws].mean(0) / draws
+    pooled = np.maximum(covariance[0] + scores.mean(1).var(0, ddof=1), 1e-300)
+    correlation = 1 - (covariance[0] * draws / (draws - 1) - covariance) / pooled
+    correlation[0] = 1
+    count = max(1, (draws - 1) // 2)
+    pairs = correlation[: 2 * count].reshape(count, 2, cells).sum(1)
+    stop = np.minimum(np.cumprod(pairs > 0, 0).sum(0), count - 1)
+    total = (np.minimum.accumulate(pairs) * (np.arange(count)[:, None] < stop)).sum(0)
+    even = correlation[2 * stop, np.arange(cells)]
+    time = -1 + 2 * total + np.where(pairs[stop, np.arange(cells)] >= 0, even, even.clip(0))
+    return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
+
+
+def diagnose(trace: np.ndarray) -> Diagnostics:
+    trace = trace.astype(np.float64)
+    chains, draws, cells = trace.shape
+    classic = psrf(trace if chains > 1 else _split(trace))
+    worst = np.quantile(rhat(trace), 0.95), np.quantile(ess(trace), 0.05), np.quantile(classic, 0.95)
+    return Diagnostics(float(worst[0]), float(worst[1]), float(worst[2]), cells, chains, draws)

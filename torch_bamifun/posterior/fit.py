@@ -1,0 +1,152 @@
+"""What a `Posterior` asks of a fitted model, and how the two model families answer.
+
+Results are standardised, as (draw, feature, time, subject).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from ..numerics import records
+from ..numerics.random import Random
+from ..samplers import published
+from ..samplers.blocks import Design
+from ..samplers.draws import Draw, unpack
+from .reconstruct import Reconstruction, build_grid
+
+
+class Cells(Protocol):
+    """Some subjects under a batch of draws. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
+
+    def mean(self, of: str) -> Tensor: ...
+    def variance(self, of: str) -> Tensor: ...
+    def noise_variance(self) -> Tensor: ...
+    def draw(self, of: str, random: Random) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Fit(ABC):
+    design: Design
+    draws: Any
+
+    @property
+    def count(self) -> int:
+        return len(next(records.named_tensors(self.draws))[1])
+
+    def spread(self, count: int) -> np.ndarray:
+        """That many draws, evenly spaced in time and taken from the chains in turn; past all of them, round again."""
+        if count >= self.count:
+            return np.arange(count) % self.count
+        order = np.concatenate([np.arange(0, self.count, 2), np.arange(1, self.count, 2)])
+        return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
+
+    @abstractmethod
+    def cells(
+        self, subjects: np.ndarray, columns: np.ndarray | None = None
+    ) -> Callable[[Any, Random | None], Cells]:
+        """A function from a batch of draws to these subjects at these columns of the grid."""
+
+    def select(self, index: Sequence[int] | np.ndarray) -> Any:
+        chosen = self.design.tensor(np.asarray(index))
+        return records.apply(lambda tensor: tensor[chosen], self.draws)
+
+    def noise_df(self, draws: Any) -> Tensor | None:
+        """The degrees of freedom of Student noise."""
+        return None
+
+    def noise_multipliers(self, draws: Any, probabilities: np.ndarray) -> Tensor | float:
+        """Student noise is normal noise with a random variance. This gives each draw one quantile of its multiplier."""
+        df = self.noise_df(draws)
+        if df is None:
+            return 1.0
+        half = df.double().cpu().numpy() / 2
+        return self.design.tensor(half / scipy.special.gammaincinv(half, probabilities))[:, None, None, None]
+
+    @abstractmethod
+    def sizes(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def residual_variance(self) -> Tensor:
+        """(draw, feature)."""
+
+    def with_draws(self, draws: Any) -> "Fit":
+        return replace(self, draws=draws)
+
+
+@dataclass(frozen=True)
+class HierarchicalFit(Fit):
+    draws: Draw
+    covariate_precision: Tensor
+    scales: Tensor  # the values that a subject's scale can take
+    student: bool
+
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[[Draw, Random | None], Cells]:
+        block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
+        return lambda draws, random: Reconstruction(
+            block, grid, draws.shared, unpack(draws, block), self.covariate_precision, random
+        )
+
+    def noise_df(self, draws: Draw) -> Tensor | None:
+        return draws.shared.noise_df if self.student else None
+
+    def residual_variance(self) -> Tensor:
+        return self.draws.shared.cells.variance
+
+    def sizes(self) -> dict[str, int]:
+        count, basis = self.draws.shared.components.coefficients.shape[1:]
+        rank = self.draws.scores.shape[-1]
+        return {"rank": rank, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
+
+
+@dataclass(frozen=True)
+class LowRankCells:
+    """Given a draw, the published model has no uncertainty but its noise."""
+
+    fit: Tensor
+    noise: Tensor
+
+    def mean(self, of: str) -> Tensor:
+        return self.fit
+
+    def variance(self, of: str) -> Tensor:
+        return torch.zeros_like(self.fit)
+
+    def noise_variance(self) -> Tensor:
+        return self.noise[:, None, None, None].expand_as(self.fit)
+
+    def draw(self, of: str, random: Random) -> Tensor:
+        return self.fit
+
+
+@dataclass(frozen=True)
+class PublishedFit(Fit):
+    draws: published.Factors
+    offset: Tensor  # (feature, time): the mean curves that were taken off
+    smooth: bool  # False for BAMITA
+
+    def cells(
+        self, subjects: np.ndarray, columns: np.ndarray | None = None
+    ) -> Callable[[published.Factors, Random | None], Cells]:
+        design = self.design
+        columns = np.arange(len(design.data.grid)) if columns is None else columns
+        basis = design.basis(design.data.grid[columns]) if self.smooth else np.eye(len(design.data.grid))[columns]
+        rows, theta, offset = design.tensor(subjects), design.tensor(basis), self.offset[:, design.tensor(columns), None]
+
+        def cells(draws: published.Factors, random: Random | None) -> Cells:
+            fit = published.reconstruct(draws._replace(scores=draws.scores[:, rows]), theta)
+            return LowRankCells(fit.permute(0, 2, 3, 1) + offset, draws.noise)
+
+        return cells
+
+    def sizes(self) -> dict[str, int]:
+        rank, basis = self.draws.coefficients.shape[1:]
+        return {"rank": rank, "basis": basis} if self.smooth else {"rank": rank}
+
+    def residual_variance(self) -> Tensor:
+        return self.draws.noise[:, None]

@@ -1,0 +1,1 @@
+"""Gibbs samplers and the driver that runs them."""

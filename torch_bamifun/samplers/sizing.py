@@ -1,0 +1,212 @@
+"""Warm-up: where chains start, and how the basis and the numbers of terms come to fit the data.
+
+Nothing here runs after warm-up, so the kept draws come from one fixed model.
+"""
+
+import math, os
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .blocks import Block
+from .draws import blank_local
+from .priors import LEAST_SHARE
+from .state import Local, Population, Process, Shared, Sizes, Splines, State, sizes_of
+from .terms import features, fitted
+from .terms.covariance import Covariance
+from .terms.process import ProcessPrior
+from .terms.smoothness import prior_variance
+
+if TYPE_CHECKING:
+    from .hierarchical import HierarchicalSampler
+
+def E(n,d): return float(os.environ.get(n,d))
+FROZEN = 5  # sweeps at the start in which the variances wait for the components to grow
+CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)
+# Gains, in chi-square for each observation, at which a term is kept and at which more are tried.
+KEEP = (0.012, 0.02, 0.01)  # core, deviations, factors
+GROW = (0.03, 0.05)
+GROW_BASIS = 0.02
+BASIS_STEP = 16
+_OWN = ("variance", "kernel", "least_share", "profile", "level_variance")  # a factor's fields in a Process
+OBSERVATIONS_A_COEFFICIENT = 25
+
+
+def _start_process(prior: ProcessPrior, chains: int, least: Tensor, variance: float, share: float) -> Process:
+    count = len(least)
+    full = prior.scales.new_full
+    population = prior.kernel.start(chains, 1, 2)
+    kernel = population.centre.repeat(1, count, 1)
+    kernel[..., 0] = math.log(share / (1 - share))
+    size = len(prior.profile.scale)
+    return Process(
+        full((chains, count), variance),
+        kernel,
+        least.repeat(chains, 1),
+        population,
+        full((chains, count, size), 0.0),
+        prior.profile_bound.repeat(chains),
+        prior.profile.start(chains, 1, size),
+        full((chains, count), 0.1 * variance),
+        prior.scale_weights[0].repeat(chains, 1),
+    )
+
+
+def start(sampler: "HierarchicalSampler", sizes: Sizes, chains: int) -> State:
+    """Small random components, different in every chain, under noise that leaves them room to grow."""
+    prior, random = sampler.prior, sampler.random
+    count, covariates = sampler.design.data.feature_count, sampler.design.covariates.shape[1]
+    components = sizes.core + sizes.deviation
+    population = prior.mean.start(chains, 1, covariates, 3)
+    spectrum = population.centre.repeat(1, count, 1, 1)
+    spectrum[..., 1] += 1
+    mean = Splines(spectrum.new_zeros(chains, count, covariates, sizes.basis), spectrum, population)
+    population = prior.components.start(chains, 1, 3)
+    spectrum = population.centre.repeat(1, components, 1)
+    spectrum[..., 1] += 1
+    coefficients = 0.5 * prior_variance(spectrum, sampler.frequency[: sizes.basis]).sqrt()
+    splines = Splines(coefficients * random.normal(*coefficients.shape), spectrum, population)
+    loadings = random.normal(chains, count, components + sizes.factor)
+    loadings[..., sizes.core : components] = 1
+    loadings[..., components:] *= 0.05
+    shared = Shared(
+        mean,
+        splines,
+        loadings if count > 1 else torch.ones_like(loadings),
+        prior.loadings.start(chains, 1, loadings.shape[-1]),
+        _start_process(prior.cells, chains, prior.least_share, 0.2, 0.7),
+        _start_process(prior.factors, chains, loadings.new_full((sizes.factor,), LEAST_SHARE), 1.0, 0.5),
+        loadings.new_full((chains,), 8.0),
+    )
+    locals_ = [blank_local(block, shared, sizes.core) for block in sampler.blocks]
+    return State(shared, tuple(locals_))
+
+
+def _take(tensor: Tensor, dim: int, index: Tensor) -> Tensor:
+    """Each chain's own entries along an axis."""
+    shape = [1] * tensor.ndim
+    shape[0], shape[dim] = index.shape
+    return tensor.take_along_dim(index.view(shape), dim)
+
+
+def resize(state: State, basis: int, orders: list[Tensor], fresh: list[Tensor]) -> State:
+    """Keep the terms that `orders` lists for the core, the deviations and the factors. Fresh ones start near zero."""
+    shared = state.shared
+    old = sizes_of(shared, state.locals[0])
+    core, deviation, factor = orders
+    components = torch.cat([core, deviation + old.core], 1)
+    columns = torch.cat([components, factor + old.core + old.deviation], 1)
+    keep = [1 - part for part in fresh]
+
+    def widen(coefficients: Tensor) -> Tensor:
+        return torch.nn.functional.pad(coefficients, (0, basis - old.basis))
+
+    splines = shared.components._replace(
+        coefficients=widen(_take(shared.components.coefficients, 1, components)),
+        spectrum=_take(shared.components.spectrum, 1, components),
+    )
+    shared = shared._replace(
+        mean=shared.mean._replace(coefficients=widen(shared.mean.coefficients)),
+        components=splines,
+        loadings=_take(shared.loadings, 2, columns) * (0.05 + 0.95 * torch.cat(keep, 1)[:, None]),
+        loading_population=Population(*(_take(part, 2, columns) for part in shared.loading_population)),
+        factors=shared.factors._replace(**{name: _take(getattr(shared.factors, name), 1, factor) for name in _OWN}),
+    )
+    locals_ = [
+        local._replace(
+            scores=_take(local.scores, 2, core) * keep[0][:, None],
+            deviations=_take(local.deviations, 3, deviation) * keep[1][:, None, None],
+            factors=_take(local.factors, 1, factor) * keep[2][..., None, None],
+            factor_scale=_take(local.factor_scale, 1, factor),
+        )
+        for local in state.locals
+    ]
+    return State(shared, tuple(locals_))
+
+
+def _gains(sampler: "HierarchicalSampler", state: State, sizes: Sizes) -> tuple[list[Tensor], Tensor]:
+    """What each term, and the finest quarter of the basis, is worth: the fall in chi-square for each observation.
+
+    A term that only fits noise gains about one for each of its parameters, so twice that is taken off.
+    """
+    shared = state.shared
+
+    def information(block: Block, local: Local, covariance: Covariance) -> Tensor:
+        return features.feature_likelihood(block, shared, local, covariance).precision.diagonal(dim1=-2, dim2=-1)
+
+    diagonal = sampler.team.total(information, sampler.blocks, state.locals, sampler.covariances(state))
+    count, terms = shared.loadings.shape[1:]
+    observations = sampler.cell_coverage.count.sum()
+    # Smooth terms are judged against all that is unexplained, the factors' part too.
+    variance = shared.cells.variance[..., None]
+    discount = variance / (variance + fitted.factor_loadings(shared).square() @ shared.factors.variance[..., None])
+    smooth = diagonal.shape[-1] - sizes.factor
+    diagonal = torch.cat([diagonal[..., :smooth] * discount, diagonal[..., smooth:]], -1)
+    by_feature = diagonal[..., -terms:] * shared.loadings.square()
+    core, deviation, factor = by_feature.sum(1).split(sizes[1:], 1)
+    if sizes.factor:  # a factor of a single feature shares nothing
+        factor = factor - by_feature[..., -sizes.factor :].amax(1)
+    gains = [(gain - 2 * (count - 1)) / observations for gain in (core, deviation, factor)]
+
+    by_function = diagonal[..., : sizes.basis]
+    squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
+    by_component = squares / squares.sum(-1, keepdim=True) * torch.cat([core, deviation], 1)[..., None]
+    curves = shared.mean.coefficients[:, :, 0].square() * by_function
+    # Given the scores, sparse data overstate what they say about the components, so these count only if data abound.
+    if observations > OBSERVATIONS_A_COEFFICIENT * (sizes.core + sizes.deviation) * (sizes.basis + BASIS_STEP):
+        curves = torch.cat([curves, by_component], 1)
+    return gains, (curves[..., sizes.basis * 3 // 4 :] - 2).clamp_min(0).sum((1, 2)) / observations
+
+
+def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
+    """Drop the terms that gain nothing, and add more where even the weakest is worth having."""
+    last = check == len(CHECKS) - 1
+    sizes, most = sizes_of(state.shared, state.locals[0]), sampler.size_limits()[1]
+    gains, detail = _gains(sampler, state, sizes)
+    basis = sizes.basis if last or float(detail.mean()) < GROW_BASIS else min(most.basis, sizes.basis + BASIS_STEP)
+    orders, fresh = [], []
+    for kind, (gain, limit) in enumerate(zip(gains, most[1:], strict=True)):
+        value, order = gain.sort(1, descending=True)
+        if E("VERBOSE",0)>1 and value.numel(): print(check,kind,sizes.basis,detail.numpy().round(3)*100,value[0].numpy()*100)
+        present = gain.shape[1]
+        useful = int((value > KEEP[kind]).sum(1).max())
+        if kind == 0 and sampler.rank:
+            kept = wanted = present
+        elif kind == 2:  # new factors are seeded from the residuals, so they show their worth at once
+            kept, wanted = useful, useful if last or useful < 0.6 * present else min(limit, useful + (useful + 1) // 2)
+        elif present and not last and float(value[:, -1].mean()) > GROW[kind]:
+            limit = limit if sampler.pilot else min(limit, max(present, basis - 1))
+            kept, wanted = present, min(limit, present + (present + 1) // 2)
+        else:
+            kept = wanted = min(present, max(useful + (check < len(CHECKS) - 2), int(kind == 0)))
+        number = torch.arange(wanted, device=order.device)
+        orders.append(order[:, torch.where(number < kept, number, 2 * kept - 1 - number)])
+        fresh.append((number >= kept).to(gain.dtype).expand(len(order), -1))
+    state = resize(state, basis, orders, fresh)
+    return seed_factors(sampler, state, wanted - kept) if wanted > kept else state
+
+
+def seed_factors(sampler: "HierarchicalSampler", state: State, count: int) -> State:
+    """Set the last factors to the leading principal components of the whitened residuals."""
+    shared, team = state.shared, sampler.team
+
+    def whiten(block: Block, local: Local, covariance: Covariance) -> Tensor:
+        return block.to_visits(covariance.whiten_values(fitted.residual(block, shared, local))).flatten(2)
+
+    residuals = team.map(whiten, sampler.blocks, state.locals, sampler.covariances(state))
+    directions = sampler.random.normal(*shared.loadings.shape[:2], count)
+    for _ in range(12):
+        product = team.total(lambda part, old=directions: part @ (part.mT @ old), residuals)
+        directions = torch.linalg.qr(product.cpu()).Q.to(product.device)
+    deviation = (product.norm(dim=1, keepdim=True) / sampler.visit_coverage.count).sqrt().clamp_min(1e-6)
+    locals_ = []
+    for local, part in zip(state.locals, residuals, strict=True):
+        seeds = ((directions / deviation).mT @ part).unflatten(2, local.factors.shape[2:])
+        locals_.append(local._replace(factors=torch.cat([local.factors[:, :-count], seeds], 1)))
+    blank = _start_process(sampler.prior.factors, len(directions), shared.factors.least_share[0], 1.0, 0.7)
+    own = {n: torch.cat([getattr(shared.factors, n)[:, :-count], getattr(blank, n)[:, -count:]], 1) for n in _OWN}
+    centre, variance = (part.clone() for part in shared.loading_population)
+    centre[..., -count:], variance[..., -count:] = 0, 0.05
+    shared = shared._replace(factors=shared.factors._replace(**own), loading_population=Population(centre, variance))
+    return State(shared, tuple(locals_))

@@ -1,0 +1,125 @@
+"""Rarely used settings, in small frozen records."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from .errors import InputError
+
+
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} can be at most {most}, not {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def check_level(level: float) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _check_inverse_gamma(name: str, pair: object) -> None:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"{name} must be a pair (shape, scale) of an inverse gamma, not {pair!r}.")
+    for value in pair:
+        check_positive(name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis:
+    """The spline basis.
+
+    size: the number of functions. By default it adapts to the data (15 for the published method).
+    period: makes the smooth terms repeat, in the units of time (days for dates, hours for clock times).
+    """
+
+    size: int | None = None
+    period: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("Basis size", self.size, 4, 200)
+        if self.period is not None:
+            check_positive("Basis period", self.period)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """Priors of the hierarchical model: (shape, scale) of inverse gammas, for data standardised to variance one.
+
+    variance: of a feature's rough part and noise together.
+    level: of the variance of the curves' constants.
+    """
+
+    variance: tuple[float, float] = (0.5, 0.01)
+    level: tuple[float, float] = (0.5, 0.002)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            _check_inverse_gamma(f"Priors {field.name}", getattr(self, field.name))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishedPriors:
+    """Priors of the published method, with the paper's defaults.
+
+    noise, smoothing: (shape, scale) of the inverse gammas on sigma^2 and sigma_B^2.
+    smoothing_variance: None samples sigma_B^2, a number fixes it, and "cv" or a tuple of numbers cross-validates it.
+    """
+
+    score_variance: float = 1e6
+    loading_variance: float = 1e6
+    noise: tuple[float, float] = (0.01, 0.01)
+    smoothing: tuple[float, float] = (0.01, 0.01)
+    smoothing_variance: float | str | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("score_variance", self.score_variance)
+        check_positive("loading_variance", self.loading_variance)
+        _check_inverse_gamma("noise", self.noise)
+        _check_inverse_gamma("smoothing", self.smoothing)
+        if not self.smoothing_grid:
+            raise InputError("smoothing_variance is empty. Give at least one value.")
+        for value in self.smoothing_grid:
+            if value is not None:
+                check_positive('smoothing_variance (unless "cv")', value)
+
+    @property
+    def smoothing_grid(self) -> tuple[float | None, ...]:
+        given = self.smoothing_variance
+        if isinstance(given, str):
+            return (0.2, 1.0, 10.0, 100.0) if given == "cv" else (given,)  # type: ignore[return-value]
+        return tuple(given) if isinstance(given, Sequence) else (given,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """How a long run is carried out.
+
+    checkpoint: a file to which the run saves itself. The same call resumes from it.
+    checkpoint_seconds: the time between saves.
+    distributed: share the fit among the processes of torch.distributed, each giving its own subjects.
+    """
+
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_seconds: float = 60.0
+    distributed: bool = False
+
+    def __post_init__(self) -> None:
+        check_positive("checkpoint_seconds", self.checkpoint_seconds)

@@ -291,7 +291,7 @@ class TensorSampler(HierarchicalSampler):
 
     def size_limits(self) -> tuple[Sizes, Sizes]:
         # Factors are told from noise only by features that are observed together.
-        most = min(int(self.features_per_visit + 0.5), 24) if self.features_per_visit >= 1.5 else 0
+        most = min(int(self.features_per_visit / 2 + 0.5), 24) if self.features_per_visit >= 1.5 else 0
         deviation, core = ((5, 10), (8, 40)) if self.options["full"] else ((0, 0), (1, 1))
         return self._limits(deviation, (min(most, 8), most), core)
 

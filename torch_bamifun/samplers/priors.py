@@ -20,7 +20,7 @@ NOISE_DF = (1.0, 200.0)  # log-uniform between these
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
 # every other cell. These guards grow with the share of tied values, and vanish for continuous data.
-TIE_VARIANCE = E("TJ",0.04)  # each tie adds this to the prior's sum of squares
+TIE_VARIANCE = E("TJ",0.065)  # each tie adds this to the prior's sum of squares
 TIE_SHARE = E("TS",0.25)  # the floor under the noise's share rises by this times the tied share
 TIE_NARROWING = E("TN",8.0)  # the bound on the scales shrinks by exp(-this times the tied share)
 

@@ -125,12 +125,12 @@ def resize(state: State, basis: int, orders: list[Tensor], fresh: list[Tensor]) 
     return State(shared, tuple(locals_))
 
 
-def _gains(sampler: "HierarchicalSampler", state: State, sizes: Sizes) -> tuple[list[Tensor], Tensor]:
+def gains(sampler: "HierarchicalSampler", state: State) -> tuple[list[Tensor], Tensor]:
     """What each term, and the finest quarter of the basis, is worth: the fall in chi-square for each observation.
 
     A term that only fits noise gains about one for each of its parameters, so twice that is taken off.
     """
-    shared = state.shared
+    shared, sizes = state.shared, sizes_of(state.shared, state.locals[0])
 
     def information(block: Block, local: Local, covariance: Covariance) -> Tensor:
         return features.feature_likelihood(block, shared, local, covariance).precision.diagonal(dim1=-2, dim2=-1)
@@ -147,7 +147,7 @@ def _gains(sampler: "HierarchicalSampler", state: State, sizes: Sizes) -> tuple[
     core, deviation, factor = by_feature.sum(1).split(sizes[1:], 1)
     if sizes.factor:  # a factor of a single feature shares nothing
         factor = factor - by_feature[..., -sizes.factor :].amax(1)
-    gains = [(gain - 2 * (count - 1)) / observations for gain in (core, deviation, factor)]
+    worth = [(gain - 2 * (count - 1)) / observations for gain in (core, deviation, factor)]
 
     by_function = diagonal[..., : sizes.basis]
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
@@ -156,17 +156,17 @@ def _gains(sampler: "HierarchicalSampler", state: State, sizes: Sizes) -> tuple[
     # Given the scores, sparse data overstate what they say about the components, so these count only if data abound.
     if observations > OBSERVATIONS_A_COEFFICIENT * (sizes.core + sizes.deviation) * (sizes.basis + BASIS_STEP):
         curves = torch.cat([curves, by_component], 1)
-    return gains, (curves[..., sizes.basis * 3 // 4 :] - 2).clamp_min(0).sum((1, 2)) / observations
+    return worth, (curves[..., sizes.basis * 3 // 4 :] - 2).clamp_min(0).sum((1, 2)) / observations
 
 
 def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
     """Drop the terms that gain nothing, and add more where even the weakest is worth having."""
     last = check == len(CHECKS) - 1
     sizes, most = sizes_of(state.shared, state.locals[0]), sampler.size_limits()[1]
-    gains, detail = _gains(sampler, state, sizes)
+    worth, detail = gains(sampler, state)
     basis = sizes.basis if last or float(detail.mean()) < GROW_BASIS else min(most.basis, sizes.basis + BASIS_STEP)
     orders, fresh = [], []
-    for kind, (gain, limit) in enumerate(zip(gains, most[1:], strict=True)):
+    for kind, (gain, limit) in enumerate(zip(worth, most[1:], strict=True)):
         value, order = gain.sort(1, descending=True)
         if E("VERBOSE",0)>1 and value.numel(): print(check,kind,sizes.basis,detail.numpy().round(3)*100,value[0].numpy()*100)
         present = gain.shape[1]
@@ -185,6 +185,26 @@ def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
         fresh.append((number >= kept).to(gain.dtype).expand(len(order), -1))
     state = resize(state, basis, orders, fresh)
     return seed_factors(sampler, state, wanted - kept) if wanted > kept else state
+
+
+def add_factors(sampler: "HierarchicalSampler", state: State, count: int) -> State:
+    """Give visit factors to a state that has none."""
+    shared = state.shared
+    blank = start(sampler, sizes_of(shared, state.locals[0])._replace(factor=count), len(shared.loadings))
+    loadings, *population = (
+        torch.cat([old, new[..., -count:]], -1)
+        for old, new in zip(
+            (shared.loadings, *shared.loading_population),
+            (blank.shared.loadings, *blank.shared.loading_population),
+            strict=True,
+        )
+    )
+    shared = shared._replace(loadings=loadings, loading_population=Population(*population), factors=blank.shared.factors)
+    locals_ = (
+        old._replace(factors=new.factors, factor_scale=new.factor_scale)
+        for old, new in zip(state.locals, blank.locals, strict=True)
+    )
+    return seed_factors(sampler, State(shared, tuple(locals_)), count)
 
 
 def seed_factors(sampler: "HierarchicalSampler", state: State, count: int) -> State:

@@ -5,6 +5,7 @@ already do the job, keeping all three predicts no better, covers worse and mixes
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -22,13 +23,18 @@ if TYPE_CHECKING:
     from .hierarchical import HierarchicalSampler
 
 SWEEPS, SCORED = 40, 12
-HELD_OUT = 0.15  # of the visits: a lone cell is no test, because the factors find it from the other features
-MARGIN = 0.93  # the full model must cut the held-out absolute error to this
+HELD_OUT = 0.15, 0.08  # shares of the visits, and of the remaining cells
+# The core wins if its squared error, over the factors', is at most one of these pairs (on visits, on cells).
+MARGINS = (0.7, math.inf), (0.99, 1.05)
 
 
-def _hide(block: Block, random: Random) -> Block:
-    kept = block.to_slots(random.uniform(1, *block.visits.mask.shape))[0] > HELD_OUT
-    return block._replace(cells=block.cells._replace(mask=block.cells.mask * kept))
+def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:
+    """The block less what is held out, and masks of the held-out visits and cells."""
+    mask = block.cells.mask
+    visits = mask * (block.to_slots(random.uniform(1, *block.visits.mask.shape))[0] < HELD_OUT[0])
+    cells = (mask - visits) * (random.uniform(*block.values.shape[1:]) < HELD_OUT[1])
+    hidden = torch.stack(torch.broadcast_tensors(visits, cells))
+    return block._replace(cells=block.cells._replace(mask=mask - hidden.sum(0))), hidden
 
 
 def _errors(sampler: "HierarchicalSampler", state: State) -> list[Tensor]:
@@ -45,12 +51,11 @@ def _errors(sampler: "HierarchicalSampler", state: State) -> list[Tensor]:
 def choose_start(sampler: "HierarchicalSampler", full: Sizes, tick: Callable[[], object]) -> tuple[State, bool]:
     """The winner's state, and whether it is the full model."""
     trial = copy.copy(sampler)
-    trial.blocks = sampler.team.map(_hide, sampler.blocks, sampler.randoms)
+    trial.blocks, hidden = map(list, zip(*sampler.team.map(_hide, sampler.blocks, sampler.randoms), strict=True))
     count, size = sampler.cell_coverage.profile_gram.shape[:2]
     trial.cell_coverage = trial.team.total(lambda block: process.coverage(block.cells, count, size), trial.blocks)
-    hidden = [whole.cells.mask - part.cells.mask for whole, part in zip(sampler.blocks, trial.blocks, strict=True)]
     states, losses = [], []
-    for sizes in (full._replace(core=1, deviation=0), full._replace(factor=min(full.factor, 4))):
+    for sizes in (full._replace(core=1, deviation=0), full._replace(factor=0)):
         state = sizing.start(trial, sizes, 1)
         totals = [torch.zeros_like(block.values) for block in trial.blocks]
         for step in range(SWEEPS):
@@ -59,7 +64,9 @@ def choose_start(sampler: "HierarchicalSampler", full: Sizes, tick: Callable[[],
                 totals = list(map(torch.add, totals, _errors(trial, state)))
             tick()
         states.append(state)
-        losses.append(float(trial.team.total(lambda total, mask: (total * mask).abs().sum(), totals, hidden)))
-    if sizing.E("VERBOSE",0): print("trial", losses[1]/losses[0])
-    wins = losses[1] < MARGIN * losses[0]
-    return states[wins], wins
+        losses.append(trial.team.total(lambda total, masks: (total * masks).square().sum((1, 2, 3)), totals, hidden))
+    visits, cells = (losses[1] / losses[0]).tolist()
+    if sizing.E("VERBOSE",0): print("trial", visits, cells)
+    if any(visits <= first and cells <= second for first, second in MARGINS):
+        return sizing.add_factors(sampler, states[1], min(full.factor, 4)), True
+    return states[0], False

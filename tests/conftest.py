@@ -1,0 +1,26 @@
+import pytest
+import torch
+from hypothesis import settings
+
+import torch_bamifun as bf
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the tests run side by side
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def curves():
+    return bf.simulate_regression(150, points=40, observed=10, strength=2, seed=1)
+
+
+@pytest.fixture(scope="session")
+def fitted(curves):
+    return bf.impute(curves.data, curves.time, seed=0)

@@ -1,0 +1,182 @@
+"""The hierarchical model written out densely, from docs/model.md: its prior, and data given its parameters."""
+
+import numpy as np
+import torch
+
+from torch_bamifun.data.inputs import from_array
+from torch_bamifun.numerics import splines
+from torch_bamifun.numerics.random import Random
+from torch_bamifun.samplers import sizing
+from torch_bamifun.samplers.blocks import Design
+from torch_bamifun.samplers.hierarchical import MatrixSampler, TensorSampler
+from torch_bamifun.samplers.priors import NOISE_DF
+from torch_bamifun.samplers.state import Local, Population, Shared, Sizes, Splines, State
+from torch_bamifun.samplers.team import Team
+from torch_bamifun.settings import Priors
+
+CPU = torch.device("cpu")
+PATTERNS = {  # features, and the share of cells seen at a visit
+    "matrix": (1, 1.0),
+    "whole visits": (3, 1.0),
+    "some cells": (3, 0.8),
+    "packed": (3, 0.4),
+}
+
+
+def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU, dtype=torch.float64):
+    """Four subjects, one of them never seen, with a repeated time and a gap in a covariate."""
+    features, share = PATTERNS[pattern]
+    rng = np.random.default_rng(3)
+    time = np.array([0, 0.1, 0.25, 0.25, 0.6, 0.8, 1])
+    seen = (rng.random((4, 1, 7)) < 0.8) & (rng.random((4, features, 7)) < share)
+    seen[2] = False
+    if pattern == "packed":
+        seen = (np.arange(7) + np.arange(4)[:, None, None]) % 3 == np.arange(3)[:, None]
+        seen[0, 1, 0] = True
+    data = from_array(np.where(seen, rng.normal(size=seen.shape), np.nan), time)
+    table = np.array([[1, 0.5], [1, np.nan], [1, -1.0], [1, 1.2]])[:, : 1 + covariates]
+    design = Design(data, table, splines.smooth_basis(time, 5), device, dtype)
+    precision = design.tensor(np.diag([1.0, 1.5])[: 1 + covariates, : 1 + covariates])
+    sampler = (MatrixSampler if features == 1 else TensorSampler)(
+        design,
+        precision,
+        np.zeros(features),
+        chains=1,
+        key=(5,),
+        team=Team(),
+        student=student,
+        priors=Priors(variance=(6.0, 3.0), level=(6.0, 2.0)),
+    )
+    sampler.chains = chains  # set late, so that the subjects stay in one block
+    # Light tails, so that means of test functions have standard errors, and terms large enough to matter.
+    prior = sampler.prior
+
+    def tame(own, **changes):
+        return own._replace(mean_variance=own.mean_variance / 8, shape=6.0, scale=own.scale * 2)._replace(**changes)
+
+    def process(own):
+        profile = tame(own.profile, scale=own.profile.mean_variance * 3, mean_variance=own.profile.mean_variance)
+        return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0))
+
+    lift = design.tensor(np.array([1.3, 0, 0]))
+    sampler.prior = prior._replace(
+        mean=tame(prior.mean, mean=prior.mean.mean + lift / 2),
+        components=tame(prior.components, mean=prior.components.mean + lift),
+        loadings=tame(prior.loadings, mean=prior.loadings.mean + 0.3, scale=prior.loadings.scale * 400),
+        cells=process(prior.cells),
+        factors=process(prior.factors),
+    )
+    return sampler
+
+
+def sizes_for(pattern):
+    return Sizes(5, 2, 0, 0) if pattern == "matrix" else Sizes(5, 2, 1, 2)
+
+
+def coefficient_variance(spectrum, frequency):
+    amplitude, cutoff, steepness = spectrum.exp()[..., None].unbind(-2)
+    return amplitude**2 / (1 + (frequency.clamp_min(1e-3) / cutoff) ** steepness) + 1e-9
+
+
+def covariance_parts(panel, process, scale, weights):
+    """Of the level, the rough part and the noise, each (chain, feature, subject, slot, slot)."""
+    time = panel.times[panel.index].mT
+    bound = process.profile_bound[:, None, None, None]
+    basis = panel.basis[panel.index][..., 1 : process.profile.shape[-1] + 1]
+    profile = bound * torch.tanh((basis * process.profile[:, :, None, None]).sum(-1) / bound)
+    deviation = (process.variance[..., None, None] * profile.exp() * scale[:, :, None]).sqrt().mT
+    share = process.least_share + (0.999 - process.least_share) * process.kernel[..., 0].sigmoid()
+    share, length = share[..., None, None, None], process.kernel[..., 1, None, None, None].exp()
+    outer = deviation[..., None] * deviation[..., None, :]
+    rough = outer * (1 - share) * torch.exp(-(time[..., None] - time[..., None, :]).abs() / length)
+    noise = outer * share * torch.diag_embed((torch.ones_like(deviation.mT) / weights).mT)
+    return process.level_variance[..., None, None, None].expand_as(rough), rough, noise
+
+
+def inverse_covariance(panel, process, scale, weights):
+    """Of each curve's observed slots, with zeros for the others."""
+    mask = panel.mask.mT
+    pairs = mask[..., None] * mask[..., None, :]
+    return torch.linalg.inv(sum(covariance_parts(panel, process, scale, weights)) * pairs + torch.diag_embed(1 - mask)) * pairs
+
+
+def draw_process(panel, process, scale, weights, random):
+    factor = torch.linalg.cholesky(sum(covariance_parts(panel, process, scale, weights)))
+    return (factor @ random.normal(*factor.shape[:-1], 1))[..., 0].mT * panel.mask
+
+
+def low_rank_terms(block, shared, local):
+    """(chain, feature, slot, subject)."""
+    features, count = shared.loadings.shape[1], shared.components.coefficients.shape[1]
+    basis = block.cells.basis[block.cells.index][..., : shared.mean.coefficients.shape[-1]].expand(features, -1, -1, -1)
+    scores = torch.cat([local.scores[:, None].expand(-1, features, -1, -1), local.deviations], -1)
+    total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
+    functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)
+    total = total + torch.einsum("cjsir,cjir,cjr->cjsi", functions, scores, shared.loadings[..., :count])
+    return total + block.to_slots(torch.einsum("cjf,cfvi->cjvi", shared.loadings[..., count:], local.factors))
+
+
+def draw_data(sampler, state, random):
+    """Give each chain its own data, drawn given its state."""
+    (block,), (local,) = sampler.blocks, state.locals
+    rest = draw_process(block.cells, state.shared.cells, local.scale, local.weights, random)
+    sampler.blocks = [block._replace(values=low_rank_terms(block, state.shared, local) * block.cells.mask + rest)]
+
+
+def stream(*key):
+    return Random(key, CPU, torch.float64)
+
+
+def draw_prior(sampler, sizes, random):
+    """An independent draw from the prior in each chain."""
+    blank = sizing.start(sampler, sizes, sampler.chains)
+    (block,), (local,), shared, prior = sampler.blocks, blank.locals, blank.shared, sampler.prior
+
+    def normal(like, mean=0.0, variance=1.0):
+        return mean + variance**0.5 * random.normal(*like.shape)
+
+    def inverse_gamma(like, shape, scale):
+        return random.inverse_gamma(shape, torch.zeros_like(like) + scale)
+
+    def members(like, start, own):
+        if like.shape[1] > 1:
+            centre = normal(start.centre, own.mean, own.mean_variance)
+            start = Population(centre, inverse_gamma(centre, own.shape, own.scale))
+        return normal(like, *start), start
+
+    def curves(start, own):
+        spectrum, population = members(start.spectrum, start.population, own)
+        variance = coefficient_variance(spectrum, sampler.frequency[: sizes.basis])
+        return Splines(normal(variance, 0.0, variance), spectrum, population)
+
+    def process(start, own, like):
+        kernel, population = members(start.kernel, start.population, own.kernel)
+        centre = start.profile_population.centre
+        centre = normal(centre, own.profile.mean, own.profile.mean_variance) if kernel.shape[1] > 1 else centre
+        spread = inverse_gamma(centre[..., :1], own.profile.shape, 1.0) * own.profile.scale
+        weights = own.scale_weights[(random.uniform(sampler.chains) * len(own.scale_weights)).long()]
+        scale = own.scales[random.choose(weights.log()[:, None, None].expand(*like.shape, -1))]
+        return scale, start._replace(
+            variance=inverse_gamma(start.variance, *own.variance),
+            kernel=kernel,
+            population=population,
+            profile=normal(start.profile, centre, spread),
+            profile_population=Population(centre, spread),
+            level_variance=inverse_gamma(start.variance, *own.level),
+            scale_weights=weights,
+        )
+
+    scale, cells = process(shared.cells, prior.cells, local.scale)
+    factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale)
+    df = random.log_uniform(*NOISE_DF, sampler.chains)
+    loadings = members(shared.loadings, shared.loading_population, prior.loadings)
+    shared = Shared(curves(shared.mean, prior.mean), curves(shared.components, prior.components), *loadings, cells, factors, df)
+    weights, covariates = local.weights, local.covariates
+    if sampler.student:
+        half = (df / 2)[:, None, None, None].expand(-1, *block.values.shape[1:])
+        weights = random.gamma(half, half)
+    if block.unknown is not None:
+        covariates = covariates + block.unknown * normal(covariates, 0.0, 1 / sampler.covariate_precision.diagonal())
+    drawn = draw_process(block.visits, factors, factor_scale, 1.0, random)
+    local = Local(normal(local.scores), normal(local.deviations), drawn, covariates, scale, factor_scale, weights)
+    return State(shared, (local,))

@@ -1,0 +1,89 @@
+"""Geweke's test: sweeps, alternated with fresh data, must leave a draw from the prior distributed as the prior.
+
+Each of many chains starts from its own exact draw, so the chains are independent and the standard errors are exact.
+"""
+
+import numpy as np
+import pytest
+import torch
+from reference import draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
+
+from torch_bamifun.numerics import records
+from torch_bamifun.samplers.terms import process, rotations, scores, smoothness
+
+CHAINS, SWEEPS = 1000, 12
+LIMIT = 4.6  # standard errors; with 200 statistics, a sound sampler passes 999 times in 1,000
+POSITIVE = ("variance", "scale", "weights", "noise_df")
+
+
+def statistics(sampler, state):
+    (block,), (local,), shared = sampler.blocks, state.locals, state.shared
+    local = local._replace(factors=local.factors * block.visits.mask)
+    fit = low_rank_terms(block, shared, local) * block.cells.mask
+    named = {**dict(records.named_tensors(shared)), **local._asdict(), "fit": fit, "residual": block.values - fit}
+    named["fit x residual"] = fit * named["residual"]
+    named["factor products"] = local.factors.prod(1)
+    named["squares by variance"] = named["residual"].square() / shared.cells.variance[..., None, None]
+    result = {}
+    for name, value in named.items():
+        value = (value.log() if name.endswith(POSITIVE) and "squares" not in name else value).reshape(len(value), -1)
+        if value.numel():
+            squashed = value.asinh()
+            result |= {f"{name} mean": squashed.mean(1), f"{name} size": squashed.abs().mean(1)}
+            result[f"{name} first"] = squashed[:, 0].abs()
+    return result
+
+
+def largest_drift(pattern, student=False, joint=False, chains=CHAINS, sweeps=SWEEPS):
+    sampler, random = small_sampler(pattern, chains, student=student), stream(1)
+    sampler.options["joint"] = int(joint)
+    state = draw_prior(sampler, sizes_for(pattern), random)
+    draw_data(sampler, state, random)
+    before, after = statistics(sampler, state), []
+    for _ in range(sweeps):
+        state = sampler.sweep(state)
+        after.append(statistics(sampler, state))
+        draw_data(sampler, state, random)
+    drifts = {}
+    for name, start in before.items():
+        change = torch.stack([own[name] for own in after[sweeps // 2 :]]).mean(0) - start
+        assert change.isfinite().all(), name
+        if change.abs().max() > 1e-9:
+            drifts[name] = abs(float(change.mean() / change.std())) * np.sqrt(chains)
+    return max(drifts.values()), max(drifts, key=drifts.get)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "student", "joint"),
+    [("matrix", False, False), ("matrix", True, False), ("whole visits", False, True), ("some cells", True, True), ("packed", False, False)],
+)
+def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
+    drift, name = largest_drift(pattern, student, joint)
+    assert drift < LIMIT, name
+
+
+def overconfident_scores(patch):
+    real = scores.score_conditional
+
+    def faulty(*arguments):
+        found = real(*arguments)
+        return found._replace(subject=type(found.subject)(*(part * 1.25 for part in found.subject)))
+
+    patch.setattr(scores, "score_conditional", faulty)
+
+
+def no_prior_on_spectra(patch):
+    patch.setattr(smoothness, "log_density", lambda members, population: 0.5 * process.log_density(members, population))
+
+
+def rotation_forgets_the_factors(patch):
+    patch.setattr(rotations, "rotate_factors", lambda local, mixture: local)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "plant"),
+    [("matrix", overconfident_scores), ("matrix", no_prior_on_spectra), ("whole visits", rotation_forgets_the_factors)],
+)
+def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
+    plant(monkeypatch)
+    assert largest_drift(pattern)[0] > LIMIT

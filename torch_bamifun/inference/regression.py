@@ -1,0 +1,232 @@
+"""Scalar-on-function regression, pooled over imputations."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import torch
+
+from ..data.covariates import Coding, by_subject
+from ..data.inputs import observe
+from ..data.observations import Observations
+from ..errors import DataWarning, InputError, listing
+from ..numerics import splines
+from ..posterior.posterior import Posterior
+from ..samplers.team import Team
+from ..settings import check_choice, check_count, check_level
+from .penalised import fit_penalised, separates
+from .pooling import Pooled, combine
+
+_SEPARATION = (
+    "Separation: the curves or a covariate predict the outcome perfectly for some or all subjects, so the logistic "
+    "coefficients are infinite. Remove or merge the covariate or category that does it, or add subjects."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Regression:
+    """link(E outcome) = intercept + covariates' effects + the integral of coefficient(t) * curve(t) dt."""
+
+    family: str
+    time: np.ndarray
+    coefficient: Pooled  # at each time
+    scalars: Pooled  # the intercept and the covariates
+    integral: Pooled  # of the coefficient: the effect of raising the whole curve by one
+    subjects: int
+    _root: np.ndarray = field(compare=False)  # times its transpose, the coefficient's total covariance
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.coefficient.estimate
+
+    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise limits for the coefficient, or a band that holds all of it with that probability."""
+        if simultaneous:
+            noise = np.random.default_rng(0).standard_normal((self._root.shape[1], 10_000))
+            root = (self._root / np.linalg.norm(self._root, axis=1, keepdims=True))[:: -(-len(self.time) // 500)]
+            largest = np.quantile(np.abs(root @ noise).max(0), check_level(level))
+            level = max(level, float(2 * scipy.special.ndtr(largest) - 1))
+        return self.coefficient.interval(level)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for the intercept, for each covariate, and for the coefficient's integral."""
+        return pd.concat([self.scalars.to_frame(level), self.integral.to_frame(level)])
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each time, with pointwise limits and the simultaneous band."""
+        lower, upper = self.interval(level, simultaneous=True)
+        table = self.coefficient.to_frame(level).assign(band_lower=lower, band_upper=upper)
+        table.insert(0, "time", self.time)
+        return table
+
+    def __repr__(self) -> str:
+        count = self.coefficient.imputations
+        source = f"{count} imputations" if count > 1 else "complete curves"
+        return f"Scalar-on-function regression ({self.family}; {self.subjects} subjects; {source})\n{self.summary()}"
+
+
+def _feature_position(data: Observations, feature: Any) -> int:
+    if feature is None and data.feature_count == 1:
+        return 0
+    if data.features is None:
+        raise InputError("These curves have no features. Leave feature= out.")
+    if feature is None or feature not in data.features:
+        raise InputError(f"Choose the curves with feature=, one of {listing(data.features)}; not {feature!r}.")
+    return int(data.features.get_indexer(pd.Index([feature]))[0])
+
+
+def _outcome(outcome: Any, subjects: pd.Index, logistic: bool) -> np.ndarray:
+    table = by_subject(outcome, subjects, "outcome")
+    if table.shape[1] != 1:
+        raise InputError(f"outcome must be one column, but it has {listing(table.columns)}.")
+    if table.iloc[:, 0].nunique() < 2:
+        raise InputError("The outcome is constant, so there is nothing to explain. Check its coding.")
+    try:
+        values = table.iloc[:, 0].astype("Float64").to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"The outcome holds {listing(table.iloc[:, 0].unique(), 3)}. Code it as numbers.") from None
+    if np.isinf(values).any():
+        raise InputError("The outcome has an infinite value. Mend it, or set it to NaN.")
+    if logistic and not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        raise InputError(f"A binomial outcome must be 0 or 1, but it holds {listing(np.unique(values), 4)}. Recode it.")
+    return values
+
+
+def _was_in_model(outcome: np.ndarray, covariates: np.ndarray) -> bool:
+    """Whether a covariate is the outcome, in any units."""
+    with np.errstate(all="ignore"):
+        correlations = pd.DataFrame(covariates[~np.isnan(outcome)]).corrwith(pd.Series(outcome[~np.isnan(outcome)]))
+    return bool((correlations.abs() > 0.9999).any())
+
+
+def _curve_columns(curves: Any, data: Observations, position: int, count: int, weighted: np.ndarray) -> np.ndarray:
+    """(imputation, subject, function): each curve's integral against each basis function."""
+    if isinstance(curves, Posterior):
+        return np.concatenate([block._imputations(count)[:, :, position] @ weighted for block in curves.blocks()], 1)
+    values = data.dense(np.arange(len(data.subjects)))[:, position]
+    if np.isnan(values).any():
+        raise InputError("The curves have gaps. Pass impute(curves, covariates=outcome) in their place.")
+    return (values @ weighted)[None]
+
+
+def _check_design(design: torch.Tensor, outcome: torch.Tensor, free: int, logistic: bool) -> None:
+    if len(outcome) < free + 3:
+        raise InputError(f"{len(outcome)} subjects are too few for {free} unpenalised terms. Use fewer covariates.")
+    if not bool(outcome.std() > 0):
+        raise InputError("The outcome is constant among the subjects with complete rows. Check its coding.")
+    if int(torch.linalg.matrix_rank(design[0, :, :free], rtol=1e-7)) < free:
+        raise InputError(
+            "The covariates, the curves' averages and their slopes are collinear. Remove a covariate that is constant "
+            "or that the others determine; curves that were each centred cannot identify the coefficient's level."
+        )
+    if logistic and any(separates(own[:, :free], outcome) for own in design):
+        raise InputError(_SEPARATION)
+
+
+def _fit(
+    design: torch.Tensor, outcome: torch.Tensor, penalty: torch.Tensor, logistic: bool, bootstrap: int, seed: int
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Coefficients, their covariances, and the complete-data degrees of freedom."""
+    fit, rows = fit_penalised(design, outcome.expand(len(design), -1), penalty, logistic), len(outcome)
+    if logistic and bool((((design @ fit.coefficients[..., None])[..., 0] > 0) == (outcome > 0)).all(1).any()):
+        raise InputError(_SEPARATION)
+    covariances = list(fit.covariance)
+    rng = np.random.default_rng(seed)
+    for number in range(len(design) if bootstrap else 0):
+        samples = torch.from_numpy(rng.integers(rows, size=(bootstrap, rows))).split(max(1, 100_000 // rows))
+        fits = [fit_penalised(design[number][sample], outcome[sample], penalty, logistic) for sample in samples]
+        covariances[number] = torch.cat([own.coefficients for own in fits]).T.cov()
+    df = None if logistic else max(1.0, rows - float(fit.effective_df.mean()))
+    return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df
+
+
+def sofr(
+    posterior: Any,
+    outcome: Any,
+    covariates: Any = None,
+    family: str = "gaussian",
+    *,
+    time: Any = None,
+    feature: Any = None,
+    imputations: int = 20,
+    basis_size: int = 20,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Regression:
+    """Regress an outcome on curves with a penalised spline, smoothed by REML, and pool over the imputations.
+
+    Args:
+        posterior: from `impute`, with the outcome among its covariates; or complete curves, given as for `impute`.
+        outcome, covariates: a row for each subject. Tables are matched by id, and arrays by position.
+        family: "gaussian", or "binomial" for logistic regression on an outcome of 0 and 1.
+        time: of complete curves. The coefficient is per unit of the curve and of time.
+        feature: which of a tensor's features gives the curves.
+        bootstrap: resamples for each imputation's variance (the paper uses 100), drawn with `seed`. 0 is analytic.
+    """
+    check_choice("family", family, ("gaussian", "binomial", "logistic"))
+    logistic, imputed = family != "gaussian", isinstance(posterior, Posterior)
+    bootstrap = bootstrap and check_count("bootstrap", bootstrap, 10)
+    if imputed and time is not None:
+        raise InputError("A posterior has its own times. For others, pass posterior.predict(time=...).")
+    if imputed:
+        posterior._check_whole("sofr")
+    data = posterior._data if imputed else observe(posterior, time)
+    position, values = _feature_position(data, feature), _outcome(outcome, data.subjects, logistic)
+    table = pd.DataFrame(index=range(len(values))) if covariates is None else by_subject(covariates, data.subjects, "covariates")
+    coding = Coding.learn(table)
+    scalars = coding.encode(table)
+    kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
+    if not kept.all():
+        message = f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: {listing(data.subjects[~kept])}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    distinct, place, repeats = np.unique(data.grid, return_inverse=True, return_counts=True)
+    if len(distinct) < 4 or kept.sum() < 2:
+        raise InputError("sofr needs curves with at least four distinct times, and subjects with complete rows.")
+    unit = (data.grid - distinct[0]) / np.ptp(distinct)
+    basis = splines.smooth_basis(unit, check_count("basis_size", basis_size, 4, 100))
+    widths, functions = (np.gradient(distinct) / repeats)[place], basis(unit)
+    columns = _curve_columns(posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None])
+    if np.ptp(columns, axis=0).any() and not _was_in_model(values, posterior._covariates):
+        warnings.warn(
+            "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
+            "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+    # Fit on centred columns of unit size; `back` and `shift` return to the user's units.
+    raw = np.concatenate([np.broadcast_to(scalars, (len(columns), *scalars.shape)), columns], 2)[:, kept]
+    count, centre, spread = scalars.shape[1], raw.mean((0, 1)), raw.std((0, 1))
+    spread[count:] = spread[count:].max()
+    spread[spread == 0] = 1
+    design = torch.from_numpy(np.concatenate([np.ones_like(raw[..., :1]), (raw - centre) / spread], 2))
+    shift, size = (0.0, 1.0) if logistic else (values[kept].mean(), values[kept].std() or 1.0)
+    response = torch.from_numpy((values[kept] - shift) / size)
+    back = size * np.diag(np.append(1, 1 / spread))
+    back[0, 1:] = -size * centre / spread
+    _check_design(design, response, count + 3, logistic)
+    penalty = torch.from_numpy(np.append(np.zeros(count + 1), basis.frequency**4))
+    with Team().working(design.device):
+        estimates, covariances, df = _fit(design, response, penalty, logistic, bootstrap, seed)
+    estimates, covariances = estimates @ back.T, back @ covariances @ back.T
+    estimates[:, 0] += shift
+
+    head, tail = slice(count + 1), slice(count + 1, None)
+
+    def along(rows: np.ndarray, names: pd.Index | None = None) -> Pooled:
+        return combine(estimates[:, tail] @ rows.T, (rows @ covariances[:, tail, tail] * rows).sum(2), df, names)
+
+    between = np.cov(estimates[:, tail].T) if len(estimates) > 1 else 0
+    spectrum, vectors = np.linalg.eigh(covariances[:, tail, tail].mean(0) + (1 + 1 / len(estimates)) * between)
+    return Regression(
+        "binomial" if logistic else family,
+        data.time_labels().to_numpy(),
+        along(functions),
+        combine(estimates[:, head], covariances[:, head, head], df, pd.Index(["intercept", *coding.names])),
+        along((widths @ functions)[None], pd.Index(["curve (integral)"])),
+        int(kept.sum()),
+        functions @ vectors * np.sqrt(spectrum.clip(0)),
+    )

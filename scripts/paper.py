@@ -28,8 +28,11 @@ import torch_bamifun as bf
 class Contest:
     """Scores methods on the hidden cells of one data set."""
 
-    def __init__(self, data: np.ndarray, complete: np.ndarray, grid: np.ndarray, seed: int) -> None:
-        self.data, self.grid, self.seed = data, grid, seed
+    def __init__(self, data: np.ndarray, complete: np.ndarray, grid: np.ndarray, run: Row) -> None:
+        self.data, self.grid, self.seed = data, grid, run["seed"]
+        self.length = {"chains": run["chains"]} | dict.fromkeys(
+            ("warmup", "draws") if run["sweeps"] else (), run["sweeps"] // 2
+        )
         self.hidden = np.isnan(data) & ~np.isnan(complete)
         self.complete = complete
         self.rows: list[Row] = []
@@ -37,11 +40,14 @@ class Contest:
     def record(self, method: str, start: float, mean: np.ndarray, limits: Any = None, **extras: Any) -> None:
         error = np.sum((mean - self.complete)[self.hidden] ** 2) / np.sum(self.complete[self.hidden] ** 2)
         coverage = np.nan if limits is None else study.covered(self.complete, limits)[self.hidden].mean()
-        self.rows.append({"method": method, "error": error, "coverage": coverage, "seconds": time.time() - start, **extras})
+        self.rows.append(
+            {"method": method, "error": error, "coverage": coverage, "seconds": time.time() - start, **extras}
+        )
 
     def impute(self, label: str, **settings: Any) -> int | None:
         """Returns the rank, or None for a fit that diverged, which is counted in the tables."""
         start = time.time()
+        settings |= self.length if settings else {}
         try:
             posterior = bf.impute(self.data, self.grid, seed=self.seed, progress=False, **settings)
         except bf.NumericalError:
@@ -59,40 +65,42 @@ class Contest:
         self.record("PACE with noise", start, fit.curves, fit.interval())
         return len(fit.eigenvalues)
 
-    def samplers(self, rank: int | str = "auto") -> list[Row]:
+    def samplers(self, rank: int | str | tuple[int, ...] = "auto") -> list[Row]:
         """BAMITA takes the rank that the published method used."""
         chosen = self.impute("published", method="published", rank=rank)
-        self.impute("BAMITA", method="bamita", rank=chosen or rank)
+        self.impute("BAMITA", method="bamita", rank=chosen or (max(rank) if isinstance(rank, tuple) else rank))
         self.impute("default")
         return self.rows
 
 
-def _simulated(simulation: Any, seed: int) -> Contest:
-    return Contest(simulation.data, simulation.complete, simulation.time, seed)
+def _simulated(simulation: Any, run: Row) -> Contest:
+    return Contest(simulation.data, simulation.complete, simulation.time, run)
 
 
-def single(subjects: int, observed: int, seed: int) -> list[Row]:
-    contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=seed), seed)
+def single(subjects: int, observed: int, **run: int) -> list[Row]:
+    contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=run["seed"]), run)
     contest.pace()
     return contest.samplers()
 
 
-def prior(subjects: int, observed: int, seed: int) -> list[Row]:
-    contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=seed), seed)
+def prior(subjects: int, observed: int, **run: int) -> list[Row]:
+    contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=run["seed"]), run)
     for pair in ((0.01, 0.01), (2, 1)):
         contest.impute(f"IG{pair}", method="published", priors=bf.PublishedPriors(smoothing=pair))
     return contest.rows
 
 
-def growing(subjects: int, points: int, seed: int) -> list[Row]:
-    contest = _simulated(bf.simulate_curves(subjects, points=points, observed=(6, 14), seed=seed), seed)
+def growing(subjects: int, points: int, **run: int) -> list[Row]:
+    contest = _simulated(bf.simulate_curves(subjects, points=points, observed=(6, 14), seed=run["seed"]), run)
     return contest.samplers(contest.pace())
 
 
-def multiway(design: str, subjects: int, observed: int, seed: int) -> list[Row]:
-    contest = _simulated(bf.simulate_tensor(subjects, observed=observed, low_rank=design == "low-rank", seed=seed), seed)
+def multiway(design: str, subjects: int, observed: int, **run: int) -> list[Row]:
+    contest = _simulated(
+        bf.simulate_tensor(subjects, observed=observed, low_rank=design == "low-rank", seed=run["seed"]), run
+    )
     contest.record("MFPCA", time.time(), bf.baselines.mfpca(contest.data, contest.grid).curves)
-    return contest.samplers()
+    return contest.samplers((2, 3, 4) if design == "low-rank" else "auto")  # up to the true rank
 
 
 def _from_file(path: str) -> tuple[np.ndarray, np.ndarray]:
@@ -103,26 +111,30 @@ def _from_file(path: str) -> tuple[np.ndarray, np.ndarray]:
     return values, means.index.levels[-1].to_numpy()
 
 
-def case_curves(data: str, missing: float, seed: int) -> list[Row]:
+def case_curves(data: str, missing: float, **run: int) -> list[Row]:
     values, grid = _from_file(data)
     step = -(-len(grid) // 720)  # the paper thins 1,440 minutes to 720
     values, grid = values[:, ::step], grid[::step]
-    hidden = np.random.default_rng(seed).random(values.shape) < missing
-    contest = Contest(np.where(hidden, np.nan, values), values, grid, seed)
+    hidden = np.random.default_rng(run["seed"]).random(values.shape) < missing
+    contest = Contest(np.where(hidden, np.nan, values), values, grid, run)
     return contest.samplers(contest.pace(0.95))
 
 
-def case_tensor(data: str, rank: int, seed: int) -> list[Row]:
+def case_tensor(data: str, rank: int, **run: int) -> list[Row]:
     values, grid = _from_file(data)
-    hidden = np.random.default_rng(seed).random(values.shape) < 0.3
-    return Contest(np.where(hidden, np.nan, values), values, grid, seed).samplers(rank)
+    hidden = np.random.default_rng(run["seed"]).random(values.shape) < 0.3
+    return Contest(np.where(hidden, np.nan, values), values, grid, run).samplers(rank)
 
 
 def _cell(rows: pd.DataFrame, measure: str) -> str:
     if measure != "error":
         return study.median_text(rows[measure], 2)
     coverage, failed = study.mean_text(rows["coverage"]), int(rows["error"].isna().sum())
-    return study.median_text(rows["error"]) + (f" ({coverage})" if coverage else "") + f", {failed} diverged" * (failed > 0)
+    return (
+        study.median_text(rows["error"])
+        + (f" ({coverage})" if coverage else "")
+        + f", {failed} diverged" * (failed > 0)
+    )
 
 
 def report(name: str, rows: pd.DataFrame, keys: list[str], measures: list[str], out: Path) -> None:
@@ -143,7 +155,9 @@ def run(experiment: str, arguments: argparse.Namespace, measures: list[str], pre
         "case-curves": (case_curves, [{"data": data, "missing": share} for share in (0.975, 0.95, 0.9)]),
         "case-tensor": (case_tensor, [{"data": data, "rank": rank} for rank in arguments.ranks]),
     }[experiment]
-    rows, keys = study.replicate(experiment, trial, scenarios, arguments), list(scenarios[0])[-2:]
+    length = {"chains": arguments.chains, "sweeps": arguments.sweeps}
+    rows = study.replicate(experiment, trial, [own | length for own in scenarios], arguments)
+    keys = list(scenarios[0])[-2:]
     if "data" in rows:
         rows["data"] = Path(data).name
     for name, part in rows.groupby("design") if "design" in rows else [(experiment, rows)]:
@@ -152,9 +166,15 @@ def run(experiment: str, arguments: argparse.Namespace, measures: list[str], pre
 
 def main() -> None:
     parser = study.options(__doc__, replications=20)
-    parser.add_argument("experiments", nargs="+", choices=["single", "prior", "growing", "multiway", "convergence", "time", "case-curves", "case-tensor"])
+    parser.add_argument(
+        "experiments",
+        nargs="+",
+        choices=["single", "prior", "growing", "multiway", "convergence", "time", "case-curves", "case-tensor"],
+    )
     parser.add_argument("--subjects", type=int, nargs="+", default=[100, 300], help="the paper adds 500 and 1000")
     parser.add_argument("--ranks", type=int, nargs="+", default=[10, 17, 24, 31, 38], help="for case-tensor")
+    parser.add_argument("--chains", type=int, default=2, help="of the published method and BAMITA")
+    parser.add_argument("--sweeps", type=int, default=0, help="of each of their chains; 0 takes the paper's numbers")
     parser.add_argument("--data", type=Path, help="any file that torch_bamifun.read reads without options")
     arguments = parser.parse_args()
     if arguments.data is None and any(name.startswith("case") for name in arguments.experiments):

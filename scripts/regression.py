@@ -13,8 +13,20 @@ from study import Row
 import torch_bamifun as bf
 
 STRONG = 1.13
-SCENARIOS = {"strong": (STRONG, "gaussian"), "binary": (STRONG, "binomial"), "null": (0, "gaussian"), "paper": (1, "gaussian")}
-METHODS = ["complete data", "default with outcome", "single imputation (PACE)", "published", "default without outcome", "BAMITA"]
+SCENARIOS = {
+    "strong": (STRONG, "gaussian"),
+    "binary": (STRONG, "binomial"),
+    "null": (0, "gaussian"),
+    "paper": (1, "gaussian"),
+}
+METHODS = [
+    "complete data",
+    "default with outcome",
+    "single imputation (PACE)",
+    "published",
+    "default without outcome",
+    "BAMITA",
+]
 
 
 def trial(scenario: str, subjects: int, observed: int, methods: list[str], bootstrap: int, seed: int) -> list[Row]:
@@ -67,16 +79,26 @@ def main() -> None:
     parser.add_argument("--bootstrap", type=int, default=0, help="the paper uses 100; 0 takes analytic variances")
     arguments = parser.parse_args()
     scenarios = [
-        {"scenario": name, "subjects": n, "observed": count, "methods": arguments.methods, "bootstrap": arguments.bootstrap}
+        {
+            "scenario": name,
+            "subjects": n,
+            "observed": count,
+            "methods": arguments.methods,
+            "bootstrap": arguments.bootstrap,
+        }
         for name in arguments.scenarios
         for n in arguments.subjects
         for count in arguments.observed
     ]
     rows = study.replicate("regression", trial, scenarios, arguments)
-    table = rows.groupby(["scenario", "subjects", "observed", "method"], sort=False).apply(summarise, include_groups=False)
+    table = rows.groupby(["scenario", "subjects", "observed", "method"], sort=False).apply(
+        summarise, include_groups=False
+    )
     study.write_table(table.reset_index(), arguments.out / "regression.md")
     for name, part in rows.groupby("scenario"):
-        study.write_figure(part, "observed", "subjects", ["error", "coverage"], arguments.out / f"regression-{name}.png")
+        study.write_figure(
+            part, "observed", "subjects", ["error", "coverage"], arguments.out / f"regression-{name}.png"
+        )
 
 
 if __name__ == "__main__":

@@ -49,6 +49,8 @@ def replicate(name: str, trial: Trial, scenarios: Sequence[Row], arguments: argp
             for record in tqdm(pool.imap_unordered(partial(_work, trial), left), name, len(left), disable=None):
                 print(json.dumps(record, default=lambda value: value.tolist()), file=file, flush=True)
                 done[str(record["task"])] = record
+            pool.close()
+            pool.join()
     return pd.DataFrame([{**task, **row} for task in tasks for row in done[str(task)]["rows"]])
 
 
@@ -86,7 +88,9 @@ def write_figure(rows: pd.DataFrame, x: str, panels: str, measures: Sequence[str
     for line, measure in zip(grid, measures, strict=True):
         for axes, (value, part) in zip(line, groups, strict=True):
             for method, own in part.groupby("method"):
-                axes.plot(own.groupby(x)[measure].agg("mean" if measure == "coverage" else "median"), "o-", label=method)
+                axes.plot(
+                    own.groupby(x)[measure].agg("mean" if measure == "coverage" else "median"), "o-", label=method
+                )
             if measure == "coverage":
                 axes.axhline(0.95, color="grey", linestyle=":")
             axes.set(title=f"{panels} {value}", xlabel=x, ylabel=measure, xticks=part[x].unique())

@@ -97,7 +97,10 @@ def inverse_covariance(panel, process, scale, weights):
     """Of each curve's observed slots, with zeros for the others."""
     mask = panel.mask.mT
     pairs = mask[..., None] * mask[..., None, :]
-    return torch.linalg.inv(sum(covariance_parts(panel, process, scale, weights)) * pairs + torch.diag_embed(1 - mask)) * pairs
+    return (
+        torch.linalg.inv(sum(covariance_parts(panel, process, scale, weights)) * pairs + torch.diag_embed(1 - mask))
+        * pairs
+    )
 
 
 def draw_process(panel, process, scale, weights, random):
@@ -170,7 +173,9 @@ def draw_prior(sampler, sizes, random):
     factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale)
     df = random.log_uniform(*NOISE_DF, sampler.chains)
     loadings = members(shared.loadings, shared.loading_population, prior.loadings)
-    shared = Shared(curves(shared.mean, prior.mean), curves(shared.components, prior.components), *loadings, cells, factors, df)
+    shared = Shared(
+        curves(shared.mean, prior.mean), curves(shared.components, prior.components), *loadings, cells, factors, df
+    )
     weights, covariates = local.weights, local.covariates
     if sampler.student:
         half = (df / 2)[:, None, None, None].expand(-1, *block.values.shape[1:])

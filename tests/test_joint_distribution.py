@@ -55,7 +55,13 @@ def largest_drift(pattern, student=False, joint=False, chains=CHAINS, sweeps=SWE
 
 @pytest.mark.parametrize(
     ("pattern", "student", "joint"),
-    [("matrix", False, False), ("matrix", True, False), ("whole visits", False, True), ("some cells", True, True), ("packed", False, False)],
+    [
+        ("matrix", False, False),
+        ("matrix", True, False),
+        ("whole visits", False, True),
+        ("some cells", True, True),
+        ("packed", False, False),
+    ],
 )
 def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
     drift, name = largest_drift(pattern, student, joint)

@@ -48,6 +48,10 @@ class Checkpoint:
         header = {"identity": self.identity, "run": counters, "options": sampler.options, "dtype": str(sampler.dtype)}
         write_archive(self.path, "checkpoint", header | extras, {name: t.cpu().numpy() for name, t in tensors.items()})
 
+    def forget(self) -> None:
+        """Do not resume from what was read; the next save replaces it."""
+        self.header, self.arrays = {}, {}
+
     def resume(self, sampler: GibbsSampler) -> Run | None:
         if self.header.get("dtype") != str(sampler.dtype):
             return None

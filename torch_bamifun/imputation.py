@@ -15,6 +15,7 @@ from .data.inputs import observe
 from .errors import InputError, NumericalError
 from .numerics.devices import resolve_device
 from .posterior.fit import HierarchicalFit
+from .posterior.model import Scores
 from .posterior.output import Output
 from .posterior.posterior import Posterior
 from .prepare import Problem, prepare
@@ -62,7 +63,9 @@ def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors
     kind = Priors if method == "hierarchical" else PublishedPriors
     for name, value, wanted in (("priors", priors, kind), ("basis", basis, Basis), ("execution", execution, Execution)):
         if not isinstance(value, wanted):
-            raise InputError(f'With method="{method}", {name} must be a torch_bamifun.{wanted.__name__}, not {value!r}.')
+            raise InputError(
+                f'With method="{method}", {name} must be a torch_bamifun.{wanted.__name__}, not {value!r}.'
+            )
     extras = {
         "covariates": covariates is not None,
         "Student noise": noise == "student",
@@ -107,19 +110,37 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
 
 
 def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
-    from .publishing import Setup, unscaled
+    from .publishing import Search, Setup, unscaled
 
     problem = unscaled(problem)
-    setup = Setup(problem, problem.model.design(problem.data, problem.covariates, request.device, dtype), request.chains)
-    ranks, variances = request.ranks or setup.default_ranks(), setup.priors.smoothing_grid
-    rank, variance = ranks[0], variances[0]
-    if len(ranks) * len(variances) > 1 or not request.ranks:
-        saved = request.checkpoint.header.get("cross_validation", ()) if request.checkpoint else ()
-        scores = tuple(map(tuple, saved)) or setup.cross_validate(ranks, request.schedule, request.progress)
-        rank, variance, _ = min(scores, key=lambda score: score[2])
-        problem = replace(problem, model=replace(problem.model, cross_validation=scores))
-    job = Job(problem, setup.sampler(rank, variance), setup.as_fit, request.output, request.checkpoint, request.checkpoint_seconds)
-    return job.run(request.schedule, request.progress)
+    setup = Setup(
+        problem, problem.model.design(problem.data, problem.covariates, request.device, dtype), request.chains
+    )
+
+    def run(rank: int, variance: float | None, scores: Scores = ()) -> Posterior:
+        own = replace(problem, model=replace(problem.model, cross_validation=scores))
+        job = Job(
+            own,
+            setup.sampler(rank, variance),
+            setup.as_fit,
+            request.output,
+            request.checkpoint,
+            request.checkpoint_seconds,
+        )
+        return job.run(request.schedule, request.progress)
+
+    if len(request.ranks) == 1 and len(setup.variances) == 1:
+        return run(request.ranks[0], setup.variances[0])
+    saved = request.checkpoint.header.get("cross_validation", ()) if request.checkpoint else ()
+    search = Search(setup, request.ranks, request.schedule, request.progress, saved)
+    while True:
+        setting = search.best()
+        try:
+            return run(*setting, search.scores)
+        except NumericalError as failure:
+            search.reject(setting, failure)
+            if request.checkpoint:
+                request.checkpoint.forget()
 
 
 def impute(
@@ -178,19 +199,45 @@ def impute(
 
     seen = observe(data, time)
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
-    problem = prepare(seen, covariates, transform, basis, team, method=method, noise=noise, seed=seed, warmup=schedule.warmup, priors=priors)
+    problem = prepare(
+        seen,
+        covariates,
+        transform,
+        basis,
+        team,
+        method=method,
+        noise=noise,
+        seed=seed,
+        warmup=schedule.warmup,
+        priors=priors,
+    )
     checkpoint = None
     if execution.checkpoint is not None:
         arrays = seen.values, seen.subject, seen.time, seen.grid, problem.covariates
         settings = method, noise, seed, ranks, chains, schedule.warmup, transform, basis, priors, dtype, chosen.type
         checkpoint = Checkpoint(Path(execution.checkpoint), fingerprint(*arrays, *settings))
-    request = _Request(ranks, chains, basis, chosen, schedule, progress, Output.like(data), team, checkpoint, execution.checkpoint_seconds)
+    request = _Request(
+        ranks,
+        chains,
+        basis,
+        chosen,
+        schedule,
+        progress,
+        Output.like(data),
+        team,
+        checkpoint,
+        execution.checkpoint_seconds,
+    )
 
     widest = torch.float32 if chosen.type == "mps" else torch.float64
     with torch.no_grad():
         if method != "hierarchical":
             return _run_published(problem, request, dtype or widest)
-        if dtype is None and widest == torch.float64 and not (checkpoint and checkpoint.header.get("dtype") == str(widest)):
+        if (
+            dtype is None
+            and widest == torch.float64
+            and not (checkpoint and checkpoint.header.get("dtype") == str(widest))
+        ):
             try:
                 return _run_hierarchical(problem, request, torch.float32, guarded=True)
             except NumericalError:

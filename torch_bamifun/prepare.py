@@ -34,7 +34,9 @@ def _share_features(data: Observations, team: Team) -> Observations:
     """Give every process the features of all, in one order."""
     subjects = pd.Index(np.concatenate(team.gather(data.subjects.to_numpy(object))))
     if not isinstance(data.subjects, pd.RangeIndex) and subjects.has_duplicates:
-        raise InputError(f"The subjects {listing(subjects[subjects.duplicated()])} are in two processes. Give each to one.")
+        raise InputError(
+            f"The subjects {listing(subjects[subjects.duplicated()])} are in two processes. Give each to one."
+        )
     gathered = team.gather(data.features)
     if any(features is None for features in gathered):
         if not all(features is None for features in gathered):
@@ -46,13 +48,17 @@ def _share_features(data: Observations, team: Team) -> Observations:
     return replace(data, values=values, features=features)
 
 
-def _scaling(data: Observations, values: np.ndarray, transform: str | None, period: float | None, team: Team) -> Scaling:
+def _scaling(
+    data: Observations, values: np.ndarray, transform: str | None, period: float | None, team: Team
+) -> Scaling:
     summaries = team.gather(summarise(values))
     counts = np.sum([summary[0] for summary in summaries], 0)
     if not counts.any():
         raise InputError("Nothing was observed: every value is missing.")
     if data.features is not None and not counts.all():
-        raise InputError(f"The features {listing(data.features[counts == 0])} have no value. Remove them, or give some.")
+        raise InputError(
+            f"The features {listing(data.features[counts == 0])} have no value. Remove them, or give some."
+        )
     times = np.concatenate([data.time, data.grid])
     first, last = np.transpose(team.gather((times.min(), times.max())))
     return Scaling(transform, *centre_and_scale(summaries), float(first.min()), float(last.max()), period)
@@ -81,7 +87,7 @@ def prepare(
 ) -> Problem:
     if team.distributed:
         data = _share_features(data, team)
-    clr = transforms.CLR() if transform == "clr" else transform if isinstance(transform, transforms.CLR) else None
+    clr = transforms.as_clr(transform)
     name = "clr" if clr else None if transform is None else str(transform)
     notes: list[str] = []
     inputs = data.features if clr else None
@@ -105,6 +111,8 @@ def prepare(
     coded = coding.encode(everyone)
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
     functions = _basis(scaling.time(seen), method, basis)
-    model = Model(method, noise, seed, warmup, priors, scaling, functions, coding, centre, scale, clr, inputs, tuple(notes))
+    model = Model(
+        method, noise, seed, warmup, priors, scaling, functions, coding, centre, scale, clr, inputs, tuple(notes)
+    )
     ties = np.sum(team.gather(count_ties(values)), 0)
     return Problem(model, data, coding.encode(table), joint_precision((coded - centre) / scale), ties)

@@ -10,11 +10,10 @@ import torch
 
 from .baselines import smoothing
 from .baselines.fpca import PaceFit, pace
-from .data.observations import Observations
 from .errors import DataWarning, InputError, NumericalError
-from .numerics import records, splines
 from .numerics.devices import check_memory
 from .posterior.fit import PublishedFit
+from .posterior.model import Scores
 from .prepare import Problem
 from .samplers import published
 from .samplers.blocks import Design
@@ -22,7 +21,8 @@ from .samplers.driver import Hooks, Schedule, advance
 from .settings import PublishedPriors
 
 HELD_OUT = 0.4
-Scores = tuple[tuple[int, float | None, float], ...]
+FPCA_CURVES = 20_000  # a tensor with more curves than this starts at random
+Setting = tuple[int, float | None]  # rank, smoothing variance
 
 
 def unscaled(problem: Problem) -> Problem:
@@ -45,6 +45,7 @@ class Setup:
         assert isinstance(model.priors, PublishedPriors)
         self.design, self.chains, self.priors, self.seed = design, chains, model.priors, model.seed
         self.smooth = model.method == "published"
+        self.variances = self.priors.smoothing_grid if self.smooth else (None,)
         cells = float(np.prod(data.shape, dtype=float))
         check_memory("The completed tensor", cells, 40 * chains, 'The default method="hierarchical" never forms it.')
         self.values = data.dense(np.arange(len(data.subjects)))
@@ -68,27 +69,42 @@ class Setup:
         return means
 
     def _curves(self) -> np.ndarray:
-        return self.values.reshape(-1, self.values.shape[-1])
+        curves = self.values.reshape(-1, self.values.shape[-1])
+        if self.values.shape[1] == 1 or len(curves) <= FPCA_CURVES:
+            return curves
+        return curves[np.sort(np.random.default_rng(self.seed).permutation(len(curves))[:FPCA_CURVES])]
 
     def fpca(self) -> PaceFit:
         """Of all curves, with every component."""
         if self._fpca is None:
             size = min(self.design.basis.size, 20)
-            curves = self._curves()
-            curves = curves[np.sort(np.random.default_rng(self.seed).permutation(len(curves))[:2000])] if self.values.shape[1] > 1 else curves
-            self._fpca = pace(curves, self.design.data.grid, variance_explained=1.0, basis_size=size)
+            self._fpca = pace(self._curves(), self.design.data.grid, variance_explained=1.0, basis_size=size)
         return self._fpca
 
-    def _initial(self, rank: int) -> tuple[np.ndarray, np.ndarray] | None:
-        if self.values.shape[1] > 1:
+    def _initial(self, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Scores, loadings and coefficients from FPCA; None for a random start.
+
+        The paper allows any start. From a random one, two components of a tensor often settle on one pattern, and
+        then grow without bound while they cancel each other.
+        """
+        subjects, features, _ = self.values.shape
+        if features > 1 and (not self.smooth or subjects * features > FPCA_CURVES):
             return None
         found, rng = self.fpca(), np.random.default_rng([self.seed, 8])
-        extra = max(0, rank - len(found.functions))  # components that FPCA did not find start small and random
-        functions = np.vstack([found.functions[:rank], rng.normal(size=(extra, len(found.time)))])
-        scores = np.hstack([found.scores[:, :rank], 0.01 * found.scores[:, :1].std() * rng.normal(size=(len(found.scores), extra))])
-        if not self.smooth:
-            return scores, functions
-        return scores, np.linalg.lstsq(self.design.basis(found.time), functions.T, rcond=None)[0].T
+        # Each eigenfunction's subject x feature scores split into products; the largest of all these are taken.
+        left, sizes, right = np.linalg.svd(found.scores.T.reshape(-1, subjects, features), full_matrices=False)
+        order = np.argsort(-sizes.ravel(), kind="stable")[:rank] if features > 1 else np.arange(len(sizes))[:rank]
+        function, term = np.divmod(order, sizes.shape[1])
+        scores, loadings = left[function, :, term].T * sizes.flat[order], right[function, term].T
+        if features == 1:
+            scores, loadings = scores * loadings, np.ones_like(loadings)
+        extra = rank - len(order)  # components that FPCA did not find start small and random
+        functions = np.vstack([found.functions[function], rng.normal(size=(extra, len(found.time)))])
+        scores = np.hstack([scores, 0.01 * scores[:, 0].std() * rng.normal(size=(subjects, extra))])
+        loadings = np.hstack([loadings, np.ones((features, extra))])
+        if self.smooth:
+            functions = np.linalg.lstsq(self.design.basis(found.time), functions.T, rcond=None)[0].T
+        return scores, loadings, functions
 
     def check_rank(self, rank: int, values: np.ndarray) -> None:
         most = supported_rank(values, self.design.data.grid)
@@ -107,7 +123,9 @@ class Setup:
         self.check_rank(rank, self.values)
         tensor, key = self.design.tensor(self.values if values is None else values), (self.seed, stream)
         if not self.smooth:
-            return published.BamitaSampler(tensor, rank, self.priors, chains=self.chains, key=key, initial=self._initial(rank))
+            return published.BamitaSampler(
+                tensor, rank, self.priors, chains=self.chains, key=key, initial=self._initial(rank)
+            )
         return published.PublishedSampler(
             tensor,
             rank,
@@ -130,26 +148,52 @@ class Setup:
         top = min(top, supported_rank(self.values, self.design.data.grid)) if self.smooth else top
         return list(range(max(1, top - 2), top + 1))
 
-    def cross_validate(self, ranks: Sequence[int], schedule: Schedule, progress: bool | None) -> Scores:
-        """The mean squared error on a random 40% of the observed cells. A setting that diverges scores infinity."""
-        observed = np.flatnonzero(~np.isnan(self.values))
-        held = np.random.default_rng([self.seed, 9]).permutation(observed)[: max(1, round(HELD_OUT * len(observed)))]
-        training = self.values.copy()
-        training.flat[held] = np.nan
-        hooks = Hooks(lambda draws, _: draws.noise[:, None], lambda _: 0.0, progress=progress)
-        scores = []
-        for rank, variance in itertools.product(ranks, self.priors.smoothing_grid if self.smooth else (None,)):
-            sampler = self.sampler(rank, variance, training, stream=1)
+
+class Search:
+    """Cross-validation: the mean squared error on a random 40% of the observed cells.
+
+    A setting that diverges scores infinity. When all of the default grid does, the search goes on to lower ranks.
+    """
+
+    def __init__(
+        self, setup: Setup, ranks: Sequence[int], schedule: Schedule, progress: bool | None, saved: Scores
+    ) -> None:
+        self.setup, self.schedule, self.automatic = setup, schedule, not ranks
+        self.hooks = Hooks(lambda draws, _: draws.noise[:, None], lambda _: 0.0, progress=progress)
+        self.errors: dict[Setting, float] = {(rank, variance): error for rank, variance, error in saved}
+        observed = np.flatnonzero(~np.isnan(setup.values))
+        self.held = np.random.default_rng([setup.seed, 9]).permutation(observed)[
+            : max(1, round(HELD_OUT * len(observed)))
+        ]
+        if not saved:
+            self._score(ranks or setup.default_ranks())
+
+    @property
+    def scores(self) -> Scores:
+        return tuple((*setting, error) for setting, error in self.errors.items())
+
+    def _score(self, ranks: Sequence[int]) -> None:
+        training = self.setup.values.copy()
+        training.flat[self.held] = np.nan
+        for setting in itertools.product(ranks, self.setup.variances):
+            sampler = self.setup.sampler(*setting, training, stream=1)
             try:
                 with sampler.team.working(sampler.device):
-                    kept = advance(sampler, replace(schedule, most_draws=schedule.draws), hooks).kept
+                    kept = advance(sampler, self.schedule, self.hooks).kept
                     total = sum(published.reconstruct(draws, sampler.basis).mean(0) for draws in kept)
-                mean = torch.as_tensor(total / len(kept)).cpu().numpy()
-                error = float(np.mean((mean.flat[held] - self.values.flat[held]) ** 2))
+                misses = torch.as_tensor(total / len(kept)).cpu().numpy() - self.setup.values
+                self.errors[setting] = float(np.mean(misses.flat[self.held] ** 2))
             except NumericalError as failure:
-                warnings.warn(f"Cross-validation passes over rank {rank}. {failure}", DataWarning, stacklevel=4)
-                error = np.inf
-            scores.append((rank, variance, error))
-        if not np.isfinite([score[2] for score in scores]).any():
-            raise NumericalError(f"Every setting diverged in cross-validation. {published.AugmentedSampler.advice}")
-        return tuple(scores)
+                self.reject(setting, failure)
+
+    def reject(self, setting: Setting, failure: NumericalError) -> None:
+        warnings.warn(f"Cross-validation passes over rank {setting[0]}. {failure}", DataWarning, stacklevel=4)
+        self.errors[setting] = np.inf
+
+    def best(self) -> Setting:
+        while not np.isfinite(min(self.errors.values())):
+            lowest = min(rank for rank, _ in self.errors)
+            if not self.automatic or lowest == 1:
+                raise NumericalError(f"Every setting diverged in cross-validation. {published.AugmentedSampler.advice}")
+            self._score([lowest - 1])
+        return min(self.errors, key=self.errors.__getitem__)

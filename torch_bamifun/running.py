@@ -48,7 +48,9 @@ class Job:
         if earlier is None and checkpoint:
             earlier = checkpoint.resume(sampler)
         with sampler.team.working(sampler.device):
-            run = advance(sampler, schedule, Hooks(monitor, self._shortfall, save, self.checkpoint_seconds, progress), earlier)
+            run = advance(
+                sampler, schedule, Hooks(monitor, self._shortfall, save, self.checkpoint_seconds, progress), earlier
+            )
         diagnostics = self._diagnose(run.traces())
         if not diagnostics.converged:
             warnings.warn(

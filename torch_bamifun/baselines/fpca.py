@@ -109,4 +109,6 @@ def pace(
     functions, mean_curve = (on_grid @ vectors).T, centre + scale * on_grid @ mean
     error = scale * np.sqrt(((covariance @ functions) * functions).sum(1))
     curves = mean_curve + scores @ functions
-    return PaceFit(seen.grid, mean_curve, functions, eigenvalues * scale**2, shares, scores, noise * scale**2, curves, error)
+    return PaceFit(
+        seen.grid, mean_curve, functions, eigenvalues * scale**2, shares, scores, noise * scale**2, curves, error
+    )

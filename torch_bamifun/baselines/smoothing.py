@@ -52,7 +52,9 @@ def difference_penalty(size: int) -> np.ndarray:
 
 def smooth_mean(designs: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
     size = designs[0].shape[1]
-    return smooth(fold_sums(((x.T @ x, x.T @ y) for x, y in zip(designs, values, strict=True)), size), difference_penalty(size))
+    return smooth(
+        fold_sums(((x.T @ x, x.T @ y) for x, y in zip(designs, values, strict=True)), size), difference_penalty(size)
+    )
 
 
 def symmetric_map(size: int) -> np.ndarray:

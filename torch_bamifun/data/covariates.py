@@ -21,7 +21,9 @@ def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
     if not isinstance(given, pd.Series | pd.DataFrame):
         array = to_numpy(given, name) if isinstance(given, torch.Tensor | np.ma.MaskedArray) else np.asarray(given)
         if array.ndim not in (1, 2) or len(array) != len(subjects):
-            raise InputError(f"{name} has shape {array.shape}, but it needs one row for each of {len(subjects)} subjects.")
+            raise InputError(
+                f"{name} has shape {array.shape}, but it needs one row for each of {len(subjects)} subjects."
+            )
         plain = given if isinstance(given, list) else array
         return pd.DataFrame(plain).infer_objects().rename(columns=lambda number: f"x{number}")
     table = given.to_frame("x0" if given.name is None else given.name) if isinstance(given, pd.Series) else given

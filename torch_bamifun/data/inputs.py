@@ -27,7 +27,9 @@ def to_numpy(data: Any, name: str) -> np.ndarray:
             raise TypeError(f"its type is {array.dtype}")
         return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a rectangular array of real numbers, with NaN where missing: {error}") from None
+        raise InputError(
+            f"{name} must be a rectangular array of real numbers, with NaN where missing: {error}"
+        ) from None
 
 
 def to_times(times: Any) -> tuple[np.ndarray, str]:
@@ -107,7 +109,9 @@ def from_visits(
     return data.with_values(values[order])
 
 
-def from_array(data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None) -> Observations:
+def from_array(
+    data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None
+) -> Observations:
     array = to_numpy(data, "data")
     if array.ndim not in (2, 3) or 0 in array.shape:
         raise InputError(

@@ -34,7 +34,9 @@ def _functions(points: int) -> tuple[np.ndarray, np.ndarray]:
     return time, np.where(order == 0, 1, np.sqrt(2) * np.where(order % 2, np.sin(angle), np.cos(angle)))
 
 
-def _hide(signal: np.ndarray, time: np.ndarray, observed: int | tuple[int, int], rng: np.random.Generator) -> Simulation:
+def _hide(
+    signal: np.ndarray, time: np.ndarray, observed: int | tuple[int, int], rng: np.random.Generator
+) -> Simulation:
     low, high = observed if isinstance(observed, tuple) else (observed, observed)
     if not 0 <= low <= high <= len(time):
         raise InputError(f"observed must be between 0 and the {len(time)} points, not {observed!r}.")

@@ -78,6 +78,10 @@ class CLR:
             raise InputError(f"min_depth must be 0 or more, not {self.min_depth!r}.")
 
 
+def as_clr(transform: object) -> CLR | None:
+    return transform if isinstance(transform, CLR) else CLR() if transform == "clr" else None
+
+
 def centred_log_ratios(data: Observations, settings: CLR) -> tuple[Observations, CLR, list[str]]:
     """The transformed data, the settings that were used, and sentences on what was done and dropped."""
     if data.features is None or len(data.features) < 2:

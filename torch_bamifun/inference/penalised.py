@@ -31,7 +31,11 @@ class _Search:
 
     def deviance(self, coefficients: Tensor, weights: Tensor) -> Tensor:
         fit = times_vector(self.design, coefficients)
-        loss = -2 * torch.nn.functional.logsigmoid(fit * (2 * self.outcome - 1)) if self.logistic else (self.outcome - fit).square()
+        loss = (
+            -2 * torch.nn.functional.logsigmoid(fit * (2 * self.outcome - 1))
+            if self.logistic
+            else (self.outcome - fit).square()
+        )
         return loss.sum(1) + (weights * coefficients.square()).sum(1)
 
     def _newton(self, weights: Tensor) -> None:
@@ -83,7 +87,11 @@ def fit_penalised(design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bo
         trial = search(other)
         better = trial < value
         inner, other = torch.where(better, other, inner), torch.where(better, inner, other)
-        low, high, value = torch.where(other < inner, other, low), torch.where(other < inner, high, other), value.minimum(trial)
+        low, high, value = (
+            torch.where(other < inner, other, low),
+            torch.where(other < inner, high, other),
+            value.minimum(trial),
+        )
     search(inner)
     inverse = torch.cholesky_inverse(search.factor)
     scale = 1.0 if logistic else (search.loss / search.free)[:, None, None]

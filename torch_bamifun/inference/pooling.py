@@ -134,7 +134,9 @@ def _stack(items: Any, name: str, names: pd.Index | None) -> np.ndarray:
     def check(labels: pd.Index) -> pd.Index:
         assert names is not None
         if len(labels) != len(names) or labels.has_duplicates or not labels.isin(names).all():
-            raise InputError(f"Some {name} have the terms {listing(labels)}, not {listing(names)}. Fit one model to all.")
+            raise InputError(
+                f"Some {name} have the terms {listing(labels)}, not {listing(names)}. Fit one model to all."
+            )
         return names
 
     def align(item: Any) -> np.ndarray:

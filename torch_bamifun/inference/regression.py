@@ -175,7 +175,11 @@ def sofr(
         posterior._check_whole("sofr")
     data = posterior._data if imputed else observe(posterior, time)
     position, values = _feature_position(data, feature), _outcome(outcome, data.subjects, logistic)
-    table = pd.DataFrame(index=range(len(values))) if covariates is None else by_subject(covariates, data.subjects, "covariates")
+    table = (
+        pd.DataFrame(index=range(len(values)))
+        if covariates is None
+        else by_subject(covariates, data.subjects, "covariates")
+    )
     coding = Coding.learn(table)
     scalars = coding.encode(table)
     kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
@@ -188,7 +192,9 @@ def sofr(
     unit = (data.grid - distinct[0]) / np.ptp(distinct)
     basis = splines.smooth_basis(unit, check_count("basis_size", basis_size, 4, 100))
     widths, functions = (np.gradient(distinct) / repeats)[place], basis(unit)
-    columns = _curve_columns(posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None])
+    columns = _curve_columns(
+        posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None]
+    )
     if np.ptp(columns, axis=0).any() and not _was_in_model(values, posterior._covariates):
         warnings.warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "

@@ -65,7 +65,9 @@ def _refine(curves: Tensor, loadings: Tensor, functions: Tensor, rounds: int) ->
     for _ in range(rounds):
         ridge = 1e-3 * torch.eye(loadings.shape[1], dtype=curves.dtype)
         along = curves @ functions
-        scores = (along * loadings).sum(1) @ torch.linalg.inv((loadings.T @ loadings) * (functions.T @ functions) + ridge)
+        scores = (along * loadings).sum(1) @ torch.linalg.inv(
+            (loadings.T @ loadings) * (functions.T @ functions) + ridge
+        )
         loadings = _unit(_solve((along * scores[:, None]).sum(0), scores, functions))
         functions = _unit(_solve(curves.flatten(0, 1).T @ (scores[:, None] * loadings).flatten(0, 1), scores, loadings))
     return _scores(curves, loadings, functions), loadings, functions
@@ -111,7 +113,9 @@ def _added_variance(curves: Tensor, loadings: Tensor, functions: Tensor) -> Tens
     return orthogonal.square().sum(1) / curves.square().sum().clamp_min(1e-300)
 
 
-def find_components(fit: Fit, key: tuple[int, ...], scale: np.ndarray, grid: np.ndarray, count: int, level: float) -> Components:
+def find_components(
+    fit: Fit, key: tuple[int, ...], scale: np.ndarray, grid: np.ndarray, count: int, level: float
+) -> Components:
     design, data = fit.design, fit.design.data
     distinct = np.unique(grid, return_index=True)[1]
     columns = distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_TIMES).round().astype(int))]

@@ -47,9 +47,7 @@ class Fit(ABC):
         return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
 
     @abstractmethod
-    def cells(
-        self, subjects: np.ndarray, columns: np.ndarray | None = None
-    ) -> Callable[[Any, Random | None], Cells]:
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[[Any, Random | None], Cells]:
         """A function from a batch of draws to these subjects at these columns of the grid."""
 
     def select(self, index: Sequence[int] | np.ndarray) -> Any:
@@ -136,7 +134,11 @@ class PublishedFit(Fit):
         design = self.design
         columns = np.arange(len(design.data.grid)) if columns is None else columns
         basis = design.basis(design.data.grid[columns]) if self.smooth else np.eye(len(design.data.grid))[columns]
-        rows, theta, offset = design.tensor(subjects), design.tensor(basis), self.offset[:, design.tensor(columns), None]
+        rows, theta, offset = (
+            design.tensor(subjects),
+            design.tensor(basis),
+            self.offset[:, design.tensor(columns), None],
+        )
 
         def cells(draws: published.Factors, random: Random | None) -> Cells:
             fit = published.reconstruct(draws._replace(scores=draws.scores[:, rows]), theta)

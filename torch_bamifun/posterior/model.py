@@ -15,6 +15,8 @@ from ..samplers.blocks import Design
 from ..settings import Priors, PublishedPriors
 from .diagnostics import Diagnostics
 
+Scores = tuple[tuple[int, float | None, float], ...]  # rank, smoothing variance, error
+
 
 @dataclass(frozen=True)
 class Model:
@@ -32,8 +34,10 @@ class Model:
     clr_inputs: pd.Index | None = None  # the features before the prevalence filter
     notes: tuple[str, ...] = ()  # what was done to the data
     diagnostics: Diagnostics | None = None
-    cross_validation: tuple[tuple[int, float | None, float], ...] = ()  # rank, smoothing variance, error
+    cross_validation: Scores = ()
 
     def design(self, data: Observations, covariates: np.ndarray, device: torch.device, dtype: torch.dtype) -> Design:
         standard = (covariates - self.covariate_centre) / self.covariate_scale
-        return Design(self.scaling.apply(data), np.hstack([np.ones((len(standard), 1)), standard]), self.basis, device, dtype)
+        return Design(
+            self.scaling.apply(data), np.hstack([np.ones((len(standard), 1)), standard]), self.basis, device, dtype
+        )

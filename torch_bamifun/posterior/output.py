@@ -32,7 +32,12 @@ class Output:
         return cls("xarray", dims=dims, order=dims)
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": self.kind, "dtype": str(self.dtype).removeprefix("torch."), "dims": self.dims, "order": self.order}
+        return {
+            "kind": self.kind,
+            "dtype": str(self.dtype).removeprefix("torch."),
+            "dims": self.dims,
+            "order": self.order,
+        }
 
     @classmethod
     def restore(cls, saved: dict[str, Any], device: torch.device) -> "Output":
@@ -46,11 +51,19 @@ class Output:
         labels = (index.to_numpy() for index in _axes(subjects, data).values())
         leading = ("imputation",) * (array.ndim - len(self.dims))
         coordinates = dict(zip(self.dims, labels, strict=True))
-        return require("xarray", "xarray").DataArray(array, coordinates, leading + self.dims).transpose(*leading, *self.order)
+        return (
+            require("xarray", "xarray")
+            .DataArray(array, coordinates, leading + self.dims)
+            .transpose(*leading, *self.order)
+        )
 
 
 def _axes(subjects: pd.Index, data: Observations) -> dict[str, pd.Index]:
-    return {"subject": subjects, **({} if data.features is None else {"feature": data.features}), "time": data.time_labels()}
+    return {
+        "subject": subjects,
+        **({} if data.features is None else {"feature": data.features}),
+        "time": data.time_labels(),
+    }
 
 
 def long_table(subjects: pd.Index, data: Observations, **columns: np.ndarray) -> pd.DataFrame:

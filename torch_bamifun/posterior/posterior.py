@@ -1,6 +1,6 @@
 """The result of `impute`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -176,7 +176,7 @@ class Posterior:
         lower, upper = self._interval(check_level(level), of, simultaneous)
         return self._wrap(lower), self._wrap(upper)
 
-    def _draw(self, subjects: np.ndarray, index: np.ndarray, of: str, stream: int = 0) -> Tensor:
+    def _draw(self, subjects: np.ndarray, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         drawn = self._finish(self._summariser(subjects).draws(index, of, stream), subjects, of)
         if self._model.clr is None:
             return drawn
@@ -203,7 +203,9 @@ class Posterior:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)
         lower, upper = self._interval(check_level(level), "value")
         observed = ~np.isnan(self._data.dense(self._rows))
-        return long_table(self.subjects, self._data, observed=observed, mean=self._mean("value"), lower=lower, upper=upper)
+        return long_table(
+            self.subjects, self._data, observed=observed, mean=self._mean("value"), lower=lower, upper=upper
+        )
 
     def blocks(self) -> Iterator["Posterior"]:
         """Posteriors for consecutive blocks of subjects. Their answers, joined, are exactly this one's."""
@@ -211,6 +213,15 @@ class Posterior:
         for start in range(0, len(self._groups), 8):
             groups = self._groups[start : start + 8]
             yield Posterior(self._model, self._data, self._covariates, self._fit, self._output, groups=groups)
+
+    def _part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "Posterior":
+        """Consecutive subjects as NumPy, on another grid if the method can answer off its own."""
+        data, fit = self._data, self._fit
+        if grid is not None and isinstance(fit, HierarchicalFit):
+            data = data.on_grid(grid)
+            standard = replace(fit.design.data, grid=self._model.scaling.time(grid), column=data.column)
+            fit = replace(fit, design=replace(fit.design, data=standard))
+        return Posterior(self._model, data, self._covariates, fit, Output(), groups=[subjects])
 
     def _check_whole(self, what: str) -> None:
         if self._is_block:
@@ -237,7 +248,9 @@ class Posterior:
             self._check_subjects()
             self._check_whole("predict(time=...)")
             if not isinstance(fit, HierarchicalFit):
-                raise InputError(f'method="{model.method}" answers on its fitted grid only. Put the times in that grid.')
+                raise InputError(
+                    f'method="{model.method}" answers on its fitted grid only. Put the times in that grid.'
+                )
             grid, clock = to_grid(time)
             data = replace(self._data.on_grid(grid), clock=clock)
             predict.check_times(data, model, self._data.clock)
@@ -250,7 +263,9 @@ class Posterior:
             )
         data = predict.observe_new(new_data, time, self._data, model)
         table = pd.DataFrame(index=range(len(data.subjects)))
-        coded = model.coding.encode(table if covariates is None else by_subject(covariates, data.subjects, "covariates"))
+        coded = model.coding.encode(
+            table if covariates is None else by_subject(covariates, data.subjects, "covariates")
+        )
         with (team := Team()).working(device):
             fit = predict.fit_newcomers(fit, model.design(data, coded, device, fit.design.dtype), (model.seed,), team)
         return Posterior(model, data, coded, fit, Output.like(new_data))
@@ -294,7 +309,11 @@ class Posterior:
             name: value.cpu().unflatten(0, (-1, chains)).transpose(0, 1).numpy()
             for name, value in (("standardised_cell", cells), ("residual_scale", scale))
         }
-        return arviz.from_dict(draws) if int(arviz.__version__.split(".")[0]) < 1 else arviz.from_dict({"posterior": draws})
+        return (
+            arviz.from_dict(draws)
+            if int(arviz.__version__.split(".")[0]) < 1
+            else arviz.from_dict({"posterior": draws})
+        )
 
 
 def load(path: storage.PathLike, device: str | torch.device = "auto") -> Posterior:

@@ -50,7 +50,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    text = json.dumps({"format": f"torch_bamifun {kind}", "version": VERSION, **header}, indent=1, default=lambda x: x.item())
+    text = json.dumps(
+        {"format": f"torch_bamifun {kind}", "version": VERSION, **header}, indent=1, default=lambda x: x.item()
+    )
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr("header.json", text)
         for name, array in arrays.items():
@@ -111,7 +113,9 @@ def without_subjects(data: Observations, covariates: np.ndarray, fit: Fit) -> tu
     return replace(data, **empty), covariates[:0], fit.with_draws(bare)
 
 
-def save(path: PathLike, model: Model, data: Observations, covariates: np.ndarray, fit: Fit, output: dict[str, Any]) -> None:
+def save(
+    path: PathLike, model: Model, data: Observations, covariates: np.ndarray, fit: Fit, output: dict[str, Any]
+) -> None:
     scaling, basis = model.scaling, model.basis
     header = {
         **{name: getattr(model, name) for name in ("method", "noise", "seed", "warmup", "notes", "cross_validation")},

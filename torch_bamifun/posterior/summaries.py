@@ -91,26 +91,27 @@ class Summariser:
 
         Half of the draws give the centre and deviation and the others the multiple, so neither flatters the other.
         """
-        first, second = (self.draws(self.fit.spread(BAND_DRAWS // 2), of, stream) for stream in (1, 2))
+        first, second = (self.draws(self.fit.spread(BAND_DRAWS // 2), of, [stream]) for stream in (1, 2))
         centre, deviation = first.mean(0), first.std(0).clamp_min(1e-12)
         largest = ((second - centre).abs() / deviation * included).amax(-1, keepdim=True)
         half = torch.quantile(largest, level, 0, interpolation="higher") * deviation
         return [centre - half, centre + half]
 
-    def draws(self, index: np.ndarray, of: str, stream: int = 0) -> Tensor:
+    def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         """Joint draws, as (draw, subject, feature, time)."""
-        random, results = self._random(5, stream), []
+        random, results = self._random(5, *stream), []
         for _, draws in self._batches(index):
-            results.append(joint_draw(self.fit, self.cells(draws, random), draws, of, random))
+            cells = self.cells(draws, random)
+            value = cells.draw(of, random)
+            results.append(
+                add_noise(value, cells.noise_variance(), self.fit.noise_df(draws), random) if of == "value" else value
+            )
         return torch.cat(results).permute(0, 3, 1, 2)
 
 
-def joint_draw(fit: Fit, cells: Any, draws: Any, of: str, random: Random) -> Tensor:
-    value = cells.draw(of, random)
-    if of != "value":
-        return value
-    variance = cells.noise_variance()
-    if (df := fit.noise_df(draws)) is not None:
+def add_noise(value: Tensor, variance: Tensor, df: Tensor | None, random: Random) -> Tensor:
+    """Normal noise, or Student noise with each draw's degrees of freedom."""
+    if df is not None:
         half = (df / 2)[:, None, None, None].expand_as(variance)
         variance = variance / random.gamma(half, half)
     return value + variance.sqrt() * random.normal(*value.shape)

@@ -1,6 +1,6 @@
 """The sweep of the hierarchical model. docs/model.md says what each step conditions on."""
 
-import math
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -15,10 +15,10 @@ from .base import GibbsSampler
 from .blocks import Block, Design
 from .draws import Draw, Packer
 from .priors import NOISE_DF, PROFILE_SIZE, model_prior
-from .state import Local, Shared, Sizes, State, sizes_of
+from .state import Local, Shared, Sizes, State
 from .team import Team
 from .terms import centring, components, features, fitted, noise, process, rotations, scores, shifts, visits
-from .terms.covariance import Covariance, build_covariance, kernel_filter
+from .terms.covariance import Covariance, build_covariance
 from .terms.population import update_population
 
 FLOAT32_INFORMATION = 1e5
@@ -59,17 +59,19 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         self.cell_coverage = team.total(lambda block: process.coverage(block.cells, count, size), self.blocks)
         self.visit_coverage = team.total(lambda block: process.coverage(block.visits, 1, size), self.blocks)
         self.prior = model_prior(priors or Priors(), self.frequency, design.tensor(ties), self.cell_coverage.count)
-        # The last figure is the longest series in any process, since all must choose the same moves.
+        # These two are over all processes, since all must choose the same sizes and moves.
         shares = team.gather((int(np.sum(~np.isnan(design.data.values))), len(design.data.values)))
         self.features_per_visit = sum(cells for cells, _ in shares) / sum(count for _, count in shares)
         unpacked = all(block.visit_of_slot is None for block in self.blocks)
         self.longest = max(team.gather(max(len(block.rows) for block in self.blocks) if unpacked else 10**9))
 
+    @abstractmethod
     def size_limits(self) -> tuple[Sizes, Sizes]:
         """The sizes at the start, and the largest that warm-up may grow to."""
-        raise NotImplementedError
 
-    def _limits(self, deviation: tuple[int, int], factor: tuple[int, int], core: tuple[int, int]) -> tuple[Sizes, Sizes]:
+    def _limits(
+        self, deviation: tuple[int, int], factor: tuple[int, int], core: tuple[int, int]
+    ) -> tuple[Sizes, Sizes]:
         most = self.design.basis.size
         basis = (most, most) if self.basis_size else (min(16, most), most)
         core = (self.rank, self.rank) if self.rank else core
@@ -81,7 +83,11 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
 
     def warm(self, state: State, step: int, total: int) -> State:
         length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
-        state = self.sweep(state, climb=step < 0.8 * length, frozen=step < min(sizing.FROZEN, length // 4) and not self.options["tried"])
+        state = self.sweep(
+            state,
+            climb=step < 0.8 * length,
+            frozen=step < min(sizing.FROZEN, length // 4) and not self.options["tried"],
+        )
         checks = [int(share * length) for share in sizing.CHECKS]
         if step in checks and length >= 20:
             state = sizing.adapt(self, state, checks.index(step))
@@ -100,7 +106,9 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         covariances = self.covariances(state)
         own: list[Covariance] = []  # of the visit factors
         if state.locals[0].factors.shape[1]:
-            own = self.team.map(lambda b, local: visits.factor_covariance(b, state.shared, local), self.blocks, state.locals)
+            own = self.team.map(
+                lambda b, local: visits.factor_covariance(b, state.shared, local), self.blocks, state.locals
+            )
             state = self._draw_centred_core(state, covariances, own)
         else:
             state = self._draw_core(state, covariances)
@@ -115,7 +123,11 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         return self.frequency[: shared.mean.coefficients.shape[-1]]
 
     def _draw_core(
-        self, state: State, covariances: list[Covariance], own: Sequence[Covariance] = (), projected: Tensor | None = None
+        self,
+        state: State,
+        covariances: list[Covariance],
+        own: Sequence[Covariance] = (),
+        projected: Tensor | None = None,
     ) -> State:
         """Scores, then components, with levels and rough parts integrated out."""
         shared = state.shared
@@ -139,7 +151,9 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
             return sums[0] + more[0], sums[1] + more[1]
 
         likelihood = components.component_likelihood(*self.team.total(draw, range(len(self.blocks))))
-        splines = components.update_components(shared.components, likelihood, chosen, self._frequency(shared), self.random)
+        splines = components.update_components(
+            shared.components, likelihood, chosen, self._frequency(shared), self.random
+        )
         return State(shared._replace(components=splines), tuple(locals_))
 
     def _draw_centred_core(self, state: State, covariances: list[Covariance], own: list[Covariance]) -> State:
@@ -174,7 +188,9 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         def draw(block: Block, local: Local, cells: Covariance, factors: Covariance, random: Random) -> Local:
             return visits.draw_factors_jointly(block, state.shared, local, cells, factors, chosen, random)
 
-        return State(state.shared, tuple(self.team.map(draw, self.blocks, state.locals, covariances, own, self.randoms)))
+        return State(
+            state.shared, tuple(self.team.map(draw, self.blocks, state.locals, covariances, own, self.randoms))
+        )
 
     def _draw_residuals(self, state: State, covariances: list[Covariance], own: list[Covariance], climb: bool) -> State:
         """Levels and variances; then the white noise, and what is drawn given it."""
@@ -220,7 +236,9 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         locals_ = self.team.map(draw, state.locals, squares, masks, self.randoms)
         return State(state.shared._replace(noise_df=df), tuple(locals_))
 
-    def _draw_factors(self, state: State, noises: list[tuple[Tensor, Tensor]], covariances: list[Covariance], climb: bool) -> State:
+    def _draw_factors(
+        self, state: State, noises: list[tuple[Tensor, Tensor]], covariances: list[Covariance], climb: bool
+    ) -> State:
         shared, team = state.shared, self.team
 
         def draw(block: Block, local: Local, white: tuple[Tensor, Tensor], own: Covariance, random: Random) -> Local:

@@ -13,7 +13,7 @@ from .terms.covariance import Covariance, build_covariance
 
 def _draw_scale(part: process.Residuals, own: Process, grid: Tensor, pooled: bool) -> Tensor:
     squares = part.filter.whiten(process.standardise(part, own)).square().sum(2) * part.scale
-    likelihood = process.scale_likelihood(squares, part.panel.mask.sum(1), grid, pooled)
+    likelihood = process.scale_likelihood(squares.detach(), part.panel.mask.sum(1), grid, pooled)
     return process.draw_scales(likelihood, own.scale_weights, grid, part.random)
 
 
@@ -44,10 +44,14 @@ def settle(
             continue
         white, precision = noise.draw_noise(block, shared.cells, local, part.values, random)
         if student:
-            conditional_weights = noise.weight_conditional(white.square() * precision, block.cells.mask, shared.noise_df)
+            conditional_weights = noise.weight_conditional(
+                white.detach().square() * precision, block.cells.mask, shared.noise_df
+            )
             local = local._replace(weights=random.gamma(*conditional_weights))
         if own:
             factors = visits.draw_factors(block, shared, local, white, precision * local.weights, own, random)
-            part = process.about_level(block.visits, factors, own, local.factor_scale, torch.ones_like(scales[0]), random)
+            part = process.about_level(
+                block.visits, factors, own, local.factor_scale, torch.ones_like(scales[0]), random
+            )
             local = local._replace(factors=factors, factor_scale=_draw_scale(part, shared.factors, scales, False))
     return local

@@ -9,20 +9,19 @@ from torch import Tensor
 from ..settings import Priors
 from .terms.population import PopulationPrior
 from .terms.process import ProcessPrior
-import os
-def E(n,d): return float(os.environ.get(n,d))
+
 PROFILE_SIZE = 12
 LEAST_SHARE = 0.01  # with no white noise at all, alternating draws would freeze
 SCALE_BOUND = 2.5  # on the log of a subject's scale
-PROFILE_BOUND = E("PB",2.0)  # on the log of the variance's multiplier in time
+PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 NOISE_DF = (1.0, 200.0)  # log-uniform between these
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
 # every other cell. These guards grow with the share of tied values, and vanish for continuous data.
-TIE_VARIANCE = E("TJ",0.065)  # each tie adds this to the prior's sum of squares
-TIE_SHARE = E("TS",0.25)  # the floor under the noise's share rises by this times the tied share
-TIE_NARROWING = E("TN",8.0)  # the bound on the scales shrinks by exp(-this times the tied share)
+TIE_VARIANCE = 0.11  # each tie adds this to the prior's sum of squares
+TIE_SHARE = 0.25  # the floor under the noise's share rises by this times the tied share
+TIE_NARROWING = 8.0  # the bound on the scales shrinks by exp(-this times the tied share)
 
 
 class ModelPrior(NamedTuple):
@@ -50,13 +49,13 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     tied = ties.sum() / counts.sum()
     # A matrix's scale is that of one curve, which can be all ties. A tensor's is shared by a subject's curves, but
     # there each feature has a profile of its own with which to find the ties.
-    narrowing = (TIE_NARROWING, 0.0) if len(ties) == 1 else (E("TN2",1.5), E("TP",2.0))
+    narrowing = (TIE_NARROWING, 0.0) if len(ties) == 1 else (1.5, 2.0)
     logs = SCALE_BOUND * (-narrowing[0] * tied).exp() * tensor(*range(-10, 11)) / 10
     bound = PROFILE_BOUND * (-narrowing[1] * tied).exp()
     weights = (-0.5 * (logs / tensor(*SCALE_SPREADS)[:, None]).square()).clamp_min(-20).softmax(1)
-    variance = priors.variance[0], priors.variance[1] + (TIE_VARIANCE * ties + E("FL",0)*counts) / 2
+    variance = priors.variance[0], priors.variance[1] + TIE_VARIANCE * ties / 2
     cells = ProcessPrior(variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True)
     # A factor's size is its loadings' business, so its own variance stays near one.
-    factors = cells._replace(variance=(5.0, 5.0), level=(1.0, 0.1), pooled=False, profile_bound=bound.clamp_max(E("FB",2.0)))
+    factors = cells._replace(variance=(5.0, 5.0), level=(1.0, 0.1), pooled=False)
     loadings = PopulationPrior(tensor(0.0), tensor(1.0), 1.0, tensor(0.005))
     return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, LEAST_SHARE + TIE_SHARE * ties / counts)

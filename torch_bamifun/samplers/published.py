@@ -3,6 +3,7 @@
 Both draw from the completed tensor, and then redraw its missing cells. Tensors are (chain, subject, feature, time).
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -49,14 +50,20 @@ def row_conditional(unfolded: Tensor, first: Tensor, second: Tensor, noise: Tens
     """The rows of one mode's factor, given the other two: Z = first (Khatri-Rao) second, and Z'Z is a Hadamard product."""
     noise = noise[:, None, None]
     gram = (first.mT @ first) * (second.mT @ second)
-    return RowConditional(add_diagonal(gram / noise, 1 / variance), unfolded @ tensors.khatri_rao(first, second) / noise)
+    return RowConditional(
+        add_diagonal(gram / noise, 1 / variance), unfolded @ tensors.khatri_rao(first, second) / noise
+    )
 
 
 def coefficient_conditional(completed: Tensor, factors: Factors, basis: Tensor, penalty: Tensor) -> Gaussian:
     """Of Vec(B), with precision (Theta Theta') x (Z'Z) / sigma^2 + P x I / sigma_B^2 for Z = V (Khatri-Rao) W."""
-    gram, linear = row_conditional(tensors.unfold(completed, 2), factors.scores, factors.loadings, factors.noise, np.inf)
+    gram, linear = row_conditional(
+        tensors.unfold(completed, 2), factors.scores, factors.loadings, factors.noise, np.inf
+    )
     prior = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / factors.smoothing[:, None, None]
-    precision = (basis.T @ basis)[:, None, :, None] * gram[:, None, :, None] + penalty[:, None, :, None] * prior[:, None, :, None]
+    precision = (basis.T @ basis)[:, None, :, None] * gram[:, None, :, None] + penalty[:, None, :, None] * prior[
+        :, None, :, None
+    ]
     return Gaussian(precision.flatten(3).flatten(1, 2), (basis.T @ linear).flatten(1))
 
 
@@ -68,7 +75,9 @@ def noise_conditional(completed: Tensor, fit: Tensor, prior: tuple[float, float]
 def smoothing_conditional(coefficients: Tensor, penalty: Tensor, prior: tuple[float, float]) -> tuple[float, Tensor]:
     """Shape and scale of the inverse gamma of sigma_B^2. The penalty has rank L - 2."""
     rank, size = coefficients.shape[1:]
-    return (size - 2) * rank / 2 + prior[0], ((coefficients @ penalty) * coefficients).sum((1, 2)).clamp_min(0) / 2 + prior[1]
+    return (size - 2) * rank / 2 + prior[0], ((coefficients @ penalty) * coefficients).sum((1, 2)).clamp_min(
+        0
+    ) / 2 + prior[1]
 
 
 def functions_of(factors: Factors, basis: Tensor | None) -> Tensor:
@@ -95,7 +104,7 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
         *,
         chains: int,
         key: Sequence[int],
-        initial: tuple[np.ndarray, np.ndarray] | None = None,
+        initial: Sequence[np.ndarray] | None = None,
     ) -> None:
         super().__init__(chains, key, values.device, values.dtype, Team())
         self.rank, self.priors, self.initial = rank, priors, initial
@@ -104,18 +113,19 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
         self.size = values.shape[-1]
         self.first_smoothing = 1.0
 
-    def draw_functions(self, completed: Tensor, factors: Factors) -> Factors:
-        raise NotImplementedError
+    @abstractmethod
+    def draw_functions(self, completed: Tensor, factors: Factors) -> Factors: ...
 
     def start(self, tick: Callable[[], object]) -> AugmentedState:
-        """From the given scores and coefficients, or else from standard normal ones."""
+        """From the given scores, loadings and coefficients, or else from standard normal ones."""
         subjects, features, _ = self.values.shape
         chains, rank, normal = self.chains, self.rank, self.random.normal
-        scores, coefficients = normal(chains, subjects, rank), normal(chains, rank, self.size)
+        scores, loadings = normal(chains, subjects, rank), normal(chains, features, rank)
+        coefficients = normal(chains, rank, self.size)
         if self.initial is not None:
-            given = (torch.tensor(part, dtype=self.dtype).to(self.device) for part in self.initial)
-            scores, coefficients = (part.repeat(chains, 1, 1) for part in given)
-        loadings = scores.new_ones(chains, 1, rank) if self.is_matrix else normal(chains, features, rank)
+            given = (torch.tensor(np.ascontiguousarray(part), dtype=self.dtype) for part in self.initial)
+            scores, loadings, coefficients = (part.to(self.device).repeat(chains, 1, 1) for part in given)
+        loadings = torch.ones_like(loadings) if self.is_matrix else loadings
         one = scores.new_ones(chains)
         factors = Factors(scores, loadings, coefficients, one, one * self.first_smoothing)
         return AugmentedState(factors, self.values + self.missing * reconstruct(factors, self.basis))
@@ -123,7 +133,9 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
     def sweep(self, state: AugmentedState) -> AugmentedState:
         (factors, completed), priors, random = state, self.priors, self.random
         functions = functions_of(factors, self.basis)
-        rows = row_conditional(tensors.unfold(completed, 0), factors.loadings, functions, factors.noise, priors.score_variance)
+        rows = row_conditional(
+            tensors.unfold(completed, 0), factors.loadings, functions, factors.noise, priors.score_variance
+        )
         factors = self.draw_functions(completed, factors._replace(scores=rows.draw(random)))
         if not self.is_matrix:
             unfolded, functions = tensors.unfold(completed, 1), functions_of(factors, self.basis)
@@ -180,7 +192,7 @@ class PublishedSampler(AugmentedSampler):
         times: np.ndarray,
         basis: splines.SplineBasis,
         smoothing: float | None,
-        initial: tuple[np.ndarray, np.ndarray] | None = None,
+        initial: Sequence[np.ndarray] | None = None,
     ) -> None:
         super().__init__(values, rank, priors, chains=chains, key=key, initial=initial)
         self.theta = self.basis = torch.tensor(basis(times), dtype=self.dtype).to(self.device)

@@ -3,7 +3,7 @@
 Nothing here runs after warm-up, so the kept draws come from one fixed model.
 """
 
-import math, os
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,7 +21,6 @@ from .terms.smoothness import prior_variance
 if TYPE_CHECKING:
     from .hierarchical import HierarchicalSampler
 
-def E(n,d): return float(os.environ.get(n,d))
 FROZEN = 5  # sweeps at the start in which the variances wait for the components to grow
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)
 # Gains, in chi-square for each observation, at which a term is kept and at which more are tried.
@@ -168,7 +167,6 @@ def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
     orders, fresh = [], []
     for kind, (gain, limit) in enumerate(zip(worth, most[1:], strict=True)):
         value, order = gain.sort(1, descending=True)
-        if E("VERBOSE",0)>1 and value.numel(): print(check,kind,sizes.basis,detail.numpy().round(3)*100,value[0].numpy()*100)
         present = gain.shape[1]
         useful = int((value > KEEP[kind]).sum(1).max())
         if kind == 0 and sampler.rank:
@@ -199,7 +197,9 @@ def add_factors(sampler: "HierarchicalSampler", state: State, count: int) -> Sta
             strict=True,
         )
     )
-    shared = shared._replace(loadings=loadings, loading_population=Population(*population), factors=blank.shared.factors)
+    shared = shared._replace(
+        loadings=loadings, loading_population=Population(*population), factors=blank.shared.factors
+    )
     locals_ = (
         old._replace(factors=new.factors, factor_scale=new.factor_scale)
         for old, new in zip(state.locals, blank.locals, strict=True)

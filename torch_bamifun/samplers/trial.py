@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 SWEEPS, SCORED = 40, 12
 HELD_OUT = 0.15, 0.08  # shares of the visits, and of the remaining cells
 # The core wins if its squared error, over the factors', is at most one of these pairs (on visits, on cells).
-MARGINS = (0.7, math.inf), (0.99, 1.05)
+MARGINS = (0.7, math.inf), (0.95, 0.98)
 
 
 def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:
@@ -66,7 +66,6 @@ def choose_start(sampler: "HierarchicalSampler", full: Sizes, tick: Callable[[],
         states.append(state)
         losses.append(trial.team.total(lambda total, masks: (total * masks).square().sum((1, 2, 3)), totals, hidden))
     visits, cells = (losses[1] / losses[0]).tolist()
-    if sizing.E("VERBOSE",0): print("trial", visits, cells)
     if any(visits <= first and cells <= second for first, second in MARGINS):
         return sizing.add_factors(sampler, states[1], min(full.factor, 4)), True
     return states[0], False

@@ -51,11 +51,16 @@ def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> 
         even = torch.where(product < 0, angle.cos(), angle.cosh())
         odd = torch.where(product < 0, angle.sin(), angle.sinh()) / angle
         diagonal = torch.diag_embed(1 + (even - 1) @ (first + second))
-        off = first.T @ ((upper * odd * ratio)[..., None] * second) + second.T @ ((lower * odd / ratio)[..., None] * first)
+        off = first.T @ ((upper * odd * ratio)[..., None] * second) + second.T @ (
+            (lower * odd / ratio)[..., None] * first
+        )
         rows, columns = (diagonal + off) @ forward, backward @ (diagonal - off)
         gain = (energy(forward, backward) - energy(rows, columns)) @ (first + second).T
         accepted = (random.accept(gain).to(gain.dtype) @ (first + second)) > 0
-        forward, backward = torch.where(accepted[..., None], rows, forward), torch.where(accepted[:, None], columns, backward)
+        forward, backward = (
+            torch.where(accepted[..., None], rows, forward),
+            torch.where(accepted[:, None], columns, backward),
+        )
     return shared._replace(loadings=torch.cat([shared.loadings[..., :-count], loadings @ backward], -1)), forward
 
 

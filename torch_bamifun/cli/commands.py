@@ -1,0 +1,171 @@
+"""What each command does."""
+
+import itertools
+import json
+import sys
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..data.simulate import simulate_curves
+from ..errors import ConvergenceWarning, DataWarning, InputError
+from ..imputation import impute
+from ..io import writing
+from ..io.estimates import pool_file
+from ..posterior.posterior import Posterior, load
+from ..posterior.storage import atomic
+from ..settings import Execution, check_count, check_level
+from ..validation import Validation, validate
+from .request import load_data, model_settings, with_output_times
+
+TABLES = ("imputed.csv", "completed.csv", "compositions.csv", "diagnostics.json", "settings.json", "report.html")
+MODEL, HELD_OUT = "model.bamifun", "validation.csv"
+
+
+def _write_json(content: Any, path: Path) -> None:
+    strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)  # JSON has no NaN
+    path.write_text(json.dumps(strict, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def _write_results(
+    posterior: Posterior, check: Validation | None, arguments: Namespace, notes: list[str], folder: Path
+) -> None:
+    from ..report.page import Account, render
+
+    stop, model, checks = arguments.until_last_visit, posterior._model, posterior.diagnostics()
+    writing.write_imputed(posterior, folder / "imputed.csv", arguments.level, stop)
+    if arguments.imputations:
+        shares = folder / "compositions.csv" if model.clr else None
+        writing.write_completed(posterior, folder / "completed.csv", shares, arguments.imputations, stop)
+    notes = list(dict.fromkeys([*notes, *model.notes]))
+    diagnostics = {"converged": checks.converged, **asdict(checks), "notes": notes}
+    if check:
+        writing.write_csv(check.cells, folder / HELD_OUT)
+        diagnostics["validation"] = check.summary().to_dict("index")
+    _write_json(diagnostics, folder / "diagnostics.json")
+    fitted = {"method": model.method, "seed": model.seed, "warmup": model.warmup, **posterior._fit.sizes()}
+    fitted |= {
+        "priors": asdict(model.priors),
+        "clr": model.clr and asdict(model.clr),
+        "cross_validation": model.cross_validation,
+    }
+    _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
+    files = sorted(path.name for path in folder.iterdir())
+    account = Account(
+        arguments.file.name, notes, files, arguments.level, arguments.imputations, arguments.command == "predict"
+    )
+    (folder / "report.html").write_text(render(posterior, check, account), encoding="utf-8")
+
+
+def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
+    check_level(arguments.level)
+    check_count("--imputations", arguments.imputations, 0, 1000)
+    inputs = [vars(arguments).get(name) for name in ("file", "metadata", "covariates", "model", "checkpoint")]
+    return writing.result_folder(arguments.out, names, arguments.overwrite, inputs)
+
+
+def _impute(arguments: Namespace, notes: list[str]) -> None:
+    with _folder(arguments, (*TABLES, MODEL, HELD_OUT)) as folder:
+        settings, (data, covariates) = model_settings(arguments), load_data(arguments)
+        data = with_output_times(data, arguments, arguments.method == "hierarchical")
+        if arguments.validate == "cells" and arguments.transform == "clr":
+            raise InputError("A sample's other log-ratios give a hidden one away. Use --validate visits or blocks.")
+        posterior = impute(
+            data, covariates=covariates, execution=Execution(checkpoint=arguments.checkpoint), **settings
+        )
+        print(posterior, flush=True)
+        check = None
+        if arguments.validate:
+            with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; the check has its own verdict
+                check = validate(
+                    data, hide=arguments.validate, level=arguments.level, covariates=covariates, **settings
+                )
+            print(check, flush=True)
+        posterior.save(folder / MODEL)
+        _write_results(posterior, check, arguments, notes, folder)
+    print(f"Wrote {arguments.out}. Start with {arguments.out / 'report.html'}.")
+
+
+def _predict(arguments: Namespace, notes: list[str]) -> None:
+    with _folder(arguments, TABLES) as folder:
+        model, (data, covariates) = load(arguments.model, arguments.device), load_data(arguments)
+        if arguments.times is None:  # the model's times: a few new visits would otherwise leave nothing to impute
+            data = data.on_grid(model._data.grid)
+        data = with_output_times(data, arguments, can_move=False)
+        posterior = model.predict(data, covariates=covariates)
+        print(posterior, flush=True)
+        _write_results(posterior, None, arguments, notes, folder)
+    print(f"Wrote {arguments.out}. Start with {arguments.out / 'report.html'}.")
+
+
+def _validate(arguments: Namespace, notes: list[str]) -> None:
+    settings, (data, covariates) = model_settings(arguments), load_data(arguments)
+    print(
+        validate(
+            data, hide=arguments.hide, share=arguments.share, level=arguments.level, covariates=covariates, **settings
+        )
+    )
+
+
+def _pool(arguments: Namespace, notes: list[str]) -> None:
+    writing.write_csv(pool_file(arguments.file, arguments.complete_df, arguments.level, arguments.decimal), sys.stdout)
+
+
+def _demo(arguments: Namespace, notes: list[str]) -> None:
+    from .. import plots
+
+    names = (Path(f"bamifun-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+    path = arguments.out or next(name for name in names if arguments.overwrite or not name.exists())
+    if path.exists() and not arguments.overwrite:
+        raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--out names the picture, so it must end in .png, .pdf or .svg, not {path.name!r}.")
+    with atomic(path) as temporary:
+        truth = simulate_curves(300, observed=(6, 20), seed=1)
+        hidden = np.isnan(truth.data)
+        print(
+            f"Simulated {len(hidden)} curves at {hidden.shape[1]} times, and hid {hidden.mean():.0%} of the values.",
+            flush=True,
+        )
+        posterior = impute(truth.data, truth.time, seed=0)
+        lower, upper = (end[hidden] for end in posterior.interval())
+        values = truth.complete[hidden]
+        error, floor = (
+            np.mean((guess[hidden] - values) ** 2) / values.var() for guess in (posterior.mean(), truth.signal)
+        )
+        print(posterior)
+        print(f"Error on the hidden values: {error:.3f} of their variance (the noise alone is {floor:.3f}).")
+        print(f"Coverage of the 95% intervals: {np.mean((lower <= values) & (values <= upper)):.1%}.")
+        figure = plots.curves(posterior, range(6), draws=2)
+        for axes, curve, gaps in zip(figure.axes, truth.complete, hidden, strict=False):
+            axes.plot(truth.time[gaps], curve[gaps], ".", color=plots.GREY, ms=2.5, label="hidden")
+        figure.legends[0].remove()
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9
+        )
+        figure.savefig(temporary, dpi=110, format=path.suffix[1:].lower())
+    print(f"Wrote {path}.")
+
+
+def run(arguments: Namespace) -> None:
+    """Our warnings are printed as plain lines when they arise, and are kept for the report."""
+    notes: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = str(message).replace("posterior.extend() or more draws", "a larger --draws")
+        if issubclass(category, DataWarning):
+            notes.append(text)
+        if "missing from font" not in text:
+            print(f"{'note' if issubclass(category, DataWarning) else 'warning'}: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = show
+        commands = {"impute": _impute, "predict": _predict, "validate": _validate, "pool": _pool, "demo": _demo}
+        commands[arguments.command](arguments, notes)

@@ -1,0 +1,145 @@
+"""Arguments and exit status. Nothing heavy is imported until a command runs, so that help is instant."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..errors import InputError, NumericalError
+
+EXAMPLES = {
+    "impute": """\
+  bamifun impute visits.csv --out results
+  bamifun impute visits.xlsx --subject ID --time "Visit date" --since-first --out results
+  bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform clr --out results
+  bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
+    "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
+    "validate": "  bamifun validate visits.csv --hide blocks",
+    "pool": """\
+  bamifun pool estimates.csv --complete-df 98
+
+The file has a row for each imputation and term, with the columns term (optional), estimate,
+and std.error or variance.""",
+    "demo": "  bamifun demo --out demo.png",
+}
+HIDING = ("visits", "cells", "blocks")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="CSV, TSV, gzip, Excel, Parquet, .npy, .npz, BIOM or .qza")
+    add = parser.add_argument_group("reading").add_argument
+    add("--metadata", type=Path, metavar="FILE", help="the sample sheet of a feature table")
+    for role in ("subject", "time", "value", "feature"):
+        add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
+    add("--features", nargs="+", default=(), metavar="COL", help="the columns of values; FIRST:LAST is a range")
+    add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
+    add("--since-first", action="store_true", help="count time from each subject's first visit")
+    add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
+    add("--dates", choices=("dmy", "mdy"), help="the order in dates such as 03/04/2020")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
+    add("--encoding", help="of a text file, such as cp1251")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add(
+        "--covariates", type=Path, metavar="FILE", help="a table of subjects; include the outcome of a later regression"
+    )
+    add("--covariate-columns", nargs="+", default=(), metavar="COL", help="which of its columns (default: all)")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--method", choices=("hierarchical", "published", "bamita"), default="hierarchical")
+    add("--transform", choices=("log", "log1p", "logit", "clr"), help="clr is for counts or relative abundances")
+    add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
+    add("--period", type=float, help="of a cycle, in the units of time, such as 24")
+    add("--rank", type=int, help="of the smooth core (default: automatic)")
+    add("--pseudocount", type=float, help="for clr (default: 0.5, or half the smallest share)")
+    add("--min-prevalence", type=float, metavar="SHARE", help="for clr: drop rarer features (default: 0.1)")
+    add("--min-depth", type=float, metavar="TOTAL", help="for clr: drop shallower samples")
+    add("--seed", type=int, default=0)
+    add("--chains", type=int, default=2)
+    add("--warmup", type=int, metavar="SWEEPS")
+    add("--draws", type=int, help="in each chain (default: until converged)")
+    add("--device", default="auto")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--overwrite", action="store_true", help="replace the results that are in it")
+    add("--times", nargs="+", metavar="T", help="output times: a list, START:STOP:STEP, or 'observed'")
+    add("--until-last-visit", action="store_true", help="write no row after a subject's last visit")
+    add("--imputations", type=int, default=20, metavar="M", help="completed data sets to write (default: 20)")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    first_lines = "\n".join(text.splitlines()[0] for text in EXAMPLES.values())
+    parser = argparse.ArgumentParser(
+        "bamifun",
+        description="Bayesian multiple imputation of sparse curves and functional tensors.",
+        epilog=f"examples:\n{first_lines}\n\nexit status: 0 success, 1 the sampler failed, 2 input was refused",
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        usage = {"predict": "MODEL FILE --out DIR", "impute": "FILE --out DIR", "demo": ""}.get(name, "FILE")
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            usage=f"bamifun {name} {usage} [options]",
+            epilog=f"examples:\n{EXAMPLES[name]}",
+            **style,
+        )
+
+    impute = command("impute", "Impute a file, and write the results and a report.")
+    for add in (_add_reading, _add_model, _add_output):
+        add(impute)
+    impute.add_argument(
+        "--validate", nargs="?", const="visits", choices=HIDING, help="add a held-out check (a second fit)"
+    )
+    impute.add_argument("--checkpoint", type=Path, metavar="FILE", help="save progress here; the same command resumes")
+
+    predict = command("predict", "Impute new subjects with a saved model.")
+    predict.add_argument("model", type=Path, help="the model.bamifun that impute wrote")
+    _add_reading(predict)
+    _add_output(predict)
+    predict.add_argument("--device", default="auto")
+
+    validate = command("validate", "Hide some of the data, and see how well it is recovered.")
+    _add_reading(validate)
+    _add_model(validate)
+    validate.add_argument("--hide", choices=HIDING, default="visits")
+    validate.add_argument("--share", type=float, default=0.2, help="of the data to hide (default: 0.2)")
+
+    pool = command("pool", "Combine the analyses of several imputations by Rubin's rules.")
+    pool.add_argument("file", type=Path)
+    pool.add_argument("--complete-df", type=float, metavar="DF", help="the residual degrees of freedom of one analysis")
+    pool.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
+    for own in (validate, pool):
+        own.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+    demo = command("demo", "Hide simulated values, impute them, and draw the result.")
+    demo.add_argument("--out", type=Path, metavar="FILE", help="the picture (default: a new bamifun-demo.png)")
+    demo.add_argument("--overwrite", action="store_true", help="replace it")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        from . import commands
+
+        commands.run(arguments)
+    except (InputError, ImportError, OSError, NumericalError) as error:
+        print(f"bamifun: {error}", file=sys.stderr)
+        return 1 if isinstance(error, NumericalError) else 2
+    except KeyboardInterrupt:
+        print("bamifun: interrupted; no results were written.", file=sys.stderr)
+        return 130
+    return 0

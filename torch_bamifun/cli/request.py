@@ -1,0 +1,89 @@
+"""From arguments to the data, the output times and the model's settings."""
+
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.inputs import observe, to_times
+from ..data.observations import Observations
+from ..data.transforms import CLR
+from ..errors import DataWarning, InputError
+from ..io import cells
+from ..io.reading import cell_options, read, read_covariates
+from ..io.sheets import Sheet
+from ..settings import Basis
+
+CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
+READ_OPTIONS = ("metadata", "subject", "time", "value", "feature", "features", "ignore", "since_first", "sheet")
+MOST_TIMES = 100_000
+LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more cells than the first get about the second
+
+
+def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
+    """The observations and the covariates."""
+    data = observe(read(arguments.file, **_pick(arguments, *READ_OPTIONS, *CELL_OPTIONS)))
+    if arguments.covariates is None:
+        if arguments.covariate_columns:
+            raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
+        return data, None
+    options = cell_options(**_pick(arguments, *CELL_OPTIONS))
+    return data, read_covariates(arguments.covariates, arguments.subject, arguments.covariate_columns, options)
+
+
+def model_settings(arguments: Namespace) -> dict[str, Any]:
+    """Keywords of `impute`."""
+    settings = _pick(arguments, "method", "transform", "noise", "seed", "chains", "warmup", "draws", "device")
+    given = {k: v for k, v in _pick(arguments, "pseudocount", "min_prevalence", "min_depth").items() if v is not None}
+    if given and arguments.transform != "clr":
+        raise InputError(
+            f"--{next(iter(given)).replace('_', '-')} belongs to --transform clr. Add that, or leave it out."
+        )
+    settings |= {"transform": CLR(**given)} if given else {}
+    return settings | {
+        "rank": "auto" if arguments.rank is None else arguments.rank,
+        "basis": Basis(period=arguments.period),
+    }
+
+
+def _steps(start: float, stop: float, step: float) -> np.ndarray:
+    if not (step > 0 and 0 <= (stop - start) / step < MOST_TIMES):
+        raise InputError(f"--times START:STOP:STEP needs a positive step, and between 1 and {MOST_TIMES:,} times.")
+    return np.round(start + step * np.arange(int((stop - start) / step + 1e-9) + 1), 10 - int(np.log10(step)))
+
+
+def _parse_times(texts: list[str], clock: str, dates: str | None) -> np.ndarray:
+    sheet = Sheet("--times", pd.DataFrame(), cell_options(dates=dates, decimal="point"))
+    texts = [piece.strip() for text in texts for piece in text.split(",") if piece.strip()]
+    is_range = len(texts) == 1 and texts[0].count(":") == 2 and clock != "duration" and " " not in texts[0]
+    *ends, step = texts[0].split(":") if is_range else [*texts, "1"]
+    times, kind = to_times(cells.parse_times(sheet, ends, lambda text: f"--times has {text!r}"))
+    if kind != clock or not np.isfinite(times).all() or not len(times) or not cells.is_number(step):
+        raise InputError(f"--times must be {clock}s, as the data's times are: a list, or START:STOP:STEP.")
+    return _steps(times[0], times[1], float(step)) if is_range else np.unique(times)
+
+
+def with_output_times(data: Observations, arguments: Namespace, can_move: bool) -> Observations:
+    """By default the times in the data. Many irregular times would make huge files that are nearly all imputed."""
+    if arguments.times not in (None, ["observed"]):
+        return data.on_grid(_parse_times(arguments.times, data.clock, arguments.dates))
+    sparse = len(data.time) < 0.1 * len(data.subjects) * len(data.grid) and len(data.grid) > 2 * COARSE_TIMES
+    if arguments.times or not (can_move and sparse and np.prod(data.shape, dtype=float) > LARGE_OUTPUT):
+        return data
+    first, last = data.grid.min(), data.grid.max()
+    power = 10 ** np.floor(np.log10((last - first) / COARSE_TIMES))
+    step = min(power * np.array([1, 2, 5, 10]), key=lambda own: abs(np.log(own * COARSE_TIMES / (last - first))))
+    grid = _steps(np.ceil(first / step) * step, last, step)
+    warnings.warn(
+        f"The data have {len(data.grid):,} irregular times, so results are written at {len(grid)} times, {step:g} apart. "
+        "The fit uses every visit at its own time. Choose others with --times, or all with --times observed.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return data.on_grid(grid)

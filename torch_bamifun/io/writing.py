@@ -1,0 +1,130 @@
+"""Result tables, written a block of subjects at a time into a folder that is filled whole or not at all."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from ..errors import InputError, listing
+from ..posterior.posterior import Posterior
+from .cells import FORMULA_STARTS, is_number
+from .sheets import cell_text
+
+DIGITS = 7  # of an imputed value in the completed data sets; observed values are written exactly
+KEYS = (".imp", ".id", "subject", "time")
+
+
+def safe_text(label: object) -> str:
+    """A label that a spreadsheet would run as a formula gets a leading apostrophe, which `read` takes off again."""
+    text = str(label)
+    return f"'{text}" if text.lstrip("'").startswith(FORMULA_STARTS) and not is_number(text) else text
+
+
+def _time_texts(times: pd.Index) -> list[str]:
+    """In forms that `read` and spreadsheets take."""
+    if times.dtype.kind == "m":
+        return [cell_text(span).removesuffix(".000000") for span in times]
+    return list(times.astype(str)) if times.dtype.kind == "M" else list(map(cell_text, times))
+
+
+def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True) -> None:
+    table = table.copy(deep=False)
+    for name in {"subject", "feature", "term", "time"} & set(table.columns):
+        codes, labels = pd.factorize(table[name])
+        texts = _time_texts(labels) if name == "time" else [safe_text(label) for label in labels]
+        table[name] = np.array(texts, object)[codes]
+    names = [safe_text(name) for name in table.columns]
+    table.to_csv(file, header=header and names, index=False, na_rep="NA", lineterminator="\n")
+
+
+@contextmanager
+def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
+    """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder to --out.")
+    existing = [folder / name for name in names if (folder / name).exists()]
+    if clash := [
+        path for path in existing if path.is_dir() or any(own and own.exists() and path.samefile(own) for own in inputs)
+    ]:
+        raise InputError(f"A result would replace {clash[0]}, which is an input or a folder. Choose another --out.")
+    if existing and not overwrite:
+        raise InputError(
+            f"{folder} already has {listing(path.name for path in existing)}. Choose another --out, or add --overwrite."
+        )
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder} ({error.strerror}). Choose another --out.") from None
+    try:
+        yield staging
+        if not overwrite and (late := [name for name in names if (folder / name).exists()]):
+            raise InputError(f"Another run wrote {listing(late)} to {folder} meanwhile. Choose another --out.")
+        for path in existing:
+            if not (staging / path.name).exists():
+                path.unlink(missing_ok=True)  # it would pass for a result of this run
+        for path in staging.iterdir():
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        for path in created:
+            if not any(path.iterdir()):
+                path.rmdir()
+
+
+def _wanted(block: Posterior, until_last_visit: bool) -> np.ndarray:
+    """(subject, time): which rows to write."""
+    data, rows = block._data, block._rows
+    last = np.where(np.diff(data.starts)[rows] > 0, data.time[data.starts[rows + 1] - 1], -np.inf)
+    return data.grid <= (last if until_last_visit else np.full(len(rows), np.inf))[:, None]
+
+
+def write_imputed(posterior: Posterior, path: Path, level: float, until_last_visit: bool) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, block in enumerate(posterior.blocks()):
+            wanted = np.repeat(_wanted(block, until_last_visit), block._data.feature_count, 0).ravel()
+            write_csv(block.to_frame(level)[wanted], file, not number)
+
+
+def _shorten(values: np.ndarray) -> np.ndarray:
+    """Round to DIGITS of each feature's spread, (..., feature), which halves the file and the time to write it."""
+    with np.errstate(divide="ignore"):
+        size = np.minimum(np.abs(values), values.std((0, 1)))
+        places = DIGITS - 1 - np.floor(np.log10(size))
+    exact = (places < 0) | (places > 22)  # where a power of ten is not a float
+    power = 10.0 ** np.where(exact, 0, places)
+    return np.where(exact, values, np.round(values * power) / power)
+
+
+def write_completed(
+    posterior: Posterior, path: Path, shares_path: Path | None, count: int, until_last_visit: bool
+) -> None:
+    """The layout of mice::as.mids: a row for each subject and time, the data with gaps as .imp 0, then each set."""
+    names = ["value"] if posterior.features is None else [str(name) for name in posterior.features]
+    names = [f"{name} (feature)" if name in KEYS else name for name in names]
+    written = 0
+    with ExitStack() as stack:
+        files = [stack.enter_context(own.open("w", encoding="utf-8", newline="")) for own in (path, shares_path) if own]
+        for number, block in enumerate(posterior.blocks()):
+            subject, column = np.nonzero(_wanted(block, until_last_visit))
+            sets = np.concatenate([block._data.dense(block._rows)[None], block._imputations(count)])
+            sets = sets.transpose(0, 1, 3, 2)[:, subject, column]
+            ids, written = written + 1 + np.arange(len(subject)), written + len(subject)
+            for file in files:
+                if len(subject):
+                    sets[1:] = np.where(np.isnan(sets[0]), _shorten(sets[1:]), sets[0])
+                for index, values in enumerate(sets):
+                    keys = pd.DataFrame(
+                        dict(zip(KEYS, (index, ids, block.subjects[subject], block.time[column]), strict=True))
+                    )
+                    write_csv(
+                        pd.concat([keys, pd.DataFrame(values, columns=names)], axis=1), file, not (number or index)
+                    )
+                sets = scipy.special.softmax(sets, 2) if len(subject) else sets  # for the file of shares

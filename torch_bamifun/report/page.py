@@ -1,0 +1,161 @@
+"""Assemble the page. Every piece of text passes through `_tag`, which escapes it."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib import resources
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..posterior.components import Components
+from ..posterior.posterior import Posterior
+from ..validation import Validation
+from . import prose
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+@dataclass(frozen=True)
+class Account:
+    """What the command knows and the posterior does not."""
+
+    source: str
+    notes: Sequence[str]
+    files: Sequence[str]
+    level: float
+    imputations: int
+    predicted: bool
+
+
+def _tag(name: str, text: object, kind: str = "") -> str:
+    opening = f'{name} class="{kind}"' if kind else name
+    return f"<{opening}>{escape(str(text))}</{name}>"
+
+
+def _picture(figure: Figure, description: str) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=140)
+    source, width = base64.b64encode(buffer.getvalue()).decode(), round(figure.get_figwidth() * 96)
+    return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{source}">'
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[_tag("th", cell) for cell in header], *([_tag("td", cell) for cell in row] for row in rows)]
+    return f"<table>{''.join('<tr>' + ''.join(line) + '</tr>' for line in lines)}</table>"
+
+
+def _facts(posterior: Posterior) -> str:
+    data = posterior._data
+    facts = {
+        "subjects": f"{len(data.subjects):,}",
+        **({} if data.features is None else {"features": f"{data.feature_count:,}"}),
+        "visits": f"{len(data.time):,}",
+        "observed values": f"{np.sum(~np.isnan(data.values)):,}",
+        "output times": f"{len(data.grid):,}",
+    }
+    boxes = "".join(f"<div>{_tag('b', value)}{name}</div>" for name, value in facts.items())
+    return f'<div class="facts">{boxes}</div>'
+
+
+def _reading(posterior: Posterior, account: Account) -> list[str]:
+    data, notes = posterior._data, list(account.notes)
+    counts = np.diff(data.starts)
+    ends = data.on_grid(np.array([data.time.min(), data.time.max()])).time_labels()
+    first, last = (f"{end:g}" if data.clock == "number" else str(end).removesuffix(" 00:00:00") for end in ends)
+    if repeats := int(np.sum((np.diff(data.subject) == 0) & (np.diff(data.time) == 0))):
+        notes.append(
+            f"{repeats:,} visits repeat a subject and a time. The model uses each; the tables show their average."
+        )
+    if unseen := int(np.sum(counts == 0)):
+        notes.append(f"{unseen:,} subjects have no value, so their curves come from the others alone.")
+    return [
+        _tag("h2", "What was read"),
+        _tag(
+            "p",
+            f"Times run from {first} to {last}. Subjects have {counts.min():,} to {counts.max():,} visits, with a median of {np.median(counts):g}.",
+        ),
+        f"<ul>{''.join(_tag('li', note) for note in notes or ['Nothing was dropped or changed.'])}</ul>",
+        _tag("h2", "Where the gaps are"),
+        _tag(
+            "p",
+            "The model assumes that whether a value is missing does not depend on that value, given the observed ones.",
+        ),
+        _picture(plots.missingness(posterior), "The times at which each subject was seen"),
+    ]
+
+
+def _components(found: Components) -> list[str]:
+    parts = [
+        _tag("h2", "Main patterns"),
+        _tag(
+            "p",
+            "The ways in which subjects' curves differ most from the mean curve, with 95% bands. A subject's curve is near the mean plus a multiple of each.",
+        ),
+        _picture(plots.components(found), "The leading components"),
+    ]
+    if found.features is None or len(found.features) < 2:
+        return parts
+    rows = [
+        (number + 1, f"{loadings[place]:+.2f}".replace("-", "\u2212"), found.features[place])
+        for number, loadings in enumerate(found.loadings.T)
+        for place in np.argsort(-np.abs(loadings))[:6]
+    ]
+    return [
+        *parts,
+        f"<details><summary>The top features by their full names</summary>{_table(('Component', 'Loading', 'Feature'), rows)}</details>",
+    ]
+
+
+def render(posterior: Posterior, check: Validation | None, account: Account) -> str:
+    checks, title = posterior.diagnostics(), f"Imputation of {account.source}"
+    verdict = (
+        "The fit converged." if checks.converged else "The fit did NOT converge. Do not rely on these results yet."
+    )
+    advice = (
+        "" if check or account.predicted else " To see how well it recovers your own data, run again with --validate."
+    )
+    scale = "Values are centred log-ratios. " * bool(posterior._model.clr)
+    parts = [
+        _tag("h1", title),
+        _facts(posterior),
+        _tag("p", verdict + advice * checks.converged, "good" if checks.converged else "bad"),
+    ]
+    parts += _reading(posterior, account)
+    parts += [
+        _tag("h2", "Some imputed curves"),
+        _tag(
+            "p",
+            f"{scale}Subjects run from the most to the least observed. The band is where a missing value is expected, noise included.",
+        ),
+        _picture(plots.curves(posterior, level=account.level), "Observations, mean curves, bands and draws"),
+    ]
+    if len(posterior.subjects) > 2 and len(posterior.time) > 1:
+        parts += _components(posterior.components())
+    parts += [_tag("h2", "Convergence"), _tag("p", prose.convergence(checks), "good" if checks.converged else "bad")]
+    if check:
+        text, sound = prose.held_out(check)
+        parts += [_tag("h2", "Held-out check"), _tag("p", text, "good" if sound else "bad")]
+        parts.append(_picture(plots.validation(check), "Hidden values against their imputations"))
+    parts += [
+        _tag("h2", "A methods paragraph to adapt"),
+        _tag("blockquote", prose.methods(posterior, check, account.imputations, account.predicted)),
+        _tag("h2", "Files"),
+        _table(
+            ("File", "What it holds"), [(name, text) for name, text in prose.FILES.items() if name in account.files]
+        ),
+        _tag(
+            "p",
+            "Do not analyse the means as if they were data: that understates the uncertainty. Before a regression, put its outcome in --covariates.",
+        ),
+    ]
+    style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    head = (
+        f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_tag("title", title)}<style>{style}</style>'
+    )
+    return "\n".join(
+        ['<!DOCTYPE html>\n<html lang="en">', f"<head>{head}</head>\n<body>", *parts, "</body>\n</html>\n"]
+    )

@@ -1,0 +1,86 @@
+"""The report's sentences, as plain text."""
+
+from .. import __version__
+from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
+from ..posterior.posterior import Posterior
+from ..validation import Validation
+
+FILES = {
+    "imputed.csv": "A row for each cell: whether it was observed, its mean and its interval.",
+    "completed.csv": "The completed data sets, stacked for mice::as.mids in R. Analyse each, then pool.",
+    "compositions.csv": "The same data sets as shares that sum to one, for diversity and the like.",
+    "model.bamifun": "The fitted model, for bamifun predict. It holds the observations, so share it as you would them.",
+    "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
+    "diagnostics.json": "Convergence figures, and the notes above.",
+    "settings.json": "Every setting of this run.",
+}
+_SCALES = {"log": "logarithms", "log1p": "log(1 + x)", "logit": "logits"}
+
+
+def convergence(checks: Diagnostics) -> str:
+    figures = (
+        f"Over {checks.chains} chains of {checks.draws:,} draws, the worst twentieth of {checks.cells} monitored cells has "
+        f"R-hat {checks.rhat:.3f} (at most {RHAT_LIMIT} is wanted) and an effective sample size of {checks.ess:.0f} "
+        f"(at least {ESS_LIMIT:.0f})."
+    )
+    if checks.converged:
+        return f"The chains agree with each other and ran long enough. {figures} This says that the computation is sound, not that the model suits the data."
+    return f"The chains disagree or were too short, so the intervals may be wrong. {figures} Run again with a larger --draws before you use the results."
+
+
+def held_out(check: Validation) -> tuple[str, bool]:
+    """What the check found, and whether it gives no reason for doubt."""
+    table = check.summary()
+    model, line = table.loc["model"], table.loc["linear interpolation"]
+    low = model["coverage"] < check.level - max(0.02, 2 * model["coverage_se"])
+    worse = model["rmse"] > 1.01 * table["rmse"].min()
+    text = (
+        f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. Its squared error was "
+        f"{model['error']:.3f} of their variance, against {line['error']:.3f} for linear interpolation. The {check.level:.0%} "
+        f"intervals held {model['coverage']:.1%} of them (standard error {model['coverage_se']:.1%})."
+    )
+    text += " That is too few: the intervals are too narrow. Try a transform, or --noise student." * bool(low)
+    text += " A simple method was more accurate than the model here." * bool(worse)
+    text += " The second fit did not converge." * (not check.diagnostics.converged)
+    return text, not (low or worse) and check.diagnostics.converged
+
+
+def methods(posterior: Posterior, check: Validation | None, imputations: int, predicted: bool) -> str:
+    model, checks, sizes = posterior._model, posterior.diagnostics(), posterior._fit.sizes()
+    core = f"a smooth component of rank {sizes['rank']} on {sizes.get('basis')} cubic spline functions"
+    if model.method == "hierarchical":
+        terms = ["a mean curve", core, "a level and an autocorrelated deviation for each curve"]
+        terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
+        terms += [f"smooth effects of {', '.join(model.coding.levels)}"] * bool(model.coding.levels)
+        noise = "Student t" if model.noise == "student" else "Gaussian"
+        kind = f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, and {noise} noise whose variance changes over time"
+    elif model.method == "published":
+        kind = f"BAMIFun (Jiang, Xuan, Lock and Cui) with {core}"
+    else:
+        kind = f"BAMITA (Jiang, Li and Lock) at rank {sizes['rank']}, with independent errors"
+    sentences = [f"Missing values were imputed with torch_bamifun {__version__}, using {kind}."]
+    if predicted:
+        sentences.append("The model had been fitted to other subjects, and was not refitted.")
+    if model.clr:
+        sentences.append(
+            f"Features present in at least {model.clr.min_prevalence:.0%} of samples were kept, and were modelled as "
+            f"centred log-ratios after adding {model.clr.pseudocount:g} to every value."
+        )
+    elif model.scaling.transform:
+        sentences.append(f"Values were modelled as {_SCALES[model.scaling.transform]} and transformed back.")
+    if model.scaling.period:
+        sentences.append(f"The smooth terms had a period of {model.scaling.period:g}.")
+    sentences += [
+        "Values were assumed to be missing at random.",
+        f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} sweeps of warm-up "
+        f"(seed {model.seed}); for 95% of the monitored cells, rank-normalised split R-hat was at most {checks.rhat:.3f} "
+        f"and the effective sample size at least {checks.ess:.0f}{'' if checks.converged else ', which falls short of convergence'}.",
+    ]
+    if check:
+        coverage = check.summary().loc["model", "coverage"]
+        sentences.append(
+            f"In a held-out check, {check.level:.0%} intervals covered {coverage:.1%} of {len(check.cells):,} hidden values."
+        )
+    if imputations:
+        sentences.append(f"{imputations} completed data sets were drawn, for analyses to be combined by Rubin's rules.")
+    return " ".join(sentences)

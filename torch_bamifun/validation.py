@@ -1,0 +1,137 @@
+"""`validate`: hide some of the user's own data, and see how well it is recovered."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .data import transforms
+from .data.inputs import observe
+from .data.observations import Observations
+from .errors import InputError
+from .imputation import impute
+from .posterior.diagnostics import Diagnostics
+from .posterior.posterior import Posterior
+from .settings import check_choice, check_count, check_level
+
+METHODS = {"model": "mean", "linear interpolation": "interpolation", "feature mean": "feature_mean"}
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """`cells` has a row for each hidden value: subject, [feature,] time, value, and what each method made of it."""
+
+    cells: pd.DataFrame
+    hide: str
+    level: float
+    diagnostics: Diagnostics
+
+    def summary(self, by: str | None = None) -> pd.DataFrame:
+        """A row for each method, within each group of `by` ("feature", "subject" or "time") if that is given.
+
+        error is the mean squared error over the hidden values' variance. coverage_se treats subjects as independent.
+        """
+        if by is not None:
+            check_choice("by", by, [name for name in ("subject", "feature", "time") if name in self.cells])
+            return pd.concat(
+                {key: replace(self, cells=part).summary() for key, part in self.cells.groupby(by)}, names=[by]
+            )
+        cells = self.cells
+        squares = pd.Series({name: ((cells[column] - cells["value"]) ** 2).mean() for name, column in METHODS.items()})
+        table = pd.DataFrame({"error": squares / (cells["value"].var(ddof=0) or np.nan), "rmse": squares**0.5})
+        inside = cells["value"].between(cells["lower"], cells["upper"])
+        excess = (inside - inside.mean()).groupby(cells["subject"]).sum()
+        spread = excess.std() * len(excess) ** 0.5 / len(cells)
+        table.loc["model", ["coverage", "coverage_se", "width"]] = (
+            inside.mean(),
+            spread,
+            (cells["upper"] - cells["lower"]).mean(),
+        )
+        return table.rename_axis("method")
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.3g}".format, na_rep="")
+        return (
+            f"{len(self.cells)} values hidden as {self.hide}; {self.level:.0%} intervals; {self.diagnostics}\n{table}"
+        )
+
+
+def _choose(data: Observations, hide: str, share: float, rng: np.random.Generator) -> np.ndarray:
+    """(visit, feature). Repeats at one time go together, so that none gives another away."""
+    new = np.append(True, (np.diff(data.subject) != 0) | (np.diff(data.time) != 0))
+    visit, subject = np.cumsum(new) - 1, data.subject[new]
+    if hide == "blocks":
+        counts = np.bincount(subject, minlength=len(data.subjects))
+        lengths = np.floor(share * counts + rng.random(len(counts))).astype(int)
+        offset = np.arange(len(subject)) - (np.cumsum(counts) - counts + rng.integers(counts - lengths + 1))[subject]
+        chosen = ((offset >= 0) & (offset < lengths[subject]))[:, None]
+    else:
+        chosen = rng.random((len(subject), data.feature_count if hide == "cells" else 1)) < share
+    seen = ~np.isnan(data.values)
+    hidden = chosen[visit] & seen
+    hidden[:, ~(seen & ~hidden).any(0)] = False  # every feature must keep a value
+    if hidden.sum() < 2:
+        raise InputError("There are too few observations to hide any. Raise share, or add data.")
+    return hidden
+
+
+def _recover(posterior: Posterior, data: Observations, hidden: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Each method's answers, as (visit, feature). Only the times that are needed are computed."""
+    found = {name: np.full(hidden.shape, np.nan) for name in ("mean", "lower", "upper")}
+    for subjects in posterior._groups:
+        rows = np.arange(data.starts[subjects[0]], data.starts[subjects[-1] + 1])
+        if len(rows := rows[hidden[rows].any(1)]):
+            part = posterior._part(subjects, np.unique(data.time[rows]))
+            column = replace(part._data, time=data.time[rows]).on_grid(part._data.grid).column
+            for name, answer in zip(found, (part._mean("value"), *part._interval(level, "value")), strict=True):
+                found[name][rows] = answer[data.subject[rows] - subjects[0], :, column]
+    kept = ~hidden & ~np.isnan(data.values)
+    means = np.tile(data.values.mean(0, where=kept), (len(hidden), 1))
+    lines = means.copy()
+    for start, end in zip(data.starts[:-1], data.starts[1:], strict=True):
+        time, values, known = data.time[start:end], data.values[start:end], kept[start:end]
+        for feature in np.flatnonzero(known.any(0) & hidden[start:end].any(0)):
+            lines[start:end, feature] = np.interp(time, time[known[:, feature]], values[known[:, feature], feature])
+    return found | {"interpolation": lines, "feature_mean": means}
+
+
+def validate(
+    data: Any,
+    time: Any = None,
+    *,
+    hide: str = "visits",
+    share: float = 0.2,
+    level: float = 0.95,
+    seed: int = 0,
+    **settings: Any,
+) -> Validation:
+    """Hide a share of the observed values, impute them, and compare with simple methods.
+
+    Args:
+        data, time, settings: as for `impute`.
+        hide: "visits" (all features at a time), "cells" (single values) or "blocks" (a run of each subject's visits).
+            Choose the one that is most like your gaps. Log-ratios are scored as such.
+    """
+    check_choice("hide", hide, ("visits", "cells", "blocks"))
+    check_level(level)
+    if not 0 < share < 1:
+        raise InputError(f"share must lie between 0 and 1, such as 0.2, not {share!r}.")
+    seen = observe(data, time)
+    if clr := transforms.as_clr(settings.get("transform")):
+        if hide == "cells":
+            raise InputError('A sample\'s other log-ratios give a hidden one away. Hide "visits" or "blocks".')
+        seen, settings = transforms.centred_log_ratios(seen, clr)[0], settings | {"transform": None}
+    if not len(seen.values):
+        raise InputError("Nothing was observed: every value is missing.")
+    seen = seen.on_grid(np.union1d(seen.grid, seen.time))
+    hidden = _choose(seen, hide, share, np.random.default_rng([check_count("seed", seed, 0), 10]))
+    posterior = impute(seen.with_values(np.where(hidden, np.nan, seen.values)), seed=seed, **settings)
+    row, feature = np.nonzero(hidden)
+    table = {
+        "subject": seen.subjects[seen.subject[row]],
+        **({} if seen.features is None else {"feature": seen.features[feature]}),
+    }
+    table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
+    table |= {name: answer[hidden] for name, answer in _recover(posterior, seen, hidden, level).items()}
+    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics())

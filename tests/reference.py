@@ -80,9 +80,9 @@ def coefficient_variance(spectrum, frequency):
 
 def covariance_parts(panel, process, scale, weights):
     """Of the level, the rough part and the noise, each (chain, feature, subject, slot, slot)."""
-    time = panel.times[panel.index].mT
+    time = panel.times[panel.position].mT
     bound = process.profile_bound[:, None, None, None]
-    basis = panel.basis[panel.index][..., 1 : process.profile.shape[-1] + 1]
+    basis = panel.basis[panel.position][..., 1 : process.profile.shape[-1] + 1]
     profile = bound * torch.tanh((basis * process.profile[:, :, None, None]).sum(-1) / bound)
     deviation = (process.variance[..., None, None] * profile.exp() * scale[:, :, None]).sqrt().mT
     share = process.least_share + (0.999 - process.least_share) * process.kernel[..., 0].sigmoid()
@@ -111,7 +111,9 @@ def draw_process(panel, process, scale, weights, random):
 def low_rank_terms(block, shared, local):
     """(chain, feature, slot, subject)."""
     features, count = shared.loadings.shape[1], shared.components.coefficients.shape[1]
-    basis = block.cells.basis[block.cells.index][..., : shared.mean.coefficients.shape[-1]].expand(features, -1, -1, -1)
+    basis = block.cells.basis[block.cells.position][..., : shared.mean.coefficients.shape[-1]].expand(
+        features, -1, -1, -1
+    )
     scores = torch.cat([local.scores[:, None].expand(-1, features, -1, -1), local.deviations], -1)
     total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
     functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)

@@ -115,7 +115,7 @@ def curves(
                 seen, data.values[own, feature], "o", color=INK, ms=3.2 if len(seen) < 100 else 0.9, label="observed"
             )
             axes.set_title("" if place else f"subject {_text(data.subjects[row])}", fontsize=9)
-            axes.set_ylabel("value" if data.features is None else _text(data.features[feature], 26), fontsize=9)
+            axes.set_ylabel("value" if data.features is None else _text(data.features[feature], 22), fontsize=9)
             axes.label_outer()
     for axes in grid.flat[len(rows) * len(chosen) :]:
         axes.set_visible(False)

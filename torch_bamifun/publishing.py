@@ -51,7 +51,8 @@ class Setup:
         self.values = data.dense(np.arange(len(data.subjects)))
         if np.sum(~np.isnan(self.values)) < np.sum(~np.isnan(data.values)):
             raise InputError(
-                f'method="{model.method}" needs at most one value in each cell of the grid, but some times are repeated '
+                f'method="{model.method}" needs at most one value in each cell of the grid, '
+                "but some times are repeated "
                 'or off the grid. Average or bin them, or use method="hierarchical".'
             )
         self.offset = self._mean_curves()

@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 from .errors import InputError
 
@@ -102,7 +103,7 @@ class PublishedPriors:
 
     @property
     def smoothing_grid(self) -> tuple[float | None, ...]:
-        given = self.smoothing_variance
+        given: Any = self.smoothing_variance
         if isinstance(given, str):
             return (0.2, 1.0, 10.0, 100.0) if given == "cv" else (given,)  # type: ignore[return-value]
         return tuple(given) if isinstance(given, Sequence) else (given,)

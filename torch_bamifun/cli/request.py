@@ -81,7 +81,8 @@ def with_output_times(data: Observations, arguments: Namespace, can_move: bool) 
     step = min(power * np.array([1, 2, 5, 10]), key=lambda own: abs(np.log(own * COARSE_TIMES / (last - first))))
     grid = _steps(np.ceil(first / step) * step, last, step)
     warnings.warn(
-        f"The data have {len(data.grid):,} irregular times, so results are written at {len(grid)} times, {step:g} apart. "
+        f"The data have {len(data.grid):,} irregular times, so results are written at {len(grid)} times, "
+        f"{step:g} apart. "
         "The fit uses every visit at its own time. Choose others with --times, or all with --times observed.",
         DataWarning,
         stacklevel=2,

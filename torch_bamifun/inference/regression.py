@@ -184,7 +184,10 @@ def sofr(
     scalars = coding.encode(table)
     kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
     if not kept.all():
-        message = f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: {listing(data.subjects[~kept])}."
+        message = (
+            f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: "
+            f"{listing(data.subjects[~kept])}."
+        )
         warnings.warn(message, DataWarning, stacklevel=2)
     distinct, place, repeats = np.unique(data.grid, return_inverse=True, return_counts=True)
     if len(distinct) < 4 or kept.sum() < 2:

@@ -48,7 +48,8 @@ def arrays_to_long(arrays: dict[str, np.ndarray], name: str, notes: list[str]) -
         raise InputError(
             f"{name} has a mask, which could mark the seen or the missing. Remove it, and write NaN where missing."
         )
-    values, used, axes = to_numpy(arrays[keys[0]], name), set(keys), {}
+    values, used = to_numpy(arrays[keys[0]], name), set(keys)
+    axes: dict[str, object] = {}
     roles = ("subject", "feature", "time") if values.ndim == 3 else ("subject", "time")
     for role, size, place in zip(roles, values.shape, np.indices(values.shape, np.int32), strict=True):
         key = role if role in arrays else f"{role}s"

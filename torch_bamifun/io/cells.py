@@ -14,8 +14,29 @@ from .sheets import Sheet, cell_text
 from .sources import option
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n", ".", "?", "-", "--"]
-    + ["\u2013", "\u2014", "not applicable", "not collected", "not provided"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "missing",
+        "\\n",
+        ".",
+        "?",
+        "-",
+        "--",
+        "–",
+        "—",
+        "not applicable",
+        "not collected",
+        "not provided",
+    ]
 )
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SPACES = " '\u2019\xa0\u202f\u2009"
@@ -39,7 +60,7 @@ def _distinct(sheet: Sheet, columns: Sequence[str]) -> tuple[np.ndarray, list[st
 
     def where(text: str) -> str:
         row, column = divmod(int(np.argmax(codes == texts.index(text))), len(columns))
-        return f"Row {sheet.cells.index[row]} of {sheet.name} has {text[:60]!r} in column {columns[column]!r}"
+        return f"Row {sheet.cells.position[row]} of {sheet.name} has {text[:60]!r} in column {columns[column]!r}"
 
     return codes.reshape(cells.shape), texts, where
 

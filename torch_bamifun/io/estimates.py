@@ -33,7 +33,8 @@ def pool_file(path: Path, complete_df: float | None, level: float, decimal: str 
     values = cells.numbers(sheet, [found["estimate"], spread])
     if (bad := np.isnan(values).any(1) | (values[:, 1] < 0)).any():
         raise InputError(
-            f"Row {sheet.cells.index[bad.argmax()]} of {sheet.name} has a missing value or a negative {spread}. Mend it."
+            f"Row {sheet.cells.position[bad.argmax()]} of {sheet.name} has a missing value or a negative "
+            f"{spread}. Mend it."
         )
     terms = np.asarray(cells.labels(sheet, found["term"])) if found["term"] else np.full(len(values), "estimate")
     if (
@@ -46,7 +47,8 @@ def pool_file(path: Path, complete_df: float | None, level: float, decimal: str 
     counts = pd.Series(terms).value_counts()
     if counts.nunique() > 1:
         raise InputError(
-            f"The term {counts.idxmin()!r} has {counts.min()} rows and {counts.idxmax()!r} {counts.max()}. Fit one model to all."
+            f"The term {counts.idxmin()!r} has {counts.min()} rows and {counts.idxmax()!r} {counts.max()}. "
+            "Fit one model to all."
         )
     names = pd.unique(terms)
     stacked = np.stack([values[terms == name] for name in names], 1)

@@ -74,7 +74,8 @@ def _long(sheet: Sheet, subject: str, feature: str | None, time: str, value: str
             if len(set(other)) < len(other) / 2 and table.assign(other=other).duplicated().sum() < repeats.sum() / 4:
                 raise InputError(
                     f"Many rows of {sheet.name} share a subject and a time, and differ in {name!r}. If it names what "
-                    f"was measured, give {option('feature', repr(name))}; if they are repeats, {option('ignore', repr(name))}."
+                    f"was measured, give {option('feature', repr(name))}; if they are repeats, "
+                    f"{option('ignore', repr(name))}."
                 )
     table["value"] = cells.numbers(sheet, [value])[:, 0]
     return table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
@@ -135,7 +136,7 @@ def _wide(sheet: Sheet, subject: str | None, feature: str | None, candidates: li
     subjects = cells.labels(sheet, subject)
     if plain(subjects[-1]) in ("total", "totals", "grandtotal", "sum", "mean", "average"):
         raise InputError(
-            f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
+            f"Row {sheet.cells.position[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
         )
     _note_unused(sheet, [subject, feature, *headers])
     values = cells.numbers(sheet, list(headers))
@@ -178,7 +179,8 @@ def to_long(sheet: Sheet, roles: Roles) -> pd.DataFrame:
         if len(rest) > 1:
             if not (roles.time or roles.features) and plain(time) != "time" and all(map(cells.is_number, rest)):
                 raise InputError(
-                    f"{sheet.name} has both a column {time!r} and headers that could be times. If {time!r} is the time, "
+                    f"{sheet.name} has both a column {time!r} and headers that could be times. "
+                    f"If {time!r} is the time, "
                     f"give {option('time', repr(time))}; if the headers are, {option('ignore', repr(time))}."
                 )
             return _by_visit(sheet, subject, time, rest, bool(roles.features))

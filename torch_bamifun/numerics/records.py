@@ -14,7 +14,7 @@ def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> R
     if isinstance(record, Tensor):
         return function(record, *others)  # type: ignore[return-value]
     if isinstance(record, tuple):
-        parts = [apply(function, *group) for group in zip(record, *others, strict=True)]  # type: ignore[call-overload]
+        parts = [apply(function, *group) for group in zip(record, *others, strict=True)]
         return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)  # type: ignore[return-value]
     return record
 

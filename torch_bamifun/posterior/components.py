@@ -89,7 +89,8 @@ def _reference(curves: Tensor, count: int) -> tuple[Tensor, Tensor]:
         score, loading, function = _refine(rest, loading, function, 10)
         rest = rest - (score * loading.T)[..., None] * function.T
         parts.append((loading, function))
-    scores, loadings, functions = _refine(curves, *(torch.cat(part, 1) for part in zip(*parts, strict=True)), 60)  # type: ignore[call-arg]
+    loadings, functions = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    scores, loadings, functions = _refine(curves, loadings, functions, 60)
     order = scores.norm(dim=0).argsort(descending=True)
     return loadings[:, order], functions[:, order]
 

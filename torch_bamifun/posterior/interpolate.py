@@ -25,7 +25,7 @@ class Interpolator:
         self.signal = 1 - self.share
         table = variance_table(basis, process)
         self.deviation = table.sqrt()[..., None] * scale.sqrt()[:, :, None]
-        seen = panel.times[panel.index]
+        seen = panel.times[panel.position]
         wanted = times.expand(len(seen), seen.shape[-1], -1).contiguous()
         after = torch.searchsorted(seen.mT.contiguous(), wanted, right=True).mT.contiguous()
         slots = seen.shape[1]
@@ -66,7 +66,7 @@ class Interpolator:
         exponent = (times.diff(prepend=times[:1] - torch.inf)[:, None] / -self.length).clamp_min(-25)
         path = random.normal(*self.length.shape[:2], len(times), residual.shape[-1])
         path = scan(path * (torch.expm1(2 * exponent) * -self.signal).sqrt(), exponent.exp(), -2)
-        seen = _pick(path, place[len(self.times) :][panel.index])
+        seen = _pick(path, place[len(self.times) :][panel.position])
         seen = seen + (self.share / weights.clamp_min(1e-12)).sqrt() * random.normal(*seen.shape) * panel.mask
         correction = self._standard_mean(residual * self.covariance.inverse_deviation - seen)
         return (path[:, :, place[: len(self.times)]] + correction) * self.deviation

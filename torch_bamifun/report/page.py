@@ -75,7 +75,8 @@ def _reading(posterior: Posterior, account: Account) -> list[str]:
         _tag("h2", "What was read"),
         _tag(
             "p",
-            f"Times run from {first} to {last}. Subjects have {counts.min():,} to {counts.max():,} visits, with a median of {np.median(counts):g}.",
+            f"Times run from {first} to {last}. Subjects have {counts.min():,} to {counts.max():,} visits, "
+            f"with a median of {np.median(counts):g}.",
         ),
         f"<ul>{''.join(_tag('li', note) for note in notes or ['Nothing was dropped or changed.'])}</ul>",
         _tag("h2", "Where the gaps are"),
@@ -92,7 +93,8 @@ def _components(found: Components) -> list[str]:
         _tag("h2", "Main patterns"),
         _tag(
             "p",
-            "The ways in which subjects' curves differ most from the mean curve, with 95% bands. A subject's curve is near the mean plus a multiple of each.",
+            "The ways in which subjects' curves differ most from the mean curve, with 95% bands. "
+            "A subject's curve is near the mean plus a multiple of each.",
         ),
         _picture(plots.components(found), "The leading components"),
     ]
@@ -105,7 +107,8 @@ def _components(found: Components) -> list[str]:
     ]
     return [
         *parts,
-        f"<details><summary>The top features by their full names</summary>{_table(('Component', 'Loading', 'Feature'), rows)}</details>",
+        "<details><summary>The top features by their full "
+        f"names</summary>{_table(('Component', 'Loading', 'Feature'), rows)}</details>",
     ]
 
 
@@ -128,7 +131,8 @@ def render(posterior: Posterior, check: Validation | None, account: Account) -> 
         _tag("h2", "Some imputed curves"),
         _tag(
             "p",
-            f"{scale}Subjects run from the most to the least observed. The band is where a missing value is expected, noise included.",
+            f"{scale}Subjects run from the most to the least observed. The band is where a missing value is expected, "
+            "noise included.",
         ),
         _picture(plots.curves(posterior, level=account.level), "Observations, mean curves, bands and draws"),
     ]
@@ -148,13 +152,15 @@ def render(posterior: Posterior, check: Validation | None, account: Account) -> 
         ),
         _tag(
             "p",
-            "Do not analyse the means as if they were data: that understates the uncertainty. Before a regression, put its outcome in --covariates.",
+            "Do not analyse the means as if they were data: that understates the uncertainty. Before a regression, "
+            "put its outcome in --covariates.",
         ),
     ]
     style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">{_tag("title", title)}<style>{style}</style>'
+        '<meta name="viewport" content="width=device-width, '
+        f'initial-scale=1">{_tag("title", title)}<style>{style}</style>'
     )
     return "\n".join(
         ['<!DOCTYPE html>\n<html lang="en">', f"<head>{head}</head>\n<body>", *parts, "</body>\n</html>\n"]

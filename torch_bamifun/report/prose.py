@@ -19,13 +19,20 @@ _SCALES = {"log": "logarithms", "log1p": "log(1 + x)", "logit": "logits"}
 
 def convergence(checks: Diagnostics) -> str:
     figures = (
-        f"Over {checks.chains} chains of {checks.draws:,} draws, the worst twentieth of {checks.cells} monitored cells has "
+        f"Over {checks.chains} chains of {checks.draws:,} draws, "
+        f"the worst twentieth of {checks.cells} monitored cells has "
         f"R-hat {checks.rhat:.3f} (at most {RHAT_LIMIT} is wanted) and an effective sample size of {checks.ess:.0f} "
         f"(at least {ESS_LIMIT:.0f})."
     )
     if checks.converged:
-        return f"The chains agree with each other and ran long enough. {figures} This says that the computation is sound, not that the model suits the data."
-    return f"The chains disagree or were too short, so the intervals may be wrong. {figures} Run again with a larger --draws before you use the results."
+        return (
+            "The chains agree with each other and ran long enough. "
+            f"{figures} This says that the computation is sound, not that the model suits the data."
+        )
+    return (
+        "The chains disagree or were too short, so the intervals may be wrong. "
+        f"{figures} Run again with a larger --draws before you use the results."
+    )
 
 
 def held_out(check: Validation) -> tuple[str, bool]:
@@ -35,8 +42,10 @@ def held_out(check: Validation) -> tuple[str, bool]:
     low = model["coverage"] < check.level - max(0.02, 2 * model["coverage_se"])
     worse = model["rmse"] > 1.01 * table["rmse"].min()
     text = (
-        f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. Its squared error was "
-        f"{model['error']:.3f} of their variance, against {line['error']:.3f} for linear interpolation. The {check.level:.0%} "
+        f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. "
+        "Its squared error was "
+        f"{model['error']:.3f} of their variance, against {line['error']:.3f} for linear interpolation. "
+        f"The {check.level:.0%} "
         f"intervals held {model['coverage']:.1%} of them (standard error {model['coverage_se']:.1%})."
     )
     text += " That is too few: the intervals are too narrow. Try a transform, or --noise student." * bool(low)
@@ -53,7 +62,10 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
         terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
         terms += [f"smooth effects of {', '.join(model.coding.levels)}"] * bool(model.coding.levels)
         noise = "Student t" if model.noise == "student" else "Gaussian"
-        kind = f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, and {noise} noise whose variance changes over time"
+        kind = (
+            f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, "
+            f"and {noise} noise whose variance changes over time"
+        )
     elif model.method == "published":
         kind = f"BAMIFun (Jiang, Xuan, Lock and Cui) with {core}"
     else:
@@ -72,14 +84,18 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
         sentences.append(f"The smooth terms had a period of {model.scaling.period:g}.")
     sentences += [
         "Values were assumed to be missing at random.",
-        f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} sweeps of warm-up "
-        f"(seed {model.seed}); for 95% of the monitored cells, rank-normalised split R-hat was at most {checks.rhat:.3f} "
-        f"and the effective sample size at least {checks.ess:.0f}{'' if checks.converged else ', which falls short of convergence'}.",
+        f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "
+        "sweeps of warm-up "
+        f"(seed {model.seed}); for 95% of the monitored cells, "
+        f"rank-normalised split R-hat was at most {checks.rhat:.3f} "
+        "and the effective sample size at least "
+        f"{checks.ess:.0f}{'' if checks.converged else ', which falls short of convergence'}.",
     ]
     if check:
         coverage = check.summary().loc["model", "coverage"]
         sentences.append(
-            f"In a held-out check, {check.level:.0%} intervals covered {coverage:.1%} of {len(check.cells):,} hidden values."
+            "In a held-out check, "
+            f"{check.level:.0%} intervals covered {coverage:.1%} of {len(check.cells):,} hidden values."
         )
     if imputations:
         sentences.append(f"{imputations} completed data sets were drawn, for analyses to be combined by Rubin's rules.")

@@ -23,14 +23,14 @@ class Panel(NamedTuple):
 
     mask: Tensor  # (feature, slot, subject): one where observed
     gap: Tensor  # time since the slot before; infinite in the first
-    index: Tensor  # position in `times`
+    position: Tensor  # in `times`
     times: Tensor  # the block's distinct times
     basis: Tensor  # (time, function)
 
     def lookup(self, table: Tensor) -> Tensor:
         """(chain, feature, time) to (chain, feature, slot, subject)."""
-        index = self.index.flatten(1).expand(*table.shape[:2], -1)
-        return table.gather(2, index).unflatten(2, self.index.shape[1:])
+        index = self.position.flatten(1).expand(*table.shape[:2], -1)
+        return table.gather(2, index).unflatten(2, self.position.shape[1:])
 
     def curves(self, coefficients: Tensor) -> Tensor:
         """A spline for each feature, (chain, feature, function), at the slots."""
@@ -39,11 +39,11 @@ class Panel(NamedTuple):
     def functions(self, coefficients: Tensor) -> Tensor:
         """Splines that all features share, (chain, spline, function), as (chain, feature, slot, subject, spline)."""
         table = self.basis[:, : coefficients.shape[-1]] @ coefficients.mT
-        return table.index_select(1, self.index.flatten()).unflatten(1, self.index.shape)
+        return table.index_select(1, self.position.flatten()).unflatten(1, self.position.shape)
 
     def design(self, size: int) -> Tensor:
         """The first basis functions, as (1, feature, slot, subject, function)."""
-        return self.basis[:, :size].index_select(0, self.index.flatten()).unflatten(0, self.index.shape)[None]
+        return self.basis[:, :size].index_select(0, self.position.flatten()).unflatten(0, self.position.shape)[None]
 
 
 class Block(NamedTuple):

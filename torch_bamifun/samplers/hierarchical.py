@@ -58,7 +58,9 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         count, size = design.data.feature_count, min(PROFILE_SIZE, design.basis.size - 1)
         self.cell_coverage = team.total(lambda block: process.coverage(block.cells, count, size), self.blocks)
         self.visit_coverage = team.total(lambda block: process.coverage(block.visits, 1, size), self.blocks)
-        self.prior = model_prior(priors or Priors(), self.frequency, design.tensor(ties), self.cell_coverage.count)
+        self.prior = model_prior(
+            priors or Priors(), self.frequency, design.tensor(ties), self.cell_coverage.observations
+        )
         # These two are over all processes, since all must choose the same sizes and moves.
         shares = team.gather((int(np.sum(~np.isnan(design.data.values))), len(design.data.values)))
         self.features_per_visit = sum(cells for cells, _ in shares) / sum(count for _, count in shares)
@@ -253,7 +255,7 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         locals_ = team.map(lambda b, local: shifts.shift_factors(b, shared, local, shift), self.blocks, locals_)
         if shift.shape[1] > 1:
             products = team.total(rotations.factor_products, locals_, covariances)
-            shared, mixture = rotations.rotate(shared, products, self.visit_coverage.count, self.random)
+            shared, mixture = rotations.rotate(shared, products, self.visit_coverage.observations, self.random)
             locals_ = [rotations.rotate_factors(local, mixture) for local in locals_]
 
         def about_level(block: Block, local: Local, own: Covariance, random: Random) -> process.Residuals:
@@ -286,7 +288,7 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         if not self.guarded:
             return None
         # Rounding errors in a precision matrix must stay far below the prior's share of it, which is one.
-        per_subject = self.cell_coverage.count / self.cell_coverage.subjects
+        per_subject = self.cell_coverage.observations / self.cell_coverage.subjects
         information = float((per_subject / state.shared.cells.variance).sum(1).max())
         return "the noise is too small for float32" if information > FLOAT32_INFORMATION else None
 

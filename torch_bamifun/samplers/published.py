@@ -47,7 +47,7 @@ class RowConditional(NamedTuple):
 
 
 def row_conditional(unfolded: Tensor, first: Tensor, second: Tensor, noise: Tensor, variance: float) -> RowConditional:
-    """The rows of one mode's factor, given the other two: Z = first (Khatri-Rao) second, and Z'Z is a Hadamard product."""
+    """The rows of one mode's factor, given Z = first (Khatri-Rao) second. Z'Z is a Hadamard product."""
     noise = noise[:, None, None]
     gram = (first.mT @ first) * (second.mT @ second)
     return RowConditional(

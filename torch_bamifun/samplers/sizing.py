@@ -4,7 +4,7 @@ Nothing here runs after warm-up, so the kept draws come from one fixed model.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -101,6 +101,7 @@ def resize(state: State, basis: int, orders: list[Tensor], fresh: list[Tensor]) 
     def widen(coefficients: Tensor) -> Tensor:
         return torch.nn.functional.pad(coefficients, (0, basis - old.basis))
 
+    own: dict[str, Any] = {name: _take(getattr(shared.factors, name), 1, factor) for name in _OWN}
     splines = shared.components._replace(
         coefficients=widen(_take(shared.components.coefficients, 1, components)),
         spectrum=_take(shared.components.spectrum, 1, components),
@@ -110,7 +111,7 @@ def resize(state: State, basis: int, orders: list[Tensor], fresh: list[Tensor]) 
         components=splines,
         loadings=_take(shared.loadings, 2, columns) * (0.05 + 0.95 * torch.cat(keep, 1)[:, None]),
         loading_population=Population(*(_take(part, 2, columns) for part in shared.loading_population)),
-        factors=shared.factors._replace(**{name: _take(getattr(shared.factors, name), 1, factor) for name in _OWN}),
+        factors=shared.factors._replace(**own),
     )
     locals_ = [
         local._replace(
@@ -136,7 +137,7 @@ def gains(sampler: "HierarchicalSampler", state: State) -> tuple[list[Tensor], T
 
     diagonal = sampler.team.total(information, sampler.blocks, state.locals, sampler.covariances(state))
     count, terms = shared.loadings.shape[1:]
-    observations = sampler.cell_coverage.count.sum()
+    observations = sampler.cell_coverage.observations.sum()
     # Smooth terms are judged against all that is unexplained, the factors' part too.
     variance = shared.cells.variance[..., None]
     discount = variance / (variance + fitted.factor_loadings(shared).square() @ shared.factors.variance[..., None])
@@ -219,13 +220,15 @@ def seed_factors(sampler: "HierarchicalSampler", state: State, count: int) -> St
     for _ in range(12):
         product = team.total(lambda part, old=directions: part @ (part.mT @ old), residuals)
         directions = torch.linalg.qr(product.cpu()).Q.to(product.device)
-    deviation = (product.norm(dim=1, keepdim=True) / sampler.visit_coverage.count).sqrt().clamp_min(1e-6)
+    deviation = (product.norm(dim=1, keepdim=True) / sampler.visit_coverage.observations).sqrt().clamp_min(1e-6)
     locals_ = []
     for local, part in zip(state.locals, residuals, strict=True):
         seeds = ((directions / deviation).mT @ part).unflatten(2, local.factors.shape[2:])
         locals_.append(local._replace(factors=torch.cat([local.factors[:, :-count], seeds], 1)))
     blank = _start_process(sampler.prior.factors, len(directions), shared.factors.least_share[0], 1.0, 0.7)
-    own = {n: torch.cat([getattr(shared.factors, n)[:, :-count], getattr(blank, n)[:, -count:]], 1) for n in _OWN}
+    own: dict[str, Any] = {
+        n: torch.cat([getattr(shared.factors, n)[:, :-count], getattr(blank, n)[:, -count:]], 1) for n in _OWN
+    }
     centre, variance = (part.clone() for part in shared.loading_population)
     centre[..., -count:], variance[..., -count:] = 0, 0.05
     shared = shared._replace(factors=shared.factors._replace(**own), loading_population=Population(centre, variance))

@@ -34,7 +34,7 @@ class Coverage(NamedTuple):
     """Fixed sums over everything that was observed."""
 
     subjects: Tensor
-    count: Tensor  # (feature,)
+    observations: Tensor  # (feature,)
     profile_gram: Tensor  # (feature, function, function)
 
 
@@ -158,14 +158,14 @@ def update_process(
 
     # A random walk for the kernel, with the variance integrated out. Steps of many sizes need no tuning.
     # The data fix the ratio of noise to short-range roughness best, so steps along that ridge are longer.
-    step = random.log_uniform(2.0, 20.0, *process.variance.shape) * (seen.count + 100).rsqrt()
+    step = random.log_uniform(2.0, 20.0, *process.variance.shape) * (seen.observations + 100).rsqrt()
     across, along = (step.clamp_min(0.1) if climb else step) * random.normal(2, *step.shape)
     proposal = process.kernel + torch.stack([across + 1.5 * along, 0.5 * across - 1.5 * along], -1)
     statistics = team.map(lambda part: kernel_statistics(part, process._replace(kernel=proposal)), parts)
     determinant, squares, levels = team.total(
         lambda pair, part: (pair[0].sum(-1), pair[1].sum(-1), part.level.square().sum((2, 3))), statistics, parts
     )
-    shape, scale = prior.variance[0] + seen.count / 2, prior.variance[1] + squares / 2
+    shape, scale = prior.variance[0] + seen.observations / 2, prior.variance[1] + squares / 2
     ratio = 0.5 * (determinant[0] - determinant[1]) + shape * (scale[0] / scale[1]).log()
     ratio = ratio + log_density(proposal, process.population) - log_density(process.kernel, process.population)
     accepted = random.accept(ratio)

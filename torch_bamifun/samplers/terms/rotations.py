@@ -23,7 +23,7 @@ def factor_products(local: Local, covariance: Covariance) -> Tensor:
 def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> tuple[Shared, Tensor]:
     """Metropolis steps on random pairs. Returns the new loadings, and the matrix by which to multiply the factors.
 
-    A pair's proposal is the exponential of a matrix with a zero diagonal: it keeps volume, and its inverse is as likely.
+    A proposal is the exponential of a matrix with a zero diagonal: it keeps volume, and its inverse is as likely.
     """
     chains, count = products.shape[:2]
     half = count // 2

@@ -1,0 +1,46 @@
+"""Make .venv from pinned versions, then run the demo or the tests. It needs only Python 3.11 or later."""
+
+import argparse
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+PINS = ROOT / "scripts" / "constraints.txt"
+PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+TASKS = {  # the extra that each needs, and what it runs
+    "demo": ("", ["torch_bamifun", "demo"]),
+    "test": ("[dev]", ["pytest", "-q", "-n", str(min(4, os.cpu_count() or 1))]),
+}
+
+
+def install(extra: str) -> None:
+    stamp = ROOT / ".venv" / f"installed{extra}"
+    wanted = PINS.read_text() + (ROOT / "pyproject.toml").read_text()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print("Installing into .venv; the first time takes a few minutes.", flush=True)
+    if not PYTHON.exists():
+        venv.create(ROOT / ".venv", with_pip=True)
+    # torch goes first, so that nothing else chooses its build.
+    for target in (["torch"], ["--editable", f".{extra}"]):
+        subprocess.run([PYTHON, "-m", "pip", "install", "--quiet", "--constraint", PINS, *target], cwd=ROOT, check=True)
+    stamp.write_text(wanted)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("task", choices=TASKS)
+    arguments, rest = parser.parse_known_args()
+    extra, command = TASKS[arguments.task]
+    try:
+        install(extra)
+    except subprocess.CalledProcessError:
+        sys.exit("The installation failed; the cause is above. Check the network, and that Python is 3.11 or later.")
+    return subprocess.run([PYTHON, "-m", *command, *rest], cwd=ROOT if extra else None).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from helpers import shared_visits
 from hypothesis import settings
 
 import torch_bamifun as bf
@@ -24,3 +25,13 @@ def curves():
 @pytest.fixture(scope="session")
 def fitted(curves):
     return bf.impute(curves.data, curves.time, seed=0)
+
+
+@pytest.fixture(scope="session")
+def tensor():
+    return shared_visits(40, seed=2)
+
+
+@pytest.fixture(scope="session")
+def fitted_tensor(tensor):
+    return bf.impute(tensor.data, tensor.time, seed=0, rank=2, warmup=40, draws=40)

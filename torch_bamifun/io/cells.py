@@ -13,31 +13,9 @@ from ..errors import InputError
 from .sheets import Sheet, cell_text
 from .sources import option
 
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "<na>",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "missing",
-        "\\n",
-        ".",
-        "?",
-        "-",
-        "--",
-        "–",
-        "—",
-        "not applicable",
-        "not collected",
-        "not provided",
-    ]
-)
+_MISSING_WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n")
+_MISSING_SIGNS = ("", ".", "?", "-", "--", "\u2013", "\u2014")
+MISSING = frozenset((*_MISSING_WORDS, *_MISSING_SIGNS, "not applicable", "not collected", "not provided"))
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SPACES = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {

@@ -1,0 +1,57 @@
+"""Small data sets, short runs and checks that several test files share."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+
+import torch_bamifun as bf
+
+SHORT = {"seed": 0, "warmup": 8, "draws": 6}
+SHORT_FLAGS = ["--warmup", "8", "--draws", "6", "--imputations", "3"]
+
+
+def quick(data, time=None, **settings):
+    return bf.impute(data, time, **(SHORT | settings))
+
+
+def gappy(*shape, seed=0, share=0.4):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(*shape[:-1], 1)) + np.sin(np.arange(shape[-1]) / 3) + 0.3 * rng.normal(size=shape)
+    return np.where(rng.random(shape) < share, np.nan, values)
+
+
+def shared_visits(subjects, seed):
+    """Four features, hidden a visit at a time; the first two share most of their noise."""
+    rng, time = np.random.default_rng(seed), np.linspace(0, 1, 16)
+    signal = rng.normal(size=(subjects, 1, 1)) * np.array([1, -1, 0.5, 2])[:, None] * np.cos(3 * time) + time
+    noise = rng.normal(size=(subjects, 1, 16)) * np.array([0.6, 0.6, 0, 0])[:, None]
+    complete = signal + noise + 0.25 * rng.normal(size=signal.shape)
+    return SimpleNamespace(
+        data=np.where(rng.random((subjects, 1, 16)) < 0.5, np.nan, complete), complete=complete, time=time
+    )
+
+
+def as_table(values, time=None):
+    places = np.nonzero(~np.isnan(values))
+    table = {"subject": [f"s{n:02}" for n in places[0]]}
+    table |= {"feature": [f"f{n}" for n in places[1]]} if values.ndim == 3 else {}
+    return pd.DataFrame({**table, "time": places[-1] if time is None else time[places[-1]], "value": values[places]})
+
+
+def coverage_error(truth, limits, hidden, level=0.95):
+    """How far coverage is from the level, in standard errors that treat subjects as independent."""
+    inside = (limits[0] <= truth) & (truth <= limits[1])
+    excess = ((inside - level) * hidden).reshape(len(truth), -1).sum(1)
+    return abs(excess.mean()) / (excess.std() / np.sqrt(len(excess)))
+
+
+def relative_error(truth, estimate, hidden):
+    return np.mean((truth - estimate)[hidden] ** 2) / truth[hidden].var()
+
+
+def assert_sound(posterior):
+    mean, (lower, upper), draws = posterior.mean(), posterior.interval(), posterior.imputations(2)
+    assert all(np.isfinite(part).all() for part in (mean, lower, upper, draws))
+    assert (lower <= upper).all()
+    assert mean.shape == posterior.shape == draws.shape[1:]

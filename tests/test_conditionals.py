@@ -1,0 +1,256 @@
+"""Each conditional of the hierarchical model against the dense joint density, differentiated by autograd."""
+
+import pytest
+import reference
+import torch
+from reference import PATTERNS, coefficient_variance, covariance_parts, inverse_covariance, low_rank_terms, stream
+from torch.testing import assert_close
+
+from torch_bamifun.numerics.gaussian import Gaussian
+from torch_bamifun.samplers.state import Population
+from torch_bamifun.samplers.terms import (
+    components,
+    features,
+    fitted,
+    noise,
+    population,
+    process,
+    scores,
+    shifts,
+    visits,
+)
+
+TENSORS = list(PATTERNS)[1:]
+CLOSE = {"rtol": 1e-6, "atol": 1e-6}
+
+
+class Problem:
+    """One chain at a draw from the prior, with data drawn given it."""
+
+    def __init__(self, pattern):
+        self.sampler = sampler = reference.small_sampler(pattern, 1, student=True)
+        state = reference.draw_prior(sampler, reference.sizes_for(pattern), stream(4))
+        reference.draw_data(sampler, state, stream(5))
+        (self.block,), (self.local,), self.shared = sampler.blocks, state.locals, state.shared
+        (self.covariance,) = sampler.covariances(state)
+        self.parts = self.block, self.shared, self.local
+        self.inverse = inverse_covariance(self.block.cells, self.shared.cells, self.local.scale, self.local.weights)
+        self.factor_inverse = inverse_covariance(self.block.visits, self.shared.factors, self.local.factor_scale, 1.0)
+
+    def likelihood(self, shared, local):
+        return quadratic(self.block.values - low_rank_terms(self.block, shared, local), self.inverse)
+
+    def joint(self, shared, local):
+        """Every term of the log density that holds a coefficient, a score, a factor or a covariate."""
+        total = self.likelihood(shared, local) + quadratic(local.factors, self.factor_inverse)
+        for splines in (shared.mean, shared.components):
+            variance = coefficient_variance(splines.spectrum, self.sampler.frequency)
+            total = total - 0.5 * (splines.coefficients.square() / variance).sum()
+        centre, variance = shared.loading_population
+        total = total - 0.5 * ((shared.loadings - centre).square() / variance).sum()
+        total = total - 0.5 * (local.covariates @ self.sampler.covariate_precision * local.covariates).sum()
+        return total - 0.5 * (local.scores.square().sum() + local.deviations.square().sum())
+
+
+def quadratic(values, inverse):
+    return -0.5 * torch.einsum("cjsi,cjist,cjti->", values, inverse, values)
+
+
+def expand(log_density, *shape):
+    """The precision and the linear term of a quadratic log density."""
+    zero = torch.zeros(shape, dtype=torch.float64).flatten()
+
+    def flat(vector):
+        return log_density(vector.view(shape))
+
+    return Gaussian(-torch.func.jacrev(torch.func.grad(flat))(zero), torch.func.grad(flat)(zero))
+
+
+def assert_same(found, dense):
+    size = found.linear.shape[-1]
+    assert_close(torch.block_diag(*found.precision.reshape(-1, size, size)), dense.precision, **CLOSE)
+    assert_close(found.linear.flatten(), dense.linear, **CLOSE)
+
+
+def with_components(shared, coefficients):
+    return shared._replace(components=shared.components._replace(coefficients=coefficients))
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_scores_deviations_and_covariate_gaps(pattern):
+    problem = Problem(pattern)
+    block, shared, local = problem.parts
+    sizes = [local.scores.numel(), local.deviations.numel(), 1]
+
+    def density(vector):
+        first, second, gap = vector.split(sizes)
+        own = {"scores": first.view_as(local.scores), "deviations": second.view_as(local.deviations)}
+        return problem.joint(shared, local._replace(**own, covariates=block.covariates[None] + block.unknown * gap))
+
+    dense = expand(density, sum(sizes))
+    covariance = torch.linalg.inv(dense.precision)
+    conditional = scores.score_conditional(*problem.parts, problem.covariance, problem.sampler.covariate_precision)
+
+    def vector(own):
+        return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, 1, 1:]], 1)
+
+    mean = vector(scores.draw_scores(block, local, conditional, None))[0]
+    assert_close(mean, covariance @ dense.linear, **CLOSE)
+    assert_close(torch.linalg.inv(conditional.subject.precision)[0, 0, :2, :2], covariance[:2, :2], **CLOSE)
+
+    count = 20_000
+    many = Gaussian(conditional.subject.precision, conditional.subject.linear.expand(count, -1, -1))
+    drawn = local._replace(deviations=local.deviations.expand(count, -1, -1, -1))
+    drawn = vector(scores.draw_scores(block, drawn, conditional._replace(subject=many), stream(6)))
+    errors = ((covariance.square() + covariance.diag().outer(covariance.diag())) / count).sqrt()
+    assert ((drawn.T.cov() - covariance).abs() / errors).max() < 5
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_components(pattern):
+    problem = Problem(pattern)
+    block, shared, local = problem.parts
+    old, chosen = shared.components.coefficients, torch.tensor([1, 0])
+    dense = expand(
+        lambda change: problem.likelihood(with_components(shared, old.index_add(1, chosen, change)), local), 1, 2, 5
+    )
+    weights = fitted.curve_weights(shared, local)
+    sums = components.component_statistics(
+        block.cells, 5, fitted.residual(*problem.parts), weights, problem.covariance, chosen
+    )
+    assert_same(components.component_likelihood(*sums), dense)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_means_effects_and_loadings(pattern):
+    problem = Problem(pattern)
+    _, shared, local = problem.parts
+    shape = features.feature_vector(shared).shape
+    dense = expand(lambda vector: problem.joint(features.with_feature_vector(shared, vector), local), *shape)
+    found = features.feature_likelihood(*problem.parts, problem.covariance)
+    assert_same(found.with_prior(*features.feature_prior(shared, problem.sampler.frequency)), dense)
+
+
+@pytest.mark.parametrize("pattern", ["whole visits", "some cells"])
+def test_visit_factors_jointly(pattern):
+    problem = Problem(pattern)
+    block, shared, local = problem.parts
+
+    def density(change):  # (chain, subject, factor, visit); an empty slot is standard normal
+        change, mask = change.permute(0, 2, 3, 1), block.visits.mask
+        moved = local._replace(factors=local.factors + change * mask)
+        return problem.joint(shared, moved) - 0.5 * (change * (1 - mask)).square().sum()
+
+    own, residual = visits.factor_covariance(*problem.parts), fitted.residual(*problem.parts)
+    found = visits.joint_factor_conditional(
+        block, shared, residual, local.factors, problem.covariance, own, torch.arange(2)
+    )
+    assert_same(found, expand(density, 1, 4, 2, len(block.rows)))
+
+
+@pytest.mark.parametrize("pattern", TENSORS)
+def test_visit_factors_given_the_white_noise(pattern):
+    problem, random = Problem(pattern), stream(7)
+    block, shared, local = problem.parts
+    white, precision = random.normal(*block.values.shape), random.uniform(*block.values.shape) * block.cells.mask
+    lasting, own = random.normal(*local.factors.shape), random.uniform(*local.factors.shape)
+
+    def density(vector):
+        factors = vector.mT.reshape(local.factors.shape)
+        change = low_rank_terms(block, shared, local._replace(factors=factors)) - low_rank_terms(*problem.parts)
+        return -0.5 * ((precision * (white - change).square()).sum() + (own * (factors - lasting).square()).sum())
+
+    found = visits.factor_conditional(*problem.parts, white, precision, lasting, own)
+    assert_same(found, expand(density, *found.linear.shape))
+
+
+class Still:
+    """A stream with no noise, so that a draw is its conditional's mean."""
+
+    def normal(self, *shape):
+        return torch.zeros(shape, dtype=torch.float64)
+
+
+def test_the_shift_of_the_means_keeps_the_fit_and_finds_the_mode():
+    problem = Problem("matrix")
+    block, shared, local = problem.parts
+    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), problem.sampler.frequency, Still())
+    assert_close(low_rank_terms(block, moved, shifts.shift_scores(local, *shift)), low_rank_terms(*problem.parts))
+
+    def density(own):
+        mean = shared.mean.coefficients + (own * shared.loadings @ shared.components.coefficients)[:, None]
+        return problem.joint(
+            shared._replace(mean=shared.mean._replace(coefficients=mean)), shifts.shift_scores(local, own, shift[1])
+        )
+
+    assert_close(shift[0].flatten(), torch.linalg.solve(*expand(density, *shift[0].shape)), **CLOSE)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_levels_and_rough_parts(pattern):
+    problem = Problem(pattern)
+    block, shared, local = problem.parts
+    level, rough, _ = covariance_parts(block.cells, shared.cells, local.scale, local.weights)
+    residual = fitted.residual(*problem.parts)
+    weights = problem.inverse @ residual.mT[..., None]
+    found = problem.covariance.draw_level(residual, None)
+    assert_close(found[:, :, 0], (level @ weights)[..., 0, 0], **CLOSE)
+    variance = (level - level @ problem.inverse @ level)[..., 0, 0]
+    assert_close(1 / problem.covariance.level_precision[:, :, 0], variance, **CLOSE)
+    assert_close(problem.covariance.draw_rough(residual - found, None), (rough @ weights)[..., 0].mT, **CLOSE)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
+    problem = Problem(pattern)
+    block, shared, local = problem.parts
+    cells, mask = shared.cells, block.cells.mask.mT
+    part = process.about_level(
+        block.cells, fitted.residual(*problem.parts), problem.covariance, local.scale, local.weights, stream(8)
+    )
+
+    def dense(own):
+        covariance = sum(covariance_parts(block.cells, own, local.scale, local.weights)[1:])
+        covariance = covariance * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
+        values = part.values.mT * mask
+        return -0.5 * (covariance.logdet() + (values * torch.linalg.solve(covariance, values)).sum(-1)).sum(-1)
+
+    other = cells._replace(kernel=cells.kernel + 0.7)
+    determinants, squares = (own.sum(-1) for own in process.kernel_statistics(part, other))
+    assert_close(-0.5 * (determinants + squares / cells.variance).diff(dim=0)[0], dense(other) - dense(cells), **CLOSE)
+    other = cells._replace(profile=cells.profile + 0.2)
+    (old, gradient), (new, _) = (process.profile_likelihood(part, own) for own in (cells, other))
+    assert_close(new - old, dense(other) - dense(cells), **CLOSE)
+    assert_close(
+        gradient, torch.func.grad(lambda own: dense(cells._replace(profile=own)).sum())(cells.profile), **CLOSE
+    )
+
+
+def test_student_weights_and_degrees_of_freedom():
+    values, df, laws = torch.tensor([0.3, -2.0, 5.0]).double(), torch.tensor([3.5]).double(), torch.distributions
+    squares, mask = values.square().view(1, 1, 3, 1), torch.ones(1, 3, 1)
+    found = noise.df_likelihood(squares, mask, df) - noise.df_likelihood(squares, mask, 2 * df)
+    assert_close(found[0], (laws.StudentT(df).log_prob(values) - laws.StudentT(2 * df).log_prob(values)).sum())
+    weights = torch.tensor([[0.5], [2.0]]).double()
+    joint = laws.Gamma(df / 2, df / 2).log_prob(weights) + laws.Normal(0, weights.rsqrt()).log_prob(values)
+    found = laws.Gamma(*(part.flatten() for part in noise.weight_conditional(squares, mask, df))).log_prob(weights)
+    assert_close(found.diff(dim=0), joint.diff(dim=0))
+
+
+def test_populations():
+    members, one = stream(9).normal(1, 5, 1), torch.ones(1, 1, 1).double()
+    prior = population.PopulationPrior(0.3 * one, 2 * one, 3.0, 0.7 * one)
+    dense = expand(
+        lambda centre: (
+            population.log_density(members, Population(centre, 0.5 * one)).sum() - (centre - 0.3).square().sum() / 4
+        ),
+        1,
+    )
+    mean, variance = population.centre_conditional(members, 0.5 * one, prior)
+    assert_same(Gaussian(1 / variance, (mean / variance)[0]), dense)
+    laws, variances = torch.distributions, torch.tensor([0.4, 1.7]).double()
+    joint = laws.InverseGamma(3.0, 0.7).log_prob(variances) + laws.Normal(0.2, variances.sqrt()).log_prob(
+        members[0]
+    ).sum(0)
+    found = laws.InverseGamma(*population.variance_conditional(members, 0.2 * one, prior)).log_prob(variances)
+    assert_close(found.flatten().diff(), joint.diff(), **CLOSE)

@@ -48,7 +48,7 @@ def trial(scenario: str, subjects: int, observed: int, methods: list[str], boots
             else:
                 curves, time = truth.complete if method == "complete data" else pace.curves, truth.time
             fit = bf.sofr(curves, truth.outcome, family=family, time=time, bootstrap=bootstrap, seed=seed)
-        except bf.NumericalError:
+        except (bf.NumericalError, bf.InputError):  # divergence or separation; the table counts the fits
             rows.append({"method": method})
             continue
         miss = fit.estimate - truth.coefficient

@@ -8,7 +8,6 @@ from helpers import as_table, assert_sound, gappy, quick
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
-from torch_bamifun.posterior import summaries
 
 METHODS = ["hierarchical", "published", "bamita"]
 SHAPES = [(12, 10), (12, 3, 10)]
@@ -17,8 +16,7 @@ SHAPES = [(12, 10), (12, 3, 10)]
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_contract(method, shape, device, tmp_path, monkeypatch):
-    monkeypatch.setattr(summaries, "subject_blocks", lambda fit: list(np.arange(12)[:, None]))
-    monkeypatch.setattr("torch_bamifun.posterior.posterior.subject_blocks", summaries.subject_blocks)
+    monkeypatch.setattr("torch_bamifun.posterior.posterior.subject_blocks", lambda fit: list(np.arange(12)[:, None]))
     data = gappy(*shape)
     seen, kept = ~np.isnan(data), data.copy()
     state = torch.get_rng_state(), np.random.get_state()[1].copy(), torch.get_num_threads(), torch.get_default_dtype()

@@ -22,28 +22,29 @@ class PenalisedFit(NamedTuple):
 class _Search:
     """Minus twice the restricted log likelihood (Laplace's approximation when logistic), as in Wood (2011)."""
 
-    def __init__(self, design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bool) -> None:
+    def __init__(self, design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bool, copies: int = 1) -> None:
+        """The rows are `copies` versions of one data set, and together count as one."""
         self.design, self.outcome, self.penalty, self.logistic = design, outcome, penalty, logistic
-        self.gram, self.linear = design.mT @ design, times_vector(design.mT, outcome)
+        self.weighted, self.copies = design.mT / copies, copies
+        self.gram, self.linear = self.weighted @ design, times_vector(self.weighted, outcome)
         self.coefficients = torch.zeros_like(self.linear)
         self.rank = int((penalty > 0).sum())
-        self.free = design.shape[1] - (len(penalty) - self.rank)
+        self.free = design.shape[1] // copies - (len(penalty) - self.rank)
 
     def deviance(self, coefficients: Tensor, weights: Tensor) -> Tensor:
         fit = times_vector(self.design, coefficients)
-        loss = (
-            -2 * torch.nn.functional.logsigmoid(fit * (2 * self.outcome - 1))
-            if self.logistic
-            else (self.outcome - fit).square()
-        )
-        return loss.sum(1) + (weights * coefficients.square()).sum(1)
+        if self.logistic:
+            loss = -2 * torch.nn.functional.logsigmoid(fit * (2 * self.outcome - 1))
+        else:
+            loss = (self.outcome - fit).square()
+        return loss.sum(1) / self.copies + (weights * coefficients.square()).sum(1)
 
     def _newton(self, weights: Tensor) -> None:
         value = self.deviance(self.coefficients, weights)
         for _ in range(50):
             chance = times_vector(self.design, self.coefficients).sigmoid()
-            self.gram = self.design.mT @ (self.design * (chance * (1 - chance))[..., None])
-            slope = times_vector(self.design.mT, self.outcome - chance) - weights * self.coefficients
+            self.gram = self.weighted @ (self.design * (chance * (1 - chance))[..., None])
+            slope = times_vector(self.weighted, self.outcome - chance) - weights * self.coefficients
             step = torch.linalg.solve(add_diagonal(self.gram, weights), slope)
             if float((step * slope).sum(1).max()) < 1e-10:
                 return
@@ -67,9 +68,10 @@ class _Search:
         return determinant + (self.loss if self.logistic else self.free * self.loss.log())
 
 
-def fit_penalised(design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bool) -> PenalisedFit:
-    """`design` is (batch, row, column), with columns of about unit size; `outcome` is (batch, row)."""
-    search, rows, positive = _Search(design, outcome, penalty, logistic), design.shape[1], penalty[penalty > 0]
+def choose_smoothing(design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bool, copies: int = 1) -> Tensor:
+    """The log weight of the penalty. `design` is (batch, row, column), of about unit size; `outcome` (batch, row)."""
+    search = _Search(design, outcome, penalty, logistic, copies)
+    rows, positive = design.shape[1] / copies, penalty[penalty > 0]
     # The criterion can have several minima, so a grid comes first, from the smoothest fit to the roughest.
     grid = torch.arange(math.log(1e5 * rows / positive.min()), math.log(1e-5 * rows / positive.max()), -1.5)
     grid = grid.to(design.dtype)[:, None].expand(-1, len(design))
@@ -92,7 +94,12 @@ def fit_penalised(design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bo
             torch.where(other < inner, high, other),
             value.minimum(trial),
         )
-    search(inner)
+    return inner
+
+
+def fit_penalised(design: Tensor, outcome: Tensor, penalty: Tensor, logistic: bool, log_weight: Tensor) -> PenalisedFit:
+    search = _Search(design, outcome, penalty, logistic)
+    search(log_weight.expand(len(design)))
     inverse = torch.cholesky_inverse(search.factor)
     scale = 1.0 if logistic else (search.loss / search.free)[:, None, None]
     return PenalisedFit(search.coefficients, inverse * scale, (inverse * search.gram).sum((1, 2)))

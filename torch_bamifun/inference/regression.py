@@ -17,7 +17,7 @@ from ..numerics import splines
 from ..posterior.posterior import Posterior
 from ..samplers.team import Team
 from ..settings import check_choice, check_count, check_level
-from .penalised import fit_penalised, separates
+from .penalised import choose_smoothing, fit_penalised, separates
 from .pooling import Pooled, combine
 
 _SEPARATION = (
@@ -130,14 +130,18 @@ def _fit(
     design: torch.Tensor, outcome: torch.Tensor, penalty: torch.Tensor, logistic: bool, bootstrap: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray, float | None]:
     """Coefficients, their covariances, and the complete-data degrees of freedom."""
-    fit, rows = fit_penalised(design, outcome.expand(len(design), -1), penalty, logistic), len(outcome)
+    count, rows = design.shape[:2]
+    # One smoothing weight, from all imputations stacked. Alone, each would take its own imputation noise for signal.
+    smoothing = choose_smoothing(design.flatten(0, 1)[None], outcome.repeat(count)[None], penalty, logistic, count)
+    fit = fit_penalised(design, outcome.expand(count, -1), penalty, logistic, smoothing)
     if logistic and bool((((design @ fit.coefficients[..., None])[..., 0] > 0) == (outcome > 0)).all(1).any()):
         raise InputError(_SEPARATION)
     covariances = list(fit.covariance)
     rng = np.random.default_rng(seed)
     for number in range(len(design) if bootstrap else 0):
         samples = torch.from_numpy(rng.integers(rows, size=(bootstrap, rows))).split(max(1, 100_000 // rows))
-        fits = [fit_penalised(design[number][sample], outcome[sample], penalty, logistic) for sample in samples]
+        problems = ((design[number][sample], outcome[sample], penalty, logistic) for sample in samples)
+        fits = [fit_penalised(*problem, choose_smoothing(*problem)) for problem in problems]
         covariances[number] = torch.cat([own.coefficients for own in fits]).T.cov()
     df = None if logistic else max(1.0, rows - float(fit.effective_df.mean()))
     return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df

@@ -38,7 +38,7 @@ def _distinct(sheet: Sheet, columns: Sequence[str]) -> tuple[np.ndarray, list[st
 
     def where(text: str) -> str:
         row, column = divmod(int(np.argmax(codes == texts.index(text))), len(columns))
-        return f"Row {sheet.cells.position[row]} of {sheet.name} has {text[:60]!r} in column {columns[column]!r}"
+        return f"Row {sheet.cells.index[row]} of {sheet.name} has {text[:60]!r} in column {columns[column]!r}"
 
     return codes.reshape(cells.shape), texts, where
 

@@ -136,7 +136,7 @@ def _wide(sheet: Sheet, subject: str | None, feature: str | None, candidates: li
     subjects = cells.labels(sheet, subject)
     if plain(subjects[-1]) in ("total", "totals", "grandtotal", "sum", "mean", "average"):
         raise InputError(
-            f"Row {sheet.cells.position[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
+            f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
         )
     _note_unused(sheet, [subject, feature, *headers])
     values = cells.numbers(sheet, list(headers))

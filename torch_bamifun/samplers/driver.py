@@ -91,7 +91,7 @@ def advance(sampler: GibbsSampler, schedule: Schedule, hooks: Hooks, run: Run | 
     saved = time.monotonic()
     with tqdm(desc="starting", disable=hidden, delay=delay, unit=" sweeps", leave=False) as bar:
         run = run or Run(sampler.start(bar.update))
-        run.goal = max(run.goal, schedule.draws)
+        run.goal = min(max(run.goal, schedule.draws), schedule.most_draws)
         bar.n = run.sweeps
         while True:
             drawn = run.sweeps - schedule.warmup

@@ -28,6 +28,7 @@ KEEP = (0.012, 0.02, 0.01)  # core, deviations, factors
 GROW = (0.03, 0.05)
 GROW_BASIS = 0.02
 BASIS_STEP = 16
+PROMOTION = 1.2
 _OWN = ("variance", "kernel", "least_share", "profile", "level_variance")  # a factor's fields in a Process
 OBSERVATIONS_A_COEFFICIENT = 25
 
@@ -159,9 +160,51 @@ def gains(sampler: "HierarchicalSampler", state: State) -> tuple[list[Tensor], T
     return worth, (curves[..., sizes.basis * 3 // 4 :] - 2).clamp_min(0).sum((1, 2)) / observations
 
 
+def promote_deviation(sampler: "HierarchicalSampler", state: State) -> State:
+    """Where a deviation's scores agree across features, it has taken a pattern that belongs to the core.
+
+    No sweep undoes that, so the shared part of the clearest such deviation replaces the weakest core component.
+    """
+    shared, team = state.shared, sampler.team
+    core, features = state.locals[0].scores.shape[-1], shared.loadings.shape[1]
+    subjects = float(sampler.cell_coverage.subjects)
+    directions = sampler.random.normal(1, state.locals[0].deviations.shape[-1], features, 1)
+    own = [local.deviations.permute(0, 3, 1, 2) for local in state.locals]  # (1, deviation, feature, subject)
+    for _ in range(12):
+        product = team.total(lambda part, old=directions: part @ (part.mT @ old), own)
+        directions = product / product.norm(dim=2, keepdim=True)
+    variance = product.norm(dim=(2, 3))[0] / subjects
+    total = team.total(lambda part: part.square().sum((0, 2, 3)), own) / subjects
+    chance = PROMOTION * (1 + (features / subjects) ** 0.5) ** 2 / features  # the top share among independent scores
+    weakest, gain = (worth[0] for worth in gains(sampler, state)[0][:2])
+    gain = gain * (variance / total - chance)
+    source, target = int(gain.argmax()), int(weakest.argmin())
+    if float(gain[source]) <= max(float(weakest[target]), KEEP[0]):
+        return state
+    direction, size = directions[0, source, :, 0], variance[source].sqrt()
+    locals_ = []
+    for local, part in zip(state.locals, own, strict=True):
+        scores, deviations = local.scores.clone(), local.deviations.clone()
+        scores[0, :, target] = direction @ part[0, source] / size
+        deviations[0, :, :, source] -= size * direction[:, None] * scores[0, :, target]
+        locals_.append(local._replace(scores=scores, deviations=deviations))
+    loadings, coefficients, spectrum = (part.clone() for part in (shared.loadings, *shared.components[:2]))
+    loadings[0, :, target] = size * direction * loadings[0, :, core + source]
+    coefficients[0, target], spectrum[0, target] = coefficients[0, core + source], spectrum[0, core + source]
+    centre, spread = (part.clone() for part in shared.loading_population)
+    centre[..., target], spread[..., target] = 0, loadings[0, :, target].square().mean()
+    components = shared.components._replace(coefficients=coefficients, spectrum=spectrum)
+    return State(
+        shared._replace(components=components, loadings=loadings, loading_population=Population(centre, spread)),
+        tuple(locals_),
+    )
+
+
 def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
     """Drop the terms that gain nothing, and add more where even the weakest is worth having."""
     last = check == len(CHECKS) - 1
+    if not last and state.locals[0].deviations.shape[-1]:
+        state = promote_deviation(sampler, state)
     sizes, most = sizes_of(state.shared, state.locals[0]), sampler.size_limits()[1]
     worth, detail = gains(sampler, state)
     basis = sizes.basis if last or float(detail.mean()) < GROW_BASIS else min(most.basis, sizes.basis + BASIS_STEP)

@@ -132,6 +132,7 @@ def test_clock_times(read):
         ("id,time,value,value\na,1,2,3\n", "several columns named 'value'", None),
         ("id,1,2\na,1,2\nTotal,1,2\n", "summary", None),
         ("id,time,value\n", "no rows", None),
+        ("id,time,value\n\u0418\u0432\u0430\u043d,1,2\n".encode("cp1251"), "row 2.*--encoding", {"encoding": "cp1251"}),
     ],
 )
 def test_doubt_is_an_error_that_names_the_mend(read, text, message, mend):

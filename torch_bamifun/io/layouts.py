@@ -14,6 +14,7 @@ from . import cells
 from .sheets import Sheet, plain
 from .sources import option
 
+TOTALS = ("total", "totals", "grandtotal", "sum")
 _NUMBERED = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?)(\D*)")  # day_3, X12, 6 months
 
 
@@ -134,7 +135,7 @@ def _wide(sheet: Sheet, subject: str | None, feature: str | None, candidates: li
         raise sheet.absent("subject")
     times = cells.parse_times(sheet, list(headers.values()), lambda text: f"The header of {sheet.name} has {text!r}")
     subjects = cells.labels(sheet, subject)
-    if plain(subjects[-1]) in ("total", "totals", "grandtotal", "sum", "mean", "average"):
+    if plain(subjects[-1]) in (*TOTALS, "mean", "average"):
         raise InputError(
             f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
         )

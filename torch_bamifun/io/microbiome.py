@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import InputError, listing, require
 from . import cells
-from .layouts import Roles, expand, stack_visits
+from .layouts import TOTALS, Roles, expand, stack_visits
 from .sheets import ALIASES, Options, Sheet, load_sheet, plain
 from .sources import check_cells, open_zip, option
 
@@ -122,6 +122,8 @@ def join(content: bytes, name: str, metadata: Sheet, roles: Roles, options: Opti
     table = _from_biom(packed, name) if packed else _from_sheet(load_sheet(content, name, options), known, roles)
     _check_unique(table.samples, "samples", name)
     _check_unique(table.features, "features", name)
+    if plain(table.features[-1]) in TOTALS:
+        raise InputError(f"The last feature of {name}, {table.features[-1]!r}, is a summary of the others. Remove it.")
     place, samples = _match(table.samples, known), np.array(table.samples, object)
     if (place < 0).all():
         raise InputError(

@@ -112,6 +112,10 @@ def read(
             table = arrays_to_long(arrays, name, options.notes)
         else:
             table = to_long(load_sheet(content, name, options), roles)
+    for role in [role for role in ("subject", "feature") if role in table]:
+        labels = table[role].cat.categories
+        if len(alike := labels[labels.str.casefold().duplicated(keep=False)]):
+            options.notes.append(f"These {role}s differ only in letter case, and were kept apart: {listing(alike)}.")
     if since_first:
         table["time"] = _from_first_visit(table)
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -93,6 +94,10 @@ def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) ->
             if chosen:
                 raise
             text = content.decode("cp1252")
+            # Western text has few accents in a row. More means another code page, or UTF-8 with a stray byte.
+            if odd := re.search("[^\0-\x7f]{3}|[\xc2\xc3][^\0-\x7f]", text):
+                line = text.count("\n", 0, odd.start()) + 1
+                raise UnicodeError(f"it is not UTF-8, and row {line} does not look like Windows-1252") from None
             notes.append(
                 f"{name} is not UTF-8, so it was read as Windows-1252. If labels look wrong, give {option('encoding')}."
             )

@@ -1,0 +1,271 @@
+"""Time, effective draws and memory, beside peers in the same run. Each task runs in a process of its own.
+
+fits      whole fits at the paper's sizes, with mean and interval, beside TensorLy's masked CP and MEFISTO
+scaling   one sweep as subjects, features and the grid grow tenfold
+billion   10,000 x 200 x 500 from a long table: a sweep, where its time goes, and streaming
+busy      a fit alone, and beside another busy process
+predict   1,000 new curves
+published 2 x 1,000 sweeps of the published method
+help      bamifun --help
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import study
+import torch
+from study import Row
+from torch.utils.flop_counter import FlopCounterMode
+
+import torch_bamifun as bf
+from torch_bamifun.samplers import driver, sizing
+from torch_bamifun.samplers.state import Sizes
+
+SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
+def cp_visits(subjects: int, features: int, points: int, visits: int, rank: int = 8) -> tuple[np.ndarray, ...]:
+    """Noisy values (subject, visit, feature) of a smooth CP tensor, and the visits' places on the grid."""
+    rng = np.random.default_rng(0)
+    places = np.sort(rng.permuted(np.tile(np.arange(points), (subjects, 1)), axis=1)[:, :visits], 1)
+    waves = np.cos(np.pi * np.arange(10)[:, None] * np.linspace(0, 1, points)) / np.arange(1, 11)[:, None]
+    functions = (rng.normal(size=(rank, 10)) @ waves).T[places] * rng.normal(size=(subjects, 1, rank))
+    values = functions @ (rng.normal(size=(features, rank)) / np.sqrt(np.arange(1, rank + 1))).T
+    return values + rng.normal(size=values.shape), places
+
+
+def cp_table(subjects: int, features: int, points: int, visits: int) -> pd.DataFrame:
+    values, places = cp_visits(subjects, features, points, visits)
+    subject, _, feature = np.indices(values.shape, np.int32)
+    columns = {"subject": subject, "feature": feature, "time": places.repeat(features), "value": values}
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+
+
+def dataset(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Values, times, and the masks to train and to test on."""
+    if name.endswith(".npz"):
+        with np.load(name) as file:
+            return file["values"], file["time"], file["train"], file["test"]
+    if name == "52x152x118":
+        values = cp_visits(52, 152, 118, 118, rank=38)[0].transpose(0, 2, 1)
+        train = np.broadcast_to(np.random.default_rng(1).random((52, 1, 118)) < 0.09, values.shape)
+        return values, np.arange(118.0), train, ~train
+    subjects, points, observed = {"500x100": (500, 100, 10), "3880x720": (3880, 720, 36)}[name]
+    truth = bf.simulate_curves(subjects, points=points, observed=observed, seed=0)
+    return truth.complete, truth.time, ~np.isnan(truth.data), np.isnan(truth.data)
+
+
+def _tensorly(data: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    from tensorly.decomposition import parafac
+
+    seen, centre = ~np.isnan(data), np.nanmean(data, (0, -1), keepdims=True)
+    found = parafac(
+        np.where(seen, data - centre, 0), 16, 300, init="random", tol=0, mask=seen * 1.0, random_state=0, l2_reg=1.0
+    )
+    return found.to_tensor() + centre
+
+
+def _mefisto(data: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    from mofapy2.run.entry_point import entry_point
+
+    centre, model = np.nanmean(data, (0, -1), keepdims=True), entry_point()
+    with redirect_stdout(None):
+        model.set_data_options(center_groups=False)
+        model.set_data_matrix([[own.T for own in data - centre]], ["gaussian"])
+        model.set_model_options(factors=8)
+        model.set_train_options(seed=0, iter=100)
+        model.set_covariates([grid[:, None].astype(float)] * len(data))
+        model.set_smooth_options(model_groups=False)
+        model.build()
+        model.run()
+    nodes = model.model.nodes
+    fit = nodes["Z"].getExpectation() @ nodes["W"].getExpectation()[0].T
+    return fit.reshape(len(data), len(grid), -1).transpose(0, 2, 1) + centre
+
+
+def fit(device: str, name: str, peer: str | None = None) -> Row:
+    values, grid, train, test = dataset(name)
+    data, row = np.where(train, values, np.nan), {"data": Path(name).stem, "method": peer or "torch_bamifun"}
+
+    def ours() -> tuple[bf.Posterior, np.ndarray, Any]:
+        posterior = bf.impute(data, grid, seed=0, device=device, rank=38 if name == "52x152x118" else "auto")
+        return posterior, posterior.mean(), posterior.interval()
+
+    if peer:
+        mean, seconds = timed(lambda: {"TensorLy": _tensorly, "MEFISTO": _mefisto}[peer](data, grid))
+    else:
+        (posterior, mean, limits), seconds = timed(ours)
+        checks = posterior.diagnostics()
+        row |= {
+            "coverage": study.covered(values, limits)[test].mean(),
+            "converged": checks.converged,
+            "ESS/s": checks.ess / seconds,
+        }
+    return row | {"seconds": seconds, "error": np.mean((values - mean)[test] ** 2) / values[test].var()}
+
+
+class Captured(Exception):
+    """Carries the sampler out of `impute`."""
+
+
+def sampler_for(table: pd.DataFrame, device: str) -> Any:
+    def capture(sampler: Any, *_: Any) -> None:
+        raise Captured(sampler)
+
+    from torch_bamifun import running
+
+    running.advance = capture
+    try:
+        bf.impute(table, seed=0, device=device)
+    except Captured as found:
+        return found.args[0]
+    finally:
+        running.advance = driver.advance
+
+
+def sweep(device: str, *shape: int, profile: bool = False) -> Row:
+    """Two chains at fixed sizes, so that shapes can be compared."""
+    sampler = sampler_for(cp_table(*shape), device)
+    with torch.no_grad():
+        with sampler.team.working(sampler.device):
+            state = sampler.sweep(sizing.start(sampler, SWEEP_SIZES, 2))
+            seconds = min(timed(lambda: sampler.sweep(state))[1] for _ in range(2 if profile else 5))
+            row = {"subjects x features x times": " x ".join(map(str, shape[:3])), "seconds a sweep": seconds}
+            shares: Counter[str] = Counter()
+            for step in ("covariances", "_draw_centred_core", "_draw_features", "_draw_residuals") * profile:
+
+                def watched(*given: Any, step: str = step, real: Any = getattr(sampler, step)) -> Any:
+                    result, spent = timed(lambda: real(*given))
+                    shares[step.removeprefix("_draw_")] += spent
+                    return result
+
+                setattr(sampler, step, watched)
+            if not profile:
+                return row
+            whole = timed(lambda: sampler.sweep(state))[1]
+            row |= {f"{step} %": 100 * spent / whole for step, spent in shares.items()}
+        with FlopCounterMode(display=False) as counter:
+            sampler.sweep(state)
+    square = torch.randn(2048, 2048, device=sampler.device)
+    rate = 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(4))
+    return row | {"matmul GFLOP/s": rate / 1e9, "% of that rate": 100 * counter.get_total_flops() / seconds / rate}
+
+
+def streaming(device: str) -> Row:
+    """A run far too short to converge: it shows the memory of a whole call, and the pace of the results."""
+    posterior, seconds = timed(
+        lambda: bf.impute(cp_table(10_000, 200, 500, 5), seed=0, device=device, rank=8, warmup=1, draws=4)
+    )
+    block = next(posterior.blocks())
+    spent = timed(lambda: (block.mean(), block.interval()))[1]
+    return {
+        "seconds for 5 sweeps and set-up": seconds,
+        "cells/s of mean and interval, 8 draws": np.prod(block.shape) / spent,
+    }
+
+
+def busy(device: str) -> Row:
+    fit(device, "500x100")
+    alone = fit(device, "500x100")["seconds"]
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            return {"seconds alone": alone, "slowdown beside a busy process": fit(device, "500x100")["seconds"] / alone}
+        finally:
+            other.kill()
+
+
+def predict(device: str) -> Row:
+    old, new = bf.simulate_curves(300, seed=0), bf.simulate_curves(1000, seed=1)
+    posterior = bf.impute(old.data, old.time, seed=0, device=device)
+    return {"seconds to predict 1,000 curves, with the mean": timed(lambda: posterior.predict(new.data).mean())[1]}
+
+
+def published(device: str) -> Row:
+    truth = bf.simulate_curves(1000, seed=0)
+    seconds = timed(lambda: bf.impute(truth.data, truth.time, method="published", rank=9, seed=0, device=device))[1]
+    return {"seconds for 2 x 1,000 published sweeps": seconds}
+
+
+def help_time(device: str) -> Row:
+    command = [sys.executable, "-m", "torch_bamifun", "--help"]
+    return {"seconds for --help": min(timed(lambda: subprocess.run(command, capture_output=True))[1] for _ in range(3))}
+
+
+def _measure(task: Callable[..., Row], arguments: tuple[Any, ...], options: Row) -> Row:
+    warnings.simplefilter("ignore")
+    _ = bf.impute  # imports are not timed
+    row = task(*arguments, **options)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return row | {"peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument(
+        "tasks", nargs="*", default=["fits", "scaling", "billion", "busy", "predict", "published", "help"]
+    )
+    parser.add_argument(
+        "--data",
+        nargs="+",
+        default=["500x100", "3880x720", "52x152x118"],
+        help="or .npz files of values, time, train, test",
+    )
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    if arguments.device.startswith("cuda") and not torch.cuda.is_available():
+        sys.exit("SKIPPED: there is no CUDA device.")
+
+    def run(task: Callable[..., Row], *given: Any, **options: Any) -> Row:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_measure, task, (arguments.device, *given), options).result()
+
+    def fits() -> list[Row]:
+        rows = []
+        for name in arguments.data:
+            peers = ["TensorLy"] + ["MEFISTO"] * (
+                dataset(name)[0].ndim == 3 and bool(importlib.util.find_spec("mofapy2"))
+            )
+            own = [run(fit, name, peer) for peer in (None, *peers)]
+            rows += [row | {"our time / theirs": own[0]["seconds"] / row["seconds"]} for row in own]
+        return rows
+
+    shapes = [(400, 20, 100, 10), (4000, 20, 100, 10), (400, 200, 100, 10), (400, 20, 1000, 10)]
+    tasks = {"fits": fits, "scaling": lambda: [run(sweep, *shape) for shape in shapes]}
+    tasks["billion"] = lambda: [run(sweep, 10_000, 200, 500, 5, profile=True), run(streaming)]
+    for name, task in {"busy": busy, "predict": predict, "published": published, "help": help_time}.items():
+        tasks[name] = lambda task=task: [run(task)]
+    if unknown := set(arguments.tasks) - set(tasks):
+        parser.error(f"unknown tasks {sorted(unknown)}; choose from {list(tasks)}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name in arguments.tasks:
+        table = pd.DataFrame(tasks[name]()).map(
+            lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell, na_action="ignore"
+        )
+        study.write_table(table, arguments.out / f"benchmark-{name}.md")
+
+
+if __name__ == "__main__":
+    main()

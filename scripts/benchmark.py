@@ -156,8 +156,8 @@ def sweep(device: str, *shape: int, profile: bool = False) -> Row:
             shares: Counter[str] = Counter()
             for step in ("covariances", "_draw_centred_core", "_draw_features", "_draw_residuals") * profile:
 
-                def watched(*given: Any, step: str = step, real: Any = getattr(sampler, step)) -> Any:
-                    result, spent = timed(lambda: real(*given))
+                def watched(*given: Any, step: str = step) -> Any:
+                    result, spent = timed(lambda: getattr(type(sampler), step)(sampler, *given))
                     shares[step.removeprefix("_draw_")] += spent
                     return result
 

@@ -83,7 +83,10 @@ class Pooled:
         return WaldTest(statistic, count, df, float(scipy.stats.f.sf(statistic, count, min(df, 1e10))))
 
     def __repr__(self) -> str:
-        return f"Pooled over {self.imputations} imputations\n{self.to_frame()}"
+        return (
+            f"Pooled over {self.imputations} "
+            f"imputations\n{self.to_frame().to_string(float_format='{:.4g}'.format, max_rows=30)}"
+        )
 
 
 def _observed_df(complete_df: float) -> float:

@@ -65,7 +65,10 @@ class Regression:
     def __repr__(self) -> str:
         count = self.coefficient.imputations
         source = f"{count} imputations" if count > 1 else "complete curves"
-        return f"Scalar-on-function regression ({self.family}; {self.subjects} subjects; {source})\n{self.summary()}"
+        return (
+            f"Scalar-on-function regression ({self.family}; {self.subjects} subjects; "
+            f"{source})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        )
 
 
 def _feature_position(data: Observations, feature: Any) -> int:

@@ -21,7 +21,9 @@ def blocks(page):
 @pytest.fixture(autouse=True)
 def short_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(bf, "impute", partial(bf.impute, warmup=30, draws=10))
+    short = partial(bf.impute, warmup=30, draws=10)
+    monkeypatch.setattr("torch_bamifun.validation.impute", short)
+    monkeypatch.setitem(vars(bf), "impute", short)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)

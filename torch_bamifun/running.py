@@ -21,6 +21,7 @@ from .samplers.base import GibbsSampler
 from .samplers.driver import Hooks, Run, Schedule, advance
 
 MOST_DRAWS = 3000  # in each chain, when the number is left to the run
+PATIENCE = 800
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,14 @@ class Job:
         return diagnose(np.concatenate(self.sampler.team.gather(trace), -1))
 
     def _shortfall(self, trace: np.ndarray) -> float:
-        found = self._diagnose(trace)
-        return max(ESS_LIMIT / found.ess, (found.rhat - 1) / (RHAT_LIMIT - 1)) if not found.converged else 0.0
+        """Zero also when a long run is no nearer than at half its length: its chains are in different modes."""
+
+        def distance(found: Diagnostics) -> float:
+            return 0.0 if found.converged else max(ESS_LIMIT / found.ess, (found.rhat - 1) / (RHAT_LIMIT - 1))
+
+        now, draws = distance(self._diagnose(trace)), trace.shape[1]
+        stuck = draws >= PATIENCE and now > max(2.0, distance(self._diagnose(trace[:, : draws // 2])))
+        return 0.0 if stuck else now
 
     def run(self, schedule: Schedule, progress: bool | None, earlier: Run | None = None) -> Posterior:
         sampler, checkpoint, model = self.sampler, self.checkpoint, self.problem.model

@@ -145,7 +145,7 @@ def report(name: str, rows: pd.DataFrame, keys: list[str], measures: list[str], 
 
 
 def run(experiment: str, arguments: argparse.Namespace, measures: list[str], prefix: str = "") -> None:
-    sparse = [{"subjects": n, "observed": count} for n in arguments.subjects for count in (20, 10, 5)]
+    sparse = [{"subjects": n, "observed": count} for n in arguments.subjects for count in arguments.observed]
     data = str(arguments.data)
     trial, scenarios = {
         "single": (single, sparse),
@@ -172,6 +172,7 @@ def main() -> None:
         choices=["single", "prior", "growing", "multiway", "convergence", "time", "case-curves", "case-tensor"],
     )
     parser.add_argument("--subjects", type=int, nargs="+", default=[100, 300], help="the paper adds 500 and 1000")
+    parser.add_argument("--observed", type=int, nargs="+", default=[20, 10, 5], help="points seen on a curve")
     parser.add_argument("--ranks", type=int, nargs="+", default=[10, 17, 24, 31, 38], help="for case-tensor")
     parser.add_argument("--chains", type=int, default=2, help="of the published method and BAMITA")
     parser.add_argument("--sweeps", type=int, default=0, help="of each of their chains; 0 takes the paper's numbers")

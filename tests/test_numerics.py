@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from torch_bamifun.numerics import splines, tensors
 from torch_bamifun.numerics.gaussian import cholesky
-from torch_bamifun.numerics.markov import build_filter
+from torch_bamifun.numerics.markov import build_filter, scan
 from torch_bamifun.posterior import diagnostics
 from torch_bamifun.posterior.mixture import mixture_quantile
 from torch_bamifun.posterior.reconstruct import Reconstruction, build_grid
@@ -42,6 +42,14 @@ def test_the_filter_inverts_the_exponential_kernel(slots, length):
     dense = torch.tensor(0.7).double() * (-(time - time.T).abs() / length).exp() + torch.diag(1 / precision[:, 0])
     assert_close(kalman.solve(kalman.whiten(dense)), torch.eye(len(slots)).double(), atol=1e-6, rtol=0)
     assert_close(kalman.log_determinant(torch.ones_like(gap))[0], dense.logdet())
+
+
+@given(st.integers(150, 400), st.booleans())
+def test_a_long_recurrence_in_chunks_equals_the_plain_one(length, reverse):
+    random = reference.stream(length)
+    values, factors = random.normal(2, length, 3), random.uniform(2, length, 1) ** 0.1
+    plain = scan(values.clone().requires_grad_(), factors, -2, reverse)
+    assert_close(scan(values, factors, -2, reverse), plain)
 
 
 def test_interpolation_is_the_gaussian_conditional():

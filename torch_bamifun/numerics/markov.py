@@ -12,19 +12,41 @@ from torch import Tensor
 
 from .random import Random
 
+LONG_SERIES = 150  # from here on, a step for each slot costs more in overhead than in arithmetic
+
 
 def scan(values: Tensor, factors: Tensor, dim: int, reverse: bool = False) -> Tensor:
     """The recurrence x[k] += factors[k] * x[k - 1], or x[k] += factors[k + 1] * x[k + 1]. It may overwrite `values`."""
-    rows, links = list(values.unbind(dim)), factors.unbind(dim)
-    steps = range(len(rows) - 1, 0, -1) if reverse else range(1, len(rows))
     tracked = values.requires_grad
-    for k in steps:
+    if values.shape[dim] >= LONG_SERIES and not tracked:
+        if reverse:
+            return _scan_in_chunks(values.flip(dim), factors.flip(dim).roll(1, dim), dim).flip(dim)
+        return _scan_in_chunks(values, factors, dim)
+    rows, links = list(values.unbind(dim)), factors.unbind(dim)
+    for k in range(len(rows) - 1, 0, -1) if reverse else range(1, len(rows)):
         target, source = (k - 1, k) if reverse else (k, k - 1)
         if tracked:
             rows[target] = torch.addcmul(rows[target], links[k], rows[source])
         else:
             rows[target].addcmul_(links[k], rows[source])
     return torch.stack(rows, dim) if tracked else values
+
+
+def _scan_in_chunks(values: Tensor, factors: Tensor, dim: int) -> Tensor:
+    """All chunks side by side from zero; then each takes in the end of the one before. `dim` is negative."""
+    length = values.shape[dim]
+    size = min(int(length**0.5), LONG_SERIES - 1)
+    whole = length // size * size
+    chunks, links = (part.narrow(dim, 0, whole).unflatten(dim, (-1, size)) for part in (values, factors))
+    scan(chunks, links, dim)
+    # Products are taken in float64 and cut off, because denormal numbers are slow.
+    reach = links.cumprod(dim, dtype=torch.float32 if links.is_mps else torch.float64)
+    reach = reach.masked_fill_(reach.abs() < 1e-28, 0).to(values.dtype)
+    pieces, weights = chunks.unbind(dim - 1), reach.unbind(dim - 1)
+    for before, piece, weight in zip(pieces, pieces[1:], weights[1:], strict=False):
+        piece.addcmul_(weight, before.narrow(dim, size - 1, 1))
+    scan(*(part.narrow(dim, whole - 1, length - whole + 1) for part in (values, factors)), dim)
+    return values
 
 
 class Filter(NamedTuple):

@@ -79,7 +79,7 @@ def overconfident_scores(patch):
 
 
 def no_prior_on_spectra(patch):
-    patch.setattr(smoothness, "log_density", lambda members, population: 0.5 * process.log_density(members, population))
+    patch.setattr(smoothness, "log_density", lambda members, population: 0 * process.log_density(members, population))
 
 
 def rotation_forgets_the_factors(patch):

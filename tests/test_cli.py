@@ -127,10 +127,11 @@ def test_demo(folder, capsys):
 
 
 @pytest.mark.parametrize("time", [pd.date_range("2020-01-01", periods=8), pd.to_timedelta(np.arange(8) * 90, "min")])
+@pytest.mark.filterwarnings("ignore:Columns of")
 def test_dates_and_clock_times_round_trip(time):
     from torch_bamifun.io.writing import write_csv
 
     with open("timed.csv", "w") as file:
         write_csv(as_table(gappy(6, 8), time), file)
     assert impute(file="timed.csv") == 0
-    assert (bf.read("out/imputed.csv", value="mean", ignore=["observed"])["time"].unique() == time).all()
+    assert (bf.read("out/imputed.csv", value="mean")["time"].unique() == time).all()

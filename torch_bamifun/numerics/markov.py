@@ -45,7 +45,8 @@ def _scan_in_chunks(values: Tensor, factors: Tensor, dim: int) -> Tensor:
     pieces, weights = chunks.unbind(dim - 1), reach.unbind(dim - 1)
     for before, piece, weight in zip(pieces, pieces[1:], weights[1:], strict=False):
         piece.addcmul_(weight, before.narrow(dim, size - 1, 1))
-    scan(*(part.narrow(dim, whole - 1, length - whole + 1) for part in (values, factors)), dim)
+    rest = dim, whole - 1, length - whole + 1
+    scan(values.narrow(*rest), factors.narrow(*rest), dim)
     return values
 
 

@@ -59,9 +59,14 @@ def covered(truth: np.ndarray, limits: Iterable[np.ndarray]) -> np.ndarray:
     return (lower <= truth) & (truth <= upper)
 
 
-def mean_text(values: pd.Series, digits: int = 1, factor: float = 100) -> str:
-    """The mean, with its Monte Carlo standard error."""
-    return f"{factor * values.mean():.{digits}f} ± {factor * values.sem():.{digits}f}" if values.count() else ""
+def _with_error(values: pd.Series, estimate: float, error: float, digits: int) -> str:
+    """One replication says nothing about its own error."""
+    return f"{estimate:.{digits}f}" * bool(values.count()) + f" ± {error:.{digits}f}" * bool(values.count() > 1)
+
+
+def mean_text(values: pd.Series) -> str:
+    """The mean in percent, with its Monte Carlo standard error."""
+    return _with_error(values, 100 * values.mean(), 100 * values.sem(), 1)
 
 
 def median_text(values: pd.Series, digits: int = 3) -> str:
@@ -69,7 +74,7 @@ def median_text(values: pd.Series, digits: int = 3) -> str:
     if not values.count():
         return ""
     resampled = np.random.default_rng(0).choice(values.dropna(), (1000, values.count()))
-    return f"{values.median():.{digits}f} ± {np.median(resampled, 1).std():.{digits}f}"
+    return _with_error(values, values.median(), np.median(resampled, 1).std(), digits)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

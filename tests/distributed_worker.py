@@ -13,6 +13,7 @@ from helpers import shared_visits
 import torch_bamifun as bf
 from torch_bamifun.samplers import hierarchical
 from torch_bamifun.samplers.team import Team
+from torch_bamifun.samplers.terms import features
 
 SETTINGS = {"seed": 0, "rank": 2, "warmup": 40, "draws": 80}
 
@@ -25,7 +26,7 @@ def run(data, time, share, settings=SETTINGS):
         state = real(sampler, tick)
         parts = sampler.blocks, state.locals, sampler.covariances(state)
         found["statistics"] = sampler.team.total(
-            lambda b, local, k: hierarchical.features.feature_likelihood(b, state.shared, local, k), *parts
+            lambda b, local, k: features.feature_likelihood(b, state.shared, local, k), *parts
         )
         before = sampler.team.bytes_reduced
         sampler.sweep(state)

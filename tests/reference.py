@@ -8,10 +8,11 @@ from torch_bamifun.numerics import splines
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.samplers import sizing
 from torch_bamifun.samplers.blocks import Design
-from torch_bamifun.samplers.hierarchical import MatrixSampler, TensorSampler
+from torch_bamifun.samplers.matrix import MatrixSampler
 from torch_bamifun.samplers.priors import NOISE_DF
 from torch_bamifun.samplers.state import Local, Population, Shared, Sizes, Splines, State
 from torch_bamifun.samplers.team import Team
+from torch_bamifun.samplers.tensor import TensorSampler
 from torch_bamifun.settings import Priors
 
 CPU = torch.device("cpu")
@@ -20,6 +21,7 @@ PATTERNS = {  # features, and the share of cells seen at a visit
     "whole visits": (3, 1.0),
     "some cells": (3, 0.8),
     "packed": (3, 0.4),
+    "many features": (5, 0.9),  # enough to share their columns; and the covariate has no gap
 }
 
 
@@ -34,7 +36,9 @@ def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU
         seen = (np.arange(7) + np.arange(4)[:, None, None]) % 3 == np.arange(3)[:, None]
         seen[0, 1, 0] = True
     data = from_array(np.where(seen, rng.normal(size=seen.shape), np.nan), time)
-    table = np.array([[1, 0.5], [1, np.nan], [1, -1.0], [1, 1.2]])[:, : 1 + covariates]
+    table = np.array([[1, 0.5], [1, 0.1 if pattern == "many features" else np.nan], [1, -1.0], [1, 1.2]])[
+        :, : 1 + covariates
+    ]
     design = Design(data, table, splines.smooth_basis(time, 5), device, dtype)
     precision = design.tensor(np.diag([1.0, 1.5])[: 1 + covariates, : 1 + covariates])
     sampler = (MatrixSampler if features == 1 else TensorSampler)(

@@ -6,36 +6,46 @@ import torch
 from reference import PATTERNS, coefficient_variance, covariance_parts, inverse_covariance, low_rank_terms, stream
 from torch.testing import assert_close
 
+from torch_bamifun.numerics import records
 from torch_bamifun.numerics.gaussian import Gaussian
 from torch_bamifun.samplers.state import Population
 from torch_bamifun.samplers.terms import (
+    centring,
     components,
+    core,
     features,
     fitted,
     noise,
+    pairs,
     population,
     process,
+    projection,
     scores,
     shifts,
     visits,
 )
 
 TENSORS = list(PATTERNS)[1:]
+ROUTES = [*((pattern, "whitened") for pattern in PATTERNS), ("many features", "paired")]
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
 
 class Problem:
     """One chain at a draw from the prior, with data drawn given it."""
 
-    def __init__(self, pattern):
+    def __init__(self, pattern, **sizes):
         self.sampler = sampler = reference.small_sampler(pattern, 1, student=True)
-        state = reference.draw_prior(sampler, reference.sizes_for(pattern), stream(4))
+        state = reference.draw_prior(sampler, reference.sizes_for(pattern)._replace(**sizes), stream(4))
         reference.draw_data(sampler, state, stream(5))
         (self.block,), (self.local,), self.shared = sampler.blocks, state.locals, state.shared
         (self.covariance,) = sampler.covariances(state)
         self.parts = self.block, self.shared, self.local
         self.inverse = inverse_covariance(self.block.cells, self.shared.cells, self.local.scale, self.local.weights)
         self.factor_inverse = inverse_covariance(self.block.visits, self.shared.factors, self.local.factor_scale, 1.0)
+
+    def route(self, name, centred=None, shared=None):
+        given = self.block, shared or self.shared, self.covariance, centred
+        return core.PairedCore(*given, self.local.scores.shape[-1]) if name == "paired" else core.WhitenedCore(*given)
 
     def likelihood(self, shared, local):
         return quadratic(self.block.values - low_rank_terms(self.block, shared, local), self.inverse)
@@ -76,23 +86,28 @@ def with_components(shared, coefficients):
     return shared._replace(components=shared.components._replace(coefficients=coefficients))
 
 
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_scores_deviations_and_covariate_gaps(pattern):
-    problem = Problem(pattern)
-    block, shared, local = problem.parts
-    sizes = [local.scores.numel(), local.deviations.numel(), 1]
+@pytest.mark.parametrize(("pattern", "route"), [*ROUTES, ("matrix", "projected")])
+def test_scores_deviations_and_covariate_gaps(pattern, route):
+    problem = Problem(pattern, deviation=0 if pattern == "matrix" else 2)
+    (block, shared, local), prior = problem.parts, problem.sampler.covariate_precision
+    sizes = [local.scores.numel(), local.deviations.numel(), int(block.unknown is not None)]
 
     def density(vector):
         first, second, gap = vector.split(sizes)
         own = {"scores": first.view_as(local.scores), "deviations": second.view_as(local.deviations)}
-        return problem.joint(shared, local._replace(**own, covariates=block.covariates[None] + block.unknown * gap))
+        covariates = block.covariates[None] + (block.unknown * gap if len(gap) else 0)
+        return problem.joint(shared, local._replace(**own, covariates=covariates))
 
     dense = expand(density, sum(sizes))
     covariance = torch.linalg.inv(dense.precision)
-    conditional = scores.score_conditional(*problem.parts, problem.covariance, problem.sampler.covariate_precision)
+    if route == "projected":
+        projected = projection.project(*problem.parts, problem.covariance)
+        conditional = projection.score_conditional(block, shared, projected, prior)
+    else:
+        conditional = problem.route(route).score_conditional(local, prior)
 
     def vector(own):
-        return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, 1, 1:]], 1)
+        return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, 1, 1 : 1 + sizes[2]]], 1)
 
     mean = vector(scores.draw_scores(block, local, conditional, None))[0]
     assert_close(mean, covariance @ dense.linear, **CLOSE)
@@ -100,29 +115,78 @@ def test_scores_deviations_and_covariate_gaps(pattern):
 
     count = 20_000
     many = Gaussian(conditional.subject.precision, conditional.subject.linear.expand(count, -1, -1))
-    drawn = local._replace(deviations=local.deviations.expand(count, -1, -1, -1))
+    drawn = records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), local)
     drawn = vector(scores.draw_scores(block, drawn, conditional._replace(subject=many), stream(6)))
     errors = ((covariance.square() + covariance.diag().outer(covariance.diag())) / count).sqrt()
     assert ((drawn.T.cov() - covariance).abs() / errors).max() < 5
 
 
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_components(pattern):
-    problem = Problem(pattern)
-    block, shared, local = problem.parts
-    old, chosen = shared.components.coefficients, torch.tensor([1, 0])
+@pytest.mark.parametrize(("pattern", "route"), ROUTES)
+@pytest.mark.parametrize("chosen", [components.ALL, torch.tensor([1, 0]), torch.tensor([1])], ids=str)
+@pytest.mark.parametrize("deviation", [0, 2])
+def test_components(pattern, route, chosen, deviation):
+    problem = Problem(pattern, deviation=deviation)
+    _, shared, local = problem.parts
+    old, index = shared.components.coefficients, torch.arange(2 + deviation)[chosen]
     dense = expand(
-        lambda change: problem.likelihood(with_components(shared, old.index_add(1, chosen, change)), local), 1, 2, 5
+        lambda change: problem.likelihood(with_components(shared, old.index_add(1, index, change)), local),
+        1,
+        len(index),
+        5,
     )
-    weights = fitted.curve_weights(shared, local)
-    sums = components.component_statistics(
-        block.cells, 5, fitted.residual(*problem.parts), weights, problem.covariance, chosen
-    )
-    assert_same(components.component_likelihood(*sums), dense)
+    assert_same(components.component_likelihood(*problem.route(route).component_statistics(local, chosen)), dense)
 
 
+@pytest.mark.parametrize("route", ["whitened", "paired"])
+@pytest.mark.parametrize("deviation", [0, 1])
+def test_the_core_given_centred_factors(route, deviation):
+    problem = Problem("many features", deviation=deviation)
+    block, shared, local = problem.parts
+    own, old = visits.factor_covariance(*problem.parts), shared.components.coefficients
+    projected = centring.projection(shared, 2, *centring.information(problem.covariance, own))
+    centred = local._replace(factors=local.factors + centring.core_part(*problem.parts, projected))
+    found = problem.route(route, (own, projected), centring.centre_loadings(shared, projected))
+
+    def density(shared, local):
+        moved = torch.einsum(
+            "sil,crl,cir,cfr->cfsi",
+            block.visits.design(5)[0, 0],
+            shared.components.coefficients[:, :2],
+            local.scores,
+            projected[..., :2],
+        )
+        return problem.joint(shared, local._replace(factors=centred.factors - moved))
+
+    def of_scores(vector):
+        first, second = vector.split([local.scores.numel(), local.deviations.numel()])
+        return density(shared, local._replace(scores=first.view(1, 4, 2), deviations=second.view_as(local.deviations)))
+
+    mean = torch.linalg.solve(*expand(of_scores, local.scores.numel() + local.deviations.numel()))
+    conditional = found.score_conditional(centred, problem.sampler.covariate_precision)
+    assert_close(conditional.subject.draw(None).flatten(), mean[:8], **CLOSE)
+    likelihood = components.component_likelihood(*found.component_statistics(centred, components.ALL))
+    variance = coefficient_variance(shared.components.spectrum, problem.sampler.frequency).flatten(1)
+    dense = expand(lambda change: density(with_components(shared, old + change), local), *old.shape)
+    assert_same(likelihood.with_prior(-old.flatten(1), variance), dense)
+
+
+@pytest.mark.parametrize("chosen", [components.ALL, torch.tensor([1])], ids=str)
+def test_a_matrix_from_its_projections(chosen):
+    problem = Problem("matrix")
+    block, shared, local = problem.parts
+    projected = projection.project(*problem.parts, problem.covariance)
+    whole = components.component_likelihood(*projection.curve_statistics(*problem.parts, projected))
+    found = problem.route("whitened").component_statistics(local, chosen)
+    assert_close(projection.component_likelihood(whole, shared, chosen), components.component_likelihood(*found))
+    moved = with_components(shared, shared.components.coefficients.flip(2))
+    found = features.feature_likelihood(block, moved, local, problem.covariance)
+    assert_close(projection.feature_likelihood(whole, shared, moved), found, **CLOSE)
+
+
+@pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_means_effects_and_loadings(pattern):
+def test_means_effects_and_loadings(pattern, paired, monkeypatch):
+    monkeypatch.setattr(pairs, "suit_features", lambda *_: paired)
     problem = Problem(pattern)
     _, shared, local = problem.parts
     shape = features.feature_vector(shared).shape
@@ -216,10 +280,11 @@ def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
         return -0.5 * (covariance.logdet() + (values * torch.linalg.solve(covariance, values)).sum(-1)).sum(-1)
 
     other = cells._replace(kernel=cells.kernel + 0.7)
-    determinants, squares = (own.sum(-1) for own in process.kernel_statistics(part, other))
-    assert_close(-0.5 * (determinants + squares / cells.variance).diff(dim=0)[0], dense(other) - dense(cells), **CLOSE)
+    determinant, squares = process.kernel_statistics(part, cells, other.kernel)
+    rise = (squares - process.profile_likelihood(part, cells)[2]).sum(-1)
+    assert_close(-0.5 * (determinant + rise), dense(other) - dense(cells), **CLOSE)
     other = cells._replace(profile=cells.profile + 0.2)
-    (old, gradient), (new, _) = (process.profile_likelihood(part, own) for own in (cells, other))
+    (old, gradient, _), (new, *_) = (process.profile_likelihood(part, own) for own in (cells, other))
     assert_close(new - old, dense(other) - dense(cells), **CLOSE)
     assert_close(
         gradient, torch.func.grad(lambda own: dense(cells._replace(profile=own)).sum())(cells.profile), **CLOSE

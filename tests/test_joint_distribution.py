@@ -61,6 +61,7 @@ def largest_drift(pattern, student=False, joint=False, chains=CHAINS, sweeps=SWE
         ("whole visits", False, True),
         ("some cells", True, True),
         ("packed", False, False),
+        ("many features", False, False),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
@@ -69,13 +70,13 @@ def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
 
 
 def overconfident_scores(patch):
-    real = scores.score_conditional
+    real = scores.integrate
 
     def faulty(*arguments):
         found = real(*arguments)
         return found._replace(subject=type(found.subject)(*(part * 1.25 for part in found.subject)))
 
-    patch.setattr(scores, "score_conditional", faulty)
+    patch.setattr(scores, "integrate", faulty)
 
 
 def no_prior_on_spectra(patch):

@@ -9,12 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_bamifun.numerics import splines, tensors
-from torch_bamifun.numerics.gaussian import cholesky
+from torch_bamifun.numerics import splines, symmetric, tensors
+from torch_bamifun.numerics.gaussian import MANY_SYSTEMS, Gaussian, cholesky
 from torch_bamifun.numerics.markov import build_filter, scan
 from torch_bamifun.posterior import diagnostics
-from torch_bamifun.posterior.mixture import mixture_quantile
+from torch_bamifun.posterior.interpolate import Span, draws_last
+from torch_bamifun.posterior.mixture import mixture_quantiles
 from torch_bamifun.posterior.reconstruct import Reconstruction, build_grid
+from torch_bamifun.samplers.terms import fitted
 
 
 def test_the_penalty_is_the_integral_of_second_derivatives():
@@ -40,8 +42,8 @@ def test_the_filter_inverts_the_exponential_kernel(slots, length):
     gap[0] = torch.inf
     kalman = build_filter(gap, precision, torch.tensor(0.7).double(), torch.tensor(length, dtype=torch.float64))
     dense = torch.tensor(0.7).double() * (-(time - time.T).abs() / length).exp() + torch.diag(1 / precision[:, 0])
-    assert_close(kalman.solve(kalman.whiten(dense)), torch.eye(len(slots)).double(), atol=1e-6, rtol=0)
-    assert_close(kalman.log_determinant(torch.ones_like(gap))[0], dense.logdet())
+    assert_close(kalman.solve(dense), torch.eye(len(slots)).double(), atol=1e-6, rtol=0)
+    assert_close(-kalman.weight.log().sum(), dense.logdet())
 
 
 @given(st.integers(150, 400), st.booleans())
@@ -68,12 +70,17 @@ def test_interpolation_is_the_gaussian_conditional():
         block.cells, cells._replace(level_variance=0 * cells.level_variance), local.scale, 1.0
     )
     gain = rough[..., slots:, :slots] @ inverse
-    mean = (gain @ found.residual.mT[..., None])[..., 0].mT
-    variance = (rough[..., slots:, slots:] - gain @ rough[..., :slots, slots:]).diagonal(dim1=-2, dim2=-1).mT
-    assert_close(found.cells.mean(found.residual), mean, atol=1e-6, rtol=1e-6)
-    assert_close(found.cells.variance(local.weights), variance, atol=1e-6, rtol=1e-6)
+    residual = fitted.residual(block, state.shared, found.local)
+    residual = residual - sampler.covariances(state)[0].draw_level(residual, None)
+    mean = draws_last((gain @ residual.mT[..., None])[..., 0].mT)
+    variance = draws_last(
+        (rough[..., slots:, slots:] - gain @ rough[..., :slots, slots:]).diagonal(dim1=-2, dim2=-1).mT
+    )
+    for tile in ((slice(None), slice(None)), (slice(1, 3), slice(2, 5))):
+        assert_close(Span(found.cells, *tile).mean(), mean[tile], atol=1e-6, rtol=1e-6)
+        assert_close(Span(found.cells, *tile).variance(), variance[tile], atol=1e-6, rtol=1e-6)
     random, count = reference.stream(2), 600
-    drawn = torch.stack([found.cells.draw(found.residual, local.weights, random) for _ in range(count)])
+    drawn = torch.stack([found.cells.draw(random) for _ in range(count)])
     scores = (drawn - mean) / variance.sqrt()
     assert scores.mean(0).abs().max() * count**0.5 < 5
     assert (scores.square().mean(0) - 1).abs().max() * (count / 2) ** 0.5 < 5
@@ -83,7 +90,7 @@ def test_interpolation_is_the_gaussian_conditional():
 def test_mixture_quantiles(seed, spread, probability):
     rng = np.random.default_rng(seed)
     means, deviations = spread * rng.normal(size=(40, 6)), np.exp(rng.normal(size=(40, 6)))
-    found = mixture_quantile(torch.tensor(means), torch.tensor(deviations), probability).numpy()
+    found = mixture_quantiles(torch.tensor(means.T), torch.tensor(deviations.T**2), [probability])[0].numpy()
     mass = scipy.stats.norm.cdf(found, means, deviations).mean(0)
     np.testing.assert_allclose(scipy.stats.norm.ppf(mass), scipy.stats.norm.ppf(probability), atol=0.06)
 
@@ -92,6 +99,28 @@ def test_mixture_quantiles(seed, spread, probability):
 def test_a_failed_factorisation_is_not_a_number(bad):
     factors = cholesky(torch.diag_embed(torch.tensor([[1.0, bad], [1.0, 4.0]])))
     assert factors[0].isnan().any() and factors[1, 1, 1] == 2
+
+
+@pytest.mark.parametrize("bad", [-1.0, np.inf])
+def test_a_failure_across_the_batch_is_not_a_number(bad):
+    diagonal = torch.ones(MANY_SYSTEMS, 2).index_put((torch.tensor(3), torch.tensor(1)), torch.tensor(bad))
+    found = Gaussian(torch.diag_embed(diagonal), torch.ones_like(diagonal)).draw(None)
+    assert found.isnan().any(1).nonzero().tolist() == [[3]]
+
+
+@given(st.integers(1, 12))
+def test_solving_across_the_batch_equals_lapack(size):
+    random = reference.stream(size)
+    root, linear = random.normal(2, MANY_SYSTEMS, size, size + 3), random.normal(2, MANY_SYSTEMS, size)
+    assert_close(Gaussian(root @ root.mT, linear).draw(None), torch.linalg.solve(root @ root.mT, linear))
+
+
+@given(st.integers(1, 9))
+def test_packed_symmetric_products(size):
+    first, second = reference.stream(size).normal(2, 3, size)
+    square, cross = first[:, :, None] * first[:, None], first[:, :, None] * second[:, None]
+    assert_close(symmetric.products(first, 1), symmetric.pack(square))
+    assert_close(symmetric.unpack(symmetric.cross_products(first, second, 1), size, 1), cross + cross.mT)
 
 
 def test_unfolding_and_khatri_rao_agree_and_leave_the_backend_alone():

@@ -21,8 +21,9 @@ from .posterior.posterior import Posterior
 from .prepare import Problem, prepare
 from .running import MOST_DRAWS, Job
 from .samplers.driver import Schedule
-from .samplers.hierarchical import MatrixSampler, TensorSampler
+from .samplers.matrix import MatrixSampler
 from .samplers.team import Team
+from .samplers.tensor import TensorSampler
 from .settings import Basis, Execution, Priors, PublishedPriors, check_choice, check_count
 
 METHODS = ("hierarchical", "published", "bamita")

@@ -145,14 +145,17 @@ class Imputer(torch.nn.Module):
             if self.training:
                 drawn = add_noise(
                     cells.draw("value", random),
-                    cells.noise_variance(),
+                    cells.at().noise_variance(),
                     shared.noise_df if self._student else None,
                     random,
                 )
                 filled = transforms.inverse(drawn.permute(0, 3, 1, 2) * scale + centre, self._transform)
             else:
-                filled = cells.mean("value").permute(0, 3, 1, 2) * scale + centre
+                moments = cells.at()
+                filled = moments.mean("value").permute(0, 3, 1, 2) * scale + centre
                 if transforms.is_curved(self._transform):
-                    variance = (cells.variance("value") + cells.noise_variance()).permute(0, 3, 1, 2) * scale.square()
+                    variance = (moments.variance("value") + moments.noise_variance()).permute(
+                        0, 3, 1, 2
+                    ) * scale.square()
                     filled = transforms.inverse_mean(filled, variance, self._transform)
         return torch.where(missing, filled.mean(0).reshape(batch.shape).to(batch.dtype), batch)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from .checkpoint import Checkpoint
 from .errors import ConvergenceWarning
@@ -54,7 +55,7 @@ class Job:
         save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, extras)
         if earlier is None and checkpoint:
             earlier = checkpoint.resume(sampler)
-        with sampler.team.working(sampler.device):
+        with torch.inference_mode(), sampler.team.working(sampler.device):
             run = advance(
                 sampler, schedule, Hooks(monitor, self._shortfall, save, self.checkpoint_seconds, progress), earlier
             )

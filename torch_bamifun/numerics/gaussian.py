@@ -7,6 +7,9 @@ from torch import Tensor
 
 from .random import Random
 
+# LAPACK takes the systems of a batch in turn. From this many, up to this size, working across the batch is faster.
+MANY_SYSTEMS, SMALL_SYSTEM = 600, 24
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factors, without waiting for the device.
@@ -14,11 +17,9 @@ def cholesky(matrix: Tensor) -> Tensor:
     A failed factor gets a NaN diagonal. It spreads to the draw, where the driver's health check finds and names it.
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
-    flag = torch.where(info == 0, 0.0, torch.nan).to(matrix.dtype)[..., None]
-    if factor.requires_grad:
-        return factor + flag[..., None]
     diagonal = factor.diagonal(dim1=-2, dim2=-1)
-    diagonal.add_(flag + 0 * diagonal)  # an infinite diagonal is reported as a success; 0 * inf is NaN
+    diagonal.add_(diagonal, alpha=0)  # an infinite diagonal is reported as a success; 0 * inf is NaN
+    diagonal.masked_fill_(info.bool()[..., None], torch.nan)
     return factor
 
 
@@ -29,6 +30,30 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 def solve_upper(factor: Tensor, right: Tensor) -> Tensor:
     """Solve with the transpose of a lower factor."""
     return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+
+
+def eliminate(rows: Tensor) -> list[Tensor]:
+    """Cholesky across the batch. From [A, B] as (row, column, ...), each row of [L', L^-1 B] from its diagonal on.
+
+    A matrix that is not positive definite gives NaN.
+    """
+    result = []
+    for left in range(len(rows), 0, -1):
+        row = rows[0]
+        row = row * row[0].rsqrt()
+        result.append(row)
+        if left > 1:
+            rows = torch.addcmul(rows[1:, 1:], row[1:left, None], row[1:], value=-1)
+    return result
+
+
+def substitute(rows: list[Tensor], right: Tensor) -> Tensor:
+    """Solve L' x = right, which is (row, ...), with the rows from `eliminate`."""
+    solved = right[-1:] / rows[-1][0]
+    for done in range(1, len(rows)):
+        row = rows[-1 - done]
+        solved = torch.cat([(right[-1 - done] - (row[1 : done + 1] * solved).sum(0, keepdim=True)) / row[0], solved])
+    return solved
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
@@ -53,6 +78,12 @@ class Gaussian(NamedTuple):
 
     def draw(self, random: Random | None) -> Tensor:
         """One draw, or the mean when there is no stream."""
+        size = self.linear.shape[-1]
+        if self.linear.is_cpu and 0 < size <= SMALL_SYSTEM and self.linear.numel() >= MANY_SYSTEMS * size:
+            precision = self.precision.expand(*self.linear.shape, size).movedim((-2, -1), (0, 1))
+            rows = eliminate(torch.cat([precision, self.linear.movedim(-1, 0)[:, None]], 1))
+            half = torch.stack([row[-1] for row in rows])
+            return substitute(rows, half if random is None else half + random.normal(*half.shape)).movedim(0, -1)
         factor = cholesky(self.precision)
         half = solve_lower(factor, self.linear[..., None])
         if random is not None:

@@ -1,5 +1,6 @@
 """Seeded draws that leave torch's global generator alone."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,4 +41,5 @@ class Random:
         return (log_weights - (-self.uniform(*log_weights.shape).log()).log()).argmax(-1)
 
     def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
-        return low * (high / low) ** self.uniform(*shape)
+        logs = torch.empty(shape, device=self.device, dtype=self.dtype)
+        return logs.uniform_(math.log2(low), math.log2(high), generator=self.generator).exp2_()

@@ -131,7 +131,7 @@ def find_components(
 
     def mean_curves(subjects: np.ndarray) -> Tensor:
         cells = fit.cells(subjects, columns)
-        parts = [cells(fit.select(index), None).mean("curve").sum(0) for index in fit.spread(24).reshape(-1, 4)]
+        parts = [cells(fit.select(index), None).at().mean("curve").sum(0) for index in fit.spread(24).reshape(-1, 8)]
         return arrange(torch.stack(parts).sum(0) / 24)
 
     centre = (mean := mean_curves(sample)).mean(0)

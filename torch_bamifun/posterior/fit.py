@@ -4,7 +4,7 @@ Results are standardised, as (draw, feature, time, subject).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -18,16 +18,28 @@ from ..numerics.random import Random
 from ..samplers import published
 from ..samplers.blocks import Design
 from ..samplers.draws import Draw, unpack
+from .interpolate import EVERY
 from .reconstruct import Reconstruction, build_grid
 
 
-class Cells(Protocol):
-    """Some subjects under a batch of draws. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
+class Moments(Protocol):
+    """Of each cell under each draw. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
 
     def mean(self, of: str) -> Tensor: ...
     def variance(self, of: str) -> Tensor: ...
     def noise_variance(self) -> Tensor: ...
+
+
+class Cells(Protocol):
+    """Some subjects under a batch of draws."""
+
+    def at(self, features: slice = EVERY, times: slice = EVERY) -> Moments: ...
     def draw(self, of: str, random: Random) -> Tensor: ...
+
+
+class Reconstructor(Protocol):
+    def __call__(self, draws: Any, random: Random | None, redraw: bool = True) -> Cells:
+        """See `Reconstruction`."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +59,7 @@ class Fit(ABC):
         return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
 
     @abstractmethod
-    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[[Any, Random | None], Cells]:
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         """A function from a batch of draws to these subjects at these columns of the grid."""
 
     def select(self, index: Sequence[int] | np.ndarray) -> Any:
@@ -58,11 +70,11 @@ class Fit(ABC):
         """The degrees of freedom of Student noise."""
         return None
 
-    def noise_multipliers(self, draws: Any, probabilities: np.ndarray) -> Tensor | float:
+    def noise_multipliers(self, draws: Any, probabilities: np.ndarray) -> Tensor:
         """Student noise is normal noise with a random variance. This gives each draw one quantile of its multiplier."""
         df = self.noise_df(draws)
         if df is None:
-            return 1.0
+            return self.design.tensor(np.ones(1))[0]
         half = df.double().cpu().numpy() / 2
         return self.design.tensor(half / scipy.special.gammaincinv(half, probabilities))[:, None, None, None]
 
@@ -84,10 +96,10 @@ class HierarchicalFit(Fit):
     scales: Tensor  # the values that a subject's scale can take
     student: bool
 
-    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[[Draw, Random | None], Cells]:
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
-        return lambda draws, random: Reconstruction(
-            block, grid, draws.shared, unpack(draws, block), self.covariate_precision, random
+        return lambda draws, random, redraw=True: Reconstruction(
+            block, grid, draws.shared, unpack(draws, block), self.covariate_precision, random, redraw
         )
 
     def noise_df(self, draws: Draw) -> Tensor | None:
@@ -106,20 +118,25 @@ class HierarchicalFit(Fit):
 class LowRankCells:
     """Given a draw, the published model has no uncertainty but its noise."""
 
-    fit: Tensor
-    noise: Tensor
+    draws: published.Factors
+    basis: Tensor
+    offset: Tensor  # (feature, time, 1)
+
+    def at(self, features: slice = EVERY, times: slice = EVERY) -> "LowRankCells":
+        draws = self.draws._replace(loadings=self.draws.loadings[:, features])
+        return LowRankCells(draws, self.basis[times], self.offset[features, times])
 
     def mean(self, of: str) -> Tensor:
-        return self.fit
+        return published.reconstruct(self.draws, self.basis).permute(0, 2, 3, 1) + self.offset
 
     def variance(self, of: str) -> Tensor:
-        return torch.zeros_like(self.fit)
+        return torch.zeros_like(self.noise_variance())
 
     def noise_variance(self) -> Tensor:
-        return self.noise[:, None, None, None].expand_as(self.fit)
+        return self.draws.noise[:, None, None, None].expand(-1, *self.offset.shape[:2], self.draws.scores.shape[1])
 
     def draw(self, of: str, random: Random) -> Tensor:
-        return self.fit
+        return self.mean(of)
 
 
 @dataclass(frozen=True)
@@ -128,9 +145,7 @@ class PublishedFit(Fit):
     offset: Tensor  # (feature, time): the mean curves that were taken off
     smooth: bool  # False for BAMITA
 
-    def cells(
-        self, subjects: np.ndarray, columns: np.ndarray | None = None
-    ) -> Callable[[published.Factors, Random | None], Cells]:
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         design = self.design
         columns = np.arange(len(design.data.grid)) if columns is None else columns
         basis = design.basis(design.data.grid[columns]) if self.smooth else np.eye(len(design.data.grid))[columns]
@@ -139,12 +154,9 @@ class PublishedFit(Fit):
             design.tensor(basis),
             self.offset[:, design.tensor(columns), None],
         )
-
-        def cells(draws: published.Factors, random: Random | None) -> Cells:
-            fit = published.reconstruct(draws._replace(scores=draws.scores[:, rows]), theta)
-            return LowRankCells(fit.permute(0, 2, 3, 1) + offset, draws.noise)
-
-        return cells
+        return lambda draws, random, redraw=True: LowRankCells(
+            draws._replace(scores=draws.scores[:, rows]), theta, offset
+        )
 
     def sizes(self) -> dict[str, int]:
         rank, basis = self.draws.coefficients.shape[1:]

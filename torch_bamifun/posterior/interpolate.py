@@ -1,72 +1,130 @@
-"""The rough part of a curve between and beyond its observations."""
+"""The rough part of a curve between and beyond its observations.
+
+Arrays here have the draws last, (feature, slot or time, subject, draw), so that looking up a slot copies one run.
+"""
+
+import copy
 
 import torch
 from torch import Tensor
 
-from ..numerics.markov import build_filter, scan
+from ..numerics.elementary import decay
+from ..numerics.markov import Filter, build_filter, scan
 from ..numerics.random import Random
 from ..samplers.blocks import Panel
 from ..samplers.state import Process
-from ..samplers.terms.covariance import Covariance, kernel_parts, variance_table
+from ..samplers.terms.covariance import deviation_power, inverse_deviation, kernel_parts, squash_profile
+
+EVERY = slice(None)
 
 
-def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(2, index.expand(*values.shape[:2], -1, -1))
+def draws_last(values: Tensor) -> Tensor:
+    return values.movedim(0, -1).contiguous()
+
+
+def _pick(values: Tensor, slots: Tensor) -> Tensor:
+    """Each subject's values at slots that are (feature, time, subject), or shared by the features."""
+    features, length, subjects, draws = values.shape
+    rows = torch.arange(features, device=slots.device)[:, None, None] * length + slots
+    rows = rows * subjects + torch.arange(subjects, device=slots.device)
+    return values.view(-1, draws).index_select(0, rows.flatten()).view(*rows.shape, draws)
+
+
+def _part(values: Tensor, features: slice, times: slice = EVERY) -> Tensor:
+    return values[features if len(values) > 1 else EVERY, times]
 
 
 class Interpolator:
-    """Carries a process from a panel's slots to other times. Results are (draw, feature, time, subject)."""
+    """Carries a process from a panel's slots to other times, given its `residual` without the level."""
 
     def __init__(
-        self, panel: Panel, process: Process, scale: Tensor, covariance: Covariance, times: Tensor, basis: Tensor
+        self,
+        panel: Panel,
+        process: Process,
+        scale: Tensor,
+        weights: Tensor,
+        residual: Tensor,
+        times: Tensor,
+        basis: Tensor,
     ) -> None:
-        self.panel, self.times, self.covariance = panel, times, covariance
-        self.share, self.length = kernel_parts(process)
-        self.signal = 1 - self.share
-        table = variance_table(basis, process)
-        self.deviation = table.sqrt()[..., None] * scale.sqrt()[:, :, None]
+        self.panel, self.times = panel, times
+        self.share, self.length = map(draws_last, kernel_parts(process))
+        self.signal, self.scale = 1 - self.share, draws_last(scale[:, :, None]).sqrt()
+        squashed = squash_profile(lambda profile: profile @ basis[:, 1 : profile.shape[-1] + 1].T, process)
+        self.deviation = draws_last(deviation_power(squashed[..., None], process, 1))
+        self.standard = draws_last(residual * inverse_deviation(panel, process, scale))
+        self.precision = panel.mask[..., None] * (draws_last(weights) / self.share)
+        self.forward = self._filter(panel.gap, self.precision)
         seen = panel.times[panel.position]
         wanted = times.expand(len(seen), seen.shape[-1], -1).contiguous()
         after = torch.searchsorted(seen.mT.contiguous(), wanted, right=True).mT.contiguous()
         slots = seen.shape[1]
         self.left, self.right = (after - 1).clamp_min(0), after.clamp_max(slots - 1)
-        since = torch.where(after > 0, times[:, None] - seen.gather(1, self.left), torch.inf)
-        until = torch.where(after < slots, seen.gather(1, self.right) - times[:, None], torch.inf)
-        self.from_left, self.from_right = ((gap / -self.length).clamp_min_(-25).exp_() for gap in (since, until))
+        self.since = torch.where(after > 0, times[:, None] - seen.gather(1, self.left), torch.inf)
+        self.until = torch.where(after < slots, seen.gather(1, self.right) - times[:, None], torch.inf)
+        self._sums: list[Tensor] = []
+        self._known: list[Tensor] = []
 
-    def _standard_mean(self, standard: Tensor) -> Tensor:
-        """k(t)' K^-1 y. The kernel is exponential, so each side's sum is a recurrence over the slots."""
-        kalman = self.covariance.filter
-        weights = kalman.solve(kalman.whiten(standard)) * self.signal
-        before, after = scan(weights.clone(), kalman.decay, -2), scan(weights, kalman.decay, -2, reverse=True)
-        return torch.addcmul(self.from_left * _pick(before, self.left), self.from_right, _pick(after, self.right))
+    def _filter(self, gap: Tensor, precision: Tensor) -> Filter:
+        """Its curves are subjects x draws."""
+        subjects, draws = precision.shape[2:]
+        signal, length = (part.repeat(1, 1, subjects, 1).flatten(2) for part in (self.signal, self.length))
+        return build_filter(gap.repeat_interleave(draws, 2), precision.flatten(2), signal, length)
 
-    def mean(self, residual: Tensor) -> Tensor:
-        return self._standard_mean(residual * self.covariance.inverse_deviation) * self.deviation
+    def sums(self) -> list[Tensor]:
+        """The kernel is exponential, so each side's part of k(t)' K^-1 y is a recurrence over the slots."""
+        if not self._sums:
+            weights = self.forward.solve(self.standard.flatten(2)).view_as(self.standard) * (self.signal * self.scale)
+            sides = (scan(weights.flatten(2).clone(), self.forward.decay, -2, reverse) for reverse in (False, True))
+            self._sums = [side.contiguous().view_as(weights) for side in sides]
+        return self._sums
 
-    def variance(self, weights: Tensor) -> Tensor:
+    def known(self) -> list[Tensor]:
+        """The share of the state's variance that the slots up to each, and from each on, explain."""
+        if not self._known:
+            backward = self._filter(self.panel.gap.roll(-1, 1).flip(1), self.precision.flip(1))
+            left, right = (1 - own.predicted * own.kept / own.signal for own in (self.forward, backward))
+            self._known = [side.view_as(self.standard) for side in (left, right.flip(1))]
+        return self._known
+
+    def draw(self, random: Random) -> Tensor:
+        """A joint draw: a path from the prior, corrected by how far its own noisy observations are from the data."""
+        times, place = torch.unique(torch.cat([self.times, self.panel.times]), return_inverse=True)
+        links = decay(times.diff(prepend=times[:1] - torch.inf)[:, None, None], self.length)
+        path = random.normal(len(self.length), len(times), *self.standard.shape[2:])
+        path = scan(path.mul_(((1 - links.square()) * self.signal).sqrt()), links, -3).contiguous()
+        seen = _pick(path, place[len(self.times) :][self.panel.position])
+        noise = self.precision.clamp_min(1e-12).rsqrt() * random.normal(*seen.shape) * self.panel.mask[..., None]
+        corrected = copy.copy(self)
+        corrected.standard, corrected._sums = self.standard - seen - noise, []
+        return Span(corrected).mean() + path.index_select(1, place[: len(self.times)]) * self.deviation * self.scale
+
+
+class Span:
+    """An interpolator's answers for some features at some of its times."""
+
+    def __init__(self, whole: Interpolator, features: slice = EVERY, times: slice = EVERY) -> None:
+        self.whole, self.features, self.deviation = whole, features, whole.deviation[features, times]
+        self.slots = [_part(side, features, times) for side in (whole.left, whole.right)]
+        length = whole.length[features]
+        self.reach = [decay(_part(gap, features, times)[..., None], length) for gap in (whole.since, whole.until)]
+
+    def _sides(self, tables: list[Tensor]) -> list[Tensor]:
+        return [_pick(table[self.features], slots) for table, slots in zip(tables, self.slots, strict=True)]
+
+    def _variance(self, share: Tensor) -> Tensor:
+        return (self.deviation.square() * share[self.features]) * _part(self.whole.scale, self.features).square()
+
+    def mean(self) -> Tensor:
+        left, right = self._sides(self.whole.sums())
+        return left.mul_(self.reach[0]).addcmul_(right, self.reach[1]).mul_(self.deviation)
+
+    def variance(self) -> Tensor:
         """From two filters, one run forwards and one backwards in time."""
-        forward = self.covariance.filter
-        precision = self.panel.mask * weights / self.share
-        backward = build_filter(self.panel.gap.roll(-1, 1).flip(1), precision.flip(2), self.signal, self.length)
-        known = [1 - kalman.predicted * kalman.kept / self.signal for kalman in (forward, backward)]
-        left = _pick(known[0], self.left).mul_(self.from_left).mul_(self.from_left)
-        right = _pick(known[1].flip(2), self.right).mul_(self.from_right).mul_(self.from_right)
-        both = (left * right).neg_().add_(1).clamp_min_(1e-12)
-        unknown = left.neg_().add_(1).mul_(right.neg_().add_(1)).div_(both).clamp_min_(0)
-        return unknown.mul_(self.signal).mul_(self.deviation).mul_(self.deviation)
+        one, sides = self.deviation.new_ones(()), zip(self._sides(self.whole.known()), self.reach, strict=True)
+        left, right = (torch.addcmul(one, side.mul_(reach), reach, value=-1, out=side) for side, reach in sides)
+        both = left * right
+        return both.div_(left.add_(right).sub_(both).clamp_min_(1e-12)).mul_(self._variance(self.whole.signal))
 
     def noise_variance(self) -> Tensor:
-        return self.deviation.square().mul_(self.share)
-
-    def draw(self, residual: Tensor, weights: Tensor, random: Random) -> Tensor:
-        """A joint draw: a path from the prior, corrected by how far its own noisy observations are from the data."""
-        panel = self.panel
-        times, place = torch.unique(torch.cat([self.times, panel.times]), return_inverse=True)
-        exponent = (times.diff(prepend=times[:1] - torch.inf)[:, None] / -self.length).clamp_min(-25)
-        path = random.normal(*self.length.shape[:2], len(times), residual.shape[-1])
-        path = scan(path * (torch.expm1(2 * exponent) * -self.signal).sqrt(), exponent.exp(), -2)
-        seen = _pick(path, place[len(self.times) :][panel.position])
-        seen = seen + (self.share / weights.clamp_min(1e-12)).sqrt() * random.normal(*seen.shape) * panel.mask
-        correction = self._standard_mean(residual * self.covariance.inverse_deviation - seen)
-        return (path[:, :, place[: len(self.times)]] + correction) * self.deviation
+        return self._variance(self.whole.share)

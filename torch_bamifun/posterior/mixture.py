@@ -1,38 +1,54 @@
 """Quantiles of an equal mixture of normals, one for each draw. They are far less noisy than quantiles of draws."""
 
 import math
+from collections.abc import Sequence
 
 import scipy.special
 import torch
 from torch import Tensor
 
+from ..numerics.elementary import LOG2_E
+
 TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
 
 
-def mixture_quantile(means: Tensor, deviations: Tensor, probability: float) -> Tensor:
-    """Components lie along the first axis of (draw, cell).
-
-    Newton's method on the normal score of the mixture's distribution function, which is nearly linear. A bracket
-    catches the rest, and a cell drops out once it has settled.
-    """
-    if probability > 0.5:  # the lower tail is the one that floats resolve
-        return -mixture_quantile(-means, deviations, 1 - probability)
-    target = float(scipy.special.ndtri(probability))
-    centre = means.mean(0)
+def mixture_quantiles(means: Tensor, variances: Tensor, probabilities: Sequence[float]) -> Tensor:
+    """(probability, cell), from components (cell, draw)."""
+    centre = means.mean(1, keepdim=True)
     means = means - centre
-    spread = torch.addcmul(means.square(), deviations, deviations).mean(0).sqrt().clamp_min(1e-30)
-    slopes = torch.maximum(deviations, 1e-4 * spread).reciprocal_().mul_(-math.sqrt(0.5))
-    ends = torch.add(means, deviations, alpha=target)
-    low, high = ends.amin(0), ends.amax(0)
-    result = torch.empty_like(centre)
-    point = (target * spread).clamp(low, high)
-    active = torch.arange(len(centre), device=centre.device)
+    spread = torch.addcmul(variances, means, means).mean(1, keepdim=True).sqrt().clamp_min(1e-15)
+    slopes = torch.maximum(variances, (1e-4 * spread).square().clamp_min(1e-37)).mul_(2).rsqrt_()
+    offsets = means.mul_(slopes)
+    # Only the lower tail is resolved by floats, so an upper quantile is the lower one of the mirrored mixture.
+    signs = [1 if probability <= 0.5 else -1 for probability in probabilities]
+    found = (
+        sign * _lower_quantile(offsets, slopes, spread, min(probability, 1 - probability), sign)
+        for sign, probability in zip(signs, probabilities, strict=True)
+    )
+    return torch.stack([(centre + part)[:, 0] for part in found])
+
+
+def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability: float, sign: int) -> Tensor:
+    """Of the mixture whose distribution function at x is the mean of erfc(sign * offsets - slopes * x) / 2.
+
+    Newton's method on its normal score, which is nearly linear. A bracket catches the rest, and a cell drops out once
+    it has settled.
+    """
+    target = float(scipy.special.ndtri(probability))
+    # The mixture has mean zero and deviation `spread`, so Cantelli's inequality brackets the quantile.
+    odds = math.sqrt(probability / (1 - probability))
+    low, high = -spread / odds, spread * odds
+    point, result = target * spread, torch.empty_like(spread)
+    active, zero = torch.arange(len(spread), device=spread.device), spread.new_zeros(())
     for _ in range(60):
-        scaled = (point - means).mul_(slopes).clamp_(-8, 8)
-        mass = scaled.erfc().mean(0) / 2
-        density = scaled.square_().neg_().exp_().mul_(slopes).mean(0) / -math.sqrt(math.pi)
+        scaled = torch.addcmul(offsets, slopes, point, value=-sign)
+        scaled = (scaled if sign > 0 else scaled.neg_()).clamp_(-8, 8)
+        mass = scaled.erfc().mean(1, keepdim=True) / 2
+        density = (
+            torch.addcmul(zero, scaled, scaled, value=-LOG2_E, out=scaled).exp2_().mul_(slopes).mean(1, keepdim=True)
+        )
         score = torch.special.ndtri(mass)
-        step = (target - score) * (-0.5 * score.square()).exp() / (math.sqrt(2 * math.pi) * density)
+        step = (target - score) * (-0.5 * score.square()).exp() / (math.sqrt(2) * density)
         low, high = torch.where(mass < probability, point, low), torch.where(mass < probability, high, point)
         inside = (point + step >= low) & (point + step <= high)
         point = torch.where(inside, point + step, (low + high) / 2)
@@ -41,6 +57,6 @@ def mixture_quantile(means: Tensor, deviations: Tensor, probability: float) -> T
         keep = torch.nonzero(~settled & (high - low > 1e-4 * spread))[:, 0]
         if not len(keep):
             break
-        active, point, low, high, spread = (part[keep] for part in (active, point, low, high, spread))
-        means, slopes = means[:, keep], slopes[:, keep]
-    return result + centre
+        remaining = (part.index_select(0, keep) for part in (active, point, low, high, spread, offsets, slopes))
+        active, point, low, high, spread, offsets, slopes = remaining
+    return result

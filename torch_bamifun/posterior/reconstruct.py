@@ -1,17 +1,21 @@
 """Draws of the hierarchical model, carried to the cells of a grid."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import records
 from ..numerics.random import Random
 from ..samplers.blocks import Block, Design
 from ..samplers.state import Local, Shared
-from ..samplers.terms import fitted, scores, visits
+from ..samplers.terms import core, fitted, scores, visits
 from ..samplers.terms.covariance import build_covariance
-from .interpolate import Interpolator
+from .interpolate import EVERY, Interpolator, Span, draws_last
+
+BATCH_CELLS = 150_000  # draws x observations at a time
 
 
 class Grid(NamedTuple):
@@ -32,76 +36,129 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]))
 
 
+def _settle(
+    block: Block, shared: Shared, local: Local, covariate_precision: Tensor, random: Random | None, redraw: bool
+) -> tuple[Local, Tensor, Tensor]:
+    """The subjects' parameters, their curves' levels, and the residuals about those."""
+    covariance = build_covariance(block.cells, shared.cells, local.scale, local.weights)
+    if redraw or local.deviations.shape[-1] or block.unknown is not None:
+        if block.values.requires_grad:
+            conditional = scores.score_conditional(block, shared, local, covariance, covariate_precision)
+        else:
+            conditional = core.choose_route(block, shared, local, covariance).score_conditional(
+                local, covariate_precision
+            )
+        local = scores.draw_scores(block, local, conditional, random)
+    residual = fitted.residual(block, shared, local)
+    level = covariance.draw_level(residual, random)
+    return local, level, residual - level
+
+
 class Reconstruction:
     """A block of subjects under a batch of draws. Results are standardised, as (draw, feature, time, subject).
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
-    gives the posterior mean with less Monte Carlo error.
+    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
+    that is needed.
     """
 
     def __init__(
-        self, block: Block, grid: Grid, shared: Shared, local: Local, covariate_precision: Tensor, random: Random | None
+        self,
+        block: Block,
+        grid: Grid,
+        shared: Shared,
+        local: Local,
+        covariate_precision: Tensor,
+        random: Random | None,
+        redraw: bool = True,
     ) -> None:
-        self.shared, self.grid = shared, grid
-        covariance = build_covariance(block.cells, shared.cells, local.scale, local.weights)
-        conditional = scores.score_conditional(block, shared, local, covariance, covariate_precision)
-        self.local = local = scores.draw_scores(block, local, conditional, random)
-        residual = fitted.residual(block, shared, local)
-        self.level = covariance.draw_level(residual, random)
-        self.residual = residual - self.level
-        self.cells = Interpolator(block.cells, shared.cells, local.scale, covariance, grid.times, grid.basis)
-        self.has_factors = bool(local.factors.shape[1])
-        if self.has_factors:
-            own = visits.factor_covariance(block, shared, local)
-            self.factor_level = own.draw_level(local.factors, random)
-            self.factors = Interpolator(block.visits, shared.factors, local.factor_scale, own, grid.times, grid.basis)
-            self.one = self.level.new_ones(())
+        size, parts = max(1, BATCH_CELLS // block.values.numel()), []
+        for start in range(0, len(local.scores), size):
+            batch = records.apply(operator.itemgetter(slice(start, start + size)), (shared, local))
+            parts.append(_settle(block, *batch, covariate_precision, random, redraw))
+        local, level, residual = records.concatenate(parts)
+        self.shared, self.grid, self.local = shared, grid, local
+        self.cells = Interpolator(block.cells, shared.cells, local.scale, local.weights, residual, *grid[:2])
+        # Each curve's mean, covariate effects, components and level are one spline, whose first function is constant.
+        spline = fitted.curve_weights(shared, local).flatten(1, 2) @ shared.components.coefficients
+        spline = spline.unflatten(1, (level.shape[1], -1)) + local.covariates[:, None] @ shared.mean.coefficients
+        spline[..., 0] += level[:, :, 0]
+        self.spline = draws_last(spline.mT)
+        self.factors: Interpolator | None = None
+        self._moments: dict[tuple[str, int], Tensor] = {}
+        if local.factors.shape[1]:
+            self.factor_level = visits.factor_covariance(block, shared, local).draw_level(local.factors, random)
+            given = local.factor_scale, level.new_ones(1, 1, 1, 1), local.factors - self.factor_level
+            self.factors = Interpolator(block.visits, shared.factors, *given, *grid[:2])
 
-    def _smooth(self) -> Tensor:
-        """Mean, covariate effects, components and level."""
-        basis = self.grid.basis[:, : self.shared.mean.coefficients.shape[-1]]
-        functions = basis @ self.shared.components.coefficients.mT
-        smooth = functions[:, None] @ fitted.curve_weights(self.shared, self.local).mT
-        effects = basis @ self.shared.mean.coefficients.mT
-        for effect, covariate in zip(effects.unbind(-1), self.local.covariates.unbind(-1), strict=True):
-            smooth = torch.addcmul(smooth, effect[..., None], covariate[:, None, None])
-        return smooth + self.level
+    def at(self, features: slice = EVERY, times: slice = EVERY) -> "Tile":
+        return Tile(self, features, times)
 
-    def _load(self, factors: Tensor, power: int = 1) -> Tensor:
-        return (fitted.factor_loadings(self.shared).pow(power) @ factors.flatten(2)).unflatten(2, factors.shape[2:])
+    def smooth(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """With the draws last."""
+        spline = self.spline[features]
+        basis = self.grid.basis[times, : spline.shape[1]].expand(len(spline), -1, -1)
+        return (basis @ spline.flatten(2)).unflatten(2, spline.shape[2:])
 
-    def _at_visits(self, elsewhere: Tensor) -> Tensor:
+    def _whole_factors(self, rough: Tensor, of: str) -> Tensor:
         """At a visit the factors themselves are part of the draw."""
-        index = self.grid.visit.clamp_min(0).expand(*elsewhere.shape)
-        return torch.where(self.grid.visit >= 0, self.local.factors.gather(2, index), elsewhere)
+        factors = rough.movedim(-1, 0) + self.factor_level
+        index = self.grid.visit.clamp_min(0).expand(*factors.shape)
+        return (
+            factors
+            if of == "curve"
+            else torch.where(self.grid.visit >= 0, self.local.factors.gather(2, index), factors)
+        )
 
-    def mean(self, of: str) -> Tensor:
-        """`of` is "curve" (no white terms), "fit" (with the visit factors' white part) or "value" (noise too)."""
-        mean = self._smooth() + self.cells.mean(self.residual)
-        if not self.has_factors:
-            return mean
-        factors = self.factor_level + self.factors.mean(self.local.factors - self.factor_level)
-        return mean + self._load(factors if of == "curve" else self._at_visits(factors))
-
-    def variance(self, of: str) -> Tensor:
-        """Without the cells' own noise."""
-        variance = self.cells.variance(self.local.weights)
-        if not self.has_factors:
-            return variance
-        factors = self.factors.variance(self.one)
-        if of != "curve":
-            factors = (factors + self.factors.noise_variance()) * (self.grid.visit < 0)
-        return variance + self._load(factors, 2)
-
-    def noise_variance(self) -> Tensor:
-        return self.cells.noise_variance()
+    def factor_moment(self, of: str, power: int) -> Tensor:
+        """The factors' means (power 1) or variances (2) on the whole grid."""
+        if (of, power) not in self._moments:
+            assert self.factors
+            span = Span(self.factors)
+            if power == 1:
+                moment = self._whole_factors(span.mean(), of)
+            elif of == "curve":
+                moment = span.variance().movedim(-1, 0)
+            else:
+                moment = (span.variance() + span.noise_variance()).movedim(-1, 0) * (self.grid.visit < 0)
+            self._moments[of, power] = moment.contiguous()
+        return self._moments[of, power]
 
     def draw(self, of: str, random: Random) -> Tensor:
         """A joint draw, without the cells' own noise."""
-        draw = self._smooth() + self.cells.draw(self.residual, self.local.weights, random)
-        if not self.has_factors:
+        draw = (self.smooth() + self.cells.draw(random)).movedim(-1, 0)
+        if not self.factors:
             return draw
-        factors = self.factor_level + self.factors.draw(self.local.factors - self.factor_level, self.one, random)
+        rough = self.factors.draw(random)
         if of != "curve":
-            factors = self._at_visits(factors + self.factors.noise_variance().sqrt() * random.normal(*factors.shape))
-        return draw + self._load(factors)
+            rough = rough + Span(self.factors).noise_variance().sqrt() * random.normal(*rough.shape)
+        return draw + _load(fitted.factor_loadings(self.shared), self._whole_factors(rough, of))
+
+
+def _load(loadings: Tensor, factors: Tensor) -> Tensor:
+    return (loadings @ factors.flatten(2)).unflatten(2, factors.shape[2:])
+
+
+class Tile:
+    """Some features at some times. `of` is "curve" (no white terms), or "fit" or "value" (with the factors' own)."""
+
+    def __init__(self, whole: Reconstruction, features: slice, times: slice) -> None:
+        self.whole, self.features, self.times = whole, features, times
+        self.span = Span(whole.cells, features, times)
+
+    def _with_factors(self, own: Tensor, of: str, power: int) -> Tensor:
+        own, whole = own.movedim(-1, 0), self.whole
+        if not whole.factors:
+            return own
+        loadings = fitted.factor_loadings(whole.shared)[:, self.features].pow(power)
+        return own.add_(_load(loadings, whole.factor_moment(of, power)[:, :, self.times]))
+
+    def mean(self, of: str) -> Tensor:
+        return self._with_factors(self.span.mean().add_(self.whole.smooth(self.features, self.times)), of, 1)
+
+    def variance(self, of: str) -> Tensor:
+        """Without the cells' own noise."""
+        return self._with_factors(self.span.variance(), of, 2)
+
+    def noise_variance(self) -> Tensor:
+        return self.span.noise_variance().movedim(-1, 0)

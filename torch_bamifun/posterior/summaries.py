@@ -1,6 +1,7 @@
 """Means, quantiles and joint draws for a block of subjects, on the model's scale, as (subject, feature, time)."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ..numerics.random import Random
-from .fit import Fit
-from .mixture import mixture_quantile
+from .fit import Cells, Fit, LowRankCells, Moments
+from .mixture import mixture_quantiles
 
-BLOCK_CELLS = 40_000  # output cells in a block of subjects
-BATCH_CELLS = 300_000  # draws x cells at a time
+BLOCK_CELLS = 25_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
+BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
+TILE_CELLS = 200_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = (48, 400), (64, 400)
 BAND_DRAWS = 600
@@ -22,9 +24,14 @@ GOLDEN = (5**0.5 - 1) / 2
 
 def subject_blocks(fit: Fit) -> list[np.ndarray]:
     data = fit.design.data
-    width = max(len(data.grid), 4 * int(np.diff(data.starts).max()))
-    size = max(1, BLOCK_CELLS // (data.feature_count * width), min(32, 128 // data.feature_count))
+    cells = data.feature_count * max(len(data.grid), 8 * int(np.diff(data.starts).max()))
+    size = max(1, BLOCK_CELLS[0] // cells, min(max(20, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
     return np.array_split(np.arange(len(data.subjects)), -(-len(data.subjects) // size))
+
+
+def _even(length: int, most: int) -> int:
+    """The size of equal pieces, none above `most`."""
+    return math.ceil(length / math.ceil(length / max(1, most)))
 
 
 class Summariser:
@@ -33,6 +40,7 @@ class Summariser:
     def __init__(self, fit: Fit, key: Sequence[int], subjects: np.ndarray) -> None:
         data = fit.design.data
         self.fit, self.key, self.cells = fit, [*key, int(subjects[0])], fit.cells(subjects)
+        self.subjects, self.tile_cells = len(subjects), TILE_CELLS * (1 if fit.design.device.type == "cpu" else 64)
         visits = int((data.starts[subjects + 1] - data.starts[subjects]).max())
         self.batch = max(1, BATCH_CELLS // (len(subjects) * data.feature_count * max(len(data.grid), 8 * visits)))
         self.affordable = int(WORK / (len(data.subjects) * data.feature_count * max(len(data.grid), 8 * visits)))
@@ -40,46 +48,45 @@ class Summariser:
     def _random(self, *purpose: int) -> Random:
         return Random([*self.key, *purpose], self.fit.design.device, self.fit.design.dtype)
 
-    def _batches(self, index: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        for start in range(0, len(index), self.batch):
-            chosen = index[start : start + self.batch]
-            yield start + np.arange(len(chosen)), self.fit.select(chosen)
-
     def _index(self, limits: tuple[int, int]) -> np.ndarray:
         return self.fit.spread(min(self.fit.count, int(np.clip(self.affordable, *limits))))
 
-    def mean(self, of: str) -> Tensor:
-        index = self._index(MEAN_DRAWS)
-        total = sum(self.cells(draws, None).mean(of).sum(0) for _, draws in self._batches(index))
-        return torch.as_tensor(total / len(index)).permute(2, 0, 1)
+    def _tiled(self, draws: Any, cells: Cells, summarise: Callable[[Moments], Tensor]) -> Tensor:
+        """Summaries (k, feature, time, subject) of tiles that fit the cache, joined as (k, subject, feature, time)."""
+        features, times = self.fit.design.data.feature_count, len(self.fit.design.data.grid)
+        room = max(1, self.tile_cells // (self.subjects * self.fit.with_draws(draws).count))
+        height = _even(features, max(math.isqrt(room), room // times))
+        width = _even(times, room // height)
+        rows = [
+            torch.cat(
+                [summarise(cells.at(slice(j, j + height), slice(t, t + width))) for t in range(0, times, width)], 2
+            )
+            for j in range(0, features, height)
+        ]
+        return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
-    def mixture(self, of: str) -> tuple[Tensor, Tensor]:
-        """Means and variances of the normal for each draw, as (draw, feature, time, subject)."""
-        index, random = self._index(MIXTURE_DRAWS), self._random(4)
-        if self.fit.noise_df(self.fit.draws) is not None:  # tails need many quantiles of the noise's variance
-            index = self.fit.spread(max(len(index), 200))
-        ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
-        means, variances = [], []
-        for place, draws in self._batches(index):
-            cells = self.cells(draws, random)
-            variance = cells.variance(of)
-            if of == "value":
-                multiplier = self.fit.noise_multipliers(draws, (ranks[place] + 0.5) / len(index))
-                variance = variance + cells.noise_variance() * multiplier
-            means.append(cells.mean(of))
-            variances.append(variance)
-        return torch.cat(means), torch.cat(variances)
+    def mean(self, of: str) -> Tensor:
+        draws = self.fit.select(self._index(MEAN_DRAWS))
+        return self._tiled(draws, self.cells(draws, None), lambda tile: tile.mean(of).mean(0, keepdim=True))[0]
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> list[Tensor]:
-        means, variances = self.mixture(of)
-        shape = means.shape[1:]
-        if not bool(variances.any()):  # a curve of the published model: nothing is left to integrate
-            levels = means.new_tensor(probabilities)
-            return [part.permute(2, 0, 1) for part in torch.quantile(means, levels, 0)]
-        size = max(1, BATCH_CELLS // len(means))
-        pieces = zip(means.flatten(1).split(size, 1), variances.sqrt_().flatten(1).split(size, 1), strict=True)
-        found = [[mixture_quantile(*piece, level) for level in probabilities] for piece in pieces]
-        return [torch.cat(parts).view(shape).permute(2, 0, 1) for parts in zip(*found, strict=True)]
+        """Of the mixture of each draw's normal."""
+        index = self._index(MIXTURE_DRAWS)
+        if self.fit.noise_df(self.fit.draws) is not None:  # tails need many quantiles of the noise's variance
+            index = self.fit.spread(max(len(index), 200))
+        draws, ranks = self.fit.select(index), np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
+        multiplier = self.fit.noise_multipliers(draws, (ranks + 0.5) / len(index))
+
+        def summarise(tile: Moments) -> Tensor:
+            means, variances = tile.mean(of), tile.variance(of)
+            if of == "value":
+                variances.addcmul_(tile.noise_variance(), multiplier)
+            elif isinstance(tile, LowRankCells):  # nothing is left to integrate
+                return torch.quantile(means, means.new_tensor(probabilities), 0)
+            centres, spreads = (part.movedim(0, -1).reshape(-1, len(index)) for part in (means, variances))
+            return mixture_quantiles(centres, spreads, probabilities).unflatten(1, means.shape[1:])
+
+        return list(self._tiled(draws, self.cells(draws, self._random(4), redraw=False), summarise))
 
     def variance(self, of: str) -> Tensor:
         """That of the normal with the same central 68% interval, which heavy tails do not inflate."""
@@ -100,11 +107,14 @@ class Summariser:
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         """Joint draws, as (draw, subject, feature, time)."""
         random, results = self._random(5, *stream), []
-        for _, draws in self._batches(index):
+        for start in range(0, len(index), self.batch):
+            draws = self.fit.select(index[start : start + self.batch])
             cells = self.cells(draws, random)
             value = cells.draw(of, random)
             results.append(
-                add_noise(value, cells.noise_variance(), self.fit.noise_df(draws), random) if of == "value" else value
+                add_noise(value, cells.at().noise_variance(), self.fit.noise_df(draws), random)
+                if of == "value"
+                else value
             )
         return torch.cat(results).permute(0, 3, 1, 2)
 

@@ -15,6 +15,7 @@ from ..data.observations import Observations
 from ..numerics.splines import SplineBasis
 
 BLOCK_CELLS = 120_000  # chains x features x slots x subjects: a column or two of this size stays in the cache
+SHARING_FEATURES = 4
 BLOCK_CURVES = 180  # below this many curves, the loops over slots cost more than the arithmetic
 
 
@@ -27,14 +28,18 @@ class Panel(NamedTuple):
     times: Tensor  # the block's distinct times
     basis: Tensor  # (time, function)
 
-    def lookup(self, table: Tensor) -> Tensor:
-        """(chain, feature, time) to (chain, feature, slot, subject)."""
-        index = self.position.flatten(1).expand(*table.shape[:2], -1)
-        return table.gather(2, index).unflatten(2, self.position.shape[1:])
+    def is_shared_by(self, features: int) -> bool:
+        """Whether enough features share their times to make one matrix product the best way to evaluate them."""
+        return len(self.position) == 1 and features >= SHARING_FEATURES
 
-    def curves(self, coefficients: Tensor) -> Tensor:
-        """A spline for each feature, (chain, feature, function), at the slots."""
-        return self.lookup(coefficients @ self.basis[:, : coefficients.shape[-1]].T)
+    def curves(self, coefficients: Tensor, first: int = 0) -> Tensor:
+        """A spline for each feature, (chain, feature, function), at the slots. It may skip the `first` functions."""
+        basis, place = self.basis[:, first : first + coefficients.shape[-1]], self.position.flatten(1)
+        if self.is_shared_by(coefficients.shape[1]):
+            values = coefficients @ basis.index_select(0, place[0]).T
+        else:
+            values = (coefficients @ basis.T).gather(2, place.expand(*coefficients.shape[:2], -1))
+        return values.unflatten(2, self.position.shape[1:])
 
     def functions(self, coefficients: Tensor) -> Tensor:
         """Splines that all features share, (chain, spline, function), as (chain, feature, slot, subject, spline)."""

@@ -1,4 +1,4 @@
-"""The sweep of the hierarchical model. docs/model.md says what each step conditions on."""
+"""What the sweeps for matrices and tensors share. docs/model.md says what each step conditions on."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -10,18 +10,19 @@ from torch import Tensor
 from ..numerics import records
 from ..numerics.random import Random
 from ..settings import Priors
-from . import sizing, trial
+from . import sizing
 from .base import GibbsSampler
 from .blocks import Block, Design
 from .draws import Draw, Packer
 from .priors import NOISE_DF, PROFILE_SIZE, model_prior
 from .state import Local, Shared, Sizes, State
 from .team import Team
-from .terms import centring, components, features, fitted, noise, process, rotations, scores, shifts, visits
+from .terms import fitted, noise, process, shifts, visits
 from .terms.covariance import Covariance, build_covariance
 from .terms.population import update_population
 
 FLOAT32_INFORMATION = 1e5
+Noises = list[tuple[Tensor, Tensor]]  # each block's white noise, and its precision
 
 
 class HierarchicalSampler(GibbsSampler[State, Draw]):
@@ -105,97 +106,25 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         return self.team.map(build, self.blocks, state.locals)
 
     def sweep(self, state: State, climb: bool = False, frozen: bool = False) -> State:
-        covariances = self.covariances(state)
-        own: list[Covariance] = []  # of the visit factors
-        if state.locals[0].factors.shape[1]:
-            own = self.team.map(
-                lambda b, local: visits.factor_covariance(b, state.shared, local), self.blocks, state.locals
-            )
-            state = self._draw_centred_core(state, covariances, own)
-        else:
-            state = self._draw_core(state, covariances)
-        state = self._shift_means(self._draw_features(state, covariances))
-        if own and self.options["joint"] and self.longest <= visits.JOINT_VISITS:
-            state = self._draw_factors_jointly(state, covariances, own)
-        if not frozen:
-            state = self._draw_residuals(state, covariances, own, climb)
-        return self._draw_populations(state)
+        """`climb` and `frozen` are for early warm-up: see `process.update_profile` and `sizing.FROZEN`."""
+        return self._draw_populations(self._draw_terms(state, climb, frozen))
+
+    @abstractmethod
+    def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
+        """Everything but the populations."""
 
     def _frequency(self, shared: Shared) -> Tensor:
         return self.frequency[: shared.mean.coefficients.shape[-1]]
-
-    def _draw_core(
-        self,
-        state: State,
-        covariances: list[Covariance],
-        own: Sequence[Covariance] = (),
-        projected: Tensor | None = None,
-    ) -> State:
-        """Scores, then components, with levels and rough parts integrated out."""
-        shared = state.shared
-        count, size = shared.components.coefficients.shape[1:]
-        chosen = components.choose_components(count, size, self.random)
-        locals_ = list(state.locals)
-
-        def draw(number: int) -> tuple[Tensor, Tensor]:
-            block, local, covariance = self.blocks[number], locals_[number], covariances[number]
-            conditional = scores.score_conditional(block, shared, local, covariance, self.covariate_precision)
-            if projected is not None:
-                conditional = scores.with_centred_factors(conditional, block, shared, local, own[number], projected)
-            local = locals_[number] = scores.draw_scores(block, local, conditional, self.randoms[number])
-            residual, weights = fitted.residual(block, shared, local), fitted.curve_weights(shared, local)
-            sums = components.component_statistics(block.cells, size, residual, weights, covariance, chosen)
-            if projected is None:
-                return sums
-            residual = local.factors - centring.core_part(block, shared, local, projected)
-            weights = centring.factor_weights(local, projected)
-            more = components.component_statistics(block.visits, size, residual, weights, own[number], chosen)
-            return sums[0] + more[0], sums[1] + more[1]
-
-        likelihood = components.component_likelihood(*self.team.total(draw, range(len(self.blocks))))
-        splines = components.update_components(
-            shared.components, likelihood, chosen, self._frequency(shared), self.random
-        )
-        return State(shared._replace(components=splines), tuple(locals_))
-
-    def _draw_centred_core(self, state: State, covariances: list[Covariance], own: list[Covariance]) -> State:
-        information = self.team.total(centring.information, covariances, own)
-        projected = centring.projection(state.shared, state.locals[0].scores.shape[-1], *information)
-
-        def move(state: State, sign: int) -> tuple[Local, ...]:
-            return tuple(
-                local._replace(factors=local.factors + sign * centring.core_part(block, state.shared, local, projected))
-                for block, local in zip(self.blocks, state.locals, strict=True)
-            )
-
-        centred = State(centring.centre_loadings(state.shared, projected), move(state, 1))
-        centred = self._draw_core(centred, covariances, own, projected)
-        return State(centred.shared._replace(loadings=state.shared.loadings), move(centred, -1))
-
-    def _draw_features(self, state: State, covariances: list[Covariance]) -> State:
-        shared = state.shared
-        likelihood = self.team.total(
-            lambda b, local, k: features.feature_likelihood(b, shared, local, k), self.blocks, state.locals, covariances
-        )
-        return State(features.update_features(shared, likelihood, self._frequency(shared), self.random), state.locals)
 
     def _shift_means(self, state: State) -> State:
         statistics = self.team.total(shifts.score_statistics, state.locals)
         shared, *shift = shifts.shift_means(state.shared, statistics, self._frequency(state.shared), self.random)
         return State(shared, tuple(shifts.shift_scores(local, *shift) for local in state.locals))
 
-    def _draw_factors_jointly(self, state: State, covariances: list[Covariance], own: list[Covariance]) -> State:
-        chosen = self.random.uniform(state.locals[0].factors.shape[1]).argsort()[: visits.JOINT_SIZE // self.longest]
-
-        def draw(block: Block, local: Local, cells: Covariance, factors: Covariance, random: Random) -> Local:
-            return visits.draw_factors_jointly(block, state.shared, local, cells, factors, chosen, random)
-
-        return State(
-            state.shared, tuple(self.team.map(draw, self.blocks, state.locals, covariances, own, self.randoms))
-        )
-
-    def _draw_residuals(self, state: State, covariances: list[Covariance], own: list[Covariance], climb: bool) -> State:
-        """Levels and variances; then the white noise, and what is drawn given it."""
+    def _draw_residuals(
+        self, state: State, covariances: list[Covariance], climb: bool, needs_noise: bool = False
+    ) -> tuple[State, Noises]:
+        """Levels and variances; then, where it is needed, the white noise and the Student weights."""
         shared, team = state.shared, self.team
 
         def about_level(block: Block, local: Local, covariance: Covariance, random: Random) -> process.Residuals:
@@ -208,19 +137,17 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         )
         locals_ = tuple(local._replace(scale=scale) for local, scale in zip(state.locals, scales, strict=True))
         state = State(shared._replace(cells=cells), locals_)
-        if not (self.student or own):
-            return state
+        if not (self.student or needs_noise):
+            return state, []
         noises = team.map(
             lambda block, local, part: noise.draw_noise(block, cells, local, part.values, part.random),
             self.blocks,
             locals_,
             parts,
         )
-        if self.student:
-            state = self._draw_weights(state, noises)
-        return self._draw_factors(state, noises, own, climb) if own else state
+        return self._draw_weights(state, noises) if self.student else state, noises
 
-    def _draw_weights(self, state: State, noises: list[tuple[Tensor, Tensor]]) -> State:
+    def _draw_weights(self, state: State, noises: Noises) -> State:
         """The degrees of freedom with the weights integrated out, then the weights."""
         df = state.shared.noise_df
         squares = [value.square() * precision for value, precision in noises]
@@ -237,36 +164,6 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
 
         locals_ = self.team.map(draw, state.locals, squares, masks, self.randoms)
         return State(state.shared._replace(noise_df=df), tuple(locals_))
-
-    def _draw_factors(
-        self, state: State, noises: list[tuple[Tensor, Tensor]], covariances: list[Covariance], climb: bool
-    ) -> State:
-        shared, team = state.shared, self.team
-
-        def draw(block: Block, local: Local, white: tuple[Tensor, Tensor], own: Covariance, random: Random) -> Local:
-            drawn = visits.draw_factors(block, shared, local, white[0], white[1] * local.weights, own, random)
-            return local._replace(factors=drawn)
-
-        locals_ = team.map(draw, self.blocks, state.locals, noises, covariances, self.randoms)
-        likelihood = team.total(
-            lambda b, local, own: shifts.factor_likelihood(b, shared, local, own), self.blocks, locals_, covariances
-        )
-        shared, shift = shifts.shift_features(shared, likelihood, self._frequency(shared), self.random)
-        locals_ = team.map(lambda b, local: shifts.shift_factors(b, shared, local, shift), self.blocks, locals_)
-        if shift.shape[1] > 1:
-            products = team.total(rotations.factor_products, locals_, covariances)
-            shared, mixture = rotations.rotate(shared, products, self.visit_coverage.observations, self.random)
-            locals_ = [rotations.rotate_factors(local, mixture) for local in locals_]
-
-        def about_level(block: Block, local: Local, own: Covariance, random: Random) -> process.Residuals:
-            return process.about_level(block.visits, local.factors, own, local.factor_scale, shift.new_ones(()), random)
-
-        parts = team.map(about_level, self.blocks, locals_, covariances, self.randoms)
-        factors, scales = process.update_process(
-            shared.factors, parts, self.visit_coverage, self.prior.factors, team, self.random, climb
-        )
-        updated = tuple(local._replace(factor_scale=scale) for local, scale in zip(locals_, scales, strict=True))
-        return State(shared._replace(factors=factors), updated)
 
     def _draw_populations(self, state: State) -> State:
         shared, prior, random = state.shared, self.prior, self.random
@@ -294,31 +191,3 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
 
     def watched(self, state: State) -> Shared:
         return state.shared  # a fault in any subject reaches these through the sums
-
-
-class MatrixSampler(HierarchicalSampler):
-    """One feature: the core already gives each curve its own scores, and a visit has nothing to share."""
-
-    def size_limits(self) -> tuple[Sizes, Sizes]:
-        most = min(self.design.basis.size, 32)
-        return self._limits(deviation=(0, 0), factor=(0, 0), core=(min(14, most), most))
-
-
-class TensorSampler(HierarchicalSampler):
-    """CP and factor models have many local modes, between which no chain moves, so all chains share one pilot."""
-
-    pilot = True
-
-    def size_limits(self) -> tuple[Sizes, Sizes]:
-        # Factors are told from noise only by features that are observed together.
-        most = min(int(self.features_per_visit / 2 + 0.5), 24) if self.features_per_visit >= 1.5 else 0
-        deviation, core = ((5, 10), (8, 40)) if self.options["full"] else ((0, 0), (1, 1))
-        return self._limits(deviation, (min(most, 8), most), core)
-
-    def start(self, tick: Callable[[], object]) -> State:
-        # Where a visit holds few of the features, the factors are too weakly known to do without a core.
-        if self.rank or self.features_per_visit < max(1.5, 0.25 * self.design.data.feature_count):
-            return super().start(tick)
-        state, full = trial.choose_start(self, self.size_limits()[0], tick)
-        self.options.update(tried=1, full=int(full))
-        return state

@@ -12,8 +12,8 @@ from .terms.covariance import Covariance, build_covariance
 
 
 def _draw_scale(part: process.Residuals, own: Process, grid: Tensor, pooled: bool) -> Tensor:
-    squares = part.filter.whiten(process.standardise(part, own)).square().sum(2) * part.scale
-    likelihood = process.scale_likelihood(squares.detach(), part.panel.mask.sum(1), grid, pooled)
+    squares = part.filter.squares(process.standardise(part, own).detach()) * part.scale
+    likelihood = process.scale_likelihood(squares, part.panel.mask.sum(1), grid, pooled)
     return process.draw_scales(likelihood, own.scale_weights, grid, part.random)
 
 

@@ -1,6 +1,7 @@
 """Who does the work: threads over blocks of subjects, and processes under torch.distributed."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -44,17 +45,20 @@ class Team:
             torch.set_num_threads(threads)
 
     def _each(self, function: Callable[..., Result], *items: Sequence[Any]) -> Iterator[Result]:
-        return self._pool.map(function, *items) if self._pool and len(items[0]) > 1 else map(function, *items)
+        if not self._pool or len(items[0]) == 1:
+            return map(function, *items)
+        inference = torch.is_inference_mode_enabled()  # each thread has its own
+        return self._pool.map(torch.inference_mode()(function) if inference else function, *items)
 
     def map(self, function: Callable[..., Result], *items: Sequence[Any]) -> list[Result]:
         return list(self._each(function, *items))
 
     def total(self, function: Callable[..., Result], *items: Sequence[Any]) -> Result:
+        return self.sum(self._each(function, *items))
+
+    def sum(self, results: Iterable[Result]) -> Result:
         """The sum of a tensor, or of a tuple of tensors, over all blocks everywhere, with one all-reduce."""
-        results = self._each(function, *items)
-        total = next(results)
-        for result in results:
-            total = records.apply(torch.add, total, result)
+        total = functools.reduce(lambda first, second: records.apply(torch.add, first, second), results)
         return self._reduce(total) if self.distributed else total
 
     def _reduce(self, record: Result) -> Result:

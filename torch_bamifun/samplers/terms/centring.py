@@ -17,7 +17,7 @@ from .covariance import Covariance
 
 def information(cells: Covariance, factors: Covariance) -> tuple[Tensor, Tensor]:
     """How much each feature, and each factor's prior, says about a smooth change."""
-    return cells.ones.square().sum((2, 3)), factors.ones.square().sum((2, 3))
+    return cells.pull.sum((2, 3)).clamp_min(0), factors.pull.sum((2, 3)).clamp_min(1e-9)
 
 
 def projection(shared: Shared, core: int, by_feature: Tensor, by_factor: Tensor) -> Tensor:
@@ -43,4 +43,5 @@ def factor_weights(local: Local, projected: Tensor) -> Tensor:
 
 def core_part(block: Block, shared: Shared, local: Local, projected: Tensor) -> Tensor:
     """p v u at the visits."""
-    return fitted.weighted_sum(block.visits, shared.components.coefficients, factor_weights(local, projected))
+    columns = fitted.core_columns(block.visits, shared, local).flatten(1, 3)
+    return (projected[..., : columns.shape[-1]] @ columns.mT).view(local.factors.shape)

@@ -5,11 +5,13 @@
 where S is diagonal with squares variance * profile(t) * scale.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...numerics.elementary import LOG2_E
 from ...numerics.markov import Filter, build_filter, whiten_columns
 from ...numerics.random import Random
 from ..blocks import Panel
@@ -27,48 +29,74 @@ def kernel_parts(process: Process) -> tuple[Tensor, Tensor]:
 
 def kernel_filter(panel: Panel, process: Process, weights: Tensor) -> Filter:
     share, length = kernel_parts(process)
-    return build_filter(panel.gap, panel.mask * weights / share, 1 - share, length)
+    return build_filter(panel.gap, panel.mask * (weights / share), 1 - share, length)
 
 
-def variance_table(basis: Tensor, process: Process) -> Tensor:
-    """variance * profile(t), as (chain, feature, time). The profile leaves the constant function out."""
-    bound = process.profile_bound[:, None, None]
-    unbounded = process.profile @ basis[:, 1 : process.profile.shape[-1] + 1].T
-    return (bound * (unbounded / bound).tanh()).exp() * process.variance[..., None]
+def squash_profile(evaluate: Callable[[Tensor], Tensor], process: Process) -> Tensor:
+    """(1 + tanh(profile / bound)) / 2, where `evaluate` turns coefficients, without the constant's, into values."""
+    return evaluate(process.profile * (2 / process.profile_bound)[:, None, None]).sigmoid_()
+
+
+def deviation_power(squashed: Tensor, process: Process, power: float) -> Tensor:
+    """S^power at scale one, from the squashed profile, (chain, feature, :, :)."""
+    bound = process.profile_bound[:, None, None, None] * (power * LOG2_E)
+    offset = torch.add(process.variance.log2()[..., None, None] * (power / 2), bound, alpha=-0.5)
+    return (squashed * bound).add_(offset).exp2_()
 
 
 def inverse_deviation(panel: Panel, process: Process, scale: Tensor) -> Tensor:
     """The inverse of S."""
-    return panel.lookup(variance_table(panel.basis, process).rsqrt()) * scale.rsqrt()[:, :, None]
+    squashed = squash_profile(lambda profile: panel.curves(profile, 1), process)
+    return deviation_power(squashed, process, -1).mul_(scale.rsqrt()[:, :, None])
 
 
 class Covariance(NamedTuple):
+    """K0 is K without the level."""
+
     filter: Filter
     inverse_deviation: Tensor
-    steps: Tensor
-    ones: Tensor  # the constant function, whitened without the level
+    constant: Tensor  # the innovations of the constant function
+    pull: Tensor  # K0^-1 1
+    level_variance: Tensor  # (chain, feature, 1, 1)
     level_precision: Tensor  # (chain, feature, 1, subject) of the level, given the curve
-    shrink: Tensor  # I - shrink * ones ones' is a square root of the level's Woodbury correction
+
+    def solve(self, values: Tensor) -> Tensor:
+        """K^-1 values, for (..., chain, feature, slot, subject)."""
+        solved = self.filter.solve(values * self.inverse_deviation).mul_(self.inverse_deviation)
+        return solved.addcmul_(self.pull, solved.sum(-2, keepdim=True) / self.level_precision, value=-1)
+
+    def _level_root(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The root of the weights, and (ones, shrink): I - shrink ones ones' is a root of the level's correction."""
+        root, growth = self.filter.weight.sqrt(), self.level_precision * self.level_variance
+        return root, self.constant * root, self.level_variance / (growth + growth.sqrt())
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """W columns, with W'W the inverse of K, for (chain, feature, slot, subject, column)."""
-        count = columns.shape[-1]
-        if count % LANES and count > 2:
-            columns = torch.nn.functional.pad(columns, (0, -count % LANES))
-        whitened = whiten_columns(columns, self.steps)
-        ones = self.ones[..., None]
-        along = (whitened * ones).sum(2, keepdim=True) * self.shrink[..., None]
-        return whitened.addcmul_(ones, along, value=-1)[..., :count]
+        """W columns, with W'W the inverse of K, for (chain, feature, slot, subject, column).
+
+        In memory the result's slots come first, so that each step of the recurrence is one run.
+        """
+        _, ones, shrink = self._level_root()
+        *steps, ones = torch.stack([s.movedim(2, 0) for s in (*self.filter.column_steps(self.inverse_deviation), ones)])
+        whitened, ones = whiten_columns(_fill_lanes(columns).movedim(2, 0), steps, -5), ones[..., None]
+        along = (whitened * ones).sum(0).mul_(shrink[:, :, 0, :, None])
+        return whitened.addcmul_(ones, along, value=-1)[..., : columns.shape[-1]].movedim(0, 2)
 
     def whiten_values(self, values: Tensor) -> Tensor:
         """W values, for (chain, feature, slot, subject)."""
-        whitened = self.filter.whiten(values * self.inverse_deviation)
-        return whitened - self.ones * ((whitened * self.ones).sum(2, keepdim=True) * self.shrink)
+        root, ones, shrink = self._level_root()
+        whitened = self.filter.innovations(values * self.inverse_deviation) * root
+        return whitened - ones * ((whitened * ones).sum(2, keepdim=True) * shrink)
+
+    def feature_products(self, columns: Tensor) -> Tensor:
+        """Each feature's sum over subjects of columns' K^-1 columns."""
+        whitened = whiten_columns(_fill_lanes(columns), self.filter.column_steps(self.inverse_deviation), -3)
+        whitened = whitened[..., : columns.shape[-1]].flatten(2, 3)
+        along = torch.einsum("cjsi,cjsip->cjip", self.pull * self.level_precision.rsqrt(), columns)
+        return whitened.mT @ whitened - along.mT @ along
 
     def draw_level(self, residual: Tensor, random: Random | None) -> Tensor:
         """Each curve's constant, (chain, feature, 1, subject), with its rough part integrated out."""
-        linear = (self.filter.whiten(residual * self.inverse_deviation) * self.ones).sum(2, keepdim=True)
-        mean = linear / self.level_precision
+        mean = (residual * self.pull).sum(2, keepdim=True) / self.level_precision
         return mean if random is None else mean + self.level_precision.rsqrt() * random.normal(*mean.shape)
 
     def draw_rough(self, residual: Tensor, random: Random | None) -> Tensor:
@@ -76,11 +104,15 @@ class Covariance(NamedTuple):
         return self.filter.draw_state(residual * self.inverse_deviation, random) / self.inverse_deviation
 
 
+def _fill_lanes(columns: Tensor) -> Tensor:
+    count = columns.shape[-1]
+    return torch.nn.functional.pad(columns, (0, -count % LANES)) if count % LANES and count > 2 else columns
+
+
 def build_covariance(panel: Panel, process: Process, scale: Tensor, weights: Tensor) -> Covariance:
     kalman = kernel_filter(panel, process, weights)
     inverse = inverse_deviation(panel, process, scale)
-    ones = kalman.whiten(inverse)
+    constant = kalman.innovations(inverse)
     variance = process.level_variance[..., None, None]
-    growth = 1 + variance * ones.square().sum(2, keepdim=True)
-    shrink = variance / (growth + growth.sqrt())
-    return Covariance(kalman, inverse, kalman.column_steps(inverse), ones, growth / variance, shrink)
+    precision = constant.square().mul_(kalman.weight).sum(2, keepdim=True).add_(1 / variance)
+    return Covariance(kalman, inverse, constant, kalman.smooth(constant).mul_(inverse), variance, precision)

@@ -5,37 +5,52 @@ from torch import Tensor
 
 from ...numerics.gaussian import Gaussian, times_vector
 from ...numerics.random import Random
-from ..blocks import Block, Panel
+from ..blocks import Block
 from ..state import Local, Shared
-from . import fitted
+from . import fitted, pairs
 from .covariance import Covariance
 from .smoothness import prior_variance, update_spectrum
 
 
-def mean_columns(panel: Panel, covariates: Tensor, size: int) -> Tensor:
-    """The basis times each covariate."""
-    design = panel.design(size)
-    if covariates.shape[-1] == 1:
-        return design
-    return (covariates[:, None, None, :, :, None] * design[..., None, :]).flatten(-2)
+def column_products(columns: Tensor, covariance: Covariance) -> Tensor:
+    """Each feature's sum over subjects of columns' K^-1 columns."""
+    if columns.shape[1] == 1 and pairs.suit_features(*covariance.pull.shape[1:3]):
+        return pairs.feature_products(pairs.entries(covariance), columns)
+    return covariance.feature_products(columns)
+
+
+def _slopes(solved: Tensor, columns: Tensor) -> Tensor:
+    """(chain, feature, k, cell) times the columns."""
+    if columns.shape[1] == 1:
+        return (solved.flatten(1, 2) @ columns.flatten(1, 3)).unflatten(1, solved.shape[1:3])
+    return solved @ columns.flatten(2, 3)
 
 
 def regress(columns: Tensor, values: Tensor, covariance: Covariance) -> Gaussian:
     """The likelihood of each feature's coefficients in a regression of its values on the columns."""
-    design = covariance.whiten(columns).flatten(2, 3)
-    response = covariance.whiten_values(values).flatten(2)[:, :, None]
-    return Gaussian(design.mT @ design, (response @ design)[:, :, 0])
+    linear = _slopes(covariance.solve(values).flatten(2)[:, :, None], columns)[:, :, 0]
+    return Gaussian(column_products(columns, covariance), linear)
 
 
 def feature_likelihood(block: Block, shared: Shared, local: Local, covariance: Covariance) -> Gaussian:
     """This block's likelihood for [mean and effect coefficients, loadings], with levels and rough parts integrated."""
-    panel = block.cells
-    columns = fitted.join(
-        mean_columns(panel, local.covariates, shared.mean.coefficients.shape[-1]),
-        panel.functions(shared.components.coefficients) * fitted.curve_scores(local)[:, :, None],
-        block.to_slots(local.factors.permute(0, 2, 3, 1)[:, None]),
-    )
-    return regress(columns, block.values, covariance)
+    columns = fitted.common_columns(block, shared, local)
+    precision, linear = regress(columns, block.values, covariance)
+    if not local.deviations.shape[-1]:
+        return Gaussian(precision, linear)
+    # The deviations' columns differ by feature, so they are kept apart from those that features may share.
+    functions = block.cells.functions(shared.components.coefficients[:, local.scores.shape[-1] :])
+    own = functions.movedim(-1, 0).contiguous() * local.deviations.movedim(-1, 0).contiguous()[:, :, :, None]
+    solved = covariance.solve(own).flatten(3).movedim(0, 2).contiguous()
+    cross, square = _slopes(solved, columns), solved @ own.flatten(3).permute(1, 2, 3, 0)
+    place = linear.shape[-1] - local.factors.shape[1]
+
+    def insert(whole: Tensor, part: Tensor, dim: int) -> Tensor:
+        before, after = whole.tensor_split([place], dim)
+        return torch.cat([before, part, after], dim)
+
+    precision = insert(insert(precision, cross.mT, -1), insert(cross, square, -1), -2)
+    return Gaussian(precision, insert(linear, (solved * block.values.flatten(2)[:, :, None]).sum(-1), -1))
 
 
 def feature_prior(shared: Shared, frequency: Tensor) -> tuple[Tensor, Tensor]:

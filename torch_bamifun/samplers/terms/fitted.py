@@ -13,6 +13,28 @@ def join(*columns: Tensor) -> Tensor:
     return torch.cat([column.expand(*shape, -1) for column in columns], -1)
 
 
+def mean_columns(panel: Panel, covariates: Tensor, size: int) -> Tensor:
+    """The basis times each covariate."""
+    design = panel.design(size)
+    if covariates.shape[-1] == 1:
+        return design
+    return (covariates[:, None, None, :, :, None] * design[..., None, :]).flatten(-2)
+
+
+def core_columns(panel: Panel, shared: Shared, local: Local) -> Tensor:
+    """v_ir u_r(t)."""
+    return panel.functions(shared.components.coefficients[:, : local.scores.shape[-1]]) * local.scores[:, None, None]
+
+
+def common_columns(block: Block, shared: Shared, local: Local) -> Tensor:
+    """What multiplies a feature's mean and effect coefficients, its core loadings and its factor loadings."""
+    return join(
+        mean_columns(block.cells, local.covariates, shared.mean.coefficients.shape[-1]),
+        core_columns(block.cells, shared, local),
+        block.to_slots(local.factors.permute(0, 2, 3, 1)[:, None]),
+    )
+
+
 def effects(panel: Panel, shared: Shared) -> list[Tensor]:
     """The mean curve, then each covariate's effect."""
     return [panel.curves(coefficients) for coefficients in shared.mean.coefficients.unbind(2)]
@@ -42,8 +64,13 @@ def weighted_sum(panel: Panel, coefficients: Tensor, weights: Tensor) -> Tensor:
     """The sum of splines (chain, spline, function) with weights (chain, feature, subject, spline)."""
     functions = panel.functions(coefficients)
     if functions.shape[1] == 1 and weights.shape[1] > 1:  # shared times: one small product a subject
-        return (weights.transpose(1, 2) @ functions[:, 0].permute(0, 2, 3, 1)).permute(0, 2, 3, 1).contiguous()
+        return (weights.transpose(1, 2) @ functions[:, 0].permute(0, 2, 3, 1)).permute(0, 2, 3, 1)
     return (functions * weights[:, :, None]).sum(-1)
+
+
+def projections(values: Tensor, columns: Tensor) -> Tensor:
+    """Each curve's columns' values: (chain, feature, subject, column)."""
+    return (columns * values[..., None]).sum(2)
 
 
 def factor_loadings(shared: Shared) -> Tensor:
@@ -60,5 +87,16 @@ def less_factors(block: Block, shared: Shared, local: Local) -> Tensor:
 
 def residual(block: Block, shared: Shared, local: Local) -> Tensor:
     """Level, rough part and noise together."""
+    core, count = local.scores.shape[-1], shared.components.coefficients.shape[1]
+    if block.cells.is_shared_by(shared.loadings.shape[1]):
+        vector = torch.cat(
+            [shared.mean.coefficients.flatten(2), shared.loadings[..., :core], factor_loadings(shared)], 2
+        )
+        columns = common_columns(block, shared, local).flatten(1, 3)
+        rest = torch.baddbmm(block.values.flatten(2), vector, columns.mT, alpha=-1).unflatten(2, block.values.shape[2:])
+        if count == core:
+            return rest
+        weights = local.deviations * shared.loadings[:, :, None, core:count]
+        return rest - weighted_sum(block.cells, shared.components.coefficients[:, core:], weights)
     components = weighted_sum(block.cells, shared.components.coefficients, curve_weights(shared, local))
-    return less_factors(block, shared, local) - (mean_term(block.cells, shared, local.covariates) + components)
+    return less_factors(block, shared, local) - mean_term(block.cells, shared, local.covariates) - components

@@ -1,5 +1,6 @@
 """White noise, and the weights that give it Student tails."""
 
+import torch
 from torch import Tensor
 
 from ...numerics.random import Random
@@ -11,8 +12,9 @@ from .covariance import inverse_deviation, kernel_filter, kernel_parts
 def draw_noise(block: Block, cells: Process, local: Local, residual: Tensor, random: Random) -> tuple[Tensor, Tensor]:
     """The white part of a residual without levels, and its precision at weight one (zero in an empty slot)."""
     inverse = inverse_deviation(block.cells, cells, local.scale)
-    rough = kernel_filter(block.cells, cells, local.weights).draw_state(residual * inverse, random) / inverse
-    return residual - rough, block.cells.mask * inverse.square() / kernel_parts(cells)[0]
+    rough = kernel_filter(block.cells, cells, local.weights).draw_state(residual * inverse, random)
+    precision = inverse.square().mul_(block.cells.mask).div_(kernel_parts(cells)[0])
+    return torch.addcdiv(residual, rough, inverse, value=-1), precision
 
 
 def df_likelihood(squares: Tensor, mask: Tensor, df: Tensor) -> Tensor:

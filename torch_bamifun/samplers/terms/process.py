@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...numerics.elementary import LOG2_E
 from ...numerics.gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 from ...numerics.markov import Filter
 from ...numerics.random import Random
 from ..blocks import Panel
 from ..state import Population, Process
 from ..team import Team
-from .covariance import Covariance, inverse_deviation, kernel_filter, variance_table
+from .covariance import Covariance, deviation_power, inverse_deviation, kernel_filter, kernel_parts, squash_profile
 from .population import PopulationPrior, centre_conditional, log_density, update_population
 
 
@@ -67,25 +68,24 @@ def standardise(part: Residuals, process: Process) -> Tensor:
     return part.values * inverse_deviation(part.panel, process, part.scale)
 
 
-def profile_likelihood(part: Residuals, process: Process) -> tuple[Tensor, Tensor]:
-    """The log likelihood of each feature's profile, and its gradient."""
+def profile_likelihood(part: Residuals, process: Process) -> tuple[Tensor, Tensor, Tensor]:
+    """The log likelihood of each feature's profile, its gradient, and each curve's whitened sum of squares."""
     panel = part.panel
-    logs = panel.lookup((variance_table(panel.basis, process) / process.variance[..., None]).log())
-    standard = part.values * (-0.5 * logs).exp() * (part.scale * process.variance[..., None]).rsqrt()[:, :, None]
-    whitened = part.filter.whiten(standard)
-    value = -0.5 * torch.addcmul(whitened.square(), panel.mask, logs).sum((2, 3))
-    room = 1 - (logs / process.profile_bound[:, None, None, None]).square()
-    slope = (standard * part.filter.solve(whitened) - 1) * (0.5 * panel.mask) * room
+    squashed = squash_profile(lambda profile: panel.curves(profile, 1), process)
+    standard = deviation_power(squashed, process, -1).mul_(part.scale.rsqrt()[:, :, None]).mul_(part.values)
+    terms = part.filter.solve(standard).mul_(standard)
+    squares = terms.sum(2)
+    value = -0.5 * squares.sum(-1) - process.profile_bound[:, None] * (squashed * panel.mask).sum((2, 3))
+    slope = terms.sub_(panel.mask).mul_(torch.addcmul(squashed, squashed, squashed, value=-1)).flatten(2)
     design = panel.design(process.profile.shape[-1] + 1)[0, ..., 1:].flatten(1, 2)
-    if len(design) == 1:
-        return value, slope.flatten(2) @ design[0]
-    return value, (slope.flatten(2).transpose(0, 1) @ design).transpose(0, 1)
+    gradient = slope @ design[0] if len(design) == 1 else (slope.transpose(0, 1) @ design).transpose(0, 1)
+    return value, 2 * gradient, squares
 
 
 def update_profile(
     process: Process, parts: Sequence[Residuals], seen: Coverage, team: Team, random: Random, climb: bool
-) -> Tensor:
-    """A Metropolis step whose proposal is a damped Fisher-scoring step with matching noise.
+) -> tuple[Tensor, list[Tensor]]:
+    """A Metropolis step whose proposal is a damped Fisher-scoring step with matching noise; and the curves' squares.
 
     Far from the mode the way back is too unlikely for any step to be accepted, so early warm-up sets `climb`, which
     accepts every step that raises the density.
@@ -95,19 +95,22 @@ def update_profile(
     rate = random.log_uniform(0.08, 0.8, *process.variance.shape, 1)
     spread = (rate * (2 - rate)).sqrt()
 
-    def evaluate(profile: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = team.total(lambda part: profile_likelihood(part, process._replace(profile=profile)), parts)
+    def evaluate(profile: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        found = team.map(lambda part: profile_likelihood(part, process._replace(profile=profile)), parts)
+        value, gradient = team.sum([own[:2] for own in found])
         gradient = gradient - (profile - prior.centre) / prior.variance
-        return value + log_density(profile, prior), rate * solve_lower(factor, gradient[..., None])[..., 0]
+        drift = rate * solve_lower(factor, gradient[..., None])[..., 0]
+        return value + log_density(profile, prior), drift, [own[2] for own in found]
 
-    old, drift = evaluate(process.profile)
+    old, drift, before = evaluate(process.profile)
     noise = random.normal(*drift.shape)
     move = drift + spread * noise
     proposal = process.profile + solve_upper(factor, move[..., None])[..., 0]
-    new, back = evaluate(proposal)
+    new, back, after = evaluate(proposal)
     ratio = new - old + 0.5 * (noise.square() - ((move + back) / spread).square()).sum(-1)
-    accepted = random.accept(torch.maximum(ratio, new - old) if climb else ratio)
-    return torch.where(accepted[..., None], proposal, process.profile)
+    accepted = random.accept(torch.maximum(ratio, new - old) if climb else ratio)[..., None]
+    squares = [torch.where(accepted, *pair) for pair in zip(after, before, strict=True)]
+    return torch.where(accepted, proposal, process.profile), squares
 
 
 def update_profile_population(process: Process, prior: PopulationPrior, random: Random) -> Population:
@@ -121,12 +124,12 @@ def update_profile_population(process: Process, prior: PopulationPrior, random: 
     return Population(centre, multiplier * prior.scale)
 
 
-def kernel_statistics(part: Residuals, proposal: Process) -> tuple[Tensor, Tensor]:
-    """Each curve's log determinant and whitened sum of squares, under the present and the proposed kernel."""
-    standard = standardise(part, proposal._replace(variance=torch.ones_like(proposal.variance)))
-    filters = part.filter, kernel_filter(part.panel, proposal, part.weights)
-    determinants = torch.stack([kalman.log_determinant(part.panel.mask) for kalman in filters])
-    return determinants, torch.stack([kalman.whiten(standard).square().sum(2) for kalman in filters])
+def kernel_statistics(part: Residuals, process: Process, proposal: Tensor) -> tuple[Tensor, Tensor]:
+    """Under a proposed kernel: the rise in each feature's log determinant, and each curve's whitened squares."""
+    proposed = process._replace(kernel=proposal)
+    kalman = kernel_filter(part.panel, proposed, part.weights)
+    by_share = (kernel_parts(proposed)[0] / kernel_parts(process)[0]).log()[..., 0, 0] * part.panel.mask.sum((1, 2))
+    return (part.filter.kept / kalman.kept).log_().sum((2, 3)) + by_share, kalman.squares(standardise(part, process))
 
 
 def scale_likelihood(squares: Tensor, count: Tensor, scales: Tensor, pooled: bool) -> Tensor:
@@ -134,8 +137,8 @@ def scale_likelihood(squares: Tensor, count: Tensor, scales: Tensor, pooled: boo
     if pooled:
         squares, count = squares.sum(1, keepdim=True), count.expand(squares.shape[1:]).sum(0)
     scales = scales[:, None, None]
-    logs = torch.addcmul(-0.5 * scales.log() * count, squares[:, None], -0.5 / scales)
-    return logs.sub_(logs.amax(1, keepdim=True)).clamp_min_(-60).exp_()
+    logs = (squares[:, None] * (-0.5 * LOG2_E / scales)).sub_(0.5 * scales.log2() * count)
+    return logs.sub_(logs.amax(1, keepdim=True)).clamp_min_(-86).exp2_()
 
 
 def draw_scales(likelihood: Tensor, weights: Tensor, scales: Tensor, random: Random) -> Tensor:
@@ -154,30 +157,36 @@ def update_process(
     climb: bool = False,
 ) -> tuple[Process, list[Tensor]]:
     """The new process, and each block's new scales."""
-    process = process._replace(profile=update_profile(process, parts, seen, team, random, climb))
+    profile, before = update_profile(process, parts, seen, team, random, climb)
+    process = process._replace(profile=profile)
 
     # A random walk for the kernel, with the variance integrated out. Steps of many sizes need no tuning.
     # The data fix the ratio of noise to short-range roughness best, so steps along that ridge are longer.
     step = random.log_uniform(2.0, 20.0, *process.variance.shape) * (seen.observations + 100).rsqrt()
     across, along = (step.clamp_min(0.1) if climb else step) * random.normal(2, *step.shape)
     proposal = process.kernel + torch.stack([across + 1.5 * along, 0.5 * across - 1.5 * along], -1)
-    statistics = team.map(lambda part: kernel_statistics(part, process._replace(kernel=proposal)), parts)
-    determinant, squares, levels = team.total(
-        lambda pair, part: (pair[0].sum(-1), pair[1].sum(-1), part.level.square().sum((2, 3))), statistics, parts
+    statistics = team.map(lambda part: kernel_statistics(part, process, proposal), parts)
+    determinant, squares, levels = team.sum(
+        [
+            (rise, torch.stack([old.sum(-1), new.sum(-1)]), part.level.square().sum((2, 3)))
+            for (rise, new), old, part in zip(statistics, before, parts, strict=True)
+        ]
     )
-    shape, scale = prior.variance[0] + seen.observations / 2, prior.variance[1] + squares / 2
-    ratio = 0.5 * (determinant[0] - determinant[1]) + shape * (scale[0] / scale[1]).log()
+    shape, scale = prior.variance[0] + seen.observations / 2, prior.variance[1] + squares * (process.variance / 2)
+    ratio = shape * (scale[0] / scale[1]).log() - 0.5 * determinant
     ratio = ratio + log_density(proposal, process.population) - log_density(process.kernel, process.population)
     accepted = random.accept(ratio)
     kernel = torch.where(accepted[..., None], proposal, process.kernel)
     variance = random.inverse_gamma(shape, torch.where(accepted, scale[1], scale[0]))
 
-    def by_scale(pair: tuple[Tensor, Tensor], part: Residuals) -> Tensor:
-        own = torch.where(accepted[..., None], pair[1][1], pair[1][0]) * part.scale / variance[..., None]
+    rescale = (process.variance / variance)[..., None]
+
+    def by_scale(pair: tuple[Tensor, Tensor], old: Tensor, part: Residuals) -> Tensor:
+        own = torch.where(accepted[..., None], pair[1], old).mul_(rescale).mul_(part.scale)
         return scale_likelihood(own, part.panel.mask.sum(1), prior.scales, prior.pooled)
 
     # How much scales differ, with the scales summed out; then the scales.
-    likelihoods = team.map(by_scale, statistics, parts)
+    likelihoods = team.map(by_scale, statistics, before, parts)
     evidence = team.total(lambda own: (prior.scale_weights @ own.flatten(2)).log().sum(-1), likelihoods)
     weights = prior.scale_weights.index_select(0, random.choose(evidence))
     scales = team.map(lambda own, part: draw_scales(own, weights, prior.scales, part.random), likelihoods, parts)

@@ -10,14 +10,14 @@ from ...numerics.random import Random
 from ..state import Local, Shared
 from . import fitted
 from .covariance import Covariance
+from .features import column_products
 
 ROUNDS = 4
 
 
 def factor_products(local: Local, covariance: Covariance) -> Tensor:
     """(chain, f, g, h): factor g times the inverse covariance of factor f times factor h, summed over subjects."""
-    whitened = covariance.whiten(local.factors.permute(0, 2, 3, 1)[:, None]).flatten(2, 3)
-    return whitened.mT @ whitened
+    return column_products(local.factors.permute(0, 2, 3, 1)[:, None], covariance)
 
 
 def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> tuple[Shared, Tensor]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper
+from ...numerics.gaussian import Gaussian, add_diagonal, eliminate, substitute
 from ...numerics.random import Random
 from ..blocks import Block
 from ..state import Local, Shared
@@ -15,46 +15,60 @@ from .covariance import Covariance
 
 class ScoreConditional(NamedTuple):
     subject: Gaussian  # (chain, subject, core + covariate gaps), with the deviations integrated out
-    factor: Tensor  # (chain, feature, subject, deviation, deviation): Cholesky factor of their precision
-    cross: Tensor  # its inverse times their products with the subject's columns
-    linear: Tensor  # and times their products with the residual
+    rows: list[Tensor]  # of the Cholesky factor of the deviations' precision, each (column, chain, subject, feature)
+    cross: Tensor  # its inverse times their products with [the subject's columns, the values]: see `integrate`
+
+
+def integrate(block: Block, likelihood: Gaussian, own: Tensor | None, covariate_precision: Tensor) -> ScoreConditional:
+    """Add the priors to the subjects' likelihood, and take the deviations out of it (a Schur complement).
+
+    `own` is (deviation, column, chain, subject, feature): the products of a curve's deviations with themselves, then
+    with the subject's columns, then with the values. It is overwritten.
+    """
+    precision, linear = likelihood.with_prior(0.0, 1.0)
+    rows, cross = [], linear
+    if own is not None:
+        own.diagonal().add_(1)
+        rows = eliminate(own)
+        cross = torch.stack([row[-linear.shape[-1] - 1 :].permute(1, 2, 0, 3) for row in rows], 3).flatten(3)
+        removed = cross[:, :, :-1] @ cross.mT
+        # Only the values can carry a gradient, and they do not enter the precision.
+        precision, linear = precision - removed[..., :-1].detach(), linear - removed[..., -1]
+    if block.unknown is not None:
+        core = linear.shape[-1] - block.unknown.shape[-1]
+        pairs = block.unknown[:, :, None] * block.unknown[:, None]
+        precision[..., core:, core:] += pairs * add_diagonal(covariate_precision, -1.0)
+        linear[..., core:] -= block.unknown * (block.covariates @ covariate_precision)
+    return ScoreConditional(Gaussian(precision, linear), rows, cross)
 
 
 def _regress(design: Tensor, response: Tensor) -> Gaussian:
-    """Each subject's X'X and X'y, from (chain, feature, row, subject[, column])."""
-    design = design.flatten(1, 2).transpose(1, 2).contiguous()
-    return Gaussian(design.mT @ design, (design * response.flatten(1, 2).mT[..., None]).sum(2))
+    """Each subject's X'X and X'y, from (chain, feature, slot, subject[, column])."""
+    rows = design.permute(0, 3, 1, 2, 4).flatten(2, 3)
+    return Gaussian(rows.mT @ rows, fitted.projections(response, design).sum(1))
+
+
+def target(block: Block, shared: Shared, local: Local) -> Tensor:
+    """What the components and the covariates' gaps have to explain."""
+    return fitted.less_factors(block, shared, local) - fitted.mean_term(block.cells, shared, block.covariates[None])
 
 
 def score_conditional(
     block: Block, shared: Shared, local: Local, covariance: Covariance, covariate_precision: Tensor
 ) -> ScoreConditional:
     """The regression of a subject's curves on w_jr u_r(t), with N(0, I) scores and all else in the covariance."""
-    core, own = local.scores.shape[-1], local.deviations.shape[-1]
-    panel = block.cells
-    target = fitted.less_factors(block, shared, local) - fitted.mean_term(panel, shared, block.covariates[None])
-    response = covariance.whiten_values(target)
-    columns = covariance.whiten(panel.functions(shared.components.coefficients))
-    columns = columns * shared.loadings[:, :, None, None, : core + own]
-    design = columns[..., :core]
+    core, count = local.scores.shape[-1], shared.components.coefficients.shape[1]
+    columns, loadings = block.cells.functions(shared.components.coefficients), shared.loadings[:, :, None, None, :count]
+    response = covariance.whiten_values(target(block, shared, local))
+    columns = covariance.whiten(columns * loadings) if loadings.shape[1] == 1 else covariance.whiten(columns) * loadings
+    design, own = columns[..., :core], None
     if block.unknown is not None:
-        gaps = covariance.whiten(torch.stack(fitted.effects(panel, shared), -1) * block.unknown)
+        gaps = covariance.whiten(torch.stack(fitted.effects(block.cells, shared), -1) * block.unknown)
         design = torch.cat([design, gaps], -1)
-    likelihood = _regress(design, response)
-    factor = cross = linear_own = response[:0]
-    if own:  # Schur complement
-        left = columns[..., core:].permute(0, 1, 3, 4, 2).contiguous()
-        factor = cholesky(add_diagonal(left @ left.mT, 1.0))
-        cross = solve_lower(factor, left @ design.transpose(2, 3))
-        linear_own = solve_lower(factor, (left * response.mT[..., None, :]).sum(-1, keepdim=True))[..., 0]
-        removed = _regress(cross.transpose(2, 3), linear_own.mT)
-        likelihood = Gaussian(likelihood.precision - removed.precision, likelihood.linear - removed.linear)
-    precision, linear = likelihood.with_prior(0.0, 1.0)
-    if block.unknown is not None:
-        pairs = block.unknown[:, :, None] * block.unknown[:, None]
-        precision[..., core:, core:] += pairs * add_diagonal(covariate_precision, -1.0)
-        linear[..., core:] -= block.unknown * (block.covariates @ covariate_precision)
-    return ScoreConditional(Gaussian(precision, linear), factor, cross, linear_own)
+    if count > core:
+        every = torch.cat([columns[..., core:], design, response[..., None]], -1).transpose(2, 3).contiguous()
+        own = (every[..., : count - core].mT @ every).permute(3, 4, 0, 2, 1).contiguous()
+    return integrate(block, _regress(design, response), own, covariate_precision)
 
 
 def with_centred_factors(
@@ -73,13 +87,14 @@ def with_centred_factors(
 def draw_scores(block: Block, local: Local, conditional: ScoreConditional, random: Random | None) -> Local:
     """A joint draw, or with no stream the conditional mean."""
     core = local.scores.shape[-1]
-    drawn = conditional.subject.draw(random)
+    drawn = conditional.subject.draw(random).contiguous()
     local = local._replace(scores=drawn[..., :core])
     if block.unknown is not None:
         local = local._replace(covariates=block.covariates + block.unknown * drawn[..., core:])
-    if local.deviations.shape[-1]:
-        half = conditional.linear - (conditional.cross * drawn[:, None, :, None]).sum(-1)
+    if conditional.rows:
+        half = torch.nn.functional.pad(-drawn, (0, 1), value=1.0)[:, :, None] @ conditional.cross
         if random is not None:
             half = half + random.normal(*half.shape)
-        local = local._replace(deviations=solve_upper(conditional.factor, half[..., None])[..., 0])
+        half = half.view(*half.shape[:2], len(conditional.rows), -1).movedim(2, 0)
+        local = local._replace(deviations=substitute(conditional.rows, half).permute(1, 3, 2, 0))
     return local

@@ -13,7 +13,7 @@ from ..blocks import Block
 from ..state import Local, Shared
 from . import fitted
 from .covariance import Covariance
-from .features import feature_prior, feature_vector, mean_columns, regress, with_feature_vector
+from .features import feature_prior, feature_vector, regress, with_feature_vector
 from .smoothness import prior_variance
 
 
@@ -66,9 +66,8 @@ def shift_scores(local: Local, score_shift: Tensor, deviation_shift: Tensor) -> 
 
 def factor_design(block: Block, shared: Shared, local: Local) -> Tensor:
     """The mean's and the core's columns at the visits: (chain, 1, visit, subject, column)."""
-    core = block.visits.functions(shared.components.coefficients[:, : local.scores.shape[-1]])
-    mean = mean_columns(block.visits, local.covariates, shared.mean.coefficients.shape[-1])
-    return fitted.join(mean, core * local.scores[:, None, None])
+    mean = fitted.mean_columns(block.visits, local.covariates, shared.mean.coefficients.shape[-1])
+    return fitted.join(mean, fitted.core_columns(block.visits, shared, local))
 
 
 def factor_likelihood(block: Block, shared: Shared, local: Local, covariance: Covariance) -> Gaussian:

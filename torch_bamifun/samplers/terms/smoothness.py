@@ -41,8 +41,8 @@ def update_spectrum(
     stretch = ((information + 1 / old) / (information + 1 / new)).sqrt()
     moved = coefficients * stretch
     change = moved - coefficients
-    pushed = (precision * change.flatten(-2)[..., None, :]).unflatten(-1, (curves, size)).sum(-1)
-    cross = (pushed.unflatten(-2, (curves, size)) * change[..., None]).sum(-2)
+    pushed = (precision.unflatten(-2, (curves, size)) * change[..., None]).sum(-2)
+    cross = (pushed.unflatten(-1, (curves, size)) * change[..., None, :, :]).sum(-1)
     terms = stretch.log() - 0.5 * ((new / old).log() + moved.square() / new - coefficients.square() / old)
     ratio = (terms + gradient.unflatten(-1, (curves, size)) * change).sum(-1)
     ratio = ratio - 0.5 * cross.diagonal(dim1=-2, dim2=-1)

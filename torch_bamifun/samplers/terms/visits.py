@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...numerics.gaussian import Gaussian, add_diagonal, times_vector
+from ...numerics import symmetric
+from ...numerics.gaussian import Gaussian
 from ...numerics.random import Random
 from ..blocks import Block
 from ..state import Local, Shared
-from . import fitted
+from . import fitted, pairs
 from .covariance import Covariance, build_covariance, kernel_parts
 
 JOINT_VISITS = 48  # the joint draw is dense in a subject's visits, so it is for short series only
@@ -34,11 +35,12 @@ def factor_conditional(
     """
     loadings = fitted.factor_loadings(shared)
     count = loadings.shape[-1]
-    pairs = (loadings[..., None] * loadings[..., None, :]).flatten(2)
-    gram = (block.to_visits(precision).flatten(2).mT @ pairs).unflatten(-1, (count, count))
-    linear = block.to_visits(precision * noise).flatten(2).mT @ loadings
-    linear = linear + times_vector(gram, local.factors.flatten(2).mT) + (lasting * own_precision).flatten(2).mT
-    return Gaussian(add_diagonal(gram, own_precision.flatten(2).mT), linear)
+    loadings = loadings.mT.contiguous()
+    gram = symmetric.unpack(symmetric.products(loadings, 1) @ block.to_visits(precision).flatten(2), count, 1)
+    linear = loadings @ block.to_visits(precision * noise).flatten(2) + (lasting * own_precision).flatten(2)
+    linear = linear + (gram * local.factors.flatten(2)[:, None]).sum(2)
+    gram.diagonal(dim1=1, dim2=2).add_(own_precision.flatten(2).mT)
+    return Gaussian(gram.permute(0, 3, 1, 2), linear.mT)
 
 
 def draw_factors(
@@ -65,18 +67,15 @@ def joint_factor_conditional(
     Flattened as (chain, subject, factor x visit). The cost is cubic in the visits, and the slots must be the visits.
     """
     count, slots = len(chosen), block.rows.shape[0]
-    identity = torch.eye(slots, dtype=residual.dtype, device=residual.device)[None, None, :, None]
 
     def inverse(covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-        root = covariance.whiten(identity).permute(0, 3, 1, 2, 4).contiguous()
-        whitened = covariance.whiten_values(values).permute(0, 3, 1, 2)
-        return root.mT @ root, (root * whitened[..., None]).sum(3)
+        return pairs.dense(pairs.entries(covariance), slots), covariance.solve(values).permute(0, 3, 1, 2)
 
     loadings = fitted.factor_loadings(shared).index_select(2, chosen).mT
-    pairs = (loadings[:, :, None] * loadings[:, None]).flatten(1, 2)
+    products = (loadings[:, :, None] * loadings[:, None]).flatten(1, 2)
     data, pull = inverse(cells, residual)
     prior, push = (part.index_select(2, chosen) for part in inverse(own, factors))
-    precision = (pairs[:, None] @ data.flatten(3)).unflatten(3, (slots, slots))
+    precision = (products[:, None] @ data.flatten(3)).unflatten(3, (slots, slots))
     empty = torch.diag_embed(1 - block.visits.mask[0].T)
     precision[:, :, :: count + 1] += prior + empty[:, None]
     precision = precision.unflatten(2, (count, count)).transpose(3, 4).flatten(4).flatten(2, 3)

@@ -1,0 +1,128 @@
+"""The hierarchical model's sweep for many features, which adds deviations and visit factors."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ..numerics.random import Random
+from . import trial
+from .blocks import Block
+from .hierarchical import HierarchicalSampler, Noises
+from .state import Local, Sizes, State
+from .terms import centring, components, core, features, process, rotations, scores, shifts, visits
+from .terms.covariance import Covariance
+
+
+class TensorSampler(HierarchicalSampler):
+    """CP and factor models have many local modes, between which no chain moves, so all chains share one pilot."""
+
+    pilot = True
+
+    def size_limits(self) -> tuple[Sizes, Sizes]:
+        # Factors are told from noise only by features that are observed together.
+        most = min(int(self.features_per_visit / 2 + 0.5), 24) if self.features_per_visit >= 1.5 else 0
+        deviation, rank = ((5, 10), (8, 40)) if self.options["full"] else ((0, 0), (1, 1))
+        return self._limits(deviation, (min(most, 8), most), rank)
+
+    def start(self, tick: Callable[[], object]) -> State:
+        # Where a visit holds few of the features, the factors are too weakly known to do without a core.
+        if self.rank or self.features_per_visit < max(1.5, 0.25 * self.design.data.feature_count):
+            return super().start(tick)
+        state, full = trial.choose_start(self, self.size_limits()[0], tick)
+        self.options.update(tried=1, full=int(full))
+        return state
+
+    def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
+        covariances = self.covariances(state)
+        own: list[Covariance] = []  # of the visit factors
+        if state.locals[0].factors.shape[1]:
+            own = self.team.map(
+                lambda b, local: visits.factor_covariance(b, state.shared, local), self.blocks, state.locals
+            )
+            state = self._draw_centred_core(state, covariances, own)
+        else:
+            state = self._draw_core(state, covariances)
+        state = self._shift_means(self._draw_features(state, covariances))
+        if own and self.options["joint"] and self.longest <= visits.JOINT_VISITS:
+            state = self._draw_factors_jointly(state, covariances, own)
+        if frozen:
+            return state
+        state, noises = self._draw_residuals(state, covariances, climb, needs_noise=bool(own))
+        return self._draw_factors(state, noises, own, climb) if own else state
+
+    def _draw_core(self, state: State, covariances: list[Covariance], centred: Sequence[core.Centred] = ()) -> State:
+        """Scores, then components, with levels and rough parts integrated out."""
+        shared, locals_ = state.shared, list(state.locals)
+        chosen = components.choose_components(shared.components, self.random)
+
+        def draw(number: int) -> tuple[Tensor, Tensor]:
+            block, local = self.blocks[number], locals_[number]
+            route = core.choose_route(block, shared, local, covariances[number], centred[number] if centred else None)
+            conditional = route.score_conditional(local, self.covariate_precision)
+            locals_[number] = scores.draw_scores(block, local, conditional, self.randoms[number])
+            return route.component_statistics(locals_[number], chosen)
+
+        likelihood = components.component_likelihood(*self.team.total(draw, range(len(self.blocks))))
+        splines = components.update_components(
+            shared.components, likelihood, chosen, self._frequency(shared), self.random
+        )
+        return State(shared._replace(components=splines), tuple(locals_))
+
+    def _draw_centred_core(self, state: State, covariances: list[Covariance], own: list[Covariance]) -> State:
+        information = self.team.total(centring.information, covariances, own)
+        projected = centring.projection(state.shared, state.locals[0].scores.shape[-1], *information)
+
+        def move(state: State, sign: int) -> tuple[Local, ...]:
+            return tuple(
+                local._replace(factors=local.factors + sign * centring.core_part(block, state.shared, local, projected))
+                for block, local in zip(self.blocks, state.locals, strict=True)
+            )
+
+        centred = State(centring.centre_loadings(state.shared, projected), move(state, 1))
+        centred = self._draw_core(centred, covariances, [(part, projected) for part in own])
+        return State(centred.shared._replace(loadings=state.shared.loadings), move(centred, -1))
+
+    def _draw_features(self, state: State, covariances: list[Covariance]) -> State:
+        shared = state.shared
+        likelihood = self.team.total(
+            lambda b, local, k: features.feature_likelihood(b, shared, local, k), self.blocks, state.locals, covariances
+        )
+        return State(features.update_features(shared, likelihood, self._frequency(shared), self.random), state.locals)
+
+    def _draw_factors_jointly(self, state: State, covariances: list[Covariance], own: list[Covariance]) -> State:
+        chosen = self.random.uniform(state.locals[0].factors.shape[1]).argsort()[: visits.JOINT_SIZE // self.longest]
+
+        def draw(block: Block, local: Local, cells: Covariance, factors: Covariance, random: Random) -> Local:
+            return visits.draw_factors_jointly(block, state.shared, local, cells, factors, chosen, random)
+
+        return State(
+            state.shared, tuple(self.team.map(draw, self.blocks, state.locals, covariances, own, self.randoms))
+        )
+
+    def _draw_factors(self, state: State, noises: Noises, covariances: list[Covariance], climb: bool) -> State:
+        shared, team = state.shared, self.team
+
+        def draw(block: Block, local: Local, white: tuple[Tensor, Tensor], own: Covariance, random: Random) -> Local:
+            drawn = visits.draw_factors(block, shared, local, white[0], white[1].mul_(local.weights), own, random)
+            return local._replace(factors=drawn)
+
+        locals_ = team.map(draw, self.blocks, state.locals, noises, covariances, self.randoms)
+        likelihood = team.total(
+            lambda b, local, own: shifts.factor_likelihood(b, shared, local, own), self.blocks, locals_, covariances
+        )
+        shared, shift = shifts.shift_features(shared, likelihood, self._frequency(shared), self.random)
+        locals_ = team.map(lambda b, local: shifts.shift_factors(b, shared, local, shift), self.blocks, locals_)
+        if shift.shape[1] > 1:
+            products = team.total(rotations.factor_products, locals_, covariances)
+            shared, mixture = rotations.rotate(shared, products, self.visit_coverage.observations, self.random)
+            locals_ = [rotations.rotate_factors(local, mixture) for local in locals_]
+
+        def about_level(block: Block, local: Local, own: Covariance, random: Random) -> process.Residuals:
+            return process.about_level(block.visits, local.factors, own, local.factor_scale, shift.new_ones(()), random)
+
+        parts = team.map(about_level, self.blocks, locals_, covariances, self.randoms)
+        factors, scales = process.update_process(
+            shared.factors, parts, self.visit_coverage, self.prior.factors, team, self.random, climb
+        )
+        updated = tuple(local._replace(factor_scale=scale) for local, scale in zip(locals_, scales, strict=True))
+        return State(shared._replace(factors=factors), updated)

@@ -102,7 +102,7 @@ def test_scores_deviations_and_covariate_gaps(pattern, route):
     covariance = torch.linalg.inv(dense.precision)
     if route == "projected":
         projected = projection.project(*problem.parts, problem.covariance)
-        conditional = projection.score_conditional(block, shared, projected, prior)
+        conditional = projection.score_conditional(block, projected, prior)
     else:
         conditional = problem.route(route).score_conditional(local, prior)
 
@@ -175,7 +175,7 @@ def test_a_matrix_from_its_projections(chosen):
     problem = Problem("matrix")
     block, shared, local = problem.parts
     projected = projection.project(*problem.parts, problem.covariance)
-    whole = components.component_likelihood(*projection.curve_statistics(*problem.parts, projected))
+    whole = components.component_likelihood(*projection.curve_statistics(block, local, projected))
     found = problem.route("whitened").component_statistics(local, chosen)
     assert_close(projection.component_likelihood(whole, shared, chosen), components.component_likelihood(*found))
     moved = with_components(shared, shared.components.coefficients.flip(2))

@@ -63,7 +63,7 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
 
 
 def times_vector(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]
+    return (matrix * vector[..., None, :]).sum(-1)  # a batched product with one column is several times as slow
 
 
 class Gaussian(NamedTuple):

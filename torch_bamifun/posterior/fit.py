@@ -38,8 +38,8 @@ class Cells(Protocol):
 
 
 class Reconstructor(Protocol):
-    def __call__(self, draws: Any, random: Random | None, redraw: bool = True) -> Cells:
-        """See `Reconstruction`."""
+    def __call__(self, draws: Any, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+        """Under the draws that `index` chooses. For the rest, see `Reconstruction`."""
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,13 @@ class Fit(ABC):
         chosen = self.design.tensor(np.asarray(index))
         return records.apply(lambda tensor: tensor[chosen], self.draws)
 
-    def noise_df(self, draws: Any) -> Tensor | None:
-        """The degrees of freedom of Student noise."""
+    def noise_df(self, index: np.ndarray) -> Tensor | None:
+        """The degrees of freedom of Student noise, in the chosen draws."""
         return None
 
-    def noise_multipliers(self, draws: Any, probabilities: np.ndarray) -> Tensor:
+    def noise_multipliers(self, index: np.ndarray, probabilities: np.ndarray) -> Tensor:
         """Student noise is normal noise with a random variance. This gives each draw one quantile of its multiplier."""
-        df = self.noise_df(draws)
+        df = self.noise_df(index)
         if df is None:
             return self.design.tensor(np.ones(1))[0]
         half = df.double().cpu().numpy() / 2
@@ -98,12 +98,15 @@ class HierarchicalFit(Fit):
 
     def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
-        return lambda draws, random, redraw=True: Reconstruction(
-            block, grid, draws.shared, unpack(draws, block), self.covariate_precision, random, redraw
-        )
 
-    def noise_df(self, draws: Draw) -> Tensor | None:
-        return draws.shared.noise_df if self.student else None
+        def cells(draws: Draw, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+            shared, local = unpack(draws, block, self.design.tensor(index))
+            return Reconstruction(block, grid, shared, local, self.covariate_precision, random, redraw)
+
+        return cells
+
+    def noise_df(self, index: np.ndarray) -> Tensor | None:
+        return self.draws.shared.noise_df[self.design.tensor(index)] if self.student else None
 
     def residual_variance(self) -> Tensor:
         return self.draws.shared.cells.variance
@@ -154,9 +157,13 @@ class PublishedFit(Fit):
             design.tensor(basis),
             self.offset[:, design.tensor(columns), None],
         )
-        return lambda draws, random, redraw=True: LowRankCells(
-            draws._replace(scores=draws.scores[:, rows]), theta, offset
-        )
+
+        def cells(draws: published.Factors, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+            chosen = design.tensor(index)
+            scores, rest = draws.scores[chosen[:, None], rows], (part[chosen] for part in draws[1:])
+            return LowRankCells(published.Factors(scores, *rest), theta, offset)
+
+        return cells
 
     def sizes(self) -> dict[str, int]:
         rank, basis = self.draws.coefficients.shape[1:]

@@ -116,7 +116,7 @@ class Posterior:
                 raise NumericalError(f"{what} is not finite. Refit with dtype=torch.float64, or use a transform.")
             result[:, start : start + len(subjects)] = values.numpy()
 
-        with (team := Team()).working(self._fit.design.device):
+        with torch.inference_mode(), (team := Team()).working(self._fit.design.device):
             team.map(fill, self._groups)
         return result
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import records
+from ..numerics.products import product
 from ..numerics.random import Random
 from ..samplers.blocks import Block, Design
 from ..samplers.state import Local, Shared
@@ -15,7 +16,7 @@ from ..samplers.terms import core, fitted, scores, visits
 from ..samplers.terms.covariance import build_covariance
 from .interpolate import EVERY, Interpolator, Span, draws_last
 
-BATCH_CELLS = 150_000  # draws x observations at a time
+BATCH_CELLS = 600_000  # draws x observations x columns at a time
 
 
 class Grid(NamedTuple):
@@ -72,7 +73,8 @@ class Reconstruction:
         random: Random | None,
         redraw: bool = True,
     ) -> None:
-        size, parts = max(1, BATCH_CELLS // block.values.numel()), []
+        columns = max(3, shared.components.coefficients.shape[1] * redraw)
+        size, parts = max(1, BATCH_CELLS // (block.values.numel() * columns)), []
         for start in range(0, len(local.scores), size):
             batch = records.apply(operator.itemgetter(slice(start, start + size)), (shared, local))
             parts.append(_settle(block, *batch, covariate_precision, random, redraw))
@@ -98,7 +100,7 @@ class Reconstruction:
         """With the draws last."""
         spline = self.spline[features]
         basis = self.grid.basis[times, : spline.shape[1]].expand(len(spline), -1, -1)
-        return (basis @ spline.flatten(2)).unflatten(2, spline.shape[2:])
+        return product(basis, spline.flatten(2)).unflatten(2, spline.shape[2:])
 
     def _whole_factors(self, rough: Tensor, of: str) -> Tensor:
         """At a visit the factors themselves are part of the draw."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -13,7 +12,7 @@ from ..numerics.random import Random
 from .fit import Cells, Fit, LowRankCells, Moments
 from .mixture import mixture_quantiles
 
-BLOCK_CELLS = 25_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
+BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 200_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
@@ -26,7 +25,8 @@ def subject_blocks(fit: Fit) -> list[np.ndarray]:
     data = fit.design.data
     cells = data.feature_count * max(len(data.grid), 8 * int(np.diff(data.starts).max()))
     size = max(1, BLOCK_CELLS[0] // cells, min(max(20, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
-    return np.array_split(np.arange(len(data.subjects)), -(-len(data.subjects) // size))
+    count = -(-len(data.subjects) // size)
+    return np.array_split(np.arange(len(data.subjects)), count + (count % 2 and count > 1 and size > 1))
 
 
 def _even(length: int, most: int) -> int:
@@ -51,10 +51,10 @@ class Summariser:
     def _index(self, limits: tuple[int, int]) -> np.ndarray:
         return self.fit.spread(min(self.fit.count, int(np.clip(self.affordable, *limits))))
 
-    def _tiled(self, draws: Any, cells: Cells, summarise: Callable[[Moments], Tensor]) -> Tensor:
+    def _tiled(self, draws: int, cells: Cells, summarise: Callable[[Moments], Tensor]) -> Tensor:
         """Summaries (k, feature, time, subject) of tiles that fit the cache, joined as (k, subject, feature, time)."""
         features, times = self.fit.design.data.feature_count, len(self.fit.design.data.grid)
-        room = max(1, self.tile_cells // (self.subjects * self.fit.with_draws(draws).count))
+        room = max(1, self.tile_cells // (self.subjects * draws))
         height = _even(features, max(math.isqrt(room), room // times))
         width = _even(times, room // height)
         rows = [
@@ -66,16 +66,18 @@ class Summariser:
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
     def mean(self, of: str) -> Tensor:
-        draws = self.fit.select(self._index(MEAN_DRAWS))
-        return self._tiled(draws, self.cells(draws, None), lambda tile: tile.mean(of).mean(0, keepdim=True))[0]
+        index = self._index(MEAN_DRAWS)
+        return self._tiled(
+            len(index), self.cells(self.fit.draws, index, None), lambda tile: tile.mean(of).mean(0, keepdim=True)
+        )[0]
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> list[Tensor]:
         """Of the mixture of each draw's normal."""
         index = self._index(MIXTURE_DRAWS)
-        if self.fit.noise_df(self.fit.draws) is not None:  # tails need many quantiles of the noise's variance
+        if self.fit.noise_df(index) is not None:  # tails need many quantiles of the noise's variance
             index = self.fit.spread(max(len(index), 200))
-        draws, ranks = self.fit.select(index), np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
-        multiplier = self.fit.noise_multipliers(draws, (ranks + 0.5) / len(index))
+        ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
+        multiplier = self.fit.noise_multipliers(index, (ranks + 0.5) / len(index))
 
         def summarise(tile: Moments) -> Tensor:
             means, variances = tile.mean(of), tile.variance(of)
@@ -86,7 +88,9 @@ class Summariser:
             centres, spreads = (part.movedim(0, -1).reshape(-1, len(index)) for part in (means, variances))
             return mixture_quantiles(centres, spreads, probabilities).unflatten(1, means.shape[1:])
 
-        return list(self._tiled(draws, self.cells(draws, self._random(4), redraw=False), summarise))
+        return list(
+            self._tiled(len(index), self.cells(self.fit.draws, index, self._random(4), redraw=False), summarise)
+        )
 
     def variance(self, of: str) -> Tensor:
         """That of the normal with the same central 68% interval, which heavy tails do not inflate."""
@@ -108,11 +112,11 @@ class Summariser:
         """Joint draws, as (draw, subject, feature, time)."""
         random, results = self._random(5, *stream), []
         for start in range(0, len(index), self.batch):
-            draws = self.fit.select(index[start : start + self.batch])
-            cells = self.cells(draws, random)
+            chosen = index[start : start + self.batch]
+            cells = self.cells(self.fit.draws, chosen, random)
             value = cells.draw(of, random)
             results.append(
-                add_noise(value, cells.at().noise_variance(), self.fit.noise_df(draws), random)
+                add_noise(value, cells.at().noise_variance(), self.fit.noise_df(chosen), random)
                 if of == "value"
                 else value
             )

@@ -43,8 +43,9 @@ class Panel(NamedTuple):
 
     def functions(self, coefficients: Tensor) -> Tensor:
         """Splines that all features share, (chain, spline, function), as (chain, feature, slot, subject, spline)."""
-        table = self.basis[:, : coefficients.shape[-1]] @ coefficients.mT
-        return table.index_select(1, self.position.flatten()).unflatten(1, self.position.shape)
+        basis, place = self.basis[:, : coefficients.shape[-1]], self.position.flatten()
+        values = (basis @ coefficients.flatten(0, 1).T).index_select(0, place)  # whole rows copy fastest
+        return values.view(*self.position.shape, *coefficients.shape[:2]).movedim(3, 0)
 
     def design(self, size: int) -> Tensor:
         """The first basis functions, as (1, feature, slot, subject, function)."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import records
 from .blocks import Block, Design
 from .state import Local, Shared, State
 
@@ -68,17 +69,21 @@ def blank_local(block: Block, shared: Shared, core: int) -> Local:
     )
 
 
-def unpack(draw: Draw, block: Block) -> Local:
-    """The kept parameters of any block of subjects."""
+def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
+    """The kept parameters of any block of subjects in the chosen draws, at a cost that the others do not affect."""
 
-    def by_visit(values: Tensor) -> Tensor:
-        return values[:, :, block.rows] * block.visits.mask
+    def pick(values: Tensor, places: Tensor) -> Tensor:
+        middle = torch.arange(values.shape[1], device=index.device)
+        return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape)
 
-    local = blank_local(block, draw.shared, draw.scores.shape[-1])._replace(
-        scores=draw.scores[:, block.subjects],
-        scale=draw.scale[:, :, block.subjects],
-        factor_scale=draw.factor_scale[:, :, block.subjects],
+    shared = records.apply(lambda tensor: tensor.index_select(0, index), draw.shared)
+    local = blank_local(block, shared, draw.scores.shape[-1])._replace(
+        scores=draw.scores[index[:, None], block.subjects],
+        scale=pick(draw.scale, block.subjects),
+        factor_scale=pick(draw.factor_scale, block.subjects),
     )
     if draw.factors.shape[2]:
-        local = local._replace(factors=by_visit(draw.factors))
-    return local._replace(weights=block.to_slots(by_visit(draw.weights))) if draw.weights.numel() else local
+        local = local._replace(factors=pick(draw.factors, block.rows) * block.visits.mask)
+    if draw.weights.numel():
+        local = local._replace(weights=block.to_slots(pick(draw.weights, block.rows) * block.visits.mask))
+    return shared, local

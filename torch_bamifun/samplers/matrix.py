@@ -27,9 +27,9 @@ class MatrixSampler(HierarchicalSampler):
         def draw(number: int) -> tuple[Tensor, Tensor]:
             block, local = self.blocks[number], locals_[number]
             projected = projection.project(block, before, local, covariances[number])
-            conditional = projection.score_conditional(block, before, projected, self.covariate_precision)
+            conditional = projection.score_conditional(block, projected, self.covariate_precision)
             locals_[number] = scores.draw_scores(block, local, conditional, self.randoms[number])
-            return projection.curve_statistics(block, before, locals_[number], projected)
+            return projection.curve_statistics(block, locals_[number], projected)
 
         whole = components.component_likelihood(*self.team.total(draw, range(len(self.blocks))))
         chosen, frequency = components.choose_components(before.components, random), self._frequency(before)

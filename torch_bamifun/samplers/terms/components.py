@@ -4,11 +4,11 @@ from torch import Tensor
 
 from ...numerics import symmetric
 from ...numerics.gaussian import Gaussian, times_vector
+from ...numerics.products import product
 from ...numerics.random import Random
 from ..blocks import Panel
 from ..state import Splines
-from . import fitted
-from .covariance import Covariance
+from .covariance import Covariance, projections
 from .smoothness import prior_variance, update_spectrum
 
 JOINT_COEFFICIENTS = 768  # the cost of a joint draw grows with the square of this, and then with its cube
@@ -33,7 +33,8 @@ def curve_grams(design: Tensor, covariance: Covariance) -> Tensor:
 
 def weighted_sums(weights: Tensor, grams: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
     """Sums over curves of c c' (x) gram, packed on both axes, and of c slope'. `weights` is c: (chain, r, curve)."""
-    return symmetric.products(weights, 1) @ symmetric.pack(grams).flatten(1, 2), weights @ slopes.flatten(1, 2)
+    sums = product(symmetric.products(weights, 1), grams.flatten(1, 2).flatten(2))
+    return symmetric.pack(sums.unflatten(2, grams.shape[3:])), weights @ slopes.flatten(1, 2)
 
 
 def component_statistics(
@@ -41,7 +42,7 @@ def component_statistics(
 ) -> tuple[Tensor, Tensor]:
     """Sums over curves of c_r c_s Theta' K^-1 Theta and of c_r Theta' K^-1 residual; c is `weights`."""
     design = panel.design(size)
-    slopes = fitted.projections(covariance.solve(residual), design)
+    slopes = projections(covariance.solve(residual), design)
     return weighted_sums(weights.flatten(1, 2).mT[:, chosen].contiguous(), curve_grams(design, covariance), slopes)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...numerics import symmetric
 from ...numerics.gaussian import Gaussian
+from ...numerics.products import product
 from ..blocks import Block
 from ..state import Local, Shared, sizes_of
 from . import centring, components, fitted, pairs, scores
@@ -43,7 +44,7 @@ class WhitenedCore:
 
 def _pool(entries: Tensor, loadings: Tensor) -> Tensor:
     """The sum over features of w w' (x) K^-1: (chain, packed components, pair, subject)."""
-    return (symmetric.products(loadings.mT.contiguous(), 1) @ entries.flatten(2)).unflatten(2, entries.shape[2:])
+    return product(symmetric.products(loadings.mT.contiguous(), 1), entries.flatten(2)).unflatten(2, entries.shape[2:])
 
 
 def _load(solved: Tensor, loadings: Tensor) -> Tensor:
@@ -120,7 +121,7 @@ def _in_basis(pooled: Tensor, design: Tensor) -> Tensor:
     """From pairs of slots to pairs of basis functions, summed over subjects."""
     early, late = (end[0].flatten(1) for end in pairs.ends(design))
     if 4 * pooled.shape[1] > len(early):
-        return pooled @ symmetric.cross_products(early, late, 0).T
+        return product(pooled, symmetric.cross_products(early, late, 0).T)
     half = (pooled[:, :, None] * early) @ late.T  # with few components, the functions' products are the larger array
     return symmetric.pack(half + half.mT)
 

@@ -50,6 +50,17 @@ def inverse_deviation(panel: Panel, process: Process, scale: Tensor) -> Tensor:
     return deviation_power(squashed, process, -1).mul_(scale.rsqrt()[:, :, None])
 
 
+def projections(values: Tensor, columns: Tensor) -> Tensor:
+    """Each curve's columns' values: (chain, feature, subject, column)."""
+    if columns.shape[:2] == (1, 1):  # one product a subject serves all chains and features
+        found = values.flatten(0, 1).permute(2, 0, 1).contiguous() @ columns[0, 0].transpose(0, 1)
+        return found.transpose(0, 1).unflatten(0, values.shape[:2])
+    if columns.shape[1] == 1 and columns.shape[-1] > 2:
+        found = values.permute(3, 0, 1, 2).contiguous() @ columns[:, 0].permute(2, 0, 1, 3)
+        return found.permute(1, 2, 0, 3)
+    return (columns * values[..., None]).sum(2)
+
+
 class Covariance(NamedTuple):
     """K0 is K without the level."""
 
@@ -77,9 +88,9 @@ class Covariance(NamedTuple):
         """
         _, ones, shrink = self._level_root()
         *steps, ones = torch.stack([s.movedim(2, 0) for s in (*self.filter.column_steps(self.inverse_deviation), ones)])
-        whitened, ones = whiten_columns(_fill_lanes(columns).movedim(2, 0), steps, -5), ones[..., None]
-        along = (whitened * ones).sum(0).mul_(shrink[:, :, 0, :, None])
-        return whitened.addcmul_(ones, along, value=-1)[..., : columns.shape[-1]].movedim(0, 2)
+        filled = fill_lanes(columns)
+        whitened, along = whiten_columns(filled.movedim(2, 0), steps, -5), projections(self.pull * shrink, filled)
+        return whitened.addcmul_(ones[..., None], along.contiguous(), value=-1)[..., : columns.shape[-1]].movedim(0, 2)
 
     def whiten_values(self, values: Tensor) -> Tensor:
         """W values, for (chain, feature, slot, subject)."""
@@ -89,10 +100,11 @@ class Covariance(NamedTuple):
 
     def feature_products(self, columns: Tensor) -> Tensor:
         """Each feature's sum over subjects of columns' K^-1 columns."""
-        whitened = whiten_columns(_fill_lanes(columns), self.filter.column_steps(self.inverse_deviation), -3)
-        whitened = whitened[..., : columns.shape[-1]].flatten(2, 3)
+        whitened = whiten_columns(fill_lanes(columns), self.filter.column_steps(self.inverse_deviation), -3)
+        whitened, count = whitened.flatten(2, 3), columns.shape[-1]
+        whitened = whitened if whitened.shape[-1] - count <= 4 else whitened[..., :count]  # full lanes multiply faster
         along = torch.einsum("cjsi,cjsip->cjip", self.pull * self.level_precision.rsqrt(), columns)
-        return whitened.mT @ whitened - along.mT @ along
+        return (whitened.mT @ whitened)[..., :count, :count] - along.mT @ along
 
     def draw_level(self, residual: Tensor, random: Random | None) -> Tensor:
         """Each curve's constant, (chain, feature, 1, subject), with its rough part integrated out."""
@@ -104,7 +116,7 @@ class Covariance(NamedTuple):
         return self.filter.draw_state(residual * self.inverse_deviation, random) / self.inverse_deviation
 
 
-def _fill_lanes(columns: Tensor) -> Tensor:
+def fill_lanes(columns: Tensor) -> Tensor:
     count = columns.shape[-1]
     return torch.nn.functional.pad(columns, (0, -count % LANES)) if count % LANES and count > 2 else columns
 

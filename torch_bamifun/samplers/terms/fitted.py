@@ -62,15 +62,14 @@ def curve_weights(shared: Shared, local: Local) -> Tensor:
 
 def weighted_sum(panel: Panel, coefficients: Tensor, weights: Tensor) -> Tensor:
     """The sum of splines (chain, spline, function) with weights (chain, feature, subject, spline)."""
-    functions = panel.functions(coefficients)
-    if functions.shape[1] == 1 and weights.shape[1] > 1:  # shared times: one small product a subject
-        return (weights.transpose(1, 2) @ functions[:, 0].permute(0, 2, 3, 1)).permute(0, 2, 3, 1)
-    return (functions * weights[:, :, None]).sum(-1)
-
-
-def projections(values: Tensor, columns: Tensor) -> Tensor:
-    """Each curve's columns' values: (chain, feature, subject, column)."""
-    return (columns * values[..., None]).sum(2)
+    if len(panel.position) > 1:
+        return (panel.functions(coefficients) * weights[:, :, None]).sum(-1)
+    if panel.is_shared_by(weights.shape[1]):  # one small product a subject
+        functions = panel.functions(coefficients)[:, 0].permute(0, 2, 3, 1)
+        return (weights.transpose(1, 2) @ functions).permute(0, 2, 3, 1)
+    splines = (weights.flatten(1, 2) @ coefficients).view(-1, weights.shape[2], coefficients.shape[-1])
+    values = splines.transpose(0, 1) @ panel.design(coefficients.shape[-1])[0, 0].permute(1, 2, 0)
+    return values.permute(1, 2, 0).contiguous().unflatten(0, weights.shape[:2])
 
 
 def factor_loadings(shared: Shared) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...numerics import symmetric
+from ...numerics.products import product
 from .covariance import Covariance
 
 TINY = 1e-18  # keeps long products of decays from turning denormal and slow
@@ -50,7 +51,7 @@ def ends(columns: Tensor) -> tuple[Tensor, Tensor]:
 def feature_products(own: Tensor, columns: Tensor) -> Tensor:
     """Each feature's sum over subjects of columns' K^-1 columns, from its `entries`."""
     products = symmetric.cross_products(*ends(columns), 1)
-    return symmetric.unpack(products.flatten(2) @ own.flatten(2).mT, columns.shape[-1], 1).permute(0, 3, 1, 2)
+    return symmetric.unpack(product(products.flatten(2), own.flatten(2).mT), columns.shape[-1], 1).permute(0, 3, 1, 2)
 
 
 def dense(own: Tensor, slots: int) -> Tensor:

@@ -12,21 +12,25 @@ from torch import Tensor
 from ...numerics.gaussian import Gaussian, times_vector
 from ..blocks import Block
 from ..state import Local, Shared
-from . import components, fitted, scores
+from . import components, scores
 from .components import Chosen
-from .covariance import Covariance
+from .covariance import Covariance, projections
 from .features import feature_vector
 
 
 class Projection(NamedTuple):
     grams: Tensor  # Theta' K^-1 Theta: (chain, 1, subject, function, function)
     slopes: Tensor  # Theta' K^-1 (values - the mean under the known covariates)
+    free: Tensor  # (chain, curve, function): the curves whose weights are drawn, w u and then any with gaps
+    pushed: Tensor  # (chain, curve, subject, function): those times the Gram matrices
 
 
 def project(block: Block, shared: Shared, local: Local, covariance: Covariance) -> Projection:
     design = block.cells.design(shared.mean.coefficients.shape[-1])
-    slopes = fitted.projections(covariance.solve(scores.target(block, shared, local)), design)
-    return Projection(components.curve_grams(design, covariance), slopes)
+    slopes = projections(covariance.solve(scores.target(block, shared, local)), design)
+    grams, known = components.curve_grams(design, covariance), block.covariates.shape[-1]
+    free = curves(shared)[:, known:] if block.unknown is None else curves(shared).roll(-known, 1)
+    return Projection(grams, slopes, free, (free @ grams.flatten(1, 3).mT).unflatten(2, slopes.shape[2:]))
 
 
 def curves(shared: Shared) -> Tensor:
@@ -34,24 +38,22 @@ def curves(shared: Shared) -> Tensor:
     return torch.cat([shared.mean.coefficients[:, 0], shared.loadings.mT * shared.components.coefficients], 1)
 
 
-def score_conditional(
-    block: Block, shared: Shared, projection: Projection, covariate_precision: Tensor
-) -> scores.ScoreConditional:
-    (chains, _, subjects, size), known = projection.slopes.shape, block.covariates.shape[-1]
-    table = curves(shared)[:, known:] if block.unknown is None else curves(shared).roll(-known, 1)
-    half = table @ projection.grams.view(chains, -1, size).mT
-    precision = (table @ half.view(chains, -1, size).mT).unflatten(2, (-1, subjects)).permute(0, 3, 1, 2)
-    linear = projection.slopes[:, 0] @ table.mT
+def score_conditional(block: Block, projection: Projection, covariate_precision: Tensor) -> scores.ScoreConditional:
+    free = projection.free
+    precision = (free @ projection.pushed.flatten(1, 2).mT).unflatten(2, (free.shape[1], -1)).permute(0, 3, 1, 2)
+    linear = projection.slopes[:, 0] @ free.mT
     if block.unknown is not None:
-        free = torch.nn.functional.pad(block.unknown, (table.shape[1] - known, 0), value=1.0)
-        precision, linear = precision * (free[:, :, None] * free[:, None]), linear * free
+        drawn = torch.nn.functional.pad(block.unknown, (free.shape[1] - block.unknown.shape[1], 0), value=1.0)
+        precision, linear = precision * (drawn[:, :, None] * drawn[:, None]), linear * drawn
     return scores.integrate(block, Gaussian(precision, linear), None, covariate_precision)
 
 
-def curve_statistics(block: Block, shared: Shared, local: Local, projection: Projection) -> tuple[Tensor, Tensor]:
+def curve_statistics(block: Block, local: Local, projection: Projection) -> tuple[Tensor, Tensor]:
     """The sums from which `components.component_likelihood` makes the likelihood of a change in `curves`."""
-    explained = torch.cat([local.covariates - block.covariates, local.scores], -1) @ curves(shared)
-    slopes = projection.slopes - (projection.grams * explained[:, None, :, :, None]).sum(3)
+    drawn = (
+        local.scores if block.unknown is None else torch.cat([local.scores, local.covariates - block.covariates], -1)
+    )
+    slopes = projection.slopes - (projection.pushed * drawn.mT[..., None]).sum(1, keepdim=True)
     weights = torch.cat([local.covariates.mT, local.scores.mT], 1)
     return components.weighted_sums(weights, projection.grams, slopes)
 

@@ -10,7 +10,7 @@ from ...numerics.random import Random
 from ..blocks import Block
 from ..state import Local, Shared
 from . import fitted
-from .covariance import Covariance
+from .covariance import Covariance, fill_lanes
 
 
 class ScoreConditional(NamedTuple):
@@ -45,7 +45,7 @@ def integrate(block: Block, likelihood: Gaussian, own: Tensor | None, covariate_
 def _regress(design: Tensor, response: Tensor) -> Gaussian:
     """Each subject's X'X and X'y, from (chain, feature, slot, subject[, column])."""
     rows = design.permute(0, 3, 1, 2, 4).flatten(2, 3)
-    return Gaussian(rows.mT @ rows, fitted.projections(response, design).sum(1))
+    return Gaussian(rows.mT @ rows, (response.flatten(1, 2).mT.contiguous()[:, :, None] @ rows)[:, :, 0])
 
 
 def target(block: Block, shared: Shared, local: Local) -> Tensor:
@@ -58,9 +58,13 @@ def score_conditional(
 ) -> ScoreConditional:
     """The regression of a subject's curves on w_jr u_r(t), with N(0, I) scores and all else in the covariance."""
     core, count = local.scores.shape[-1], shared.components.coefficients.shape[1]
-    columns, loadings = block.cells.functions(shared.components.coefficients), shared.loadings[:, :, None, None, :count]
+    coefficients, loadings = shared.components.coefficients, shared.loadings[..., :count]
     response = covariance.whiten_values(target(block, shared, local))
-    columns = covariance.whiten(columns * loadings) if loadings.shape[1] == 1 else covariance.whiten(columns) * loadings
+    # Scaling and padding the coefficients is cheaper than doing so to the columns.
+    alone = loadings.shape[1] == 1
+    coefficients = fill_lanes(coefficients.mT * loadings if alone else coefficients.mT).mT
+    columns = covariance.whiten(block.cells.functions(coefficients))[..., :count]
+    columns = columns if alone else columns * loadings[:, :, None, None]
     design, own = columns[..., :core], None
     if block.unknown is not None:
         gaps = covariance.whiten(torch.stack(fitted.effects(block.cells, shared), -1) * block.unknown)

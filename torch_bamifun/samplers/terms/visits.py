@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...numerics import symmetric
 from ...numerics.gaussian import Gaussian
+from ...numerics.products import product
 from ...numerics.random import Random
 from ..blocks import Block
 from ..state import Local, Shared
@@ -36,10 +37,12 @@ def factor_conditional(
     loadings = fitted.factor_loadings(shared)
     count = loadings.shape[-1]
     loadings = loadings.mT.contiguous()
-    gram = symmetric.unpack(symmetric.products(loadings, 1) @ block.to_visits(precision).flatten(2), count, 1)
-    linear = loadings @ block.to_visits(precision * noise).flatten(2) + (lasting * own_precision).flatten(2)
-    linear = linear + (gram * local.factors.flatten(2)[:, None]).sum(2)
+    gram = symmetric.unpack(product(symmetric.products(loadings, 1), block.to_visits(precision).flatten(2)), count, 1)
     gram.diagonal(dim1=1, dim2=2).add_(own_precision.flatten(2).mT)
+    slope = loadings @ block.to_visits(precision * noise).flatten(2) + (
+        (lasting - local.factors) * own_precision
+    ).flatten(2)
+    linear = slope + (gram * local.factors.flatten(2)[:, None]).sum(2)
     return Gaussian(gram.permute(0, 3, 1, 2), linear.mT)
 
 

@@ -3,6 +3,8 @@
 fits      whole fits at the paper's sizes, with mean and interval, beside TensorLy's masked CP and MEFISTO
 scaling   one sweep as subjects, features and the grid grow tenfold
 billion   10,000 x 200 x 500 from a long table: a sweep, where its time goes, and streaming
+processes that sweep, shared by two processes
+options   a sweep in float64, and its elementwise kernels under torch.compile
 busy      a fit alone, and beside another busy process
 predict   1,000 new curves
 published 2 x 1,000 sweeps of the published method
@@ -10,32 +12,47 @@ help      bamifun --help
 """
 
 import argparse
+import functools
 import importlib.util
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import study
 import torch
+import torch.distributed as dist
 from study import Row
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_bamifun as bf
-from torch_bamifun.samplers import driver, sizing
-from torch_bamifun.samplers.state import Sizes
+from torch_bamifun import running
+from torch_bamifun.numerics import products
+from torch_bamifun.samplers import sizing
+from torch_bamifun.samplers.state import Sizes, State
+from torch_bamifun.samplers.terms import covariance, pairs, process
 
 SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
+BILLION = 10_000, 200, 500, 5
+STEPS = {
+    "covariances": "covariances",
+    "_draw_centred_core": "scores and components",
+    "_draw_features": "features",
+    "_draw_residuals": "variances",
+    "_draw_factors": "factors",
+}
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -81,9 +98,9 @@ def _tensorly(data: np.ndarray, grid: np.ndarray) -> np.ndarray:
     from tensorly.decomposition import parafac
 
     seen, centre = ~np.isnan(data), np.nanmean(data, (0, -1), keepdims=True)
-    found = parafac(
-        np.where(seen, data - centre, 0), 16, 300, init="random", tol=0, mask=seen * 1.0, random_state=0, l2_reg=1.0
-    )
+    # A tolerance that is never met. At zero, TensorLy fills the gaps by a route that is several times as slow.
+    settings = {"init": "random", "tol": 1e-300, "mask": seen * 1.0, "random_state": 0, "l2_reg": 1.0}
+    found = parafac(np.where(seen, data - centre, 0), 16, 300, **settings)
     return found.to_tensor() + centre
 
 
@@ -130,54 +147,103 @@ class Captured(Exception):
     """Carries the sampler out of `impute`."""
 
 
-def sampler_for(table: pd.DataFrame, device: str) -> Any:
+def sampler_for(table: pd.DataFrame, device: str, **settings: Any) -> Any:
     def capture(sampler: Any, *_: Any) -> None:
         raise Captured(sampler)
 
-    from torch_bamifun import running
-
-    running.advance = capture
-    try:
-        bf.impute(table, seed=0, device=device)
-    except Captured as found:
-        return found.args[0]
-    finally:
-        running.advance = driver.advance
+    with mock.patch.object(running, "advance", capture):
+        try:
+            bf.impute(table, seed=0, device=device, **settings)
+        except Captured as found:
+            return found.args[0]
 
 
-def sweep(device: str, *shape: int, profile: bool = False) -> Row:
+def fastest(work: Callable[[], Any], repeats: int) -> float:
+    return min(timed(work)[1] for _ in range(repeats))
+
+
+def time_sweep(sampler: Any) -> tuple[State, float]:
     """Two chains at fixed sizes, so that shapes can be compared."""
-    sampler = sampler_for(cp_table(*shape), device)
-    with torch.no_grad():
-        with sampler.team.working(sampler.device):
-            state = sampler.sweep(sizing.start(sampler, SWEEP_SIZES, 2))
-            seconds = min(timed(lambda: sampler.sweep(state))[1] for _ in range(2 if profile else 5))
-            row = {"subjects x features x times": " x ".join(map(str, shape[:3])), "seconds a sweep": seconds}
-            shares: Counter[str] = Counter()
-            for step in ("covariances", "_draw_centred_core", "_draw_features", "_draw_residuals") * profile:
+    with sampler.team.working(sampler.device):
+        state = sampler.sweep(sizing.start(sampler, SWEEP_SIZES, 2))
+        return state, fastest(lambda: sampler.sweep(state), 5)
 
-                def watched(*given: Any, step: str = step) -> Any:
-                    result, spent = timed(lambda: getattr(type(sampler), step)(sampler, *given))
-                    shares[step.removeprefix("_draw_")] += spent
-                    return result
 
-                setattr(sampler, step, watched)
-            if not profile:
-                return row
-            whole = timed(lambda: sampler.sweep(state))[1]
-            row |= {f"{step} %": 100 * spent / whole for step, spent in shares.items()}
-        with FlopCounterMode(display=False) as counter:
-            sampler.sweep(state)
+@torch.inference_mode()
+def sweep(device: str, *shape: int) -> Row:
+    seconds = time_sweep(sampler_for(cp_table(*shape), device))[1]
+    return {"subjects x features x times": " x ".join(map(str, shape[:3])), "seconds": seconds}
+
+
+@torch.inference_mode()
+def profile(device: str) -> Row:
+    sampler = sampler_for(cp_table(*BILLION), device)
+    (state, seconds), spent = time_sweep(sampler), {}
+
+    def watched(step: str, *given: Any, **named: Any) -> Any:
+        result, spent[step] = timed(lambda: getattr(type(sampler), step)(sampler, *given, **named))
+        return result
+
+    vars(sampler).update({step: functools.partial(watched, step) for step in STEPS})
+    with sampler.team.working(sampler.device):
+        whole = timed(lambda: sampler.sweep(state))[1]
+    row = {"seconds a sweep": seconds} | {f"{name} %": 100 * spent[step] / whole for step, name in STEPS.items()}
+    # The counter sees neither other threads nor oneDNN.
+    with mock.patch.object(products, "has_onednn", lambda: False), FlopCounterMode(display=False) as counter:
+        sampler.sweep(state)
     square = torch.randn(2048, 2048, device=sampler.device)
-    rate = 2 * 2048**3 / min(timed(lambda: square @ square)[1] for _ in range(4))
+    rate = 2 * 2048**3 / fastest(lambda: products.product(square, square), 5)
     return row | {"matmul GFLOP/s": rate / 1e9, "% of that rate": 100 * counter.get_total_flops() / seconds / rate}
+
+
+@torch.inference_mode()
+def half_of_sweep(device: str, rank: int, folder: str) -> Row:
+    cuda = device.startswith("cuda")
+    if cuda:
+        torch.cuda.set_device(rank)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    dist.init_process_group("nccl" if cuda else "gloo", Path(folder, "store").as_uri(), rank=rank, world_size=2)
+    torch.set_num_threads(max(1, torch.get_num_threads() // 2))
+    table = cp_table(BILLION[0] // 2, *BILLION[1:])
+    table["subject"] = 2 * table["subject"] + rank
+    sampler = sampler_for(table, "cuda" if cuda else device, execution=bf.Execution(distributed=True))
+    state, seconds = time_sweep(sampler)
+    sampler.team.bytes_reduced = 0
+    sampler.sweep(state)
+    dist.destroy_process_group()
+    return {"process": rank, "seconds a sweep": seconds, "MB all-reduced": sampler.team.bytes_reduced / 1e6}
+
+
+@torch.inference_mode()
+def options(device: str) -> Row:
+    """Each figure is the time with the option over the time without, on a tenth of the billion."""
+    table = cp_table(BILLION[0] // 10, *BILLION[1:])
+    sampler = sampler_for(table, device)
+    state, seconds = time_sweep(sampler)
+    row = {"float64 sweep": time_sweep(sampler_for(table, device, dtype=torch.float64))[1] / seconds}
+    block, local, cells, own = sampler.blocks[0], state.locals[0], state.shared.cells, sampler.covariances(state)[0]
+    part = process.Residuals(
+        block.cells, block.values + 0 * own.pull, None, own.filter, local.scale, local.weights, None
+    )
+    kernels = {
+        covariance.build_covariance: (block.cells, cells, local.scale, local.weights),
+        covariance.Covariance.solve: (own, part.values),
+        process.profile_likelihood: (part, cells),
+        process.kernel_statistics: (part, cells, cells.kernel + 0.1),
+        pairs.entries: (own,),
+    }
+    compiling = 0.0
+    with sampler.team.working(sampler.device):
+        for kernel, given in kernels.items():
+            compiled, plain = (functools.partial(f, *given) for f in (torch.compile(kernel, dynamic=False), kernel))
+            compiling += timed(compiled)[1]
+            row[f"compiled {kernel.__name__}"] = fastest(compiled, 20) / fastest(plain, 20)
+    return row | {"seconds to compile": compiling}
 
 
 def streaming(device: str) -> Row:
     """A run far too short to converge: it shows the memory of a whole call, and the pace of the results."""
-    posterior, seconds = timed(
-        lambda: bf.impute(cp_table(10_000, 200, 500, 5), seed=0, device=device, rank=8, warmup=1, draws=4)
-    )
+    posterior, seconds = timed(lambda: bf.impute(cp_table(*BILLION), seed=0, device=device, rank=8, warmup=1, draws=4))
     block = next(posterior.blocks())
     spent = timed(lambda: (block.mean(), block.interval()))[1]
     return {
@@ -210,22 +276,23 @@ def published(device: str) -> Row:
 
 def help_time(device: str) -> Row:
     command = [sys.executable, "-m", "torch_bamifun", "--help"]
-    return {"seconds for --help": min(timed(lambda: subprocess.run(command, capture_output=True))[1] for _ in range(3))}
+    return {"seconds for --help": fastest(lambda: subprocess.run(command, capture_output=True), 3)}
 
 
-def _measure(task: Callable[..., Row], arguments: tuple[Any, ...], options: Row) -> Row:
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def _measure(task: Callable[..., Row], *arguments: Any) -> Row:
     warnings.simplefilter("ignore")
-    _ = bf.impute  # imports are not timed
-    row = task(*arguments, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return row | {"peak GB": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)}
+    _, imports = bf.impute, _peak()  # imports are not timed
+    row = task(*arguments)
+    return row | {"peak GB": _peak()} | ({"GB above imports": _peak() - imports} if task is sweep else {})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument(
-        "tasks", nargs="*", default=["fits", "scaling", "billion", "busy", "predict", "published", "help"]
-    )
+    parser.add_argument("tasks", nargs="*", help="all by default")
     parser.add_argument(
         "--data",
         nargs="+",
@@ -238,9 +305,23 @@ def main() -> None:
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         sys.exit("SKIPPED: there is no CUDA device.")
 
-    def run(task: Callable[..., Row], *given: Any, **options: Any) -> Row:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_measure, task, (arguments.device, *given), options).result()
+    def together(task: Callable[..., Row], *calls: tuple[Any, ...]) -> list[Row]:
+        with ProcessPoolExecutor(len(calls), multiprocessing.get_context("spawn")) as pool:
+            return [job.result() for job in [pool.submit(_measure, task, arguments.device, *call) for call in calls]]
+
+    def run(task: Callable[..., Row], *given: Any) -> Row:
+        return together(task, given)[0]
+
+    def scaling() -> list[Row]:
+        rows = [run(sweep, *shape, 10) for shape in [(800, 20, 100), (8000, 20, 100), (800, 200, 100), (800, 20, 1000)]]
+        ratios = {"time ratio": "seconds", "memory ratio": "GB above imports"}
+        return [row | {ratio: row[name] / rows[0][name] for ratio, name in ratios.items()} for row in rows]
+
+    def processes() -> list[Row]:
+        if arguments.device.startswith("cuda") and torch.cuda.device_count() < 2:
+            return [{"SKIPPED": "there is no second CUDA device"}]
+        with tempfile.TemporaryDirectory() as folder:
+            return together(half_of_sweep, (0, folder), (1, folder))
 
     def fits() -> list[Row]:
         rows = []
@@ -252,15 +333,15 @@ def main() -> None:
             rows += [row | {"our time / theirs": own[0]["seconds"] / row["seconds"]} for row in own]
         return rows
 
-    shapes = [(400, 20, 100, 10), (4000, 20, 100, 10), (400, 200, 100, 10), (400, 20, 1000, 10)]
-    tasks = {"fits": fits, "scaling": lambda: [run(sweep, *shape) for shape in shapes]}
-    tasks["billion"] = lambda: [run(sweep, 10_000, 200, 500, 5, profile=True), run(streaming)]
-    for name, task in {"busy": busy, "predict": predict, "published": published, "help": help_time}.items():
+    tasks = {"fits": fits, "scaling": scaling, "billion": lambda: [run(profile), run(streaming)]}
+    tasks["processes"] = processes
+    singles = {"options": options, "busy": busy, "predict": predict, "published": published, "help": help_time}
+    for name, task in singles.items():
         tasks[name] = lambda task=task: [run(task)]
     if unknown := set(arguments.tasks) - set(tasks):
         parser.error(f"unknown tasks {sorted(unknown)}; choose from {list(tasks)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in arguments.tasks:
+    for name in arguments.tasks or tasks:
         table = pd.DataFrame(tasks[name]()).map(
             lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell, na_action="ignore"
         )

@@ -14,6 +14,7 @@ from helpers import as_table, assert_sound, coverage_error, gappy, quick, relati
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
+from torch_bamifun.samplers.blocks import Design
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -113,6 +114,16 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
     assert_array_equal(resumed.imputations(4), quick(data, **settings).imputations(4))
     with pytest.raises(bf.InputError, match="other data or settings"):
         quick(data + 1, **settings, execution=bf.Execution(checkpoint=path))
+
+
+def test_a_checkpoint_keeps_its_own_blocks(tmp_path, monkeypatch):
+    data, execution = gappy(10, 3, 10), bf.Execution(checkpoint=tmp_path / "run")
+    with monkeypatch.context() as patch:
+        patch.setattr(Design, "partition", lambda *_: [np.arange(0, 10, 2), np.arange(1, 10, 2)])
+        quick(data, execution=execution)
+        longer = quick(data, draws=16).imputations(4)
+    assert_array_equal(quick(data, draws=16, execution=execution).imputations(4), longer)
+    assert not np.array_equal(quick(data, draws=16).imputations(4), longer)
 
 
 @pytest.mark.parametrize("method", ["hierarchical", "published"])

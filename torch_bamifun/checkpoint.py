@@ -41,12 +41,18 @@ class Checkpoint:
     def save(self, sampler: GibbsSampler, run: Run, extras: dict[str, Any]) -> None:
         tensors = dict(records.named_tensors(run.state, "state."))
         tensors |= {f"stream.{n}": stream.generator.get_state() for n, stream in enumerate(sampler.streams)}
+        tensors |= {f"group.{n}": torch.tensor(group) for n, group in enumerate(sampler.groups)}
         if run.kept:
             tensors |= dict(records.named_tensors(records.concatenate(run.kept), "kept."))
             tensors["trace"] = torch.cat(run.trace)
         counters = {name: getattr(run, name) for name in ("sweeps", "goal", "thinning")}
         header = {"identity": self.identity, "run": counters, "options": sampler.options, "dtype": str(sampler.dtype)}
         write_archive(self.path, "checkpoint", header | extras, {name: t.cpu().numpy() for name, t in tensors.items()})
+
+    def groups(self) -> list[np.ndarray]:
+        """The saved state's blocks of subjects, which another release might cut differently."""
+        count = sum(name.startswith("group.") for name in self.arrays)
+        return [self.arrays[f"group.{number}"] for number in range(count)]
 
     def forget(self) -> None:
         """Do not resume from what was read; the next save replaces it."""

@@ -97,6 +97,7 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
         basis_size=request.basis.size,
         student=student,
         priors=model.priors,
+        groups=request.checkpoint.groups() if request.checkpoint else (),
     )
     sampler.guarded = guarded
     job = Job(

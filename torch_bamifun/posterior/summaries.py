@@ -16,7 +16,7 @@ BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, 
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 200_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
-MEAN_DRAWS, MIXTURE_DRAWS = (48, 400), (64, 400)
+MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 BAND_DRAWS = 600
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -66,7 +66,8 @@ class Summariser:
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
     def mean(self, of: str) -> Tensor:
-        index = self._index(MEAN_DRAWS)
+        # The subjects' own parameters are integrated out, and the rest change too slowly to need every draw.
+        index = self._index((MEAN_DRAWS, max(MEAN_DRAWS, self.fit.count // 2)))
         return self._tiled(
             len(index), self.cells(self.fit.draws, index, None), lambda tile: tile.mean(of).mean(0, keepdim=True)
         )[0]

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,8 +23,9 @@ class GibbsSampler(ABC, Generic[StateT, DrawT]):
     def __init__(self, chains: int, key: Sequence[int], device: torch.device, dtype: torch.dtype, team: Team) -> None:
         self.chains, self.team, self.device, self.dtype = chains, team, device, dtype
         self.random = Random([*key, 0], device, dtype)  # the same in every process
-        # Beside the state, these two are all that a checkpoint must save.
+        # Beside the state, these three are all that a checkpoint must save.
         self.streams = [self.random]
+        self.groups: Sequence[np.ndarray] = ()  # the subjects of each block
         self.options: dict[str, int] = {}  # what warm-up decided
 
     @abstractmethod

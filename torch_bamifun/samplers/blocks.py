@@ -14,7 +14,10 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..numerics.splines import SplineBasis
 
-BLOCK_CELLS = 120_000  # chains x features x slots x subjects: a column or two of this size stays in the cache
+# Chains x features x slots x subjects. Smaller blocks leave threads waiting for the interpreter; the columns of
+# larger ones outgrow what the allocator keeps at hand.
+BLOCK_CELLS = 250_000
+PADDING_CELLS = 65_000  # empty slots that cost as much as the calls for one more block
 SHARING_FEATURES = 4
 BLOCK_CURVES = 180  # below this many curves, the loops over slots cost more than the arithmetic
 
@@ -94,22 +97,22 @@ class Design:
         dtype = torch.long if array.dtype.kind == "i" else self.dtype
         return torch.tensor(np.ascontiguousarray(array), dtype=dtype).to(self.device)
 
-    def partition(self, chains: int) -> list[np.ndarray]:
-        """Groups of subjects with like numbers of visits, so that little is padding."""
+    def partition(self, chains: int, load: float = 1.0) -> list[np.ndarray]:
+        """Groups of subjects with like numbers of visits. `load` is the work for a cell, relative to the usual."""
         counts = np.diff(self.data.starts)
         order = np.argsort(-counts, kind="stable")
         features = self.data.feature_count
         filled = np.mean(~np.isnan(self.data.values[:10_000])) if len(self.data.values) else 1.0
-        limit = BLOCK_CELLS * (1 if self.device.type == "cpu" else 64)
-        per_visit = chains * features * (filled if filled < 0.5 else 1.0)
-        pieces = int(np.ceil(counts.sum() * per_visit / limit))
+        per_visit = load * chains * features * (filled if filled < 0.5 else 1.0)
+        per_visit /= 1 if self.device.type == "cpu" else 32
+        pieces = int(np.ceil(counts.sum() * per_visit / BLOCK_CELLS))
         budget = counts.sum() / max(1, pieces + pieces % 2 * (pieces > 1))  # an even number shares out better
         fewest = -(-BLOCK_CURVES // (chains * features))
         groups, start = [], 0
         while start < len(order):
             sizes = counts[order[start:]]
             real, padded = np.cumsum(sizes), sizes[0] * np.arange(1, len(sizes) + 1)
-            size = max(fewest, int(np.sum((real - sizes < budget) & ((padded - real) * per_visit <= limit / 2))))
+            size = max(fewest, int(np.sum((real - sizes < budget) & ((padded - real) * per_visit <= PADDING_CELLS))))
             size = len(sizes) if len(sizes) - size < fewest / 2 else size
             groups.append(np.sort(order[start : start + size]))
             start += size

@@ -17,7 +17,7 @@ from .draws import Draw, Packer
 from .priors import NOISE_DF, PROFILE_SIZE, model_prior
 from .state import Local, Shared, Sizes, State
 from .team import Team
-from .terms import fitted, noise, process, shifts, visits
+from .terms import fitted, noise, pairs, process, shifts, visits
 from .terms.covariance import Covariance, build_covariance
 from .terms.population import update_population
 
@@ -44,12 +44,13 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         basis_size: int | None = None,
         student: bool = False,
         priors: Priors | None = None,
+        groups: Sequence[np.ndarray] = (),
     ) -> None:
         super().__init__(chains, key, design.device, design.dtype, team)
         self.design, self.covariate_precision, self.student = design, covariate_precision, student
         self.rank, self.basis_size = rank, basis_size
         self.options.update(joint=0, tried=0, full=1)
-        groups = design.partition(chains)
+        self.groups = groups = groups or design.partition(chains, self._load())
         self.blocks = [design.block(group) for group in groups]
         self.packer = Packer(design, groups)
         # A stream for each block makes the result independent of the threads.
@@ -67,6 +68,12 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         self.features_per_visit = sum(cells for cells, _ in shares) / sum(count for _, count in shares)
         unpacked = all(block.visit_of_slot is None for block in self.blocks)
         self.longest = max(team.gather(max(len(block.rows) for block in self.blocks) if unpacked else 10**9))
+
+    def _load(self) -> float:
+        """See `Design.partition`. Short series of many features need no columns for each cell."""
+        data = self.design.data
+        short = pairs.suit_features(data.feature_count, int(np.diff(data.starts).max()))
+        return max(1, (self.rank or 0) / 14) ** 1.5 * (0.5 if short else 1)
 
     @abstractmethod
     def size_limits(self) -> tuple[Sizes, Sizes]:

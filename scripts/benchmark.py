@@ -50,8 +50,11 @@ STEPS = {
     "covariances": "covariances",
     "_draw_centred_core": "scores and components",
     "_draw_features": "features",
-    "_draw_residuals": "variances",
+    "_draw_levels": "levels and noise",
+    "_draw_noise": "levels and noise",
     "_draw_factors": "factors",
+    "_move_factors": "factors",
+    "_draw_variances": "variances",
 }
 
 
@@ -178,16 +181,17 @@ def sweep(device: str, *shape: int) -> Row:
 @torch.inference_mode()
 def profile(device: str) -> Row:
     sampler = sampler_for(cp_table(*BILLION), device)
-    (state, seconds), spent = time_sweep(sampler), {}
+    (state, seconds), spent = time_sweep(sampler), dict.fromkeys(STEPS.values(), 0.0)
 
-    def watched(step: str, *given: Any, **named: Any) -> Any:
-        result, spent[step] = timed(lambda: getattr(type(sampler), step)(sampler, *given, **named))
+    def watched(step: str, *given: Any) -> Any:
+        result, own = timed(lambda: getattr(type(sampler), step)(sampler, *given))
+        spent[STEPS[step]] += own
         return result
 
     vars(sampler).update({step: functools.partial(watched, step) for step in STEPS})
     with sampler.team.working(sampler.device):
         whole = timed(lambda: sampler.sweep(state))[1]
-    row = {"seconds a sweep": seconds} | {f"{name} %": 100 * spent[step] / whole for step, name in STEPS.items()}
+    row = {"seconds a sweep": seconds} | {f"{name} %": 100 * own / whole for name, own in spent.items()}
     # The counter sees neither other threads nor oneDNN.
     with mock.patch.object(products, "has_onednn", lambda: False), FlopCounterMode(display=False) as counter:
         sampler.sweep(state)

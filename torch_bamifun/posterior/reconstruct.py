@@ -46,9 +46,8 @@ def _settle(
         if block.values.requires_grad:
             conditional = scores.score_conditional(block, shared, local, covariance, covariate_precision)
         else:
-            conditional = core.choose_route(block, shared, local, covariance).score_conditional(
-                local, covariate_precision
-            )
+            route = core.choose_route(block, shared, local, covariance, scores_only=True)
+            conditional = route.score_conditional(local, covariate_precision)
         local = scores.draw_scores(block, local, conditional, random)
     residual = fitted.residual(block, shared, local)
     level = covariance.draw_level(residual, random)

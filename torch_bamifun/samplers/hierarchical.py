@@ -18,7 +18,7 @@ from .priors import NOISE_DF, PROFILE_SIZE, model_prior
 from .state import Local, Shared, Sizes, State
 from .team import Team
 from .terms import fitted, noise, pairs, process, shifts, visits
-from .terms.covariance import Covariance, build_covariance
+from .terms.covariance import Covariance, build_covariance, kernel_filter
 from .terms.population import update_population
 
 FLOAT32_INFORMATION = 1e5
@@ -72,7 +72,7 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
     def _load(self) -> float:
         """See `Design.partition`. Short series of many features need no columns for each cell."""
         data = self.design.data
-        short = pairs.suit_features(data.feature_count, int(np.diff(data.starts).max()))
+        short = pairs.suit_features(data.feature_count, int(np.diff(data.starts).max()), 32 + (self.rank or 0))
         return max(1, (self.rank or 0) / 14) ** 1.5 * (0.5 if short else 1)
 
     @abstractmethod
@@ -128,31 +128,36 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         shared, *shift = shifts.shift_means(state.shared, statistics, self._frequency(state.shared), self.random)
         return State(shared, tuple(shifts.shift_scores(local, *shift) for local in state.locals))
 
-    def _draw_residuals(
-        self, state: State, covariances: list[Covariance], climb: bool, needs_noise: bool = False
-    ) -> tuple[State, Noises]:
-        """Levels and variances; then, where it is needed, the white noise and the Student weights."""
-        shared, team = state.shared, self.team
-
-        def about_level(block: Block, local: Local, covariance: Covariance, random: Random) -> process.Residuals:
-            residual = fitted.residual(block, shared, local)
+    def _draw_levels(self, state: State, covariances: list[Covariance]) -> list[process.Residuals]:
+        def draw(block: Block, local: Local, covariance: Covariance, random: Random) -> process.Residuals:
+            residual = fitted.residual(block, state.shared, local)
             return process.about_level(block.cells, residual, covariance, local.scale, local.weights, random)
 
-        parts = team.map(about_level, self.blocks, state.locals, covariances, self.randoms)
-        cells, scales = process.update_process(
-            shared.cells, parts, self.cell_coverage, self.prior.cells, team, self.random, climb
+        return self.team.map(draw, self.blocks, state.locals, covariances, self.randoms)
+
+    def _draw_noise(
+        self, state: State, covariances: list[Covariance], parts: list[process.Residuals]
+    ) -> tuple[State, Noises]:
+        """The white noise, and given it any Student weights."""
+
+        def draw(block: Block, covariance: Covariance, part: process.Residuals) -> tuple[Tensor, Tensor]:
+            return noise.draw_noise(block, state.shared.cells, covariance, part.values, part.random)
+
+        noises = self.team.map(draw, self.blocks, covariances, parts)
+        return self._draw_weights(state, noises) if self.student else state, noises
+
+    def _draw_variances(self, state: State, parts: list[process.Residuals], climb: bool) -> State:
+        cells = state.shared.cells
+
+        def reweigh(part: process.Residuals, local: Local) -> process.Residuals:
+            return part._replace(filter=kernel_filter(part.panel, cells, local.weights), weights=local.weights)
+
+        parts = self.team.map(reweigh, parts, state.locals) if self.student else parts
+        updated, scales = process.update_process(
+            cells, parts, self.cell_coverage, self.prior.cells, self.team, self.random, climb
         )
         locals_ = tuple(local._replace(scale=scale) for local, scale in zip(state.locals, scales, strict=True))
-        state = State(shared._replace(cells=cells), locals_)
-        if not (self.student or needs_noise):
-            return state, []
-        noises = team.map(
-            lambda block, local, part: noise.draw_noise(block, cells, local, part.values, part.random),
-            self.blocks,
-            locals_,
-            parts,
-        )
-        return self._draw_weights(state, noises) if self.student else state, noises
+        return State(state.shared._replace(cells=updated), locals_)
 
     def _draw_weights(self, state: State, noises: Noises) -> State:
         """The degrees of freedom with the weights integrated out, then the weights."""

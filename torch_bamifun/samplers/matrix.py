@@ -18,7 +18,11 @@ class MatrixSampler(HierarchicalSampler):
     def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
         covariances = self.covariances(state)
         state = self._shift_means(self._draw_smooth(state, covariances))
-        return state if frozen else self._draw_residuals(state, covariances, climb)[0]
+        if frozen:
+            return state
+        parts = self._draw_levels(state, covariances)
+        state = self._draw_noise(state, covariances, parts)[0] if self.student else state
+        return self._draw_variances(state, parts, climb)
 
     def _draw_smooth(self, state: State, covariances: list[Covariance]) -> State:
         """Scores, then components, then the mean and the loadings, with levels and rough parts integrated out."""

@@ -42,7 +42,8 @@ def settle(
         local = local._replace(scale=_draw_scale(part, shared.cells, scales, True))
         if not (student or own):
             continue
-        white, precision = noise.draw_noise(block, shared.cells, local, part.values, random)
+        covariance = build_covariance(block.cells, shared.cells, local.scale, local.weights)
+        white, precision = noise.draw_noise(block, shared.cells, covariance, part.values, random)
         if student:
             conditional_weights = noise.weight_conditional(
                 white.detach().square() * precision, block.cells.mask, shared.noise_df

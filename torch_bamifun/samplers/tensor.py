@@ -9,7 +9,7 @@ from . import trial
 from .blocks import Block
 from .hierarchical import HierarchicalSampler, Noises
 from .state import Local, Sizes, State
-from .terms import centring, components, core, features, process, rotations, scores, shifts, visits
+from .terms import centring, components, core, features, fitted, process, rotations, scores, shifts, visits
 from .terms.covariance import Covariance
 
 
@@ -47,8 +47,13 @@ class TensorSampler(HierarchicalSampler):
             state = self._draw_factors_jointly(state, covariances, own)
         if frozen:
             return state
-        state, noises = self._draw_residuals(state, covariances, climb, needs_noise=bool(own))
-        return self._draw_factors(state, noises, own, climb) if own else state
+        parts = self._draw_levels(state, covariances)
+        if own:
+            state = self._draw_factors(*self._draw_noise(state, covariances, parts), parts, own)
+            state = self._move_factors(state, own, climb)
+        elif self.student:
+            state = self._draw_noise(state, covariances, parts)[0]
+        return self._draw_variances(state, parts, climb)
 
     def _draw_core(self, state: State, covariances: list[Covariance], centred: Sequence[core.Centred] = ()) -> State:
         """Scores, then components, with levels and rough parts integrated out."""
@@ -99,14 +104,24 @@ class TensorSampler(HierarchicalSampler):
             state.shared, tuple(self.team.map(draw, self.blocks, state.locals, covariances, own, self.randoms))
         )
 
-    def _draw_factors(self, state: State, noises: Noises, covariances: list[Covariance], climb: bool) -> State:
-        shared, team = state.shared, self.team
+    def _draw_factors(
+        self, state: State, noises: Noises, parts: list[process.Residuals], covariances: list[Covariance]
+    ) -> State:
+        """The factors at each visit. The residuals in `parts` follow them, in place."""
 
-        def draw(block: Block, local: Local, white: tuple[Tensor, Tensor], own: Covariance, random: Random) -> Local:
-            drawn = visits.draw_factors(block, shared, local, white[0], white[1].mul_(local.weights), own, random)
+        def draw(
+            block: Block, local: Local, white: tuple[Tensor, Tensor], part: process.Residuals, own: Covariance
+        ) -> Local:
+            precision = white[1].mul_(local.weights) if self.student else white[1]
+            drawn = visits.draw_factors(block, state.shared, local, white[0], precision, own, part.random)
+            part.values.sub_(fitted.factor_term(block, state.shared, drawn - local.factors))
             return local._replace(factors=drawn)
 
-        locals_ = team.map(draw, self.blocks, state.locals, noises, covariances, self.randoms)
+        return State(state.shared, tuple(self.team.map(draw, self.blocks, state.locals, noises, parts, covariances)))
+
+    def _move_factors(self, state: State, covariances: list[Covariance], climb: bool) -> State:
+        """Steps that leave the fit to the data as it is: shifts, rotations, and the factors' own processes."""
+        shared, locals_, team = state.shared, list(state.locals), self.team
         likelihood = team.total(
             lambda b, local, own: shifts.factor_likelihood(b, shared, local, own), self.blocks, locals_, covariances
         )

@@ -127,14 +127,19 @@ def _in_basis(pooled: Tensor, design: Tensor) -> Tensor:
 
 
 def choose_route(
-    block: Block, shared: Shared, local: Local, covariance: Covariance, centred: Centred = None
+    block: Block,
+    shared: Shared,
+    local: Local,
+    covariance: Covariance,
+    centred: Centred = None,
+    scores_only: bool = False,
 ) -> WhitenedCore | PairedCore:
     """The faster one, by rough nanoseconds for each curve, from timings on a CPU."""
     (features, slots), sizes = block.values.shape[1:3], sizes_of(shared, local)
     if block.unknown is None and block.cells.is_shared_by(features):
-        count, basis = sizes.core + sizes.deviation, sizes.basis
+        count, basis = sizes.core + sizes.deviation, 0 if scores_only else sizes.basis
         by_pair = 1 + count**2 * (0.03 + 0.8 / features) + min(basis, 2 * count**2) * basis * 0.3 / features
         by_slot = 1.5 * (basis + count) + 0.08 * (basis**2 + count**2)
-        if pairs.count(slots) * by_pair < 500 + slots * by_slot + 0.01 * (count * basis) ** 2:
+        if pairs.count(slots) * by_pair < 500 * (not scores_only) + slots * by_slot + 0.01 * (count * basis) ** 2:
             return PairedCore(block, shared, covariance, centred, sizes.core)
     return WhitenedCore(block, shared, covariance, centred)

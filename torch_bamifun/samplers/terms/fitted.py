@@ -76,12 +76,13 @@ def factor_loadings(shared: Shared) -> Tensor:
     return shared.loadings[..., shared.components.coefficients.shape[1] :]
 
 
+def factor_term(block: Block, shared: Shared, factors: Tensor) -> Tensor:
+    return block.to_slots((factor_loadings(shared) @ factors.flatten(2)).unflatten(2, factors.shape[2:]))
+
+
 def less_factors(block: Block, shared: Shared, local: Local) -> Tensor:
     """The values without the visit factors' part."""
-    if not local.factors.shape[1]:
-        return block.values
-    term = factor_loadings(shared) @ local.factors.flatten(2)
-    return block.values - block.to_slots(term.unflatten(2, local.factors.shape[2:]))
+    return block.values - factor_term(block, shared, local.factors) if local.factors.shape[1] else block.values
 
 
 def residual(block: Block, shared: Shared, local: Local) -> Tensor:

@@ -5,14 +5,16 @@ from torch import Tensor
 
 from ...numerics.random import Random
 from ..blocks import Block
-from ..state import Local, Process
-from .covariance import inverse_deviation, kernel_filter, kernel_parts
+from ..state import Process
+from .covariance import Covariance, kernel_parts
 
 
-def draw_noise(block: Block, cells: Process, local: Local, residual: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+def draw_noise(
+    block: Block, cells: Process, covariance: Covariance, residual: Tensor, random: Random
+) -> tuple[Tensor, Tensor]:
     """The white part of a residual without levels, and its precision at weight one (zero in an empty slot)."""
-    inverse = inverse_deviation(block.cells, cells, local.scale)
-    rough = kernel_filter(block.cells, cells, local.weights).draw_state(residual * inverse, random)
+    inverse = covariance.inverse_deviation
+    rough = covariance.filter.draw_state(residual * inverse, random)
     precision = inverse.square().mul_(block.cells.mask).div_(kernel_parts(cells)[0])
     return torch.addcdiv(residual, rough, inverse, value=-1), precision
 

@@ -19,9 +19,9 @@ def count(slots: int) -> int:
     return slots * (slots + 1) // 2
 
 
-def suit_features(features: int, slots: int) -> bool:
+def suit_features(features: int, slots: int, columns: int) -> bool:
     """Whether pairs give `feature_products` faster than whitening does. The constants are from timings on a CPU."""
-    return (slots + 1) * (1 + 20 / features) <= 16
+    return count(slots) * (4 + columns**2 * (0.012 + 1 / features)) < columns * (3 * slots + 15) and features >= 8
 
 
 def entries(covariance: Covariance) -> Tensor:

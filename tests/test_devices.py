@@ -10,7 +10,7 @@ import torch_bamifun as bf
 from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.samplers import published, sizing
-from torch_bamifun.samplers.terms import shifts
+from torch_bamifun.samplers.terms import core, pairs, shifts
 
 META = torch.device("meta")
 
@@ -40,6 +40,15 @@ def hierarchical(pattern):
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
 def test_a_hierarchical_sweep_stays_on_the_device(pattern):
     fake_sweep(*hierarchical(pattern))
+
+
+def test_so_does_a_sweep_by_pairs_of_visits(monkeypatch):
+    def paired(block, shared, local, covariance, centred):
+        return core.PairedCore(block, shared, covariance, centred, local.scores.shape[-1])
+
+    monkeypatch.setattr(core, "choose_route", paired)
+    monkeypatch.setattr(pairs, "suit_features", lambda *_: True)
+    fake_sweep(*hierarchical("many features"))
 
 
 @pytest.mark.parametrize("features", [1, 3])

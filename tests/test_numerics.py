@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torch_bamifun.numerics import splines, symmetric, tensors
+from torch_bamifun.numerics import products, splines, symmetric, tensors
 from torch_bamifun.numerics.gaussian import MANY_SYSTEMS, Gaussian, cholesky
 from torch_bamifun.numerics.markov import build_filter, scan
-from torch_bamifun.numerics.products import product
 from torch_bamifun.posterior import diagnostics
 from torch_bamifun.posterior.interpolate import Span, draws_last
 from torch_bamifun.posterior.mixture import mixture_quantiles
@@ -126,10 +125,12 @@ def test_packed_symmetric_products(size):
 
 @pytest.mark.parametrize("shape", [(2, 150, 170), (1, 150, 170), (150, 170)])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_large_products(shape, transposed):
+def test_large_products(shape, transposed, monkeypatch):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX512")  # it runs on others, only slower
+    monkeypatch.setattr(products, "has_onednn", products.has_onednn.__wrapped__)
     left, right = reference.stream(1).normal(2, 150, 130).mT, reference.stream(2).normal(*shape)
     right = right.mT.contiguous().mT if transposed else right
-    assert_close(product(left.float(), right.float()).double(), left @ right, atol=1e-4, rtol=1e-5)
+    assert_close(products.product(left.float(), right.float()).double(), left @ right, atol=1e-4, rtol=1e-5)
 
 
 def test_unfolding_and_khatri_rao_agree_and_leave_the_backend_alone():

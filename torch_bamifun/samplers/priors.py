@@ -12,6 +12,7 @@ from .terms.process import ProcessPrior
 
 PROFILE_SIZE = 12
 LEAST_SHARE = 0.01  # with no white noise at all, alternating draws would freeze
+LEAST_FACTOR_SHARE = 0.05  # below this, a factor's profile can stand in for a core component, and mixes very slowly
 SCALE_BOUND = 2.5  # on the log of a subject's scale
 PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .blocks import Block
 from .draws import blank_local
-from .priors import LEAST_SHARE
+from .priors import LEAST_FACTOR_SHARE
 from .state import Local, Population, Process, Shared, Sizes, Splines, State, sizes_of
 from .terms import features, fitted
 from .terms.covariance import Covariance
@@ -75,8 +75,9 @@ def start(sampler: "HierarchicalSampler", sizes: Sizes, chains: int) -> State:
         splines,
         loadings if count > 1 else torch.ones_like(loadings),
         prior.loadings.start(chains, 1, loadings.shape[-1]),
-        _start_process(prior.cells, chains, prior.least_share, 0.2, 0.7),
-        _start_process(prior.factors, chains, loadings.new_full((sizes.factor,), LEAST_SHARE), 1.0, 0.5),
+        # From little noise, a matrix's core interpolates sparse curves, and takes hundreds of sweeps to let go.
+        _start_process(prior.cells, chains, prior.least_share, 0.2 if count > 1 else 0.7, 0.7),
+        _start_process(prior.factors, chains, loadings.new_full((sizes.factor,), LEAST_FACTOR_SHARE), 1.0, 0.5),
         loadings.new_full((chains,), 8.0),
     )
     locals_ = [blank_local(block, shared, sizes.core) for block in sampler.blocks]

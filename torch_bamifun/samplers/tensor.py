@@ -8,7 +8,7 @@ from ..numerics.random import Random
 from . import trial
 from .blocks import Block
 from .hierarchical import HierarchicalSampler, Noises
-from .state import Local, Sizes, State
+from .state import Local, Population, Sizes, State
 from .terms import centring, components, core, features, fitted, process, rotations, scores, shifts, visits
 from .terms.covariance import Covariance
 
@@ -139,5 +139,9 @@ class TensorSampler(HierarchicalSampler):
         factors, scales = process.update_process(
             shared.factors, parts, self.visit_coverage, self.prior.factors, team, self.random, climb
         )
+        if climb:  # new profiles are all flat, from which their spread would collapse and take very long to recover
+            centre, variance = factors.profile_population
+            spread = Population(centre, variance.clamp_min(self.prior.factors.profile.mean_variance))
+            factors = factors._replace(profile_population=spread)
         updated = tuple(local._replace(factor_scale=scale) for local, scale in zip(locals_, scales, strict=True))
         return State(shared._replace(factors=factors), updated)

@@ -154,8 +154,6 @@ class Imputer(torch.nn.Module):
                 moments = cells.at()
                 filled = moments.mean("value").permute(0, 3, 1, 2) * scale + centre
                 if transforms.is_curved(self._transform):
-                    variance = (moments.variance("value") + moments.noise_variance()).permute(
-                        0, 3, 1, 2
-                    ) * scale.square()
-                    filled = transforms.inverse_mean(filled, variance, self._transform)
+                    variance = (moments.variance("value") + moments.noise_variance()).permute(0, 3, 1, 2)
+                    filled = transforms.inverse_mean(filled, variance * scale.square(), self._transform)
         return torch.where(missing, filled.mean(0).reshape(batch.shape).to(batch.dtype), batch)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 from reference import draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
+from torch.testing import assert_close
 
 from torch_bamifun.numerics import records
-from torch_bamifun.samplers.terms import process, rotations, scores, smoothness
+from torch_bamifun.samplers.terms import covariance, process, rotations, scores, smoothness
 
 CHAINS, SWEEPS = 1000, 12
 LIMIT = 4.6  # standard errors; with 200 statistics, a sound sampler passes 999 times in 1,000
@@ -34,14 +35,14 @@ def statistics(sampler, state):
     return result
 
 
-def largest_drift(pattern, student=False, joint=False, chains=CHAINS, sweeps=SWEEPS):
+def largest_drift(pattern, student=False, joint=False, idle=False, chains=CHAINS, sweeps=SWEEPS):
     sampler, random = small_sampler(pattern, chains, student=student), stream(1)
-    sampler.options["joint"] = int(joint)
+    sampler.options.update(joint=int(joint), idle=int(idle))
     state = draw_prior(sampler, sizes_for(pattern), random)
     draw_data(sampler, state, random)
     before, after = statistics(sampler, state), []
-    for _ in range(sweeps):
-        state = sampler.sweep(state)
+    for step in range(sweeps):
+        state = sampler.sample(state, step)
         after.append(statistics(sampler, state))
         draw_data(sampler, state, random)
     drifts = {}
@@ -69,6 +70,25 @@ def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
     assert drift < LIMIT, name
 
 
+def test_so_do_sweeps_that_pass_over_an_idle_core():
+    drift, name = largest_drift("whole visits", idle=True)
+    assert drift < LIMIT, name
+
+
+@pytest.mark.parametrize("pattern", ["whole visits", "packed"])
+def test_the_variances_see_the_newest_factors_and_weights(pattern, monkeypatch):
+    """Stale ones would move the statistics above too little to be found."""
+    sampler, random, seen = small_sampler(pattern, 3, student=True), stream(1), []
+    state = draw_prior(sampler, sizes_for(pattern), random)
+    draw_data(sampler, state, random)
+    monkeypatch.setattr(process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].scale]))
+    shared, (local,) = sampler.sweep(state)
+    (block,), part = sampler.blocks, seen[-1]
+    residual = block.values - low_rank_terms(block, shared, local)
+    assert_close((part.values + part.level) * block.cells.mask, residual * block.cells.mask)
+    assert_close(part.filter, covariance.kernel_filter(block.cells, shared.cells, local.weights))
+
+
 def overconfident_scores(patch):
     real = scores.integrate
 
@@ -89,7 +109,11 @@ def rotation_forgets_the_factors(patch):
 
 @pytest.mark.parametrize(
     ("pattern", "plant"),
-    [("matrix", overconfident_scores), ("matrix", no_prior_on_spectra), ("whole visits", rotation_forgets_the_factors)],
+    [
+        ("matrix", overconfident_scores),
+        ("matrix", no_prior_on_spectra),
+        ("whole visits", rotation_forgets_the_factors),
+    ],
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)

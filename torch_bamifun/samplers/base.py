@@ -44,6 +44,10 @@ class GibbsSampler(ABC, Generic[StateT, DrawT]):
     def restore(self, tensors: Mapping[str, Tensor]) -> StateT:
         """A state from its named tensors."""
 
+    def sample(self, state: StateT, step: int) -> StateT:
+        """A sweep after warm-up, which may leave some conditionals to other steps."""
+        return self.sweep(state)
+
     def warm(self, state: StateT, step: int, total: int) -> StateT:
         """A warm-up sweep, which may also adapt."""
         return self.sweep(state)

@@ -105,7 +105,8 @@ def advance(sampler: GibbsSampler, schedule: Schedule, hooks: Hooks, run: Run | 
             bar.set_description("warm-up" if drawn < 0 else "sampling", refresh=False)
             recent, draws = [], []
             for _ in range(min(CHECK_EVERY, -drawn if drawn < 0 else run.goal - drawn)):
-                state = sampler.warm(run.state, run.sweeps, schedule.warmup) if drawn < 0 else sampler.sweep(run.state)
+                given = run.state, run.sweeps
+                state = sampler.warm(*given, schedule.warmup) if drawn < 0 else sampler.sample(*given)
                 # Rounding follows the layout in memory, which must be the same in a run that resumes from a file.
                 run.state = records.apply(Tensor.contiguous, state)
                 if drawn >= 0:

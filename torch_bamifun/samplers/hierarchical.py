@@ -49,7 +49,7 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         super().__init__(chains, key, design.device, design.dtype, team)
         self.design, self.covariate_precision, self.student = design, covariate_precision, student
         self.rank, self.basis_size = rank, basis_size
-        self.options.update(joint=0, tried=0, full=1)
+        self.options.update(joint=0, tried=0, full=1, idle=0)
         self.groups = groups = groups or design.partition(chains, self._load())
         self.blocks = [design.block(group) for group in groups]
         self.packer = Packer(design, groups)
@@ -97,6 +97,7 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
             state,
             climb=step < 0.8 * length,
             frozen=step < min(sizing.FROZEN, length // 4) and not self.options["tried"],
+            step=step,
         )
         checks = [int(share * length) for share in sizing.CHECKS]
         if step in checks and length >= 20:
@@ -112,12 +113,15 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
 
         return self.team.map(build, self.blocks, state.locals)
 
-    def sweep(self, state: State, climb: bool = False, frozen: bool = False) -> State:
+    def sample(self, state: State, step: int) -> State:
+        return self.sweep(state, step=step)
+
+    def sweep(self, state: State, climb: bool = False, frozen: bool = False, step: int = 0) -> State:
         """`climb` and `frozen` are for early warm-up: see `process.update_profile` and `sizing.FROZEN`."""
-        return self._draw_populations(self._draw_terms(state, climb, frozen))
+        return self._draw_populations(self._draw_terms(state, climb, frozen, step))
 
     @abstractmethod
-    def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
+    def _draw_terms(self, state: State, climb: bool, frozen: bool, step: int) -> State:
         """Everything but the populations."""
 
     def _frequency(self, shared: Shared) -> Tensor:

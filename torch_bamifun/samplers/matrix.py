@@ -15,7 +15,7 @@ class MatrixSampler(HierarchicalSampler):
         most = min(self.design.basis.size, 32)
         return self._limits(deviation=(0, 0), factor=(0, 0), core=(min(14, most), most))
 
-    def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
+    def _draw_terms(self, state: State, climb: bool, frozen: bool, step: int) -> State:
         covariances = self.covariances(state)
         state = self._shift_means(self._draw_smooth(state, covariances))
         if frozen:

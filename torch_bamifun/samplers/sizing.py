@@ -208,6 +208,7 @@ def adapt(sampler: "HierarchicalSampler", state: State, check: int) -> State:
         state = promote_deviation(sampler, state)
     sizes, most = sizes_of(state.shared, state.locals[0]), sampler.size_limits()[1]
     worth, detail = gains(sampler, state)
+    sampler.options["idle"] = int(not sampler.options["full"] and float(worth[0].max()) <= KEEP[0])
     basis = sizes.basis if last or float(detail.mean()) < GROW_BASIS else min(most.basis, sizes.basis + BASIS_STEP)
     orders, fresh = [], []
     for kind, (gain, limit) in enumerate(zip(worth, most[1:], strict=True)):

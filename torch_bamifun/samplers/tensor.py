@@ -12,6 +12,8 @@ from .state import Local, Population, Sizes, State
 from .terms import centring, components, core, features, fitted, process, rotations, scores, shifts, visits
 from .terms.covariance import Covariance
 
+IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
+
 
 class TensorSampler(HierarchicalSampler):
     """CP and factor models have many local modes, between which no chain moves, so all chains share one pilot."""
@@ -32,14 +34,15 @@ class TensorSampler(HierarchicalSampler):
         self.options.update(tried=1, full=int(full))
         return state
 
-    def _draw_terms(self, state: State, climb: bool, frozen: bool) -> State:
+    def _draw_terms(self, state: State, climb: bool, frozen: bool, step: int) -> State:
         covariances = self.covariances(state)
         own: list[Covariance] = []  # of the visit factors
         if state.locals[0].factors.shape[1]:
             own = self.team.map(
                 lambda b, local: visits.factor_covariance(b, state.shared, local), self.blocks, state.locals
             )
-            state = self._draw_centred_core(state, covariances, own)
+            if not self.options["idle"] or step % IDLE_CORE_SWEEPS == 0:
+                state = self._draw_centred_core(state, covariances, own)
         else:
             state = self._draw_core(state, covariances)
         state = self._shift_means(self._draw_features(state, covariances))

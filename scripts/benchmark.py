@@ -5,7 +5,7 @@ scaling   one sweep as subjects, features and the grid grow tenfold
 billion   10,000 x 200 x 500 from a long table: a sweep, where its time goes, and streaming
 processes that sweep, shared by two processes
 options   a sweep in float64, and its elementwise kernels under torch.compile
-busy      a fit alone, and beside another busy process
+busy      a fit and a sweep, alone and beside another busy process
 predict   1,000 new curves
 published 2 x 1,000 sweeps of the published method
 help      bamifun --help
@@ -257,11 +257,16 @@ def streaming(device: str) -> Row:
 
 
 def busy(device: str) -> Row:
+    """A small fit uses one thread, and a large sweep all of them."""
+
+    def seconds() -> np.ndarray:
+        return np.array([fit(device, "500x100")["seconds"], sweep(device, 2000, 200, 500, 5)["seconds"]])
+
     fit(device, "500x100")
-    alone = fit(device, "500x100")["seconds"]
+    alone = seconds()
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
         try:
-            return {"seconds alone": alone, "slowdown beside a busy process": fit(device, "500x100")["seconds"] / alone}
+            return dict(zip(("slowdown of a fit", "of a large sweep"), seconds() / alone, strict=True))
         finally:
             other.kill()
 

@@ -14,6 +14,7 @@ help      bamifun --help
 import argparse
 import functools
 import importlib.util
+import io
 import multiprocessing
 import os
 import resource
@@ -111,7 +112,7 @@ def _mefisto(data: np.ndarray, grid: np.ndarray) -> np.ndarray:
     from mofapy2.run.entry_point import entry_point
 
     centre, model = np.nanmean(data, (0, -1), keepdims=True), entry_point()
-    with redirect_stdout(None):
+    with redirect_stdout(io.StringIO()):
         model.set_data_options(center_groups=False)
         model.set_data_matrix([[own.T for own in data - centre]], ["gaussian"])
         model.set_model_options(factors=8)

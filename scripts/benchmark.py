@@ -18,6 +18,7 @@ import io
 import multiprocessing
 import os
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -46,6 +47,7 @@ from torch_bamifun.samplers.state import Sizes, State
 from torch_bamifun.samplers.terms import covariance, pairs, process
 
 SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
+PEER_SECONDS = 600
 BILLION = 10_000, 200, 500, 5
 STEPS = {
     "covariances": "covariances",
@@ -126,6 +128,14 @@ def _mefisto(data: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return fit.reshape(len(data), len(grid), -1).transpose(0, 2, 1) + centre
 
 
+class Overdue(BaseException):
+    """Stops a peer, past any handler of its own."""
+
+
+def _stop(*_: Any) -> None:
+    raise Overdue
+
+
 def fit(device: str, name: str, peer: str | None = None) -> Row:
     values, grid, train, test = dataset(name)
     data, row = np.where(train, values, np.nan), {"data": Path(name).stem, "method": peer or "torch_bamifun"}
@@ -135,7 +145,14 @@ def fit(device: str, name: str, peer: str | None = None) -> Row:
         return posterior, posterior.mean(), posterior.interval()
 
     if peer:
-        mean, seconds = timed(lambda: {"TensorLy": _tensorly, "MEFISTO": _mefisto}[peer](data, grid))
+        signal.signal(signal.SIGALRM, _stop)
+        signal.alarm(PEER_SECONDS)
+        try:
+            mean, seconds = timed(lambda: {"TensorLy": _tensorly, "MEFISTO": _mefisto}[peer](data, grid))
+        except Overdue:
+            return row | {"method": f"{peer} (stopped unfinished)", "seconds": PEER_SECONDS}
+        finally:
+            signal.alarm(0)
     else:
         (posterior, mean, limits), seconds = timed(ours)
         checks = posterior.diagnostics()

@@ -14,7 +14,8 @@ from .smoothness import prior_variance, update_spectrum
 
 def column_products(columns: Tensor, covariance: Covariance) -> Tensor:
     """Each feature's sum over subjects of columns' K^-1 columns."""
-    if columns.shape[1] == 1 and pairs.suit_features(*covariance.pull.shape[1:3], columns.shape[-1]):
+    features, slots = covariance.pull.shape[1:3]
+    if columns.shape[1] == 1 and pairs.suit_features(features, slots, columns.shape[-1]):
         return pairs.feature_products(pairs.entries(covariance), columns)
     return covariance.feature_products(columns)
 

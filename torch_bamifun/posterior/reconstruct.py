@@ -133,11 +133,7 @@ class Reconstruction:
         rough = self.factors.draw(random)
         if of != "curve":
             rough = rough + Span(self.factors).noise_variance().sqrt() * random.normal(*rough.shape)
-        return draw + _load(fitted.factor_loadings(self.shared), self._whole_factors(rough, of))
-
-
-def _load(loadings: Tensor, factors: Tensor) -> Tensor:
-    return (loadings @ factors.flatten(2)).unflatten(2, factors.shape[2:])
+        return draw + fitted.mix(fitted.factor_loadings(self.shared), self._whole_factors(rough, of))
 
 
 class Tile:
@@ -152,7 +148,7 @@ class Tile:
         if not whole.factors:
             return own
         loadings = fitted.factor_loadings(whole.shared)[:, self.features].pow(power)
-        return own.add_(_load(loadings, whole.factor_moment(of, power)[:, :, self.times]))
+        return own.add_(fitted.mix(loadings, whole.factor_moment(of, power)[:, :, self.times]))
 
     def mean(self, of: str) -> Tensor:
         return self._with_factors(self.span.mean().add_(self.whole.smooth(self.features, self.times)), of, 1)

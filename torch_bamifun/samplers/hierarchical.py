@@ -17,7 +17,7 @@ from .draws import Draw, Packer
 from .priors import NOISE_DF, PROFILE_SIZE, model_prior
 from .state import Local, Shared, Sizes, State
 from .team import Team
-from .terms import fitted, noise, pairs, process, shifts, visits
+from .terms import noise, pairs, process, shifts, visits
 from .terms.covariance import Covariance, build_covariance, kernel_filter
 from .terms.population import update_population
 
@@ -133,11 +133,8 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         return State(shared, tuple(shifts.shift_scores(local, *shift) for local in state.locals))
 
     def _draw_levels(self, state: State, covariances: list[Covariance]) -> list[process.Residuals]:
-        def draw(block: Block, local: Local, covariance: Covariance, random: Random) -> process.Residuals:
-            residual = fitted.residual(block, state.shared, local)
-            return process.about_level(block.cells, residual, covariance, local.scale, local.weights, random)
-
-        return self.team.map(draw, self.blocks, state.locals, covariances, self.randoms)
+        shared = [state.shared] * len(self.blocks)
+        return self.team.map(process.cell_residuals, self.blocks, shared, state.locals, covariances, self.randoms)
 
     def _draw_noise(
         self, state: State, covariances: list[Covariance], parts: list[process.Residuals]

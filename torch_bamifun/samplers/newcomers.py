@@ -7,19 +7,14 @@ from ..numerics.random import Random
 from .blocks import Block
 from .draws import blank_local
 from .state import Local, Process, Shared
-from .terms import fitted, noise, process, scores, visits
-from .terms.covariance import Covariance, build_covariance
+from .terms import noise, process, scores, visits
+from .terms.covariance import build_covariance
 
 
 def _draw_scale(part: process.Residuals, own: Process, grid: Tensor, pooled: bool) -> Tensor:
     squares = part.filter.squares(process.standardise(part, own).detach()) * part.scale
     likelihood = process.scale_likelihood(squares, part.panel.mask.sum(1), grid, pooled)
     return process.draw_scales(likelihood, own.scale_weights, grid, part.random)
-
-
-def _residuals(block: Block, shared: Shared, local: Local, covariance: Covariance, random: Random) -> process.Residuals:
-    residual = fitted.residual(block, shared, local)
-    return process.about_level(block.cells, residual, covariance, local.scale, local.weights, random)
 
 
 def settle(
@@ -38,7 +33,7 @@ def settle(
             local = visits.draw_factors_jointly(block, shared, local, covariance, own, chosen, random)
         conditional = scores.score_conditional(block, shared, local, covariance, covariate_precision)
         local = scores.draw_scores(block, local, conditional, random)
-        part = _residuals(block, shared, local, covariance, random)
+        part = process.cell_residuals(block, shared, local, covariance, random)
         local = local._replace(scale=_draw_scale(part, shared.cells, scales, True))
         if not (student or own):
             continue

@@ -49,7 +49,7 @@ def _pool(entries: Tensor, loadings: Tensor) -> Tensor:
 
 def _load(solved: Tensor, loadings: Tensor) -> Tensor:
     """The sum over features of w (x) solved: (chain, component, slot, subject)."""
-    return (loadings.mT @ solved.flatten(2)).unflatten(2, solved.shape[2:])
+    return fitted.mix(loadings.mT, solved)
 
 
 class PairedCore:

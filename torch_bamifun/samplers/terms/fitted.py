@@ -13,6 +13,11 @@ def join(*columns: Tensor) -> Tensor:
     return torch.cat([column.expand(*shape, -1) for column in columns], -1)
 
 
+def mix(weights: Tensor, curves: Tensor) -> Tensor:
+    """Weights (chain, new, old) times curves (chain, old, slot, subject)."""
+    return (weights @ curves.flatten(2)).unflatten(2, curves.shape[2:])
+
+
 def mean_columns(panel: Panel, covariates: Tensor, size: int) -> Tensor:
     """The basis times each covariate."""
     design = panel.design(size)
@@ -77,7 +82,7 @@ def factor_loadings(shared: Shared) -> Tensor:
 
 
 def factor_term(block: Block, shared: Shared, factors: Tensor) -> Tensor:
-    return block.to_slots((factor_loadings(shared) @ factors.flatten(2)).unflatten(2, factors.shape[2:]))
+    return block.to_slots(mix(factor_loadings(shared), factors))
 
 
 def less_factors(block: Block, shared: Shared, local: Local) -> Tensor:

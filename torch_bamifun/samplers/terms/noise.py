@@ -1,6 +1,5 @@
 """White noise, and the weights that give it Student tails."""
 
-import torch
 from torch import Tensor
 
 from ...numerics.random import Random
@@ -13,10 +12,8 @@ def draw_noise(
     block: Block, cells: Process, covariance: Covariance, residual: Tensor, random: Random
 ) -> tuple[Tensor, Tensor]:
     """The white part of a residual without levels, and its precision at weight one (zero in an empty slot)."""
-    inverse = covariance.inverse_deviation
-    rough = covariance.filter.draw_state(residual * inverse, random)
-    precision = inverse.square().mul_(block.cells.mask).div_(kernel_parts(cells)[0])
-    return torch.addcdiv(residual, rough, inverse, value=-1), precision
+    precision = covariance.inverse_deviation.square().mul_(block.cells.mask).div_(kernel_parts(cells)[0])
+    return residual - covariance.draw_rough(residual, random), precision
 
 
 def df_likelihood(squares: Tensor, mask: Tensor, df: Tensor) -> Tensor:

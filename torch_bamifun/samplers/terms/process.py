@@ -13,9 +13,10 @@ from ...numerics.elementary import LOG2_E
 from ...numerics.gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 from ...numerics.markov import Filter
 from ...numerics.random import Random
-from ..blocks import Panel
-from ..state import Population, Process
+from ..blocks import Block, Panel
+from ..state import Local, Population, Process, Shared
 from ..team import Team
+from . import fitted
 from .covariance import Covariance, deviation_power, inverse_deviation, kernel_filter, kernel_parts, squash_profile
 from .population import PopulationPrior, centre_conditional, log_density, update_population
 
@@ -62,6 +63,11 @@ def about_level(
 ) -> Residuals:
     level = covariance.draw_level(residual, random)
     return Residuals(panel, residual - level, level, covariance.filter, scale, weights, random)
+
+
+def cell_residuals(block: Block, shared: Shared, local: Local, covariance: Covariance, random: Random) -> Residuals:
+    residual = fitted.residual(block, shared, local)
+    return about_level(block.cells, residual, covariance, local.scale, local.weights, random)
 
 
 def standardise(part: Residuals, process: Process) -> Tensor:

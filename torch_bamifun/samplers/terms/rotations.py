@@ -65,4 +65,4 @@ def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> 
 
 
 def rotate_factors(local: Local, mixture: Tensor) -> Local:
-    return local._replace(factors=(mixture @ local.factors.flatten(2)).view_as(local.factors))
+    return local._replace(factors=fitted.mix(mixture, local.factors))

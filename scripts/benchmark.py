@@ -40,11 +40,11 @@ from study import Row
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_bamifun as bf
-from torch_bamifun import running
+from torch_bamifun.fitting import running
+from torch_bamifun.models.hierarchical.state import Sizes, State
+from torch_bamifun.models.hierarchical.terms import covariance, pairs, process
+from torch_bamifun.models.hierarchical.warmup import sizing
 from torch_bamifun.numerics import products
-from torch_bamifun.samplers import sizing
-from torch_bamifun.samplers.state import Sizes, State
-from torch_bamifun.samplers.terms import covariance, pairs, process
 
 SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
 PEER_SECONDS = 600

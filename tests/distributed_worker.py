@@ -11,9 +11,9 @@ import torch.distributed as dist
 from helpers import shared_visits
 
 import torch_bamifun as bf
-from torch_bamifun.samplers import hierarchical
-from torch_bamifun.samplers.team import Team
-from torch_bamifun.samplers.terms import features
+from torch_bamifun.models.hierarchical import sampler as hierarchical
+from torch_bamifun.models.hierarchical.terms import features
+from torch_bamifun.numerics.team import Team
 
 SETTINGS = {"seed": 0, "rank": 2, "warmup": 40, "draws": 80}
 

@@ -4,15 +4,15 @@ import numpy as np
 import torch
 
 from torch_bamifun.data.inputs import from_array
+from torch_bamifun.models.blocks import Design
+from torch_bamifun.models.hierarchical.matrix import MatrixSampler
+from torch_bamifun.models.hierarchical.priors import NOISE_DF
+from torch_bamifun.models.hierarchical.state import Local, Population, Shared, Sizes, Splines, State
+from torch_bamifun.models.hierarchical.tensor import TensorSampler
+from torch_bamifun.models.hierarchical.warmup import sizing
 from torch_bamifun.numerics import splines
 from torch_bamifun.numerics.random import Random
-from torch_bamifun.samplers import sizing
-from torch_bamifun.samplers.blocks import Design
-from torch_bamifun.samplers.matrix import MatrixSampler
-from torch_bamifun.samplers.priors import NOISE_DF
-from torch_bamifun.samplers.state import Local, Population, Shared, Sizes, Splines, State
-from torch_bamifun.samplers.team import Team
-from torch_bamifun.samplers.tensor import TensorSampler
+from torch_bamifun.numerics.team import Team
 from torch_bamifun.settings import Priors
 
 CPU = torch.device("cpu")

@@ -6,10 +6,8 @@ import torch
 from reference import PATTERNS, coefficient_variance, covariance_parts, inverse_covariance, low_rank_terms, stream
 from torch.testing import assert_close
 
-from torch_bamifun.numerics import records
-from torch_bamifun.numerics.gaussian import Gaussian
-from torch_bamifun.samplers.state import Population
-from torch_bamifun.samplers.terms import (
+from torch_bamifun.models.hierarchical.state import Population
+from torch_bamifun.models.hierarchical.terms import (
     centring,
     components,
     core,
@@ -24,6 +22,8 @@ from torch_bamifun.samplers.terms import (
     shifts,
     visits,
 )
+from torch_bamifun.numerics import records
+from torch_bamifun.numerics.gaussian import Gaussian
 
 TENSORS = list(PATTERNS)[1:]
 ROUTES = [*((pattern, "whitened") for pattern in PATTERNS), ("many features", "paired")]

@@ -7,10 +7,11 @@ import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 import torch_bamifun as bf
+from torch_bamifun.models.hierarchical.terms import core, pairs, shifts
+from torch_bamifun.models.hierarchical.warmup import sizing
+from torch_bamifun.models.published import sampler as published
 from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
-from torch_bamifun.samplers import published, sizing
-from torch_bamifun.samplers.terms import core, pairs, shifts
 
 META = torch.device("meta")
 

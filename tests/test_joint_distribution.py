@@ -9,8 +9,8 @@ import torch
 from reference import draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
 from torch.testing import assert_close
 
+from torch_bamifun.models.hierarchical.terms import covariance, process, rotations, scores, smoothness
 from torch_bamifun.numerics import records
-from torch_bamifun.samplers.terms import covariance, process, rotations, scores, smoothness
 
 CHAINS, SWEEPS = 1000, 12
 LIMIT = 4.6  # standard errors; with 200 statistics, a sound sampler passes 999 times in 1,000

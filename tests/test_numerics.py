@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from torch_bamifun.models.hierarchical.prediction.interpolate import Span, draws_last
+from torch_bamifun.models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
+from torch_bamifun.models.hierarchical.terms import fitted
 from torch_bamifun.numerics import products, splines, symmetric, tensors
 from torch_bamifun.numerics.gaussian import MANY_SYSTEMS, Gaussian, cholesky
 from torch_bamifun.numerics.markov import build_filter, scan
 from torch_bamifun.posterior import diagnostics
-from torch_bamifun.posterior.interpolate import Span, draws_last
 from torch_bamifun.posterior.mixture import mixture_quantiles
-from torch_bamifun.posterior.reconstruct import Reconstruction, build_grid
-from torch_bamifun.samplers.terms import fitted
 
 
 def test_the_penalty_is_the_integral_of_second_derivatives():

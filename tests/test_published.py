@@ -7,8 +7,8 @@ import torch
 from helpers import assert_sound, coverage_error, gappy, quick, relative_error
 
 import torch_bamifun as bf
+from torch_bamifun.models.published import sampler as published
 from torch_bamifun.numerics import splines, tensors
-from torch_bamifun.samplers import published
 
 N, K, L, R = 7, 9, 5, 2
 

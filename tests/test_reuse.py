@@ -14,7 +14,7 @@ from helpers import as_table, assert_sound, coverage_error, gappy, quick, relati
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
-from torch_bamifun.samplers.blocks import Design
+from torch_bamifun.models.blocks import Design
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `bamifun --help` does not wait for torch.
 _HOMES = {
-    "imputation": ["impute"],
+    "fitting.imputation": ["impute"],
     "posterior.posterior": ["Posterior", "load"],
     "validation": ["validate"],
     "inference.pooling": ["pool", "analyse"],
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from .data.simulate import simulate_curves, simulate_regression, simulate_tensor
     from .data.transforms import CLR
     from .errors import ConvergenceWarning, DataWarning, InputError, NumericalError
-    from .imputation import impute
+    from .fitting.imputation import impute
     from .inference.pooling import analyse, pool
     from .inference.regression import sofr
     from .io.reading import read

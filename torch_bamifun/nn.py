@@ -11,15 +11,15 @@ from .data import transforms
 from .data.covariates import by_subject
 from .data.inputs import from_array, to_numpy
 from .errors import InputError
+from .models.blocks import Design
+from .models.hierarchical.prediction.newcomers import settle
+from .models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
+from .models.hierarchical.state import Shared
 from .numerics import records
 from .numerics.random import Random
 from .posterior.fit import HierarchicalFit
 from .posterior.posterior import Posterior
-from .posterior.reconstruct import Reconstruction, build_grid
 from .posterior.summaries import add_noise
-from .samplers.blocks import Design
-from .samplers.newcomers import settle
-from .samplers.state import Shared
 from .settings import check_count
 
 __all__ = ["ImputationDataset", "Imputer"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .data.inputs import to_numpy
 from .errors import InputError, require
-from .imputation import impute
+from .fitting.imputation import impute
 from .posterior.posterior import Posterior
 
 if not TYPE_CHECKING:

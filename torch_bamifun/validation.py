@@ -10,7 +10,7 @@ from .data import transforms
 from .data.inputs import observe
 from .data.observations import Observations
 from .errors import InputError
-from .imputation import impute
+from .fitting.imputation import impute
 from .posterior.diagnostics import Diagnostics
 from .posterior.posterior import Posterior
 from .settings import check_choice, check_count, check_level

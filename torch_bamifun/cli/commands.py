@@ -14,7 +14,7 @@ import numpy as np
 from .. import __version__
 from ..data.simulate import simulate_curves
 from ..errors import ConvergenceWarning, DataWarning, InputError
-from ..imputation import impute
+from ..fitting.imputation import impute
 from ..io import writing
 from ..io.estimates import pool_file
 from ..posterior.posterior import Posterior, load

@@ -14,8 +14,8 @@ from ..data.inputs import observe
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing
 from ..numerics import splines
+from ..numerics.team import Team
 from ..posterior.posterior import Posterior
-from ..samplers.team import Team
 from ..settings import check_choice, check_count, check_level
 from .penalised import choose_smoothing, fit_penalised, separates
 from .pooling import Pooled, combine

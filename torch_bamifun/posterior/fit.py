@@ -13,13 +13,13 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ..models.blocks import Design
+from ..models.hierarchical.draws import Draw, unpack
+from ..models.hierarchical.prediction.interpolate import EVERY
+from ..models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
+from ..models.published import sampler as published
 from ..numerics import records
 from ..numerics.random import Random
-from ..samplers import published
-from ..samplers.blocks import Design
-from ..samplers.draws import Draw, unpack
-from .interpolate import EVERY
-from .reconstruct import Reconstruction, build_grid
 
 
 class Moments(Protocol):

@@ -10,8 +10,8 @@ from ..data.covariates import Coding
 from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..data.transforms import CLR
+from ..models.blocks import Design
 from ..numerics.splines import SplineBasis
-from ..samplers.blocks import Design
 from ..settings import Priors, PublishedPriors
 from .diagnostics import Diagnostics
 

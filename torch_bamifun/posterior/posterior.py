@@ -15,7 +15,7 @@ from ..data.inputs import to_grid
 from ..data.observations import Observations
 from ..errors import InputError, NumericalError, require
 from ..numerics.devices import check_memory, resolve_device
-from ..samplers.team import Team
+from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import predict, storage
 from .components import Components, find_components

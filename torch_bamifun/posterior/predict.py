@@ -11,13 +11,13 @@ import torch
 from ..data import inputs, transforms
 from ..data.observations import Observations
 from ..errors import InputError, NumericalError, listing
+from ..models.blocks import Design
+from ..models.hierarchical.draws import Packer
+from ..models.hierarchical.prediction.newcomers import settle
+from ..models.hierarchical.state import State
 from ..numerics import records
 from ..numerics.random import Random
-from ..samplers.blocks import Design
-from ..samplers.draws import Packer
-from ..samplers.newcomers import settle
-from ..samplers.state import State
-from ..samplers.team import Team
+from ..numerics.team import Team
 from .fit import HierarchicalFit
 from .model import Model
 

@@ -20,10 +20,10 @@ from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..data.transforms import CLR
 from ..errors import InputError
+from ..models.hierarchical.draws import Draw
+from ..models.published.sampler import Factors
 from ..numerics import records
 from ..numerics.splines import SplineBasis
-from ..samplers.draws import Draw
-from ..samplers.published import Factors
 from ..settings import Priors, PublishedPriors
 from .diagnostics import Diagnostics
 from .fit import Fit, HierarchicalFit, PublishedFit

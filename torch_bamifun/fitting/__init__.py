@@ -1,0 +1,1 @@
+"""`impute`: prepare the data, run the chains, stop and checkpoint."""

@@ -1,0 +1,247 @@
+"""`impute`: check the request, choose the sampler and run it."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..data import transforms
+from ..data.inputs import observe
+from ..errors import InputError, NumericalError
+from ..models.driver import Schedule
+from ..models.hierarchical.matrix import MatrixSampler
+from ..models.hierarchical.tensor import TensorSampler
+from ..numerics.devices import resolve_device
+from ..numerics.team import Team
+from ..posterior.fit import HierarchicalFit
+from ..posterior.model import Scores
+from ..posterior.output import Output
+from ..posterior.posterior import Posterior
+from ..settings import Basis, Execution, Priors, PublishedPriors, check_choice, check_count
+from .checkpoint import Checkpoint, fingerprint
+from .prepare import Problem, prepare
+from .running import MOST_DRAWS, Job
+
+METHODS = ("hierarchical", "published", "bamita")
+
+
+@dataclass(frozen=True)
+class _Request:
+    ranks: tuple[int, ...]  # empty for "auto"
+    chains: int
+    basis: Basis
+    device: torch.device
+    schedule: Schedule
+    progress: bool | None
+    output: Output
+    team: Team
+    checkpoint: Checkpoint | None
+    checkpoint_seconds: float
+
+
+def _ranks(rank: object, method: str) -> tuple[int, ...]:
+    if isinstance(rank, str) and rank == "auto":
+        return ()
+    if isinstance(rank, list | tuple | range) and len(rank) and method != "hierarchical":
+        return tuple(check_count("rank", value, most=200) for value in rank)
+    return (check_count('rank (unless "auto")', rank, most=200),)
+
+
+def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None) -> Schedule:
+    usual = {"hierarchical": (150 if is_tensor else 80, 125), "published": (500, 500), "bamita": (500, 2500)}[method]
+    warmup = usual[0] if warmup is None else check_count("warmup", warmup, 0)
+    warmup = max(warmup, int(method == "hierarchical"))  # a tensor's chains branch from their pilot in warm-up
+    if draws is not None:
+        return Schedule(warmup, check_count("draws", draws, 4), int(draws))
+    return Schedule(warmup, usual[1], MOST_DRAWS if method == "hierarchical" else usual[1])
+
+
+def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors: object, execution: Execution) -> None:
+    kind = Priors if method == "hierarchical" else PublishedPriors
+    for name, value, wanted in (("priors", priors, kind), ("basis", basis, Basis), ("execution", execution, Execution)):
+        if not isinstance(value, wanted):
+            raise InputError(
+                f'With method="{method}", {name} must be a torch_bamifun.{wanted.__name__}, not {value!r}.'
+            )
+    extras = {
+        "covariates": covariates is not None,
+        "Student noise": noise == "student",
+        "periodic basis": basis.period,
+        "distributed runs": execution.distributed,
+    }
+    if method != "hierarchical" and (used := [name for name, given in extras.items() if given]):
+        raise InputError(f'method="{method}" has no {used[0]}. Use method="hierarchical".')
+    if execution.distributed and not (dist.is_available() and dist.is_initialized()):
+        raise InputError("A distributed run needs torch.distributed.init_process_group() first. See docs/pipelines.md.")
+    if execution.distributed and execution.checkpoint is not None:
+        raise InputError("A distributed run cannot be checkpointed. Leave out one of the two.")
+
+
+def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
+    model = problem.model
+    assert isinstance(model.priors, Priors)
+    design = model.design(problem.data, problem.covariates, request.device, dtype)
+    precision, student = design.tensor(problem.covariate_precision), model.noise == "student"
+    sampler = (MatrixSampler if design.data.feature_count == 1 else TensorSampler)(
+        design,
+        precision,
+        problem.ties,
+        chains=request.chains,
+        key=(model.seed,),
+        team=request.team,
+        rank=request.ranks[0] if request.ranks else None,
+        basis_size=request.basis.size,
+        student=student,
+        priors=model.priors,
+        groups=request.checkpoint.groups() if request.checkpoint else (),
+    )
+    sampler.guarded = guarded
+    job = Job(
+        problem,
+        sampler,
+        lambda draws: HierarchicalFit(design, draws, precision, sampler.prior.cells.scales, student),
+        request.output,
+        request.checkpoint,
+        request.checkpoint_seconds,
+    )
+    return job.run(request.schedule, request.progress)
+
+
+def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
+    from ..models.published.setup import Search, Setup, unscaled
+
+    problem = unscaled(problem)
+    setup = Setup(
+        problem, problem.model.design(problem.data, problem.covariates, request.device, dtype), request.chains
+    )
+
+    def run(rank: int, variance: float | None, scores: Scores = ()) -> Posterior:
+        own = replace(problem, model=replace(problem.model, cross_validation=scores))
+        job = Job(
+            own,
+            setup.sampler(rank, variance),
+            setup.as_fit,
+            request.output,
+            request.checkpoint,
+            request.checkpoint_seconds,
+        )
+        return job.run(request.schedule, request.progress)
+
+    if len(request.ranks) == 1 and len(setup.variances) == 1:
+        return run(request.ranks[0], setup.variances[0])
+    saved = request.checkpoint.header.get("cross_validation", ()) if request.checkpoint else ()
+    search = Search(setup, request.ranks, request.schedule, request.progress, saved)
+    while True:
+        setting = search.best()
+        try:
+            return run(*setting, search.scores)
+        except NumericalError as failure:
+            search.reject(setting, failure)
+            if request.checkpoint:
+                request.checkpoint.forget()
+
+
+def impute(
+    data: Any,
+    time: Any = None,
+    *,
+    seed: int | None = None,
+    rank: int | str | Sequence[int] = "auto",
+    method: str = "hierarchical",
+    covariates: Any = None,
+    transform: str | transforms.CLR | None = None,
+    noise: str = "gaussian",
+    chains: int = 2,
+    warmup: int | None = None,
+    draws: int | None = None,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype | None = None,
+    progress: bool | None = None,
+    basis: Basis | None = None,
+    priors: Priors | PublishedPriors | None = None,
+    execution: Execution | None = None,
+) -> Posterior:
+    """Fit the model to sparse curves or a sparse functional tensor.
+
+    Args:
+        data: an array, tensor or DataArray, (subject, [feature,] time), NaN or masked where missing; or a long
+            DataFrame with the columns subject, [feature,] time, value.
+        time: the times of an array's last axis (0, 1, ... by default). For a table, the times at which results are
+            wanted (by default those in it).
+        seed: one seed gives one result. None takes a fresh one.
+        rank: of the smooth core. For the published method and BAMITA, "auto" or a list is cross-validated.
+        method: "hierarchical", "published" or "bamita".
+        covariates: a row for each subject, gaps allowed. Include the outcome of any regression that will follow.
+        transform: "log", "log1p", "logit", or "clr" (or a `CLR`).
+        noise: "gaussian", or "student" for data with outliers.
+        chains, warmup, draws: by default the hierarchical model draws until it has converged.
+        device: "auto" takes CUDA when there is one.
+        dtype: of the computation. By default float32, and float64 if the data turn out to need it.
+        progress: by default a bar is shown on a terminal.
+        basis, priors, execution: rarely needed settings.
+    """
+    check_choice("method", method, METHODS)
+    check_choice("noise", noise, ("gaussian", "student"))
+    if not isinstance(transform, transforms.CLR):
+        check_choice("transform", transform, transforms.NAMES)
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
+    basis, execution = basis or Basis(), execution or Execution()
+    priors = priors or (Priors() if method == "hierarchical" else PublishedPriors())
+    _check_method(method, noise, covariates, basis, priors, execution)
+    ranks, chains, chosen = _ranks(rank, method), check_count("chains", chains), resolve_device(device)
+    if seed is None and execution.checkpoint is not None:
+        raise InputError("A checkpointed run needs a seed, so that it can be recognised and resumed. Pass seed=.")
+    team = Team(execution.distributed)
+    seed = team.gather(secrets.randbits(32) if seed is None else check_count("seed", seed, 0))[0]
+
+    seen = observe(data, time)
+    schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
+    problem = prepare(
+        seen,
+        covariates,
+        transform,
+        basis,
+        team,
+        method=method,
+        noise=noise,
+        seed=seed,
+        warmup=schedule.warmup,
+        priors=priors,
+    )
+    checkpoint = None
+    if execution.checkpoint is not None:
+        arrays = seen.values, seen.subject, seen.time, seen.grid, problem.covariates
+        settings = method, noise, seed, ranks, chains, schedule.warmup, transform, basis, priors, dtype, chosen.type
+        checkpoint = Checkpoint(Path(execution.checkpoint), fingerprint(*arrays, *settings))
+    request = _Request(
+        ranks,
+        chains,
+        basis,
+        chosen,
+        schedule,
+        progress,
+        Output.like(data),
+        team,
+        checkpoint,
+        execution.checkpoint_seconds,
+    )
+
+    widest = torch.float32 if chosen.type == "mps" else torch.float64
+    with torch.no_grad():
+        if method != "hierarchical":
+            return _run_published(problem, request, dtype or widest)
+        if (
+            dtype is None
+            and widest == torch.float64
+            and not (checkpoint and checkpoint.header.get("dtype") == str(widest))
+        ):
+            try:
+                return _run_hierarchical(problem, request, torch.float32, guarded=True)
+            except NumericalError:
+                pass  # nearly noise-free data need the extra digits; a real fault will show again
+        return _run_hierarchical(problem, request, dtype or widest, guarded=False)

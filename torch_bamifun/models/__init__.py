@@ -1,0 +1,1 @@
+"""The `GibbsSampler` base, the driver that runs one, and the two families of models."""

@@ -1,0 +1,1 @@
+"""The default model: its state, priors, sweep, warm-up and predictions."""

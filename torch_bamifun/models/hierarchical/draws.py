@@ -1,0 +1,89 @@
+"""A kept draw of the hierarchical model, in an order that does not depend on how subjects were blocked."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...numerics import records
+from ..blocks import Block, Design
+from .state import Local, Shared, State
+
+
+class Draw(NamedTuple):
+    """Levels, deviations and rough parts are not kept: they are redrawn from these."""
+
+    shared: Shared
+    scores: Tensor  # (draw, subject, core)
+    scale: Tensor  # (draw, feature, subject)
+    factor_scale: Tensor  # (draw, factor, subject)
+    factors: Tensor  # (draw, factor, visit)
+    weights: Tensor  # (draw, feature, visit), or (draw, 0, visit) for Gaussian noise
+
+
+class Packer:
+    """Gathers the blocks' parameters into the order of the data."""
+
+    def __init__(self, design: Design, groups: Sequence[np.ndarray]) -> None:
+        rows = np.concatenate([design.data.rows(group).ravel() for group in groups])
+        self.subjects = design.tensor(np.argsort(np.concatenate(groups)))
+        self.visits = design.tensor(np.argsort(rows, kind="stable")[np.sum(rows < 0) :])
+
+    def pack(self, blocks: Sequence[Block], state: State, student: bool) -> Draw:
+        def by_subject(parts: list[Tensor], dim: int) -> Tensor:
+            return torch.cat(parts, dim).index_select(dim, self.subjects)
+
+        def by_visit(parts: list[Tensor]) -> Tensor:
+            return torch.cat([part.flatten(2) for part in parts], 2).index_select(2, self.visits)
+
+        own = state.locals
+        factors = by_visit([local.factors for local in own])
+        weights = factors[:, :0]
+        if student:
+            weights = by_visit([block.to_visits(local.weights) for block, local in zip(blocks, own, strict=True)])
+        return Draw(
+            state.shared,
+            by_subject([local.scores for local in own], 1),
+            by_subject([local.scale for local in own], 2),
+            by_subject([local.factor_scale for local in own], 2),
+            factors,
+            weights,
+        )
+
+
+def blank_local(block: Block, shared: Shared, core: int) -> Local:
+    """A block's parameters at their prior centres."""
+    chains, features = shared.loadings.shape[:2]
+    factors, subjects = shared.factors.variance.shape[1], len(block.subjects)
+    zeros, ones = shared.loadings.new_zeros, shared.loadings.new_ones
+    return Local(
+        zeros(chains, subjects, core),
+        zeros(chains, features, subjects, shared.components.coefficients.shape[1] - core),
+        zeros(chains, factors, *block.rows.shape),
+        block.covariates.expand(chains, -1, -1),
+        ones(chains, 1, subjects),
+        ones(chains, factors, subjects),
+        ones(chains, 1, 1, 1),
+    )
+
+
+def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
+    """The kept parameters of any block of subjects in the chosen draws, at a cost that the others do not affect."""
+
+    def pick(values: Tensor, places: Tensor) -> Tensor:
+        middle = torch.arange(values.shape[1], device=index.device)
+        return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape)
+
+    shared = records.apply(lambda tensor: tensor.index_select(0, index), draw.shared)
+    local = blank_local(block, shared, draw.scores.shape[-1])._replace(
+        scores=draw.scores[index[:, None], block.subjects],
+        scale=pick(draw.scale, block.subjects),
+        factor_scale=pick(draw.factor_scale, block.subjects),
+    )
+    if draw.factors.shape[2]:
+        local = local._replace(factors=pick(draw.factors, block.rows) * block.visits.mask)
+    if draw.weights.numel():
+        local = local._replace(weights=block.to_slots(pick(draw.weights, block.rows) * block.visits.mask))
+    return shared, local

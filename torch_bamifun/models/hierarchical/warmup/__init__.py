@@ -1,0 +1,1 @@
+"""Where chains start, and how warm-up arrives at a plan of sizes and moves."""

@@ -1,0 +1,200 @@
+"""Set up the published method and BAMITA: centring, the FPCA start, Assumption 1 and cross-validation (S3, S4)."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ...baselines import smoothing
+from ...baselines.fpca import PaceFit, pace
+from ...errors import DataWarning, InputError, NumericalError
+from ...fitting.prepare import Problem
+from ...numerics.devices import check_memory
+from ...posterior.fit import PublishedFit
+from ...posterior.model import Scores
+from ...settings import PublishedPriors
+from ..blocks import Design
+from ..driver import Hooks, Schedule, advance
+from . import sampler as published
+
+HELD_OUT = 0.4
+FPCA_CURVES = 20_000  # a tensor with more curves than this starts at random
+Setting = tuple[int, float | None]  # rank, smoothing variance
+
+
+def unscaled(problem: Problem) -> Problem:
+    """The paper's priors are stated in the data's own units, so only the centre is taken off."""
+    scaling = problem.model.scaling
+    return replace(problem, model=replace(problem.model, scaling=replace(scaling, scale=np.ones_like(scaling.scale))))
+
+
+def supported_rank(values: np.ndarray, times: np.ndarray) -> int:
+    """The largest rank that Assumption 1 allows: two fewer than the subjects seen at two or more distinct times."""
+    seen = ~np.isnan(values).all(1)
+    return int(np.sum(np.where(seen, times, -np.inf).max(1) > np.where(seen, times, np.inf).min(1))) - 2
+
+
+class Setup:
+    """The centred tensor, and samplers for it."""
+
+    def __init__(self, problem: Problem, design: Design, chains: int) -> None:
+        data, model = design.data, problem.model
+        assert isinstance(model.priors, PublishedPriors)
+        self.design, self.chains, self.priors, self.seed = design, chains, model.priors, model.seed
+        self.smooth = model.method == "published"
+        self.variances = self.priors.smoothing_grid if self.smooth else (None,)
+        cells = float(np.prod(data.shape, dtype=float))
+        check_memory("The completed tensor", cells, 40 * chains, 'The default method="hierarchical" never forms it.')
+        self.values = data.dense(np.arange(len(data.subjects)))
+        if np.sum(~np.isnan(self.values)) < np.sum(~np.isnan(data.values)):
+            raise InputError(
+                f'method="{model.method}" needs at most one value in each cell of the grid, '
+                "but some times are repeated "
+                'or off the grid. Average or bin them, or use method="hierarchical".'
+            )
+        self.offset = self._mean_curves()
+        self.values = self.values - self.offset
+        self._fpca: PaceFit | None = None
+
+    def _mean_curves(self) -> np.ndarray:
+        """A smooth mean for each feature. BAMITA knows no smoothness, so it gets a constant."""
+        means = np.zeros(self.values.shape[1:])
+        design = self.design.basis(self.design.data.grid)
+        for feature in range(len(means) if self.smooth else 0):
+            seen = ~np.isnan(self.values[:, feature])
+            observed = [row[mask] for row, mask in zip(self.values[:, feature], seen, strict=True)]
+            means[feature] = design @ smoothing.smooth_mean([design[mask] for mask in seen], observed)
+        return means
+
+    def _curves(self) -> np.ndarray:
+        curves = self.values.reshape(-1, self.values.shape[-1])
+        if self.values.shape[1] == 1 or len(curves) <= FPCA_CURVES:
+            return curves
+        return curves[np.sort(np.random.default_rng(self.seed).permutation(len(curves))[:FPCA_CURVES])]
+
+    def fpca(self) -> PaceFit:
+        """Of all curves, with every component."""
+        if self._fpca is None:
+            size = min(self.design.basis.size, 20)
+            self._fpca = pace(self._curves(), self.design.data.grid, variance_explained=1.0, basis_size=size)
+        return self._fpca
+
+    def _initial(self, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Scores, loadings and coefficients from FPCA; None for a random start.
+
+        The paper allows any start. From a random one, two components of a tensor often settle on one pattern, and
+        then grow without bound while they cancel each other.
+        """
+        subjects, features, _ = self.values.shape
+        if features > 1 and (not self.smooth or subjects * features > FPCA_CURVES):
+            return None
+        found, rng = self.fpca(), np.random.default_rng([self.seed, 8])
+        # Each eigenfunction's subject x feature scores split into products; the largest of all these are taken.
+        left, sizes, right = np.linalg.svd(found.scores.T.reshape(-1, subjects, features), full_matrices=False)
+        order = np.argsort(-sizes.ravel(), kind="stable")[:rank] if features > 1 else np.arange(len(sizes))[:rank]
+        function, term = np.divmod(order, sizes.shape[1])
+        scores, loadings = left[function, :, term].T * sizes.flat[order], right[function, term].T
+        if features == 1:
+            scores, loadings = scores * loadings, np.ones_like(loadings)
+        extra = rank - len(order)  # components that FPCA did not find start small and random
+        functions = np.vstack([found.functions[function], rng.normal(size=(extra, len(found.time)))])
+        scores = np.hstack([scores, 0.01 * scores[:, 0].std() * rng.normal(size=(subjects, extra))])
+        loadings = np.hstack([loadings, np.ones((features, extra))])
+        if self.smooth:
+            functions = np.linalg.lstsq(self.design.basis(found.time), functions.T, rcond=None)[0].T
+        return scores, loadings, functions
+
+    def check_rank(self, rank: int, values: np.ndarray) -> None:
+        most = supported_rank(values, self.design.data.grid)
+        if self.smooth and rank > most:
+            raise InputError(
+                f"Assumption 1 of the paper fails: rank {rank} needs {rank + 2} subjects seen at two or more distinct "
+                f'times, and there are {most + 2}. Use a smaller rank, or method="hierarchical".'
+            )
+        size = min(self.design.basis.size if self.smooth else np.inf, values.shape[-1])
+        if values.shape[1] == 1 and rank > size:
+            raise InputError(f"The rank of a matrix can be at most {size}: its number of times or of basis functions.")
+
+    def sampler(
+        self, rank: int, variance: float | None, values: np.ndarray | None = None, stream: int = 0
+    ) -> published.AugmentedSampler:
+        self.check_rank(rank, self.values)
+        tensor, key = self.design.tensor(self.values if values is None else values), (self.seed, stream)
+        if not self.smooth:
+            return published.BamitaSampler(
+                tensor, rank, self.priors, chains=self.chains, key=key, initial=self._initial(rank)
+            )
+        return published.PublishedSampler(
+            tensor,
+            rank,
+            self.priors,
+            chains=self.chains,
+            key=key,
+            times=self.design.data.grid,
+            basis=self.design.basis,
+            smoothing=variance,
+            initial=self._initial(rank),
+        )
+
+    def as_fit(self, draws: published.Factors) -> PublishedFit:
+        return PublishedFit(self.design, draws, self.design.tensor(self.offset), self.smooth)
+
+    def default_ranks(self) -> list[int]:
+        """R_freq - 2 to R_freq, where R_freq components explain 99% of the variance."""
+        self.check_rank(1, self.values)
+        top = min(smoothing.count_for(self.fpca().eigenvalues, 0.99), self.values.shape[-1])
+        top = min(top, supported_rank(self.values, self.design.data.grid)) if self.smooth else top
+        return list(range(max(1, top - 2), top + 1))
+
+
+class Search:
+    """Cross-validation: the mean squared error on a random 40% of the observed cells.
+
+    A setting that diverges scores infinity. When all of the default grid does, the search goes on to lower ranks.
+    """
+
+    def __init__(
+        self, setup: Setup, ranks: Sequence[int], schedule: Schedule, progress: bool | None, saved: Scores
+    ) -> None:
+        self.setup, self.schedule, self.automatic = setup, schedule, not ranks
+        self.hooks = Hooks(lambda draws, _: draws.noise[:, None], lambda _: 0.0, progress=progress)
+        self.errors: dict[Setting, float] = {(rank, variance): error for rank, variance, error in saved}
+        observed = np.flatnonzero(~np.isnan(setup.values))
+        self.held = np.random.default_rng([setup.seed, 9]).permutation(observed)[
+            : max(1, round(HELD_OUT * len(observed)))
+        ]
+        if not saved:
+            self._score(ranks or setup.default_ranks())
+
+    @property
+    def scores(self) -> Scores:
+        return tuple((*setting, error) for setting, error in self.errors.items())
+
+    def _score(self, ranks: Sequence[int]) -> None:
+        training = self.setup.values.copy()
+        training.flat[self.held] = np.nan
+        for setting in itertools.product(ranks, self.setup.variances):
+            sampler = self.setup.sampler(*setting, training, stream=1)
+            try:
+                with sampler.team.working(sampler.device):
+                    kept = advance(sampler, self.schedule, self.hooks).kept
+                    total = sum(published.reconstruct(draws, sampler.basis).mean(0) for draws in kept)
+                misses = torch.as_tensor(total / len(kept)).cpu().numpy() - self.setup.values
+                self.errors[setting] = float(np.mean(misses.flat[self.held] ** 2))
+            except NumericalError as failure:
+                self.reject(setting, failure)
+
+    def reject(self, setting: Setting, failure: NumericalError) -> None:
+        warnings.warn(f"Cross-validation passes over rank {setting[0]}. {failure}", DataWarning, stacklevel=4)
+        self.errors[setting] = np.inf
+
+    def best(self) -> Setting:
+        while not np.isfinite(min(self.errors.values())):
+            lowest = min(rank for rank, _ in self.errors)
+            if not self.automatic or lowest == 1:
+                raise NumericalError(f"Every setting diverged in cross-validation. {published.AugmentedSampler.advice}")
+            self._score([lowest - 1])
+        return min(self.errors, key=self.errors.__getitem__)

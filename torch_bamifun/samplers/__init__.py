@@ -1,1 +1,0 @@
-"""Gibbs samplers and the driver that runs them."""

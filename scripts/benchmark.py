@@ -4,7 +4,8 @@ fits      whole fits at the paper's sizes, with mean and interval, beside Tensor
 scaling   one sweep as subjects, features and the grid grow tenfold
 billion   10,000 x 200 x 500 from a long table: a sweep, where its time goes, and streaming
 processes that sweep, shared by two processes
-options   a sweep in float64, and its elementwise kernels under torch.compile
+subjects  whole fits of 1,000 and of 10,000 curves
+options   a sweep in float64, and on the torch back end
 busy      a fit and a sweep, alone and beside another busy process
 predict   1,000 new curves
 published 2 x 1,000 sweeps of the published method
@@ -37,20 +38,18 @@ import study
 import torch
 import torch.distributed as dist
 from study import Row
-from torch.utils.flop_counter import FlopCounterMode
 
 import torch_bamifun as bf
 from torch_bamifun.fitting import running
+from torch_bamifun.kernels import dispatch
 from torch_bamifun.models.hierarchical.state import Sizes, State
-from torch_bamifun.models.hierarchical.terms import covariance, pairs, process
 from torch_bamifun.models.hierarchical.warmup import sizing
-from torch_bamifun.numerics import products
 
 SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
 PEER_SECONDS = 600
 BILLION = 10_000, 200, 500, 5
 STEPS = {
-    "covariances": "covariances",
+    "cell_curves": "covariances",
     "_draw_centred_core": "scores and components",
     "_draw_features": "features",
     "_draw_levels": "levels and noise",
@@ -95,8 +94,8 @@ def dataset(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         values = cp_visits(52, 152, 118, 118, rank=38)[0].transpose(0, 2, 1)
         train = np.broadcast_to(np.random.default_rng(1).random((52, 1, 118)) < 0.09, values.shape)
         return values, np.arange(118.0), train, ~train
-    subjects, points, observed = {"500x100": (500, 100, 10), "3880x720": (3880, 720, 36)}[name]
-    truth = bf.simulate_curves(subjects, points=points, observed=observed, seed=0)
+    count, points = map(int, name.split("x"))
+    truth = bf.simulate_curves(count, points=points, observed=max(10, points // 20), seed=0)
     return truth.complete, truth.time, ~np.isnan(truth.data), np.isnan(truth.data)
 
 
@@ -185,7 +184,7 @@ def fastest(work: Callable[[], Any], repeats: int) -> float:
 
 def time_sweep(sampler: Any) -> tuple[State, float]:
     """Two chains at fixed sizes, so that shapes can be compared."""
-    with sampler.team.working(sampler.device):
+    with sampler.team.working(sampler.device, sampler.dtype):
         state = sampler.sweep(sizing.start(sampler, SWEEP_SIZES, 2))
         return state, fastest(lambda: sampler.sweep(state), 5)
 
@@ -207,15 +206,9 @@ def profile(device: str) -> Row:
         return result
 
     vars(sampler).update({step: functools.partial(watched, step) for step in STEPS})
-    with sampler.team.working(sampler.device):
+    with sampler.team.working(sampler.device, sampler.dtype):
         whole = timed(lambda: sampler.sweep(state))[1]
-    row = {"seconds a sweep": seconds} | {f"{name} %": 100 * own / whole for name, own in spent.items()}
-    # The counter sees neither other threads nor oneDNN.
-    with mock.patch.object(products, "has_onednn", lambda: False), FlopCounterMode(display=False) as counter:
-        sampler.sweep(state)
-    square = torch.randn(2048, 2048, device=sampler.device)
-    rate = 2 * 2048**3 / fastest(lambda: products.product(square, square), 5)
-    return row | {"matmul GFLOP/s": rate / 1e9, "% of that rate": 100 * counter.get_total_flops() / seconds / rate}
+    return {"seconds a sweep": seconds} | {f"{name} %": 100 * own / whole for name, own in spent.items()}
 
 
 @torch.inference_mode()
@@ -238,29 +231,19 @@ def half_of_sweep(device: str, rank: int, folder: str) -> Row:
 
 @torch.inference_mode()
 def options(device: str) -> Row:
-    """Each figure is the time with the option over the time without, on a tenth of the billion."""
+    """Each figure is the time of a sweep with the option over the time without, on a tenth of the billion."""
     table = cp_table(BILLION[0] // 10, *BILLION[1:])
     sampler = sampler_for(table, device)
-    state, seconds = time_sweep(sampler)
-    row = {"float64 sweep": time_sweep(sampler_for(table, device, dtype=torch.float64))[1] / seconds}
-    block, local, cells, own = sampler.blocks[0], state.locals[0], state.shared.cells, sampler.covariances(state)[0]
-    part = process.Residuals(
-        block.cells, block.values + 0 * own.pull, None, own.filter, local.scale, local.weights, None
-    )
-    kernels = {
-        covariance.build_covariance: (block.cells, cells, local.scale, local.weights),
-        covariance.Covariance.solve: (own, part.values),
-        process.profile_likelihood: (part, cells),
-        process.kernel_statistics: (part, cells, cells.kernel + 0.1),
-        pairs.entries: (own,),
-    }
-    compiling = 0.0
-    with sampler.team.working(sampler.device):
-        for kernel, given in kernels.items():
-            compiled, plain = (functools.partial(f, *given) for f in (torch.compile(kernel, dynamic=False), kernel))
-            compiling += timed(compiled)[1]
-            row[f"compiled {kernel.__name__}"] = fastest(compiled, 20) / fastest(plain, 20)
-    return row | {"seconds to compile": compiling}
+    seconds = time_sweep(sampler)[1]
+    with mock.patch.object(dispatch, "compiled", lambda dtype: {}):
+        row = {"torch back end": time_sweep(sampler)[1] / seconds}
+    return row | {"float64": time_sweep(sampler_for(table, device, dtype=torch.float64))[1] / seconds}
+
+
+def subjects(device: str) -> Row:
+    """Whole fits, with mean and interval."""
+    small, large = (fit(device, f"{count}x100")["seconds"] for count in (1000, 10_000))
+    return {"seconds for 1,000 curves": small, "for 10,000": large, "ratio": large / small}
 
 
 def streaming(device: str) -> Row:
@@ -275,7 +258,7 @@ def streaming(device: str) -> Row:
 
 
 def busy(device: str) -> Row:
-    """A small fit uses one thread, and a large sweep all of them."""
+    """A small fit shares each kernel among its threads, and a large sweep shares its blocks."""
 
     def seconds() -> np.ndarray:
         return np.array([fit(device, "500x100")["seconds"], sweep(device, 2000, 200, 500, 5)["seconds"]])
@@ -312,7 +295,8 @@ def _peak() -> float:
 
 def _measure(task: Callable[..., Row], *arguments: Any) -> Row:
     warnings.simplefilter("ignore")
-    _, imports = bf.impute, _peak()  # imports are not timed
+    dispatch.compiled(torch.float32)
+    _, imports = bf.impute, _peak()  # imports and compiling are not timed
     row = task(*arguments)
     return row | {"peak GB": _peak()} | ({"GB above imports": _peak() - imports} if task is sweep else {})
 
@@ -362,7 +346,14 @@ def main() -> None:
 
     tasks = {"fits": fits, "scaling": scaling, "billion": lambda: [run(profile), run(streaming)]}
     tasks["processes"] = processes
-    singles = {"options": options, "busy": busy, "predict": predict, "published": published, "help": help_time}
+    singles = {
+        "subjects": subjects,
+        "options": options,
+        "busy": busy,
+        "predict": predict,
+        "published": published,
+        "help": help_time,
+    }
     for name, task in singles.items():
         tasks[name] = lambda task=task: [run(task)]
     if unknown := set(arguments.tasks) - set(tasks):

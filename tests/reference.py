@@ -82,11 +82,17 @@ def coefficient_variance(spectrum, frequency):
     return amplitude**2 / (1 + (frequency.clamp_min(1e-3) / cutoff) ** steepness) + 1e-9
 
 
+def slot_basis(panel):
+    """(feature, slot, subject, function)."""
+    basis = panel.basis.movedim(0, -1)[None]
+    return basis if panel.visit is None else basis.take_along_dim(panel.visit[..., None], 1)
+
+
 def covariance_parts(panel, process, scale, weights):
     """Of the level, the rough part and the noise, each (chain, feature, subject, slot, slot)."""
-    time = panel.times[panel.position].mT
+    time = panel.gap.nan_to_num(posinf=0).cumsum(1).mT
     bound = process.profile_bound[:, None, None, None]
-    basis = panel.basis[panel.position][..., 1 : process.profile.shape[-1] + 1]
+    basis = slot_basis(panel)[..., 1 : process.profile.shape[-1] + 1]
     profile = bound * torch.tanh((basis * process.profile[:, :, None, None]).sum(-1) / bound)
     deviation = (process.variance[..., None, None] * profile.exp() * scale[:, :, None]).sqrt().mT
     share = process.least_share + (0.999 - process.least_share) * process.kernel[..., 0].sigmoid()
@@ -115,9 +121,7 @@ def draw_process(panel, process, scale, weights, random):
 def low_rank_terms(block, shared, local):
     """(chain, feature, slot, subject)."""
     features, count = shared.loadings.shape[1], shared.components.coefficients.shape[1]
-    basis = block.cells.basis[block.cells.position][..., : shared.mean.coefficients.shape[-1]].expand(
-        features, -1, -1, -1
-    )
+    basis = slot_basis(block.cells)[..., : shared.mean.coefficients.shape[-1]].expand(features, -1, -1, -1)
     scores = torch.cat([local.scores[:, None].expand(-1, features, -1, -1), local.deviations], -1)
     total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
     functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)

@@ -14,19 +14,17 @@ from torch_bamifun.models.hierarchical.terms import (
     features,
     fitted,
     noise,
-    pairs,
     population,
     process,
-    projection,
     scores,
     shifts,
     visits,
 )
+from torch_bamifun.models.hierarchical.terms.covariance import build_curves
 from torch_bamifun.numerics import records
 from torch_bamifun.numerics.gaussian import Gaussian
 
 TENSORS = list(PATTERNS)[1:]
-ROUTES = [*((pattern, "whitened") for pattern in PATTERNS), ("many features", "paired")]
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
 
@@ -38,14 +36,10 @@ class Problem:
         state = reference.draw_prior(sampler, reference.sizes_for(pattern)._replace(**sizes), stream(4))
         reference.draw_data(sampler, state, stream(5))
         (self.block,), (self.local,), self.shared = sampler.blocks, state.locals, state.shared
-        (self.covariance,) = sampler.covariances(state)
+        (self.cells,) = sampler.cell_curves(state)
         self.parts = self.block, self.shared, self.local
         self.inverse = inverse_covariance(self.block.cells, self.shared.cells, self.local.scale, self.local.weights)
         self.factor_inverse = inverse_covariance(self.block.visits, self.shared.factors, self.local.factor_scale, 1.0)
-
-    def route(self, name, centred=None, shared=None):
-        given = self.block, shared or self.shared, self.covariance, centred
-        return core.PairedCore(*given, self.local.scores.shape[-1]) if name == "paired" else core.WhitenedCore(*given)
 
     def likelihood(self, shared, local):
         return quadratic(self.block.values - low_rank_terms(self.block, shared, local), self.inverse)
@@ -86,8 +80,8 @@ def with_components(shared, coefficients):
     return shared._replace(components=shared.components._replace(coefficients=coefficients))
 
 
-@pytest.mark.parametrize(("pattern", "route"), [*ROUTES, ("matrix", "projected")])
-def test_scores_deviations_and_covariate_gaps(pattern, route):
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_scores_deviations_and_covariate_gaps(pattern):
     problem = Problem(pattern, deviation=0 if pattern == "matrix" else 2)
     (block, shared, local), prior = problem.parts, problem.sampler.covariate_precision
     sizes = [local.scores.numel(), local.deviations.numel(), int(block.unknown is not None)]
@@ -100,31 +94,27 @@ def test_scores_deviations_and_covariate_gaps(pattern, route):
 
     dense = expand(density, sum(sizes))
     covariance = torch.linalg.inv(dense.precision)
-    if route == "projected":
-        projected = projection.project(*problem.parts, problem.covariance)
-        conditional = projection.score_conditional(block, projected, prior)
-    else:
-        conditional = problem.route(route).score_conditional(local, prior)
+    own = core.Core(*problem.parts, problem.cells, None)
+    conditional = own.score_conditional(prior)
 
     def vector(own):
         return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, 1, 1 : 1 + sizes[2]]], 1)
 
-    mean = vector(scores.draw_scores(block, local, conditional, None))[0]
-    assert_close(mean, covariance @ dense.linear, **CLOSE)
-    assert_close(torch.linalg.inv(conditional.subject.precision)[0, 0, :2, :2], covariance[:2, :2], **CLOSE)
+    assert_close(vector(own.draw_scores(conditional, None))[0], covariance @ dense.linear, **CLOSE)
+    assert_close(torch.linalg.inv(conditional.precision)[0, 0, :2, :2], covariance[:2, :2], **CLOSE)
 
     count = 20_000
-    many = Gaussian(conditional.subject.precision, conditional.subject.linear.expand(count, -1, -1))
-    drawn = records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), local)
-    drawn = vector(scores.draw_scores(block, drawn, conditional._replace(subject=many), stream(6)))
+    shared, local = records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), (shared, local))
+    cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
+    drawn = vector(scores.redraw(block, shared, local, cells, prior, stream(6)))
     errors = ((covariance.square() + covariance.diag().outer(covariance.diag())) / count).sqrt()
     assert ((drawn.T.cov() - covariance).abs() / errors).max() < 5
 
 
-@pytest.mark.parametrize(("pattern", "route"), ROUTES)
-@pytest.mark.parametrize("chosen", [components.ALL, torch.tensor([1, 0]), torch.tensor([1])], ids=str)
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("chosen", [[-1, 0], [1]], ids=str)
 @pytest.mark.parametrize("deviation", [0, 2])
-def test_components(pattern, route, chosen, deviation):
+def test_components(pattern, chosen, deviation):
     problem = Problem(pattern, deviation=deviation)
     _, shared, local = problem.parts
     old, index = shared.components.coefficients, torch.arange(2 + deviation)[chosen]
@@ -134,23 +124,25 @@ def test_components(pattern, route, chosen, deviation):
         len(index),
         5,
     )
-    assert_same(components.component_likelihood(*problem.route(route).component_statistics(local, chosen)), dense)
+    found = core.Core(*problem.parts, problem.cells, None).component_statistics(local, index)
+    assert_same(components.component_likelihood(*found), dense)
 
 
-@pytest.mark.parametrize("route", ["whitened", "paired"])
 @pytest.mark.parametrize("deviation", [0, 1])
-def test_the_core_given_centred_factors(route, deviation):
+def test_the_core_given_centred_factors(deviation):
     problem = Problem("many features", deviation=deviation)
     block, shared, local = problem.parts
-    own, old = visits.factor_covariance(*problem.parts), shared.components.coefficients
-    projected = centring.projection(shared, 2, *centring.information(problem.covariance, own))
-    centred = local._replace(factors=local.factors + centring.core_part(*problem.parts, projected))
-    found = problem.route(route, (own, projected), centring.centre_loadings(shared, projected))
+    own, old = visits.factor_curves(*problem.parts), shared.components.coefficients
+    projected = centring.projection(shared, 2, *centring.information(problem.cells, own))
+    centred = centring.less_core(*problem.parts, -projected)
+    found = core.Core(
+        block, centring.centre_loadings(shared, projected), centred, problem.cells, core.Centred(own, projected)
+    )
 
     def density(shared, local):
         moved = torch.einsum(
             "sil,crl,cir,cfr->cfsi",
-            block.visits.design(5)[0, 0],
+            reference.slot_basis(block.visits)[0],
             shared.components.coefficients[:, :2],
             local.scores,
             projected[..., :2],
@@ -162,37 +154,22 @@ def test_the_core_given_centred_factors(route, deviation):
         return density(shared, local._replace(scores=first.view(1, 4, 2), deviations=second.view_as(local.deviations)))
 
     mean = torch.linalg.solve(*expand(of_scores, local.scores.numel() + local.deviations.numel()))
-    conditional = found.score_conditional(centred, problem.sampler.covariate_precision)
-    assert_close(conditional.subject.draw(None).flatten(), mean[:8], **CLOSE)
-    likelihood = components.component_likelihood(*found.component_statistics(centred, components.ALL))
+    conditional = found.score_conditional(problem.sampler.covariate_precision)
+    assert_close(conditional.draw(None).flatten(), mean[:8], **CLOSE)
+    likelihood = components.component_likelihood(*found.component_statistics(centred, torch.arange(2 + deviation)))
     variance = coefficient_variance(shared.components.spectrum, problem.sampler.frequency).flatten(1)
     dense = expand(lambda change: density(with_components(shared, old + change), local), *old.shape)
     assert_same(likelihood.with_prior(-old.flatten(1), variance), dense)
 
 
-@pytest.mark.parametrize("chosen", [components.ALL, torch.tensor([1])], ids=str)
-def test_a_matrix_from_its_projections(chosen):
-    problem = Problem("matrix")
-    block, shared, local = problem.parts
-    projected = projection.project(*problem.parts, problem.covariance)
-    whole = components.component_likelihood(*projection.curve_statistics(block, local, projected))
-    found = problem.route("whitened").component_statistics(local, chosen)
-    assert_close(projection.component_likelihood(whole, shared, chosen), components.component_likelihood(*found))
-    moved = with_components(shared, shared.components.coefficients.flip(2))
-    found = features.feature_likelihood(block, moved, local, problem.covariance)
-    assert_close(projection.feature_likelihood(whole, shared, moved), found, **CLOSE)
-
-
-@pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_means_effects_and_loadings(pattern, paired, monkeypatch):
-    monkeypatch.setattr(pairs, "suit_features", lambda *_: paired)
+def test_means_effects_and_loadings(pattern):
     problem = Problem(pattern)
     _, shared, local = problem.parts
     shape = features.feature_vector(shared).shape
     dense = expand(lambda vector: problem.joint(features.with_feature_vector(shared, vector), local), *shape)
-    found = features.feature_likelihood(*problem.parts, problem.covariance)
-    assert_same(found.with_prior(*features.feature_prior(shared, problem.sampler.frequency)), dense)
+    found = features.feature_likelihood(*problem.parts, problem.cells)
+    assert_same(found.with_prior(*features.feature_prior(shared, problem.sampler.log_frequency)), dense)
 
 
 @pytest.mark.parametrize("pattern", ["whole visits", "some cells"])
@@ -205,11 +182,10 @@ def test_visit_factors_jointly(pattern):
         moved = local._replace(factors=local.factors + change * mask)
         return problem.joint(shared, moved) - 0.5 * (change * (1 - mask)).square().sum()
 
-    own, residual = visits.factor_covariance(*problem.parts), fitted.residual(*problem.parts)
-    found = visits.joint_factor_conditional(
-        block, shared, residual, local.factors, problem.covariance, own, torch.arange(2)
-    )
-    assert_same(found, expand(density, 1, 4, 2, len(block.rows)))
+    own = visits.factor_curves(*problem.parts)
+    found = visits.draw_factors_jointly(*problem.parts, problem.cells, own, torch.arange(2), Still()).factors
+    mode = torch.linalg.solve(*expand(density, 1, 4, 2, len(block.rows)))
+    assert_close((found - local.factors).permute(0, 3, 1, 2).flatten(), mode, **CLOSE)
 
 
 @pytest.mark.parametrize("pattern", TENSORS)
@@ -217,28 +193,47 @@ def test_visit_factors_given_the_white_noise(pattern):
     problem, random = Problem(pattern), stream(7)
     block, shared, local = problem.parts
     white, precision = random.normal(*block.values.shape), random.uniform(*block.values.shape) * block.cells.mask
-    lasting, own = random.normal(*local.factors.shape), random.uniform(*local.factors.shape)
+    own = covariance_parts(block.visits, shared.factors, local.factor_scale, 1.0)[2]
+    own_white = (own @ problem.factor_inverse @ local.factors.mT[..., None])[..., 0].mT
 
-    def density(vector):
-        factors = vector.mT.reshape(local.factors.shape)
-        change = low_rank_terms(block, shared, local._replace(factors=factors)) - low_rank_terms(*problem.parts)
-        return -0.5 * ((precision * (white - change).square()).sum() + (own * (factors - lasting).square()).sum())
+    def density(change):
+        moved = low_rank_terms(block, shared, local._replace(factors=local.factors + change))
+        cells = precision * (white - moved + low_rank_terms(*problem.parts)).square()
+        return -0.5 * (cells.sum() + ((own_white + change).square() / own.diagonal(dim1=3, dim2=4).mT).sum())
 
-    found = visits.factor_conditional(*problem.parts, white, precision, lasting, own)
-    assert_same(found, expand(density, *found.linear.shape))
+    found = visits.draw_change(*problem.parts, white, precision, visits.factor_curves(*problem.parts), Still())
+    assert_close(found.flatten(), torch.linalg.solve(*expand(density, *found.shape)), **CLOSE)
 
 
 class Still:
     """A stream with no noise, so that a draw is its conditional's mean."""
 
+    device = reference.CPU
+
     def normal(self, *shape):
         return torch.zeros(shape, dtype=torch.float64)
+
+
+def test_the_shift_of_the_factors_keeps_the_fit_and_finds_the_mode():
+    problem = Problem("some cells")
+    block, shared, local = problem.parts
+    likelihood = shifts.factor_likelihood(*problem.parts, visits.factor_curves(*problem.parts))
+    moved, shift = shifts.shift_features(shared, likelihood, problem.sampler.log_frequency, Still())
+    fit = low_rank_terms(block, moved, shifts.shift_factors(block, moved, local, shift))
+    assert_close(fit, low_rank_terms(*problem.parts))
+
+    def density(own):
+        change = torch.nn.functional.pad(fitted.factor_loadings(shared) @ own, (0, 3))
+        other = features.with_feature_vector(shared, features.feature_vector(shared) + change)
+        return problem.joint(other, shifts.shift_factors(block, shared, local, own))
+
+    assert_close(shift.flatten(), torch.linalg.solve(*expand(density, *shift.shape)), **CLOSE)
 
 
 def test_the_shift_of_the_means_keeps_the_fit_and_finds_the_mode():
     problem = Problem("matrix")
     block, shared, local = problem.parts
-    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), problem.sampler.frequency, Still())
+    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), problem.sampler.log_frequency, Still())
     assert_close(low_rank_terms(block, moved, shifts.shift_scores(local, *shift)), low_rank_terms(*problem.parts))
 
     def density(own):
@@ -251,27 +246,11 @@ def test_the_shift_of_the_means_keeps_the_fit_and_finds_the_mode():
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
-def test_levels_and_rough_parts(pattern):
-    problem = Problem(pattern)
-    block, shared, local = problem.parts
-    level, rough, _ = covariance_parts(block.cells, shared.cells, local.scale, local.weights)
-    residual = fitted.residual(*problem.parts)
-    weights = problem.inverse @ residual.mT[..., None]
-    found = problem.covariance.draw_level(residual, None)
-    assert_close(found[:, :, 0], (level @ weights)[..., 0, 0], **CLOSE)
-    variance = (level - level @ problem.inverse @ level)[..., 0, 0]
-    assert_close(1 / problem.covariance.level_precision[:, :, 0], variance, **CLOSE)
-    assert_close(problem.covariance.draw_rough(residual - found, None), (rough @ weights)[..., 0].mT, **CLOSE)
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
 def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
     problem = Problem(pattern)
     block, shared, local = problem.parts
     cells, mask = shared.cells, block.cells.mask.mT
-    part = process.about_level(
-        block.cells, fitted.residual(*problem.parts), problem.covariance, local.scale, local.weights, stream(8)
-    )
+    part = process.about_level(problem.cells, fitted.residual(*problem.parts), stream(8))
 
     def dense(own):
         covariance = sum(covariance_parts(block.cells, own, local.scale, local.weights)[1:])
@@ -280,15 +259,14 @@ def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
         return -0.5 * (covariance.logdet() + (values * torch.linalg.solve(covariance, values)).sum(-1)).sum(-1)
 
     other = cells._replace(kernel=cells.kernel + 0.7)
-    determinant, squares = process.kernel_statistics(part, cells, other.kernel)
-    rise = (squares - process.profile_likelihood(part, cells)[2]).sum(-1)
-    assert_close(-0.5 * (determinant + rise), dense(other) - dense(cells), **CLOSE)
+    determinant, squares = process.kernel_likelihood(part, cells, other.kernel)
+    old, before = process.profile_likelihood(part, cells.profile)
+    assert_close(-0.5 * (determinant + squares - before).sum(-1), dense(other) - dense(cells), **CLOSE)
     other = cells._replace(profile=cells.profile + 0.2)
-    (old, gradient, _), (new, *_) = (process.profile_likelihood(part, own) for own in (cells, other))
-    assert_close(new - old, dense(other) - dense(cells), **CLOSE)
-    assert_close(
-        gradient, torch.func.grad(lambda own: dense(cells._replace(profile=own)).sum())(cells.profile), **CLOSE
-    )
+    new = process.profile_likelihood(part, other.profile)[0]
+    assert_close((new - old)[..., 0], dense(other) - dense(cells), **CLOSE)
+    gradient = torch.func.grad(lambda own: dense(cells._replace(profile=own)).sum())(cells.profile)
+    assert_close(old[..., 1:], gradient, **CLOSE)
 
 
 def test_student_weights_and_degrees_of_freedom():

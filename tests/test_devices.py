@@ -7,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 import torch_bamifun as bf
-from torch_bamifun.models.hierarchical.terms import core, pairs, shifts
+from torch_bamifun.models.hierarchical.terms import shifts
 from torch_bamifun.models.hierarchical.warmup import sizing
 from torch_bamifun.models.published import sampler as published
 from torch_bamifun.numerics import records, splines
@@ -41,15 +41,6 @@ def hierarchical(pattern):
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
 def test_a_hierarchical_sweep_stays_on_the_device(pattern):
     fake_sweep(*hierarchical(pattern))
-
-
-def test_so_does_a_sweep_by_pairs_of_visits(monkeypatch):
-    def paired(block, shared, local, covariance, centred):
-        return core.PairedCore(block, shared, covariance, centred, local.scores.shape[-1])
-
-    monkeypatch.setattr(core, "choose_route", paired)
-    monkeypatch.setattr(pairs, "suit_features", lambda *_: True)
-    fake_sweep(*hierarchical("many features"))
 
 
 @pytest.mark.parametrize("features", [1, 3])

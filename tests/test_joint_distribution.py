@@ -6,10 +6,11 @@ Each of many chains starts from its own exact draw, so the chains are independen
 import numpy as np
 import pytest
 import torch
-from reference import draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
+from reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
 from torch.testing import assert_close
 
-from torch_bamifun.models.hierarchical.terms import covariance, process, rotations, scores, smoothness
+from torch_bamifun import kernels
+from torch_bamifun.models.hierarchical.terms import process, rotations, scores, smoothness
 from torch_bamifun.numerics import records
 
 CHAINS, SWEEPS = 1000, 12
@@ -70,6 +71,10 @@ def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
     assert drift < LIMIT, name
 
 
+def test_it_is_the_compiled_kernels_that_are_tested():
+    assert kernels.dispatch.backend(CPU, torch.float64) == "numba"
+
+
 def test_so_do_sweeps_that_pass_over_an_idle_core():
     drift, name = largest_drift("whole visits", idle=True)
     assert drift < LIMIT, name
@@ -81,22 +86,24 @@ def test_the_variances_see_the_newest_factors_and_weights(pattern, monkeypatch):
     sampler, random, seen = small_sampler(pattern, 3, student=True), stream(1), []
     state = draw_prior(sampler, sizes_for(pattern), random)
     draw_data(sampler, state, random)
-    monkeypatch.setattr(process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].scale]))
+    monkeypatch.setattr(
+        process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].curves.law.scale])
+    )
     shared, (local,) = sampler.sweep(state)
     (block,), part = sampler.blocks, seen[-1]
     residual = block.values - low_rank_terms(block, shared, local)
-    assert_close((part.values + part.level) * block.cells.mask, residual * block.cells.mask)
-    assert_close(part.filter, covariance.kernel_filter(block.cells, shared.cells, local.weights))
+    assert_close((part.values + part.level[:, :, None]) * block.cells.mask, residual * block.cells.mask)
+    assert_close(part.curves.law.weight, local.weights * block.cells.mask)
 
 
 def overconfident_scores(patch):
-    real = scores.integrate
+    real = scores.score_conditional
 
     def faulty(*arguments):
         found = real(*arguments)
-        return found._replace(subject=type(found.subject)(*(part * 1.25 for part in found.subject)))
+        return type(found)(*(part * 1.25 for part in found))
 
-    patch.setattr(scores, "integrate", faulty)
+    patch.setattr(scores, "score_conditional", faulty)
 
 
 def no_prior_on_spectra(patch):

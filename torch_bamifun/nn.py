@@ -145,15 +145,14 @@ class Imputer(torch.nn.Module):
             if self.training:
                 drawn = add_noise(
                     cells.draw("value", random),
-                    cells.at().noise_variance(),
+                    cells.noise_variance(),
                     shared.noise_df if self._student else None,
                     random,
                 )
-                filled = transforms.inverse(drawn.permute(0, 3, 1, 2) * scale + centre, self._transform)
+                filled = transforms.inverse(drawn.permute(3, 2, 0, 1) * scale + centre, self._transform)
             else:
-                moments = cells.at()
-                filled = moments.mean("value").permute(0, 3, 1, 2) * scale + centre
+                mean, variance = cells.moments("value", torch.ones_like(shared.noise_df)).permute(0, 4, 3, 1, 2)
+                filled = mean * scale + centre
                 if transforms.is_curved(self._transform):
-                    variance = (moments.variance("value") + moments.noise_variance()).permute(0, 3, 1, 2)
                     filled = transforms.inverse_mean(filled, variance * scale.square(), self._transform)
         return torch.where(missing, filled.mean(0).reshape(batch.shape).to(batch.dtype), batch)

@@ -55,7 +55,7 @@ class Job:
         save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, extras)
         if earlier is None and checkpoint:
             earlier = checkpoint.resume(sampler)
-        with torch.inference_mode(), sampler.team.working(sampler.device):
+        with torch.inference_mode(), sampler.team.working(sampler.device, sampler.dtype):
             run = advance(
                 sampler, schedule, Hooks(monitor, self._shortfall, save, self.checkpoint_seconds, progress), earlier
             )

@@ -1,1 +1,1 @@
-"""Splines, random draws, the exponential kernel and the TensorLy adapter."""
+"""Splines, random draws, Gaussians and the TensorLy adapter."""

@@ -43,3 +43,8 @@ class Random:
     def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
         logs = torch.empty(shape, device=self.device, dtype=self.dtype)
         return logs.uniform_(math.log2(low), math.log2(high), generator=self.generator).exp2_()
+
+
+def noise(random: Random | None, *shape: int) -> Tensor | None:
+    """Standard normals for a kernel, or None, which asks it for the conditional mean."""
+    return None if random is None else random.normal(*shape)

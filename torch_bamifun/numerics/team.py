@@ -3,16 +3,18 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .. import kernels
 from . import records
 
 Result = TypeVar("Result")
+BLOCKS_A_THREAD = 2  # with fewer, the blocks go in turn and the threads share each kernel
 
 
 class Team:
@@ -22,13 +24,15 @@ class Team:
         self.distributed = distributed
         self.rank = dist.get_rank() if distributed else 0
         self.bytes_reduced = 0
+        self._fewest = 2  # blocks that are shared among the threads
         self._pool: ThreadPoolExecutor | None = None
 
     @contextmanager
-    def working(self, device: torch.device) -> Iterator[None]:
-        """Spend the user's threads on whole blocks, and restore torch's setting afterwards.
+    def working(self, device: torch.device, dtype: torch.dtype | None = None) -> Iterator[None]:
+        """Spend the user's threads on whole blocks, or within kernels, and restore torch's setting afterwards.
 
         torch's own threads spin while they wait, which on a busy machine slows small operations many times over.
+        `dtype` is that of the kernels, if the work calls any.
         """
         threads = torch.get_num_threads()
         # glibc hands large buffers back to the system, and then faults them in again, until it has seen one as large.
@@ -36,19 +40,24 @@ class Team:
         if device.type != "cpu" or threads == 1:
             yield
             return
+        compiled = dtype is not None and kernels.dispatch.backend(device, dtype) != "torch"
+        self._fewest = BLOCKS_A_THREAD * threads if compiled else 2
         torch.set_num_threads(1)
         try:
-            with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as self._pool:
+            with (
+                ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as self._pool,
+                kernels.dispatch.threads(threads) if compiled else nullcontext(),
+            ):
                 yield
         finally:
             self._pool = None
             torch.set_num_threads(threads)
 
     def _each(self, function: Callable[..., Result], *items: Sequence[Any]) -> Iterator[Result]:
-        if not self._pool or len(items[0]) == 1:
+        if not self._pool or len(items[0]) < self._fewest:
             return map(function, *items)
-        inference = torch.is_inference_mode_enabled()  # each thread has its own
-        return self._pool.map(torch.inference_mode()(function) if inference else function, *items)
+        mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad  # each thread has its own
+        return self._pool.map(mode()(function), *items)
 
     def map(self, function: Callable[..., Result], *items: Sequence[Any]) -> list[Result]:
         return list(self._each(function, *items))

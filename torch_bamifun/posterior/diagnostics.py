@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import scipy.special
-import scipy.stats
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100.0
@@ -40,8 +39,15 @@ def _split(trace: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(trace: np.ndarray) -> np.ndarray:
-    flat = trace.reshape(-1, trace.shape[-1])
-    return scipy.special.ndtri((scipy.stats.rankdata(flat, axis=0) - 3 / 8) / (len(flat) + 1 / 4)).reshape(trace.shape)
+    flat = np.ascontiguousarray(trace.reshape(-1, trace.shape[-1]).T)  # (cell, draw)
+    order, count = flat.argsort(), flat.shape[1]
+    ranked, steps = np.take_along_axis(flat, order, 1), np.arange(count)
+    # Tied draws share the mean of their first and last ranks, so a table of half ranks serves all.
+    first = np.maximum.accumulate(np.where(np.diff(ranked, prepend=-np.inf) > 0, steps, 0), 1)
+    last = np.minimum.accumulate(np.where(np.diff(ranked, append=np.inf) > 0, steps, count - 1)[:, ::-1], 1)[:, ::-1]
+    table = scipy.special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    np.put_along_axis(ranked, order, table[first + last], 1)
+    return ranked.T.reshape(trace.shape)
 
 
 def psrf(trace: np.ndarray) -> np.ndarray:

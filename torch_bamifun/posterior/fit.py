@@ -1,6 +1,6 @@
 """What a `Posterior` asks of a fitted model, and how the two model families answer.
 
-Results are standardised, as (draw, feature, time, subject).
+Results are standardised, as (feature, time, subject, draw).
 """
 
 from abc import ABC, abstractmethod
@@ -22,18 +22,13 @@ from ..numerics import records
 from ..numerics.random import Random
 
 
-class Moments(Protocol):
-    """Of each cell under each draw. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
-
-    def mean(self, of: str) -> Tensor: ...
-    def variance(self, of: str) -> Tensor: ...
-    def noise_variance(self) -> Tensor: ...
-
-
 class Cells(Protocol):
-    """Some subjects under a batch of draws."""
+    """Some subjects under a batch of draws. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
 
-    def at(self, features: slice = EVERY, times: slice = EVERY) -> Moments: ...
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' own noise that is included."""
+
+    def noise_variance(self) -> Tensor: ...
     def draw(self, of: str, random: Random) -> Tensor: ...
 
 
@@ -74,9 +69,9 @@ class Fit(ABC):
         """Student noise is normal noise with a random variance. This gives each draw one quantile of its multiplier."""
         df = self.noise_df(index)
         if df is None:
-            return self.design.tensor(np.ones(1))[0]
+            return self.design.tensor(np.ones(len(index)))
         half = df.double().cpu().numpy() / 2
-        return self.design.tensor(half / scipy.special.gammaincinv(half, probabilities))[:, None, None, None]
+        return self.design.tensor(half / scipy.special.gammaincinv(half, probabilities))
 
     @abstractmethod
     def sizes(self) -> dict[str, int]: ...
@@ -123,23 +118,18 @@ class LowRankCells:
 
     draws: published.Factors
     basis: Tensor
-    offset: Tensor  # (feature, time, 1)
+    offset: Tensor  # (feature, time, 1, 1)
 
-    def at(self, features: slice = EVERY, times: slice = EVERY) -> "LowRankCells":
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         draws = self.draws._replace(loadings=self.draws.loadings[:, features])
-        return LowRankCells(draws, self.basis[times], self.offset[features, times])
-
-    def mean(self, of: str) -> Tensor:
-        return published.reconstruct(self.draws, self.basis).permute(0, 2, 3, 1) + self.offset
-
-    def variance(self, of: str) -> Tensor:
-        return torch.zeros_like(self.noise_variance())
+        mean = published.reconstruct(draws, self.basis[times]).permute(2, 3, 1, 0) + self.offset[features, times]
+        return torch.stack([mean, (draws.noise * (0 if noise is None else noise)).expand_as(mean)])
 
     def noise_variance(self) -> Tensor:
-        return self.draws.noise[:, None, None, None].expand(-1, *self.offset.shape[:2], self.draws.scores.shape[1])
+        return self.draws.noise.expand(*self.offset.shape[:2], self.draws.scores.shape[1], -1)
 
     def draw(self, of: str, random: Random) -> Tensor:
-        return self.mean(of)
+        return self.moments(of)[0]
 
 
 @dataclass(frozen=True)
@@ -155,7 +145,7 @@ class PublishedFit(Fit):
         rows, theta, offset = (
             design.tensor(subjects),
             design.tensor(basis),
-            self.offset[:, design.tensor(columns), None],
+            self.offset[:, design.tensor(columns), None, None],
         )
 
         def cells(draws: published.Factors, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:

@@ -34,6 +34,6 @@ class Monitor:
     def __call__(self, draws: Any, sweep: int) -> Tensor:
         """A posterior draw of each cell without its noise: (draw, cell)."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
-        cells = self.cells(draws, np.arange(len(draws[1])), random).at()
-        mean, variance = (part.flatten(1)[:, self.index] for part in (cells.mean("fit"), cells.variance("fit")))
+        moments = self.cells(draws, np.arange(len(draws[1])), random).moments("fit")
+        mean, variance = moments.flatten(1, 3).index_select(1, self.index).mT
         return mean + variance.sqrt() * random.normal(*mean.shape)

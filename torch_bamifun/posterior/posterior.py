@@ -116,7 +116,7 @@ class Posterior:
                 raise NumericalError(f"{what} is not finite. Refit with dtype=torch.float64, or use a transform.")
             result[:, start : start + len(subjects)] = values.numpy()
 
-        with torch.inference_mode(), (team := Team()).working(self._fit.design.device):
+        with torch.inference_mode(), (team := Team()).working(self._fit.design.device, self._fit.design.dtype):
             team.map(fill, self._groups)
         return result
 
@@ -232,7 +232,7 @@ class Posterior:
         self._check_subjects()
         self._check_whole("components()")
         model, arguments = self._model, (check_count("count", count, most=40), check_level(level))
-        with Team().working(self._fit.design.device):
+        with Team().working(self._fit.design.device, self._fit.design.dtype):
             found = find_components(self._fit, (model.seed,), model.scaling.scale, self._data.grid, *arguments)
         return replace(found, time=self._data.on_grid(found.time).time_labels().to_numpy())
 
@@ -266,7 +266,7 @@ class Posterior:
         coded = model.coding.encode(
             table if covariates is None else by_subject(covariates, data.subjects, "covariates")
         )
-        with (team := Team()).working(device):
+        with torch.no_grad(), (team := Team()).working(device, fit.design.dtype):
             fit = predict.fit_newcomers(fit, model.design(data, coded, device, fit.design.dtype), (model.seed,), team)
         return Posterior(model, data, coded, fit, Output.like(new_data))
 

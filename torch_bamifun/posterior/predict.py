@@ -11,7 +11,7 @@ import torch
 from ..data import inputs, transforms
 from ..data.observations import Observations
 from ..errors import InputError, NumericalError, listing
-from ..models.blocks import Design
+from ..models.blocks import BlockSizes, Design
 from ..models.hierarchical.draws import Packer
 from ..models.hierarchical.prediction.newcomers import settle
 from ..models.hierarchical.state import State
@@ -22,6 +22,7 @@ from .fit import HierarchicalFit
 from .model import Model
 
 DRAWS = 64
+BLOCK_SIZES = BlockSizes(250_000, 65_000)  # the answers of saved models depend on them
 
 
 def check_times(data: Observations, model: Model, clock: str) -> None:
@@ -87,7 +88,7 @@ def fit_newcomers(fit: HierarchicalFit, design: Design, key: Sequence[int], team
     """Each draw of the shared parameters gets one draw of the new subjects' own."""
     index = design.tensor(fit.spread(min(fit.count, DRAWS)))
     shared = records.apply(lambda tensor: tensor[index], fit.draws.shared)
-    groups = design.partition(len(index))
+    groups = [np.sort(group) for group in design.partition(len(index), BLOCK_SIZES)]
     blocks = [design.block(group) for group in groups]
     randoms = [Random([*key, 7, number], design.device, design.dtype) for number in range(len(groups))]
     core = fit.draws.scores.shape[-1]

@@ -8,13 +8,13 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..numerics.random import Random
-from .fit import Cells, Fit, LowRankCells, Moments
-from .mixture import mixture_quantiles
+from .fit import Fit, LowRankCells
 
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
-TILE_CELLS = 200_000  # and of moments
+TILE_CELLS = 500_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 BAND_DRAWS = 600
@@ -51,16 +51,14 @@ class Summariser:
     def _index(self, limits: tuple[int, int]) -> np.ndarray:
         return self.fit.spread(min(self.fit.count, int(np.clip(self.affordable, *limits))))
 
-    def _tiled(self, draws: int, cells: Cells, summarise: Callable[[Moments], Tensor]) -> Tensor:
+    def _tiled(self, draws: int, summarise: Callable[[slice, slice], Tensor]) -> Tensor:
         """Summaries (k, feature, time, subject) of tiles that fit the cache, joined as (k, subject, feature, time)."""
         features, times = self.fit.design.data.feature_count, len(self.fit.design.data.grid)
         room = max(1, self.tile_cells // (self.subjects * draws))
         height = _even(features, max(math.isqrt(room), room // times))
         width = _even(times, room // height)
         rows = [
-            torch.cat(
-                [summarise(cells.at(slice(j, j + height), slice(t, t + width))) for t in range(0, times, width)], 2
-            )
+            torch.cat([summarise(slice(j, j + height), slice(t, t + width)) for t in range(0, times, width)], 2)
             for j in range(0, features, height)
         ]
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
@@ -68,9 +66,8 @@ class Summariser:
     def mean(self, of: str) -> Tensor:
         # The subjects' own parameters are integrated out, and the rest change too slowly to need every draw.
         index = self._index((MEAN_DRAWS, max(MEAN_DRAWS, self.fit.count // 2)))
-        return self._tiled(
-            len(index), self.cells(self.fit.draws, index, None), lambda tile: tile.mean(of).mean(0, keepdim=True)
-        )[0]
+        cells = self.cells(self.fit.draws, index, None)
+        return self._tiled(len(index), lambda *tile: cells.moments(of, None, *tile)[:1].mean(-1))[0]
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> list[Tensor]:
         """Of the mixture of each draw's normal."""
@@ -79,19 +76,16 @@ class Summariser:
             index = self.fit.spread(max(len(index), 200))
         ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
         multiplier = self.fit.noise_multipliers(index, (ranks + 0.5) / len(index))
+        cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
 
-        def summarise(tile: Moments) -> Tensor:
-            means, variances = tile.mean(of), tile.variance(of)
-            if of == "value":
-                variances.addcmul_(tile.noise_variance(), multiplier)
-            elif isinstance(tile, LowRankCells):  # nothing is left to integrate
-                return torch.quantile(means, means.new_tensor(probabilities), 0)
-            centres, spreads = (part.movedim(0, -1).reshape(-1, len(index)) for part in (means, variances))
-            return mixture_quantiles(centres, spreads, probabilities).unflatten(1, means.shape[1:])
+        def summarise(features: slice, times: slice) -> Tensor:
+            means, variances = cells.moments(of, multiplier if of == "value" else None, features, times)
+            if of != "value" and isinstance(cells, LowRankCells):  # nothing is left to integrate
+                return torch.quantile(means, means.new_tensor(probabilities), -1)
+            found = kernels.mixture_quantiles(means.flatten(0, 2), variances.flatten(0, 2), probabilities)
+            return found.unflatten(1, means.shape[:3])
 
-        return list(
-            self._tiled(len(index), self.cells(self.fit.draws, index, self._random(4), redraw=False), summarise)
-        )
+        return list(self._tiled(len(index), summarise))
 
     def variance(self, of: str) -> Tensor:
         """That of the normal with the same central 68% interval, which heavy tails do not inflate."""
@@ -117,16 +111,15 @@ class Summariser:
             cells = self.cells(self.fit.draws, chosen, random)
             value = cells.draw(of, random)
             results.append(
-                add_noise(value, cells.at().noise_variance(), self.fit.noise_df(chosen), random)
-                if of == "value"
-                else value
+                add_noise(value, cells.noise_variance(), self.fit.noise_df(chosen), random) if of == "value" else value
             )
-        return torch.cat(results).permute(0, 3, 1, 2)
+        return torch.cat(results, -1).permute(3, 2, 0, 1)
 
 
 def add_noise(value: Tensor, variance: Tensor, df: Tensor | None, random: Random) -> Tensor:
-    """Normal noise, or Student noise with each draw's degrees of freedom."""
+    """Normal noise, or Student noise with each draw's degrees of freedom. The draws are the last axis."""
+    value, variance = value.movedim(-1, 0), variance.movedim(-1, 0)
     if df is not None:
         half = (df / 2)[:, None, None, None].expand_as(variance)
         variance = variance / random.gamma(half, half)
-    return value + variance.sqrt() * random.normal(*value.shape)
+    return (value + variance.sqrt() * random.normal(*value.shape)).movedim(0, -1)

@@ -16,8 +16,8 @@ from ..blocks import Block, Design
 from .draws import Draw, Packer
 from .priors import NOISE_DF, PROFILE_SIZE, model_prior
 from .state import Local, Shared, Sizes, State
-from .terms import noise, pairs, process, shifts, visits
-from .terms.covariance import Covariance, build_covariance, kernel_filter
+from .terms import components, core, features, fitted, noise, process, shifts, visits
+from .terms.covariance import Curves, build_curves
 from .terms.population import update_population
 from .warmup import sizing
 
@@ -50,30 +50,26 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
         self.design, self.covariate_precision, self.student = design, covariate_precision, student
         self.rank, self.basis_size = rank, basis_size
         self.options.update(joint=0, tried=0, full=1, idle=0)
-        self.groups = groups = groups or design.partition(chains, self._load())
+        self.groups = groups = groups or design.partition(chains)
         self.blocks = [design.block(group) for group in groups]
         self.packer = Packer(design, groups)
         # A stream for each block makes the result independent of the threads.
         self.randoms = [Random([*key, 1, team.rank, n], self.device, self.dtype) for n in range(len(groups))]
         self.streams += self.randoms
         self.frequency = design.tensor(design.basis.frequency)
+        self.log_frequency = self.frequency.clamp_min(1e-3).log()
         count, size = design.data.feature_count, min(PROFILE_SIZE, design.basis.size - 1)
-        self.cell_coverage = team.total(lambda block: process.coverage(block.cells, count, size), self.blocks)
-        self.visit_coverage = team.total(lambda block: process.coverage(block.visits, 1, size), self.blocks)
+        with team.working(self.device, self.dtype):
+            self.cell_coverage = team.total(lambda block: process.coverage(block.cells, count, size), self.blocks)
+            self.visit_coverage = team.total(lambda block: process.coverage(block.visits, 1, size), self.blocks)
         self.prior = model_prior(
             priors or Priors(), self.frequency, design.tensor(ties), self.cell_coverage.observations
         )
         # These two are over all processes, since all must choose the same sizes and moves.
         shares = team.gather((int(np.sum(~np.isnan(design.data.values))), len(design.data.values)))
         self.features_per_visit = sum(cells for cells, _ in shares) / sum(count for _, count in shares)
-        unpacked = all(block.visit_of_slot is None for block in self.blocks)
+        unpacked = all(block.cells.visit is None for block in self.blocks)
         self.longest = max(team.gather(max(len(block.rows) for block in self.blocks) if unpacked else 10**9))
-
-    def _load(self) -> float:
-        """See `Design.partition`. Short series of many features need no columns for each cell."""
-        data = self.design.data
-        short = pairs.suit_features(data.feature_count, int(np.diff(data.starts).max()), 32 + (self.rank or 0))
-        return max(1, (self.rank or 0) / 14) ** 1.5 * (0.5 if short else 1)
 
     @abstractmethod
     def size_limits(self) -> tuple[Sizes, Sizes]:
@@ -107,11 +103,11 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
             state = records.concatenate([state] * self.chains)
         return state
 
-    def covariances(self, state: State) -> list[Covariance]:
-        def build(block: Block, local: Local) -> Covariance:
-            return build_covariance(block.cells, state.shared.cells, local.scale, local.weights)
+    def _cell_curves(self, block: Block, shared: Shared, local: Local) -> Curves:
+        return build_curves(block.cells, shared.cells, local.scale, local.weights if self.student else None)
 
-        return self.team.map(build, self.blocks, state.locals)
+    def cell_curves(self, state: State) -> list[Curves]:
+        return self.team.map(lambda b, local: self._cell_curves(b, state.shared, local), self.blocks, state.locals)
 
     def sample(self, state: State, step: int) -> State:
         return self.sweep(state, step=step)
@@ -124,36 +120,51 @@ class HierarchicalSampler(GibbsSampler[State, Draw]):
     def _draw_terms(self, state: State, climb: bool, frozen: bool, step: int) -> State:
         """Everything but the populations."""
 
-    def _frequency(self, shared: Shared) -> Tensor:
-        return self.frequency[: shared.mean.coefficients.shape[-1]]
+    def _log_frequency(self, shared: Shared) -> Tensor:
+        return self.log_frequency[: shared.mean.coefficients.shape[-1]]
+
+    def _draw_core(self, state: State, cells: list[Curves], centred: Sequence[core.Centred] = ()) -> State:
+        """Scores, then components, with levels and rough parts integrated out."""
+        shared, locals_ = state.shared, list(state.locals)
+        chosen = components.choose_components(shared.components, self.random)
+
+        def draw(n: int) -> tuple[Tensor, Tensor]:
+            own = core.Core(self.blocks[n], shared, locals_[n], cells[n], centred[n] if centred else None)
+            locals_[n] = own.draw_scores(own.score_conditional(self.covariate_precision), self.randoms[n])
+            return own.component_statistics(locals_[n], chosen)
+
+        likelihood = components.component_likelihood(*self.team.total(draw, range(len(self.blocks))))
+        given = shared.components, likelihood, chosen, self._log_frequency(shared)
+        return State(shared._replace(components=components.update_components(*given, self.random)), tuple(locals_))
+
+    def _draw_features(self, state: State, cells: list[Curves]) -> State:
+        shared = state.shared
+        likelihood = self.team.total(
+            lambda b, local, own: features.feature_likelihood(b, shared, local, own), self.blocks, state.locals, cells
+        )
+        shared = features.update_features(shared, likelihood, self._log_frequency(shared), self.random)
+        return State(shared, state.locals)
 
     def _shift_means(self, state: State) -> State:
         statistics = self.team.total(shifts.score_statistics, state.locals)
-        shared, *shift = shifts.shift_means(state.shared, statistics, self._frequency(state.shared), self.random)
+        shared, *shift = shifts.shift_means(state.shared, statistics, self._log_frequency(state.shared), self.random)
         return State(shared, tuple(shifts.shift_scores(local, *shift) for local in state.locals))
 
-    def _draw_levels(self, state: State, covariances: list[Covariance]) -> list[process.Residuals]:
-        shared = [state.shared] * len(self.blocks)
-        return self.team.map(process.cell_residuals, self.blocks, shared, state.locals, covariances, self.randoms)
+    def _draw_levels(self, state: State, cells: list[Curves]) -> list[process.Residuals]:
+        def draw(block: Block, local: Local, own: Curves, random: Random) -> process.Residuals:
+            return process.about_level(own, fitted.residual(block, state.shared, local), random)
 
-    def _draw_noise(
-        self, state: State, covariances: list[Covariance], parts: list[process.Residuals]
-    ) -> tuple[State, Noises]:
+        return self.team.map(draw, self.blocks, state.locals, cells, self.randoms)
+
+    def _draw_noise(self, state: State, parts: list[process.Residuals]) -> tuple[State, Noises]:
         """The white noise, and given it any Student weights."""
-
-        def draw(block: Block, covariance: Covariance, part: process.Residuals) -> tuple[Tensor, Tensor]:
-            return noise.draw_noise(block, state.shared.cells, covariance, part.values, part.random)
-
-        noises = self.team.map(draw, self.blocks, covariances, parts)
+        noises = self.team.map(lambda part: part.curves.split_noise(part.values, part.random), parts)
         return self._draw_weights(state, noises) if self.student else state, noises
 
     def _draw_variances(self, state: State, parts: list[process.Residuals], climb: bool) -> State:
         cells = state.shared.cells
-
-        def reweigh(part: process.Residuals, local: Local) -> process.Residuals:
-            return part._replace(filter=kernel_filter(part.panel, cells, local.weights), weights=local.weights)
-
-        parts = self.team.map(reweigh, parts, state.locals) if self.student else parts
+        if self.student:
+            parts = [part._replace(curves=own) for part, own in zip(parts, self.cell_curves(state), strict=True)]
         updated, scales = process.update_process(
             cells, parts, self.cell_coverage, self.prior.cells, self.team, self.random, climb
         )

@@ -179,7 +179,7 @@ class Search:
         for setting in itertools.product(ranks, self.setup.variances):
             sampler = self.setup.sampler(*setting, training, stream=1)
             try:
-                with sampler.team.working(sampler.device):
+                with sampler.team.working(sampler.device, sampler.dtype):
                     kept = advance(sampler, self.schedule, self.hooks).kept
                     total = sum(published.reconstruct(draws, sampler.basis).mean(0) for draws in kept)
                 misses = torch.as_tensor(total / len(kept)).cpu().numpy() - self.setup.values

@@ -1,19 +1,18 @@
 """The rough part of a curve between and beyond its observations.
 
-Arrays here have the draws last, (feature, slot or time, subject, draw), so that looking up a slot copies one run.
+Arrays here have the draws last, (feature, slot or time, subject, draw), so that looking up a slot reads one run.
 """
 
-import copy
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ....numerics.elementary import decay
-from ....numerics.markov import Filter, build_filter, scan
+from .... import kernels
+from ....kernels.operands import Reach, Rough, Smooth
+from ....kernels.reference.interpolation import pick
 from ....numerics.random import Random
-from ...blocks import Panel
-from ..state import Process
-from ..terms.covariance import deviation_power, inverse_deviation, kernel_parts, squash_profile
+from ..terms.covariance import Curves
 
 EVERY = slice(None)
 
@@ -22,109 +21,64 @@ def draws_last(values: Tensor) -> Tensor:
     return values.movedim(0, -1).contiguous()
 
 
-def _pick(values: Tensor, slots: Tensor) -> Tensor:
-    """Each subject's values at slots that are (feature, time, subject), or shared by the features."""
-    features, length, subjects, draws = values.shape
-    rows = torch.arange(features, device=slots.device)[:, None, None] * length + slots
-    rows = rows * subjects + torch.arange(subjects, device=slots.device)
-    return values.view(-1, draws).index_select(0, rows.flatten()).view(*rows.shape, draws)
-
-
-def _part(values: Tensor, features: slice, times: slice = EVERY) -> Tensor:
-    return values[features if len(values) > 1 else EVERY, times]
+def find_reach(seen: Tensor, times: Tensor) -> Reach:
+    """From `times` to slots at the times `seen`, (feature, slot, subject)."""
+    features, slots, subjects = seen.shape
+    wanted = times.expand(features, subjects, -1).contiguous()
+    after = torch.searchsorted(seen.mT.contiguous(), wanted, right=True).mT.contiguous()
+    left, right = (after - 1).clamp_min(0), after.clamp_max(slots - 1)
+    since = torch.where(after > 0, times[:, None] - seen.gather(1, left), torch.inf)
+    return Reach(left, right, since, torch.where(after < slots, seen.gather(1, right) - times[:, None], torch.inf))
 
 
 class Interpolator:
-    """Carries a process from a panel's slots to other times, given its `residual` without the level."""
+    """Carries a process from its slots, at the times `seen`, to other times, given its values without their level.
 
-    def __init__(
-        self,
-        panel: Panel,
-        process: Process,
-        scale: Tensor,
-        weights: Tensor,
-        residual: Tensor,
-        times: Tensor,
-        basis: Tensor,
-    ) -> None:
-        self.panel, self.times = panel, times
-        self.share, self.length = map(draws_last, kernel_parts(process))
-        self.signal, self.scale = 1 - self.share, draws_last(scale[:, :, None]).sqrt()
-        squashed = squash_profile(lambda profile: profile @ basis[:, 1 : profile.shape[-1] + 1].T, process)
-        self.deviation = draws_last(deviation_power(squashed[..., None], process, 1))
-        self.standard = draws_last(residual * inverse_deviation(panel, process, scale))
-        self.precision = panel.mask[..., None] * (draws_last(weights) / self.share)
-        self.forward = self._filter(panel.gap, self.precision)
-        seen = panel.times[panel.position]
-        wanted = times.expand(len(seen), seen.shape[-1], -1).contiguous()
-        after = torch.searchsorted(seen.mT.contiguous(), wanted, right=True).mT.contiguous()
-        slots = seen.shape[1]
-        self.left, self.right = (after - 1).clamp_min(0), after.clamp_max(slots - 1)
-        self.since = torch.where(after > 0, times[:, None] - seen.gather(1, self.left), torch.inf)
-        self.until = torch.where(after < slots, seen.gather(1, self.right) - times[:, None], torch.inf)
-        self._sums: list[Tensor] = []
-        self._known: list[Tensor] = []
+    `basis` is (time, function), at those other times.
+    """
 
-    def _filter(self, gap: Tensor, precision: Tensor) -> Filter:
-        """Its curves are subjects x draws."""
-        subjects, draws = precision.shape[2:]
-        signal, length = (part.repeat(1, 1, subjects, 1).flatten(2) for part in (self.signal, self.length))
-        return build_filter(gap.repeat_interleave(draws, 2), precision.flatten(2), signal, length)
+    def __init__(self, curves: Curves, values: Tensor, seen: Tensor, times: Tensor, basis: Tensor) -> None:
+        law, self.gap, self.seen, self.times = curves.law, curves.panel.gap, seen, times
+        self.share, self.length, self.scale = (
+            draws_last(law.share),
+            draws_last(law.length),
+            draws_last(law.scale.sqrt()),
+        )
+        profile = basis[:, 1 : law.profile.shape[-1] + 1] @ draws_last(law.profile / law.bound[:, None, None])
+        # A sigmoid is the faster way to the hyperbolic tangent.
+        self.deviation = ((profile.mul_(2).sigmoid_() - 0.5) * law.bound).exp_() * law.variance.T.sqrt()[:, None]
+        self.standard, self.weight = draws_last(values * curves.covariance.inverse_deviation), draws_last(law.weight)
+        self.reach = find_reach(seen, times)
 
-    def sums(self) -> list[Tensor]:
-        """The kernel is exponential, so each side's part of k(t)' K^-1 y is a recurrence over the slots."""
-        if not self._sums:
-            weights = self.forward.solve(self.standard.flatten(2)).view_as(self.standard) * (self.signal * self.scale)
-            sides = (scan(weights.flatten(2).clone(), self.forward.decay, -2, reverse) for reverse in (False, True))
-            self._sums = [side.contiguous().view_as(weights) for side in sides]
-        return self._sums
+    def _filter(self, standard: Tensor) -> Tensor:
+        return kernels.filter_sides(self.gap, self.weight, standard, self.share, self.length)
 
-    def known(self) -> list[Tensor]:
-        """The share of the state's variance that the slots up to each, and from each on, explain."""
-        if not self._known:
-            backward = self._filter(self.panel.gap.roll(-1, 1).flip(1), self.precision.flip(1))
-            left, right = (1 - own.predicted * own.kept / own.signal for own in (self.forward, backward))
-            self._known = [side.view_as(self.standard) for side in (left, right.flip(1))]
-        return self._known
+    @cached_property
+    def sides(self) -> Tensor:
+        return self._filter(self.standard)
 
-    def draw(self, random: Random) -> Tensor:
+    def moments(
+        self, smooth: Smooth, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY
+    ) -> Tensor:
+        """See `kernels.cell_moments`. `smooth` is for the chosen features and times."""
+        reach = Reach(*[part[features if len(part) > 1 else EVERY, times] for part in self.reach])
+        scale = self.scale[features] if len(self.scale) > 1 else self.scale
+        own = self.share[features], self.length[features], self.deviation[features, times], scale
+        return kernels.cell_moments(reach, Rough(self.sides[:, features], *own), smooth, noise)
+
+    def noise_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        scale = self.scale[features] if len(self.scale) > 1 else self.scale
+        by_time = self.deviation[features, times].square() * self.share[features, None]
+        return by_time[:, :, None] * scale.square()[:, None]
+
+    def draw(self, smooth: Smooth, random: Random) -> Tensor:
         """A joint draw: a path from the prior, corrected by how far its own noisy observations are from the data."""
-        times, place = torch.unique(torch.cat([self.times, self.panel.times]), return_inverse=True)
-        links = decay(times.diff(prepend=times[:1] - torch.inf)[:, None, None], self.length)
-        path = random.normal(len(self.length), len(times), *self.standard.shape[2:])
-        path = scan(path.mul_(((1 - links.square()) * self.signal).sqrt()), links, -3).contiguous()
-        seen = _pick(path, place[len(self.times) :][self.panel.position])
-        noise = self.precision.clamp_min(1e-12).rsqrt() * random.normal(*seen.shape) * self.panel.mask[..., None]
-        corrected = copy.copy(self)
-        corrected.standard, corrected._sums = self.standard - seen - noise, []
-        return Span(corrected).mean() + path.index_select(1, place[: len(self.times)]) * self.deviation * self.scale
-
-
-class Span:
-    """An interpolator's answers for some features at some of its times."""
-
-    def __init__(self, whole: Interpolator, features: slice = EVERY, times: slice = EVERY) -> None:
-        self.whole, self.features, self.deviation = whole, features, whole.deviation[features, times]
-        self.slots = [_part(side, features, times) for side in (whole.left, whole.right)]
-        length = whole.length[features]
-        self.reach = [decay(_part(gap, features, times)[..., None], length) for gap in (whole.since, whole.until)]
-
-    def _sides(self, tables: list[Tensor]) -> list[Tensor]:
-        return [_pick(table[self.features], slots) for table, slots in zip(tables, self.slots, strict=True)]
-
-    def _variance(self, share: Tensor) -> Tensor:
-        return (self.deviation.square() * share[self.features]) * _part(self.whole.scale, self.features).square()
-
-    def mean(self) -> Tensor:
-        left, right = self._sides(self.whole.sums())
-        return left.mul_(self.reach[0]).addcmul_(right, self.reach[1]).mul_(self.deviation)
-
-    def variance(self) -> Tensor:
-        """From two filters, one run forwards and one backwards in time."""
-        one, sides = self.deviation.new_ones(()), zip(self._sides(self.whole.known()), self.reach, strict=True)
-        left, right = (torch.addcmul(one, side.mul_(reach), reach, value=-1, out=side) for side, reach in sides)
-        both = left * right
-        return both.div_(left.add_(right).sub_(both).clamp_min_(1e-12)).mul_(self._variance(self.whole.signal))
-
-    def noise_variance(self) -> Tensor:
-        return self._variance(self.whole.share)
+        times, place = torch.unique(torch.cat([self.times, self.seen.flatten()]), return_inverse=True)
+        noise = random.normal(len(self.length), len(times), *self.standard.shape[2:])
+        path = kernels.draw_prior_path(times.diff(prepend=times[:1] - torch.inf), self.share, self.length, noise)
+        at_slots = pick(path, place[len(self.times) :].view_as(self.seen))
+        white = (self.share[:, None, None] / self.weight.clamp_min(1e-12)).sqrt() * (self.weight > 0)
+        sides = self._filter(self.standard - at_slots - white * random.normal(*at_slots.shape))
+        rough = Rough(sides, self.share, self.length, self.deviation, self.scale)
+        path = path.index_select(1, place[: len(self.times)]) * self.deviation[:, :, None] * self.scale[:, None]
+        return kernels.cell_moments(self.reach, rough, smooth, None)[0] + path

@@ -1,5 +1,6 @@
 """Draws of the hierarchical model, carried to the cells of a grid."""
 
+import functools
 import operator
 from typing import NamedTuple
 
@@ -7,16 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .... import kernels
+from ....kernels.operands import Smooth
+from ....kernels.reference.interpolation import pick
 from ....numerics import records
-from ....numerics.products import product
-from ....numerics.random import Random
+from ....numerics.random import Random, noise
 from ...blocks import Block, Design
 from ..state import Local, Shared
-from ..terms import core, fitted, scores, visits
-from ..terms.covariance import build_covariance
-from .interpolate import EVERY, Interpolator, Span, draws_last
+from ..terms import fitted, scores, visits
+from ..terms.covariance import build_curves
+from .interpolate import EVERY, Interpolator, draws_last
 
-BATCH_CELLS = 600_000  # draws x observations x columns at a time
+BATCH_CELLS = 600_000  # draws x observations x columns at a time; the answers of saved models depend on it
+FEW_TERMS = 4  # up to this many, a sum of products beats a matrix product and its transposition
 
 
 class Grid(NamedTuple):
@@ -37,29 +41,40 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]))
 
 
-def _settle(
+def _redraw_scores(
     block: Block, shared: Shared, local: Local, covariate_precision: Tensor, random: Random | None, redraw: bool
-) -> tuple[Local, Tensor, Tensor]:
-    """The subjects' parameters, their curves' levels, and the residuals about those."""
-    covariance = build_covariance(block.cells, shared.cells, local.scale, local.weights)
+) -> tuple[Local, Tensor | None]:
+    """The subjects' parameters, and standard normals for their curves' levels."""
     if redraw or local.deviations.shape[-1] or block.unknown is not None:
-        if block.values.requires_grad:
-            conditional = scores.score_conditional(block, shared, local, covariance, covariate_precision)
-        else:
-            route = core.choose_route(block, shared, local, covariance, scores_only=True)
-            conditional = route.score_conditional(local, covariate_precision)
-        local = scores.draw_scores(block, local, conditional, random)
-    residual = fitted.residual(block, shared, local)
-    level = covariance.draw_level(residual, random)
-    return local, level, residual - level
+        cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
+        local = scores.redraw(block, shared, local, cells, covariate_precision, random)
+    return local, noise(random, *shared.cells.variance.shape, len(block.subjects))
+
+
+def _splines(shared: Shared, local: Local) -> Tensor:
+    """Each curve's mean, covariate effects and components, as (feature, function, subject, draw)."""
+    mean, functions = shared.mean.coefficients, shared.components.coefficients
+    features, count = mean.shape[1], functions.shape[1]
+    own = torch.cat([local.scores[:, None].expand(-1, features, -1, -1), local.deviations], -1)
+    weights = own * shared.loadings[:, :, None, :count]  # (draw, feature, subject, component)
+    if count <= FEW_TERMS:
+        pairs = zip(draws_last(weights.movedim(-1, 1))[:, :, None], draws_last(functions)[:, :, None], strict=True)
+        spline = functools.reduce(lambda total, pair: total.addcmul_(*pair), pairs, torch.mul(*next(pairs)))
+    else:
+        spline = draws_last((weights.flatten(1, 2) @ functions).unflatten(1, (features, -1)).mT)
+    if mean.shape[2] > FEW_TERMS:
+        return spline.add_((mean.mT @ local.covariates.mT[:, None]).movedim(0, -1))
+    for effect, covariate in zip(draws_last(mean.transpose(1, 2)), draws_last(local.covariates.mT), strict=True):
+        spline.addcmul_(effect[:, :, None], covariate)
+    return spline
 
 
 class Reconstruction:
-    """A block of subjects under a batch of draws. Results are standardised, as (draw, feature, time, subject).
+    """A block of subjects under a batch of draws. Results are standardised, as (feature, time, subject, draw).
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
     gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
-    that is needed.
+    that is needed. `of` is "curve" (no white terms), or "fit" or "value" (with the factors' own).
     """
 
     def __init__(
@@ -76,86 +91,56 @@ class Reconstruction:
         size, parts = max(1, BATCH_CELLS // (block.values.numel() * columns)), []
         for start in range(0, len(local.scores), size):
             batch = records.apply(operator.itemgetter(slice(start, start + size)), (shared, local))
-            parts.append(_settle(block, *batch, covariate_precision, random, redraw))
-        local, level, residual = records.concatenate(parts)
+            parts.append(_redraw_scores(block, *batch, covariate_precision, random, redraw))
+        local, normals = records.concatenate(parts)
+        cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
+        level, residual = kernels.draw_level(cells.covariance, fitted.residual(block, shared, local), normals)
         self.shared, self.grid, self.local = shared, grid, local
-        self.cells = Interpolator(block.cells, shared.cells, local.scale, local.weights, residual, *grid[:2])
+        self.cells = Interpolator(cells, residual, block.cell_times, *grid[:2])
         # Each curve's mean, covariate effects, components and level are one spline, whose first function is constant.
-        spline = fitted.curve_weights(shared, local).flatten(1, 2) @ shared.components.coefficients
-        spline = spline.unflatten(1, (level.shape[1], -1)) + local.covariates[:, None] @ shared.mean.coefficients
-        spline[..., 0] += level[:, :, 0]
-        self.spline = draws_last(spline.mT)
+        spline = _splines(shared, local)
+        spline[:, 0] += level.movedim(0, -1)
+        self.smooth = Smooth(grid.basis[:, : spline.shape[1]], spline)
         self.factors: Interpolator | None = None
-        self._moments: dict[tuple[str, int], Tensor] = {}
+        self._factor_moments: dict[bool, Tensor] = {}
         if local.factors.shape[1]:
-            self.factor_level = visits.factor_covariance(block, shared, local).draw_level(local.factors, random)
-            given = local.factor_scale, level.new_ones(1, 1, 1, 1), local.factors - self.factor_level
-            self.factors = Interpolator(block.visits, shared.factors, *given, *grid[:2])
+            curves = visits.factor_curves(block, shared, local)
+            level, residual = curves.draw_level(local.factors, random)
+            self.factors = Interpolator(curves, residual, block.visit_times, *grid[:2])
+            self.factor_level = Smooth(grid.basis[:, :1], draws_last(level[:, :, None]))
+            self.smooth = self.smooth._replace(loadings=draws_last(fitted.factor_loadings(shared)))
 
-    def at(self, features: slice = EVERY, times: slice = EVERY) -> "Tile":
-        return Tile(self, features, times)
-
-    def smooth(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """With the draws last."""
-        spline = self.spline[features]
-        basis = self.grid.basis[times, : spline.shape[1]].expand(len(spline), -1, -1)
-        return product(basis, spline.flatten(2)).unflatten(2, spline.shape[2:])
-
-    def _whole_factors(self, rough: Tensor, of: str) -> Tensor:
+    def _at_visits(self, factors: Tensor) -> Tensor:
         """At a visit the factors themselves are part of the draw."""
-        factors = rough.movedim(-1, 0) + self.factor_level
-        index = self.grid.visit.clamp_min(0).expand(*factors.shape)
-        return (
-            factors
-            if of == "curve"
-            else torch.where(self.grid.visit >= 0, self.local.factors.gather(2, index), factors)
-        )
+        known = pick(draws_last(self.local.factors), self.grid.visit.clamp_min(0)[None])
+        return torch.where(self.grid.visit[..., None] >= 0, known, factors)
 
-    def factor_moment(self, of: str, power: int) -> Tensor:
-        """The factors' means (power 1) or variances (2) on the whole grid."""
-        if (of, power) not in self._moments:
-            assert self.factors
-            span = Span(self.factors)
-            if power == 1:
-                moment = self._whole_factors(span.mean(), of)
-            elif of == "curve":
-                moment = span.variance().movedim(-1, 0)
-            else:
-                moment = (span.variance() + span.noise_variance()).movedim(-1, 0) * (self.grid.visit < 0)
-            self._moments[of, power] = moment.contiguous()
-        return self._moments[of, power]
+    def factor_moments(self, white: bool) -> Tensor | None:
+        """The factors' means and variances on the whole grid, with or without their white parts."""
+        if self.factors and white not in self._factor_moments:
+            found = self.factors.moments(self.factor_level, torch.ones_like(self.shared.noise_df) if white else None)
+            if white:
+                found = torch.stack([self._at_visits(found[0]), found[1] * (self.grid.visit[..., None] < 0)])
+            self._factor_moments[white] = found
+        return self._factor_moments.get(white)
+
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' white noise that is included."""
+        basis, spline, loadings, _ = self.smooth
+        smooth, factors = Smooth(basis[times], spline[features]), self.factor_moments(of != "curve")
+        if loadings is not None and factors is not None:
+            smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
+        return self.cells.moments(smooth, noise, features, times)
+
+    def noise_variance(self) -> Tensor:
+        return self.cells.noise_variance()
 
     def draw(self, of: str, random: Random) -> Tensor:
         """A joint draw, without the cells' own noise."""
-        draw = (self.smooth() + self.cells.draw(random)).movedim(-1, 0)
+        draw = self.cells.draw(self.smooth._replace(loadings=None), random)
         if not self.factors:
             return draw
-        rough = self.factors.draw(random)
+        factors = self.factors.draw(self.factor_level, random)
         if of != "curve":
-            rough = rough + Span(self.factors).noise_variance().sqrt() * random.normal(*rough.shape)
-        return draw + fitted.mix(fitted.factor_loadings(self.shared), self._whole_factors(rough, of))
-
-
-class Tile:
-    """Some features at some times. `of` is "curve" (no white terms), or "fit" or "value" (with the factors' own)."""
-
-    def __init__(self, whole: Reconstruction, features: slice, times: slice) -> None:
-        self.whole, self.features, self.times = whole, features, times
-        self.span = Span(whole.cells, features, times)
-
-    def _with_factors(self, own: Tensor, of: str, power: int) -> Tensor:
-        own, whole = own.movedim(-1, 0), self.whole
-        if not whole.factors:
-            return own
-        loadings = fitted.factor_loadings(whole.shared)[:, self.features].pow(power)
-        return own.add_(fitted.mix(loadings, whole.factor_moment(of, power)[:, :, self.times]))
-
-    def mean(self, of: str) -> Tensor:
-        return self._with_factors(self.span.mean().add_(self.whole.smooth(self.features, self.times)), of, 1)
-
-    def variance(self, of: str) -> Tensor:
-        """Without the cells' own noise."""
-        return self._with_factors(self.span.variance(), of, 2)
-
-    def noise_variance(self) -> Tensor:
-        return self.span.noise_variance().movedim(-1, 0)
+            factors = self._at_visits(factors + self.factors.noise_variance().sqrt() * random.normal(*factors.shape))
+        return draw + fitted.mix(fitted.factor_loadings(self.shared), factors.movedim(-1, 0)).movedim(0, -1)

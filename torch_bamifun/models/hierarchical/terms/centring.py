@@ -8,16 +8,18 @@ load on the core by w - A p, and the factors become further curves with loadings
 import torch
 from torch import Tensor
 
+from .... import kernels
+from ....kernels.operands import Coefficients
 from ....numerics.gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
-from .covariance import Covariance
+from .covariance import Curves
 
 
-def information(cells: Covariance, factors: Covariance) -> tuple[Tensor, Tensor]:
+def information(cells: Curves, factors: Curves) -> tuple[Tensor, Tensor]:
     """How much each feature, and each factor's prior, says about a smooth change."""
-    return cells.pull.sum((2, 3)).clamp_min(0), factors.pull.sum((2, 3)).clamp_min(1e-9)
+    return cells.covariance.pull.sum((2, 3)).clamp_min(0), factors.covariance.pull.sum((2, 3)).clamp_min(1e-9)
 
 
 def projection(shared: Shared, core: int, by_feature: Tensor, by_factor: Tensor) -> Tensor:
@@ -35,13 +37,8 @@ def centre_loadings(shared: Shared, projected: Tensor) -> Shared:
     return shared._replace(loadings=torch.cat([own, loadings], -1))
 
 
-def factor_weights(local: Local, projected: Tensor) -> Tensor:
-    """(chain, factor, subject, component): what multiplies each component in each centred factor."""
-    scores = torch.nn.functional.pad(local.scores, (0, projected.shape[-1] - local.scores.shape[-1]))
-    return scores[:, None] * projected[:, :, None]
-
-
-def core_part(block: Block, shared: Shared, local: Local, projected: Tensor) -> Tensor:
-    """p v u at the visits."""
-    columns = fitted.core_columns(block.visits, shared, local).flatten(1, 3)
-    return (projected[..., : columns.shape[-1]] @ columns.mT).view(local.factors.shape)
+def less_core(block: Block, shared: Shared, local: Local, projected: Tensor) -> Local:
+    """Take p v u from the factors."""
+    own = Coefficients(components=projected[..., : local.scores.shape[-1]])
+    terms = fitted.terms(block, shared, local)._replace(deviations=None)
+    return local._replace(factors=kernels.residual(block.visits, local.factors, terms, own))

@@ -2,19 +2,6 @@
 
 from torch import Tensor
 
-from ....numerics.random import Random
-from ...blocks import Block
-from ..state import Process
-from .covariance import Covariance, kernel_parts
-
-
-def draw_noise(
-    block: Block, cells: Process, covariance: Covariance, residual: Tensor, random: Random
-) -> tuple[Tensor, Tensor]:
-    """The white part of a residual without levels, and its precision at weight one (zero in an empty slot)."""
-    precision = covariance.inverse_deviation.square().mul_(block.cells.mask).div_(kernel_parts(cells)[0])
-    return residual - covariance.draw_rough(residual, random), precision
-
 
 def df_likelihood(squares: Tensor, mask: Tensor, df: Tensor) -> Tensor:
     """The Student log likelihood of standardised squares, for each chain's degrees of freedom."""

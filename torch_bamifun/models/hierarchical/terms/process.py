@@ -9,15 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....numerics.elementary import LOG2_E
-from ....numerics.gaussian import add_diagonal, cholesky, solve_lower, solve_upper
-from ....numerics.markov import Filter
+from .... import kernels
+from ....kernels.operands import Panel
+from ....kernels.reference.curves import at_slots
+from ....numerics.gaussian import add_diagonal, times_vector
 from ....numerics.random import Random
 from ....numerics.team import Team
-from ...blocks import Block, Panel
-from ..state import Local, Population, Process, Shared
-from . import fitted
-from .covariance import Covariance, deviation_power, inverse_deviation, kernel_filter, kernel_parts, squash_profile
+from ..state import Population, Process
+from .covariance import Curves, kernel_parts
 from .population import PopulationPrior, centre_conditional, log_density, update_population
 
 
@@ -43,49 +42,26 @@ class Coverage(NamedTuple):
 class Residuals(NamedTuple):
     """One block's curves about their low-rank terms and their levels."""
 
-    panel: Panel
-    values: Tensor
-    level: Tensor
-    filter: Filter
-    scale: Tensor
-    weights: Tensor
+    curves: Curves
+    level: Tensor  # (chain, feature, subject)
+    values: Tensor  # (chain, feature, slot, subject)
     random: Random
 
 
 def coverage(panel: Panel, features: int, size: int) -> Coverage:
-    design = (panel.design(size + 1)[0, ..., 1:] * panel.mask[..., None]).flatten(1, 2)
-    count, gram = panel.mask.sum((1, 2)).expand(features), (design.mT @ design).expand(features, -1, -1)
+    design = (at_slots(panel, panel.basis[1 : size + 1, None]) * panel.mask).flatten(2).movedim(0, 1)
+    count, gram = panel.mask.sum((1, 2)).expand(features), (design @ design.mT).expand(features, -1, -1)
     return Coverage(panel.mask.new_full((), panel.mask.shape[-1]), count, gram)
 
 
-def about_level(
-    panel: Panel, residual: Tensor, covariance: Covariance, scale: Tensor, weights: Tensor, random: Random
-) -> Residuals:
-    level = covariance.draw_level(residual, random)
-    return Residuals(panel, residual - level, level, covariance.filter, scale, weights, random)
+def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
+    return Residuals(curves, *curves.draw_level(residual, random), random)
 
 
-def cell_residuals(block: Block, shared: Shared, local: Local, covariance: Covariance, random: Random) -> Residuals:
-    residual = fitted.residual(block, shared, local)
-    return about_level(block.cells, residual, covariance, local.scale, local.weights, random)
-
-
-def standardise(part: Residuals, process: Process) -> Tensor:
-    return part.values * inverse_deviation(part.panel, process, part.scale)
-
-
-def profile_likelihood(part: Residuals, process: Process) -> tuple[Tensor, Tensor, Tensor]:
-    """The log likelihood of each feature's profile, its gradient, and each curve's whitened sum of squares."""
-    panel = part.panel
-    squashed = squash_profile(lambda profile: panel.curves(profile, 1), process)
-    standard = deviation_power(squashed, process, -1).mul_(part.scale.rsqrt()[:, :, None]).mul_(part.values)
-    terms = part.filter.solve(standard).mul_(standard)
-    squares = terms.sum(2)
-    value = -0.5 * squares.sum(-1) - process.profile_bound[:, None] * (squashed * panel.mask).sum((2, 3))
-    slope = terms.sub_(panel.mask).mul_(torch.addcmul(squashed, squashed, squashed, value=-1)).flatten(2)
-    design = panel.design(process.profile.shape[-1] + 1)[0, ..., 1:].flatten(1, 2)
-    gradient = slope @ design[0] if len(design) == 1 else (slope.transpose(0, 1) @ design).transpose(0, 1)
-    return value, 2 * gradient, squares
+def profile_likelihood(part: Residuals, profile: Tensor) -> tuple[Tensor, Tensor]:
+    """See `kernels.profile_likelihood`."""
+    panel, law, covariance = part.curves
+    return kernels.profile_likelihood(panel, law._replace(profile=profile), covariance, part.values)
 
 
 def update_profile(
@@ -96,25 +72,27 @@ def update_profile(
     Far from the mode the way back is too unlikely for any step to be accepted, so early warm-up sets `climb`, which
     accepts every step that raises the density.
     """
-    prior = process.profile_population
-    factor = cholesky(add_diagonal((0.5 * seen.profile_gram).expand(*process.profile.shape, -1), 1 / prior.variance))
+    centre, precision = process.profile_population.centre, process.profile_population.variance.reciprocal()
+    information = add_diagonal((0.5 * seen.profile_gram).expand(*process.profile.shape, -1), precision)
     rate = random.log_uniform(0.08, 0.8, *process.variance.shape, 1)
     spread = (rate * (2 - rate)).sqrt()
 
     def evaluate(profile: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        found = team.map(lambda part: profile_likelihood(part, process._replace(profile=profile)), parts)
-        value, gradient = team.sum([own[:2] for own in found])
-        gradient = gradient - (profile - prior.centre) / prior.variance
-        drift = rate * solve_lower(factor, gradient[..., None])[..., 0]
-        return value + log_density(profile, prior), drift, [own[2] for own in found]
+        """The log density, the damped gradient and the squares."""
+        found = team.map(lambda part: profile_likelihood(part, profile), parts)
+        both, offset = team.sum([own[0] for own in found]), profile - centre
+        pull = offset * precision
+        density = torch.add(both[..., 0], (offset * pull).sum(-1), alpha=-0.5)
+        return density, (both[..., 1:] - pull) * rate, [own[1] for own in found]
 
     old, drift, before = evaluate(process.profile)
     noise = random.normal(*drift.shape)
-    move = drift + spread * noise
-    proposal = process.profile + solve_upper(factor, move[..., None])[..., 0]
-    new, back, after = evaluate(proposal)
-    ratio = new - old + 0.5 * (noise.square() - ((move + back) / spread).square()).sum(-1)
-    accepted = random.accept(torch.maximum(ratio, new - old) if climb else ratio)[..., None]
+    move = kernels.draw_gaussian(information, drift, spread * noise)
+    proposal = process.profile + move
+    new, drift, after = evaluate(proposal)
+    back, gain = (move + kernels.draw_gaussian(information, drift, None)) / spread, new - old
+    ratio = torch.add(gain, (noise.square() - back * times_vector(information, back)).sum(-1), alpha=0.5)
+    accepted = random.accept(torch.maximum(ratio, gain) if climb else ratio)[..., None]
     squares = [torch.where(accepted, *pair) for pair in zip(after, before, strict=True)]
     return torch.where(accepted, proposal, process.profile), squares
 
@@ -126,31 +104,27 @@ def update_profile_population(process: Process, prior: PopulationPrior, random: 
         mean, spread = centre_conditional(process.profile, variance, prior)
         centre = mean + spread.sqrt() * random.normal(*mean.shape)
     squares = ((process.profile - centre).square() / prior.scale).sum((1, 2), keepdim=True)
-    multiplier = random.inverse_gamma(prior.shape + process.profile[0].numel() / 2, 1 + squares / 2)
+    multiplier = random.inverse_gamma(prior.shape + process.profile.shape[1:].numel() / 2, 1 + squares / 2)
     return Population(centre, multiplier * prior.scale)
 
 
-def kernel_statistics(part: Residuals, process: Process, proposal: Tensor) -> tuple[Tensor, Tensor]:
-    """Under a proposed kernel: the rise in each feature's log determinant, and each curve's whitened squares."""
-    proposed = process._replace(kernel=proposal)
-    kalman = kernel_filter(part.panel, proposed, part.weights)
-    by_share = (kernel_parts(proposed)[0] / kernel_parts(process)[0]).log()[..., 0, 0] * part.panel.mask.sum((1, 2))
-    return (part.filter.kept / kalman.kept).log_().sum((2, 3)) + by_share, kalman.squares(standardise(part, process))
+def kernel_likelihood(part: Residuals, process: Process, proposal: Tensor) -> tuple[Tensor, Tensor]:
+    """See `kernels.kernel_likelihood`. It takes the process's profile, and the proposed kernel."""
+    (panel, law, covariance), (share, length) = part.curves, kernel_parts(proposal, process.least_share)
+    law = law._replace(profile=process.profile, share=share, length=length)
+    return kernels.kernel_likelihood(panel, law, covariance, part.values)
 
 
-def scale_likelihood(squares: Tensor, count: Tensor, scales: Tensor, pooled: bool) -> Tensor:
-    """(chain, scale, feature, subject), up to a factor for each curve, from whitened sums of squares at scale one."""
-    if pooled:
-        squares, count = squares.sum(1, keepdim=True), count.expand(squares.shape[1:]).sum(0)
-    scales = scales[:, None, None]
-    logs = (squares[:, None] * (-0.5 * LOG2_E / scales)).sub_(0.5 * scales.log2() * count)
-    return logs.sub_(logs.amax(1, keepdim=True)).clamp_min_(-86).exp2_()
+def scale_statistics(squares: Tensor, curves: Curves, pooled: bool) -> tuple[Tensor, Tensor]:
+    """Whitened squares at scale one, (chain, feature, subject), and their counts; pooled, over all features."""
+    squares, count = squares * curves.law.scale, curves.panel.mask.sum(1)
+    if pooled and squares.shape[1] > 1:
+        return squares.sum(1, keepdim=True), count.expand(squares.shape[1:]).sum(0, keepdim=True)
+    return squares, count
 
 
-def draw_scales(likelihood: Tensor, weights: Tensor, scales: Tensor, random: Random) -> Tensor:
-    cumulative = (likelihood * weights[..., None, None]).cumsum(1)
-    threshold = cumulative[:, -1:] * random.uniform(*cumulative[:, -1:].shape)
-    return scales[(cumulative[:, :-1] < threshold).sum(1)]
+def draw_scales(statistics: tuple[Tensor, Tensor], scales: Tensor, weights: Tensor, random: Random) -> Tensor:
+    return kernels.draw_scales(*statistics, scales, weights, random.uniform(*statistics[0].shape))
 
 
 def update_process(
@@ -170,32 +144,31 @@ def update_process(
     # The data fix the ratio of noise to short-range roughness best, so steps along that ridge are longer.
     step = random.log_uniform(2.0, 20.0, *process.variance.shape) * (seen.observations + 100).rsqrt()
     across, along = (step.clamp_min(0.1) if climb else step) * random.normal(2, *step.shape)
-    proposal = process.kernel + torch.stack([across + 1.5 * along, 0.5 * across - 1.5 * along], -1)
-    statistics = team.map(lambda part: kernel_statistics(part, process, proposal), parts)
-    determinant, squares, levels = team.sum(
-        [
-            (rise, torch.stack([old.sum(-1), new.sum(-1)]), part.level.square().sum((2, 3)))
-            for (rise, new), old, part in zip(statistics, before, parts, strict=True)
-        ]
+    proposal = process.kernel + torch.stack([across.add(along, alpha=1.5), (0.5 * across).sub(along, alpha=1.5)], -1)
+    found = team.map(lambda part: kernel_likelihood(part, process, proposal), parts)
+    sums = team.sum(
+        torch.stack([rise, part.level.square(), old, new]).sum(-1)
+        for (rise, new), old, part in zip(found, before, parts, strict=True)
     )
-    shape, scale = prior.variance[0] + seen.observations / 2, prior.variance[1] + squares * (process.variance / 2)
-    ratio = shape * (scale[0] / scale[1]).log() - 0.5 * determinant
+    shape = prior.variance[0] + seen.observations / 2
+    old_scale, new_scale = prior.variance[1] + sums[2:] * (process.variance / 2)
+    ratio = (shape * (old_scale / new_scale).log()).sub(sums[0], alpha=0.5)
     ratio = ratio + log_density(proposal, process.population) - log_density(process.kernel, process.population)
     accepted = random.accept(ratio)
-    kernel = torch.where(accepted[..., None], proposal, process.kernel)
-    variance = random.inverse_gamma(shape, torch.where(accepted, scale[1], scale[0]))
-
-    rescale = (process.variance / variance)[..., None]
-
-    def by_scale(pair: tuple[Tensor, Tensor], old: Tensor, part: Residuals) -> Tensor:
-        own = torch.where(accepted[..., None], pair[1], old).mul_(rescale).mul_(part.scale)
-        return scale_likelihood(own, part.panel.mask.sum(1), prior.scales, prior.pooled)
+    variance = random.inverse_gamma(shape, torch.where(accepted, new_scale, old_scale))
+    accepted, rescale = accepted[..., None], (process.variance / variance)[..., None]
+    kernel = torch.where(accepted, proposal, process.kernel)
 
     # How much scales differ, with the scales summed out; then the scales.
-    likelihoods = team.map(by_scale, statistics, before, parts)
-    evidence = team.total(lambda own: (prior.scale_weights @ own.flatten(2)).log().sum(-1), likelihoods)
+    statistics = [
+        scale_statistics(torch.where(accepted, new, old).mul_(rescale), part.curves, prior.pooled)
+        for (_, new), old, part in zip(found, before, parts, strict=True)
+    ]
+    evidence = team.total(
+        lambda own: kernels.scale_evidence(own[0], own[1], prior.scales, prior.scale_weights), statistics
+    )
     weights = prior.scale_weights.index_select(0, random.choose(evidence))
-    scales = team.map(lambda own, part: draw_scales(own, weights, prior.scales, part.random), likelihoods, parts)
+    scales = team.map(lambda own, part: draw_scales(own, prior.scales, weights, part.random), statistics, parts)
     updated = Process(
         variance,
         kernel,
@@ -204,7 +177,7 @@ def update_process(
         process.profile,
         process.profile_bound,
         update_profile_population(process, prior.profile, random),
-        random.inverse_gamma(prior.level[0] + seen.subjects / 2, prior.level[1] + levels / 2),
+        random.inverse_gamma(prior.level[0] + seen.subjects / 2, prior.level[1] + sums[1] / 2),
         weights,
     )
     return updated, scales

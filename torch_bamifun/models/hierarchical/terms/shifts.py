@@ -7,14 +7,18 @@ Alternating draws creep along such ridges. These moves draw the position on the 
 import torch
 from torch import Tensor
 
+from .... import kernels
+from ....kernels.operands import Coefficients, Terms
 from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
-from .covariance import Covariance
-from .features import feature_prior, feature_vector, regress, with_feature_vector
+from .covariance import Curves
+from .features import feature_prior, feature_vector, with_feature_vector
 from .smoothness import prior_variance
+
+JOINT_SHIFTS = 150  # factors x columns in one joint draw
 
 
 def score_statistics(local: Local) -> tuple[Tensor, Tensor, Tensor]:
@@ -33,13 +37,13 @@ def _shift_conditional(gram: Tensor, products: Tensor, curvature: Tensor, slope:
 
 
 def shift_means(
-    shared: Shared, statistics: tuple[Tensor, Tensor, Tensor], frequency: Tensor, random: Random
+    shared: Shared, statistics: tuple[Tensor, Tensor, Tensor], log_frequency: Tensor, random: Random
 ) -> tuple[Shared, Tensor, Tensor]:
     """Move x' shift from the scores, and then from the deviations, into the mean and the covariate effects."""
     gram, by_score, by_deviation = statistics
     core, count = by_score.shape[-1], shared.components.coefficients.shape[1]
     curves = shared.loadings[..., :count, None] * shared.components.coefficients[:, None]
-    precision = 1 / prior_variance(shared.mean.spectrum, frequency)
+    precision = 1 / prior_variance(shared.mean.spectrum, log_frequency)
     mean, shifts = shared.mean.coefficients, []
     for part, products in ((curves[:, :, :core], by_score), (curves[:, :, core:], by_deviation)):
         if not part.shape[2]:
@@ -64,33 +68,41 @@ def shift_scores(local: Local, score_shift: Tensor, deviation_shift: Tensor) -> 
     )
 
 
-def factor_design(block: Block, shared: Shared, local: Local) -> Tensor:
-    """The mean's and the core's columns at the visits: (chain, 1, visit, subject, column)."""
-    mean = fitted.mean_columns(block.visits, local.covariates, shared.mean.coefficients.shape[-1])
-    return fitted.join(mean, fitted.core_columns(block.visits, shared, local))
+def _factor_terms(block: Block, shared: Shared, local: Local) -> Terms:
+    """The mean's and the core's columns."""
+    return fitted.terms(block, shared, local)._replace(deviations=None, factors=None)
 
 
-def factor_likelihood(block: Block, shared: Shared, local: Local, covariance: Covariance) -> Gaussian:
+def factor_likelihood(block: Block, shared: Shared, local: Local, own: Curves) -> Gaussian:
     """The regression of each visit factor on those columns."""
-    return regress(factor_design(block, shared, local), local.factors, covariance)
+    terms, size = _factor_terms(block, shared, local), shared.mean.coefficients.shape[-1]
+    return Gaussian.from_products(kernels.feature_products(block.visits, own.covariance, local.factors, terms, size))
 
 
-def shift_features(shared: Shared, likelihood: Gaussian, frequency: Tensor, random: Random) -> tuple[Shared, Tensor]:
-    """Move a fitted part of each factor, in turn, into the coefficients of the features that load on it."""
-    size = likelihood.linear.shape[-1]
-    whole = feature_vector(shared)
-    centre, variance = (part[..., :size] for part in feature_prior(shared, frequency))
-    loadings = fitted.factor_loadings(shared)
-    curvature = loadings.square().mT @ (1 / variance)
-    vector, shifts = whole[..., :size], []
-    for factor, loading in enumerate(loadings[..., None].unbind(2)):
-        slope = (loading * (vector - centre) / variance).sum(1)
-        precision = likelihood.precision[:, factor] + torch.diag_embed(curvature[:, factor])
-        shifts.append(Gaussian(precision, likelihood.linear[:, factor] - slope).draw(random))
-        vector = vector + loading * shifts[-1][:, None]
-    return with_feature_vector(shared, torch.cat([vector, whole[..., size:]], -1)), torch.stack(shifts, 1)
+def shift_features(
+    shared: Shared, likelihood: Gaussian, log_frequency: Tensor, random: Random
+) -> tuple[Shared, Tensor]:
+    """Move a fitted part of each factor, (chain, factor, column), into the coefficients of the features."""
+    count, size = likelihood.linear.shape[1:]
+    whole, step = feature_vector(shared), max(1, JOINT_SHIFTS // size)
+    centre, variance = (part[..., :size] for part in feature_prior(shared, log_frequency))
+    vector, precision, shifts = whole[..., :size], variance.reciprocal(), []
+    for start in range(0, count, step):
+        some = slice(start, start + step)
+        loadings = fitted.factor_loadings(shared)[..., some]
+        curvature = (loadings[..., None] * loadings[:, :, None]).flatten(2).mT @ precision
+        number = loadings.shape[-1]
+        joint = precision.new_zeros(len(whole), number, size, number, size)
+        joint.diagonal(dim1=2, dim2=4).copy_(curvature.unflatten(1, (number, number)))
+        joint.diagonal(dim1=1, dim2=3).add_(likelihood.precision[:, some].movedim(1, -1))
+        linear = likelihood.linear[:, some] - loadings.mT @ ((vector - centre) * precision)
+        shifts.append(Gaussian(joint.flatten(3).flatten(1, 2), linear.flatten(1)).draw(random).view_as(linear))
+        vector = torch.baddbmm(vector, loadings, shifts[-1])
+    return with_feature_vector(shared, torch.cat([vector, whole[..., size:]], -1)), torch.cat(shifts, 1)
 
 
 def shift_factors(block: Block, shared: Shared, local: Local, shift: Tensor) -> Local:
-    change = shift @ factor_design(block, shared, local).flatten(1, 3).mT
-    return local._replace(factors=local.factors - change.view_as(local.factors))
+    shape = shared.mean.coefficients.shape[2:]
+    own = Coefficients(shift[..., : shape.numel()].unflatten(-1, shape), shift[..., shape.numel() :])
+    terms = _factor_terms(block, shared, local)
+    return local._replace(factors=kernels.residual(block.visits, local.factors, terms, own))

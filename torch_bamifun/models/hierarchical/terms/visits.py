@@ -1,16 +1,14 @@
 """Visit factors: what the features of one subject share at one time, some of which lasts to the next visit."""
 
-import torch
 from torch import Tensor
 
-from ....numerics import symmetric
-from ....numerics.gaussian import Gaussian
-from ....numerics.products import product
+from .... import kernels
+from ....numerics.gaussian import gaussian_noise
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
-from . import fitted, pairs
-from .covariance import Covariance, build_covariance, kernel_parts
+from . import fitted
+from .covariance import Curves, build_curves, kernel_parts
 
 JOINT_VISITS = 48  # the joint draw is dense in a subject's visits, so it is for short series only
 JOINT_SIZE = 192  # factors x visits in one joint draw
@@ -18,78 +16,37 @@ JOINT_SIZE = 192  # factors x visits in one joint draw
 
 def alternation_is_slow(shared: Shared) -> bool:
     """With little white noise, the rough parts pin the factors down and the factors pin the rough parts."""
-    factors, features = shared.factors.variance.shape[1], shared.cells.variance.shape[1]
-    return 0 < 2 * factors < features and float(kernel_parts(shared.cells)[0].median()) < 0.3
+    factors, cells = shared.factors.variance.shape[1], shared.cells
+    share = kernel_parts(cells.kernel, cells.least_share)[0]
+    return 0 < 2 * factors < share.shape[1] and float(share.median()) < 0.3
 
 
-def factor_covariance(block: Block, shared: Shared, local: Local) -> Covariance:
-    return build_covariance(block.visits, shared.factors, local.factor_scale, local.factor_scale.new_ones(()))
+def factor_curves(block: Block, shared: Shared, local: Local) -> Curves:
+    return build_curves(block.visits, shared.factors, local.factor_scale)
 
 
-def factor_conditional(
-    block: Block, shared: Shared, local: Local, noise: Tensor, precision: Tensor, lasting: Tensor, own_precision: Tensor
-) -> Gaussian:
-    """Of the factors at each visit, as (chain, visit x subject, factor).
-
-    `noise` is the cells' white noise under the present factors and `precision` its precision, zero in an empty slot.
-    The factors' prior has mean `lasting` (their level and rough part) and precision `own_precision`.
-    """
-    loadings = fitted.factor_loadings(shared)
-    count = loadings.shape[-1]
-    loadings = loadings.mT.contiguous()
-    gram = symmetric.unpack(product(symmetric.products(loadings, 1), block.to_visits(precision).flatten(2)), count, 1)
-    gram.diagonal(dim1=1, dim2=2).add_(own_precision.flatten(2).mT)
-    slope = loadings @ block.to_visits(precision * noise).flatten(2) + (
-        (lasting - local.factors) * own_precision
-    ).flatten(2)
-    linear = slope + (gram * local.factors.flatten(2)[:, None]).sum(2)
-    return Gaussian(gram.permute(0, 3, 1, 2), linear.mT)
-
-
-def draw_factors(
-    block: Block,
-    shared: Shared,
-    local: Local,
-    noise: Tensor,
-    precision: Tensor,
-    covariance: Covariance,
-    random: Random | None,
+def draw_change(
+    block: Block, shared: Shared, local: Local, white: Tensor, precision: Tensor, own: Curves, random: Random
 ) -> Tensor:
-    level = covariance.draw_level(local.factors, random)
-    lasting = level + covariance.draw_rough(local.factors - level, random)
-    own_precision = covariance.inverse_deviation.square() / kernel_parts(shared.factors)[0]
-    drawn = factor_conditional(block, shared, local, noise, precision, lasting, own_precision).draw(random)
-    return drawn.mT.reshape(local.factors.shape) * block.visits.mask
+    """A change in the factors at each visit, (chain, factor, visit, subject), given everything that lasts.
 
-
-def joint_factor_conditional(
-    block: Block, shared: Shared, residual: Tensor, factors: Tensor, cells: Covariance, own: Covariance, chosen: Tensor
-) -> Gaussian:
-    """Of a change in the chosen factors at all of a subject's visits, with every level and rough part integrated out.
-
-    Flattened as (chain, subject, factor x visit). The cost is cubic in the visits, and the slots must be the visits.
+    `white` is the cells' white noise under the present factors, and `precision` its precision, zero in an empty slot.
     """
-    count, slots = len(chosen), block.rows.shape[0]
-
-    def inverse(covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-        return pairs.dense(pairs.entries(covariance), slots), covariance.solve(values).permute(0, 3, 1, 2)
-
-    loadings = fitted.factor_loadings(shared).index_select(2, chosen).mT
-    products = (loadings[:, :, None] * loadings[:, None]).flatten(1, 2)
-    data, pull = inverse(cells, residual)
-    prior, push = (part.index_select(2, chosen) for part in inverse(own, factors))
-    precision = (products[:, None] @ data.flatten(3)).unflatten(3, (slots, slots))
-    empty = torch.diag_embed(1 - block.visits.mask[0].T)
-    precision[:, :, :: count + 1] += prior + empty[:, None]
-    precision = precision.unflatten(2, (count, count)).transpose(3, 4).flatten(4).flatten(2, 3)
-    return Gaussian(precision, (loadings[:, None] @ pull - push).flatten(2))
+    chains, count, visits, subjects = local.factors.shape
+    own_white, own_precision = own.split_noise(own.draw_level(local.factors, random)[1], random)
+    mask = block.visits.mask
+    given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + (1 - mask)
+    noise = gaussian_noise(random, chains, visits * subjects, count).mT
+    change = kernels.draw_visits(fitted.factor_loadings(shared), *[part.flatten(2) for part in given] + [noise])
+    return change.unflatten(2, (visits, subjects)) * mask
 
 
 def draw_factors_jointly(
-    block: Block, shared: Shared, local: Local, cells: Covariance, own: Covariance, chosen: Tensor, random: Random
+    block: Block, shared: Shared, local: Local, cells: Curves, own: Curves, chosen: Tensor, random: Random
 ) -> Local:
-    residual = fitted.residual(block, shared, local)
-    change = joint_factor_conditional(block, shared, residual, local.factors, cells, own, chosen).draw(random)
-    change = change.unflatten(2, (len(chosen), -1)).permute(0, 2, 3, 1) * block.visits.mask
-    drawn = local.factors.index_select(1, chosen) + change
-    return local._replace(factors=local.factors.index_copy(1, chosen, drawn))
+    """The chosen factors at all of a subject's visits, with every level and rough part integrated out."""
+    chains, _, visits, subjects = local.factors.shape
+    noise = gaussian_noise(random, chains, subjects, len(chosen) * visits).mT.unflatten(1, (len(chosen), visits))
+    given = cells.covariance, fitted.residual(block, shared, local), fitted.factor_loadings(shared)
+    change = kernels.draw_paths(*given, own.covariance, local.factors, chosen, noise)
+    return local._replace(factors=local.factors.index_add(1, chosen, change))

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from ....kernels.reference import products
 from ...blocks import Block
 from ..draws import blank_local
 from ..priors import LEAST_FACTOR_SHARE
 from ..state import Local, Population, Process, Shared, Sizes, Splines, State, sizes_of
 from ..terms import features, fitted
-from ..terms.covariance import Covariance
+from ..terms.covariance import Curves
 from ..terms.process import ProcessPrior
 from ..terms.smoothness import prior_variance
 
@@ -65,7 +66,7 @@ def start(sampler: "HierarchicalSampler", sizes: Sizes, chains: int) -> State:
     population = prior.components.start(chains, 1, 3)
     spectrum = population.centre.repeat(1, components, 1)
     spectrum[..., 1] += 1
-    coefficients = 0.5 * prior_variance(spectrum, sampler.frequency[: sizes.basis]).sqrt()
+    coefficients = 0.5 * prior_variance(spectrum, sampler.log_frequency[: sizes.basis]).sqrt()
     splines = Splines(coefficients * random.normal(*coefficients.shape), spectrum, population)
     loadings = random.normal(chains, count, components + sizes.factor)
     loadings[..., sizes.core : components] = 1
@@ -134,10 +135,10 @@ def gains(sampler: "HierarchicalSampler", state: State) -> tuple[list[Tensor], T
     """
     shared, sizes = state.shared, sizes_of(state.shared, state.locals[0])
 
-    def information(block: Block, local: Local, covariance: Covariance) -> Tensor:
-        return features.feature_likelihood(block, shared, local, covariance).precision.diagonal(dim1=-2, dim2=-1)
+    def information(block: Block, local: Local, cells: Curves) -> Tensor:
+        return features.feature_likelihood(block, shared, local, cells).precision.diagonal(dim1=-2, dim2=-1)
 
-    diagonal = sampler.team.total(information, sampler.blocks, state.locals, sampler.covariances(state))
+    diagonal = sampler.team.total(information, sampler.blocks, state.locals, sampler.cell_curves(state))
     count, terms = shared.loadings.shape[1:]
     observations = sampler.cell_coverage.observations.sum()
     # Smooth terms are judged against all that is unexplained, the factors' part too.
@@ -257,10 +258,12 @@ def seed_factors(sampler: "HierarchicalSampler", state: State, count: int) -> St
     """Set the last factors to the leading principal components of the whitened residuals."""
     shared, team = state.shared, sampler.team
 
-    def whiten(block: Block, local: Local, covariance: Covariance) -> Tensor:
-        return block.to_visits(covariance.whiten_values(fitted.residual(block, shared, local))).flatten(2)
+    def whiten(block: Block, local: Local, cells: Curves) -> Tensor:
+        """(chain, feature, visit x subject)."""
+        whitened = products.whiten(cells.covariance, fitted.residual(block, shared, local))
+        return block.to_visits(whitened[:, :, :-1]).flatten(2)
 
-    residuals = team.map(whiten, sampler.blocks, state.locals, sampler.covariances(state))
+    residuals = team.map(whiten, sampler.blocks, state.locals, sampler.cell_curves(state))
     directions = sampler.random.normal(*shared.loadings.shape[:2], count)
     for _ in range(12):
         product = team.total(lambda part, old=directions: part @ (part.mT @ old), residuals)

@@ -16,7 +16,7 @@ from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Sizes, State
 from ..terms import fitted, process
-from ..terms.covariance import Covariance
+from ..terms.covariance import Curves
 from . import sizing
 
 if TYPE_CHECKING:
@@ -40,12 +40,10 @@ def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:
 def _errors(sampler: "HierarchicalSampler", state: State) -> list[Tensor]:
     """Value less prediction, at every slot."""
 
-    def error(block: Block, local: Local, covariance: Covariance) -> Tensor:
-        residual = fitted.residual(block, state.shared, local)
-        residual = residual - covariance.draw_level(residual, None)
-        return residual - covariance.draw_rough(residual, None)
+    def error(block: Block, local: Local, cells: Curves) -> Tensor:
+        return cells.split_noise(cells.draw_level(fitted.residual(block, state.shared, local), None)[1], None)[0]
 
-    return sampler.team.map(error, sampler.blocks, state.locals, sampler.covariances(state))
+    return sampler.team.map(error, sampler.blocks, state.locals, sampler.cell_curves(state))
 
 
 def choose_start(sampler: "HierarchicalSampler", full: Sizes, tick: Callable[[], object]) -> tuple[State, bool]:

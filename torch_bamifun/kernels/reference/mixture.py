@@ -7,9 +7,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..numerics.elementary import LOG2_E
-
-TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
+from ..operands import QUANTILE_TOLERANCE as TOLERANCE
+from .markov import LOG2_E
 
 
 def mixture_quantiles(means: Tensor, variances: Tensor, probabilities: Sequence[float]) -> Tensor:

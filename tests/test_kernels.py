@@ -1,0 +1,430 @@
+"""Every kernel of every back end against dense algebra in float64."""
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from torch_bamifun import kernels
+from torch_bamifun.kernels.operands import Coefficients, Law, Panel, Rotations, Rough, Smooth, Terms
+from torch_bamifun.models.hierarchical.prediction.interpolate import find_reach
+from torch_bamifun.numerics import records
+
+SHAPES = {  # chains, features, visits, subjects, and whether each feature has slots of its own
+    "odd sizes": (2, 3, 7, 19, False),
+    "packed": (2, 3, 9, 5, True),
+    "one slot": (1, 2, 1, 3, False),
+    "many curves": (1, 30, 3, 70, False),
+    "1440 slots": (1, 1, 1440, 2, False),
+}
+BASIS, CORE, DEVIATIONS, FACTORS = 5, 2, 2, 3
+
+
+class Backend:
+    """Calls a kernel in one precision, and compares in float64 at that precision's tolerance."""
+
+    def __init__(self, name, dtype):
+        self.name, self.dtype = name, dtype
+
+    def __getattr__(self, kernel):
+        function = getattr(kernels, kernel).__wrapped__
+        function = function if self.name == "torch" else kernels.dispatch.compiled(self.dtype)[kernel]
+
+        def call(*arguments):
+            cast = records.apply(lambda t: t.to(self.dtype, copy=True) if t.is_floating_point() else t, arguments)
+            return records.apply(torch.Tensor.double, function(*cast))
+
+        return call
+
+    def check(self, found, dense):
+        tolerance = 5e-4 if self.dtype == torch.float32 else 1e-8
+        assert_close(found, dense, rtol=0, atol=tolerance * max(1e-3, float(dense.abs().max())))
+
+
+@pytest.fixture(scope="module", params=[(name, bits) for name in ("torch", "numba") for bits in (32, 64)], ids=str)
+def backend(request):
+    return Backend(request.param[0], getattr(torch, f"float{request.param[1]}"))
+
+
+class Case:
+    """Curves with empty slots, repeated times and a subject who was never seen."""
+
+    def __init__(self, chains, features, visits, subjects, packed):
+        self.generator, self.shape = torch.Generator().manual_seed(visits), (chains, features, subjects)
+        steps = self.uniform(1, visits, subjects) * (self.uniform(1, visits, subjects) < 0.8) * 2 / visits
+        self.time, visit = steps.cumsum(1), None
+        if packed:
+            visit = self.uniform(features, visits, subjects).argsort(1)[:, :4].sort(1).values
+            self.time = self.time.expand(features, -1, -1).gather(1, visit)
+        mask = (self.uniform(features, *self.time.shape[1:]) < 0.75).double()
+        mask[..., 1] = 0
+        gap = self.time.diff(dim=1, prepend=self.time[:, :1] - torch.inf)
+        self.panel = Panel(mask, gap, visit, self.normal(BASIS, visits, subjects))
+        sizes = [0.05 + 0.85 * self.uniform(chains, features) for _ in range(4)]
+        weight, scale = mask * (0.2 + self.uniform(chains, *mask.shape)), 0.5 + self.uniform(chains, 1, subjects)
+        self.law = Law(*sizes, 0.3 * self.normal(chains, features, 3), 1 + self.uniform(chains), scale, weight)
+        self.values = self.normal(*weight.shape)
+        self.terms = Terms(
+            self.normal(chains, 2, subjects),
+            self.normal(chains, CORE + DEVIATIONS, visits, subjects),
+            self.normal(chains, CORE, subjects),
+            self.normal(chains, features, DEVIATIONS, subjects),
+            self.normal(chains, FACTORS, visits, subjects),
+        )
+        self.loadings = self.normal(chains, features, CORE + DEVIATIONS)
+        self.inverse, self.bare_inverse = self.invert(self.law), self.invert(self.law, level=False)
+
+    def normal(self, *shape):
+        return torch.randn(shape, generator=self.generator, dtype=torch.float64)
+
+    def uniform(self, *shape):
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64)
+
+    def slots(self, table):
+        """(chain, column, visit, subject) as (chain, feature, subject, slot, column)."""
+        table = table.permute(0, 3, 2, 1)[:, None].expand(*self.shape, -1, -1)
+        return table if self.panel.visit is None else table.take_along_dim(self.panel.visit.mT[None, ..., None], 3)
+
+    def deviation(self, law):
+        bound = law.bound[:, None, None, None]
+        profile = (self.slots(self.panel.basis[None, 1:4]) * law.profile[:, :, None, None]).sum(-1)
+        return ((law.variance[..., None] * law.scale)[..., None] * (bound * (profile / bound).tanh()).exp()).sqrt()
+
+    def parts(self, law):
+        """The covariances of the rough part and of the noise, (chain, feature, subject, slot, slot)."""
+        deviation, time = self.deviation(law), self.time.mT
+        share, length = law.share[..., None, None, None], law.length[..., None, None, None]
+        rough = (1 - share) * (-(time[..., None] - time[..., None, :]).abs() / length).exp()
+        outer = deviation[..., None] * deviation[..., None, :]
+        return outer * rough, outer * share * torch.diag_embed(1 / law.weight.mT.clamp_min(0.1))
+
+    def dense(self, law, level=True):
+        mask = self.panel.mask.mT
+        whole = sum(self.parts(law)) + level * law.level_variance[..., None, None, None]
+        return whole * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
+
+    def invert(self, law, level=True):
+        return torch.linalg.inv(self.dense(law, level)) - torch.diag_embed(1 - self.panel.mask.mT)
+
+    def weights(self):
+        """(chain, feature, subject, component)."""
+        return torch.cat([self.terms.scores[:, None].expand(*self.shape[:2], -1, -1), self.terms.deviations], 2).mT
+
+    def columns(self):
+        mean = (self.terms.covariates[:, :, None, None] * self.panel.basis).flatten(1, 2)
+        smooth = self.slots(self.terms.functions) * self.weights()[:, :, :, None]
+        return torch.cat([self.slots(mean), smooth, self.slots(self.terms.factors)], -1)
+
+    def products(self, *columns):
+        every = torch.cat([*columns, self.values.mT[..., None]], -1)
+        return every.mT @ self.inverse @ every
+
+
+@pytest.fixture(scope="module", params=SHAPES)
+def case(request):
+    return Case(*SHAPES[request.param])
+
+
+def gaussian(precision, linear, noise):
+    root = torch.linalg.cholesky(precision)
+    return torch.linalg.solve(precision, linear) + torch.linalg.solve(root.mT, noise)
+
+
+def test_every_kernel_has_a_compiled_twin_and_a_test():
+    names = {name for name, value in vars(kernels).items() if hasattr(value, "__wrapped__")}
+    assert names == set(kernels.dispatch.compiled(torch.float32))
+    with open(__file__) as source:
+        text = source.read()
+    assert not [name for name in names if f"backend.{name}(" not in text]
+
+
+def test_levels(backend, case):
+    covariance, noise = backend.build_covariance(case.panel, case.law), case.normal(*case.shape)
+    prior = case.law.level_variance[..., None]
+    spread = prior - prior**2 * case.inverse.sum((3, 4))
+    level = prior * (case.inverse.sum(3) * case.values.mT).sum(-1) + spread.sqrt() * noise
+    found = backend.draw_level(covariance, case.values, noise)
+    backend.check(found[0], level)
+    backend.check(found[1], case.values - level[:, :, None])
+
+
+def test_white_noise(backend, case):
+    covariance, (rough, white) = backend.build_covariance(case.panel, case.law), case.parts(case.law)
+    mean, precision = backend.split_noise(case.law, covariance, case.values, None)
+    backend.check(mean, case.values - (rough @ case.bare_inverse @ case.values.mT[..., None])[..., 0].mT)
+    backend.check(precision * case.law.weight, case.panel.mask / white.diagonal(dim1=3, dim2=4).mT)
+    if (slots := mean.shape[2]) < 20:  # a draw is linear in its noise, so unit vectors give a root of its covariance
+        units = torch.eye(slots).double()[:, None, None, :, None].expand(-1, *mean.shape)
+        root = torch.stack([backend.split_noise(case.law, covariance, case.values, own)[0] - mean for own in units], -1)
+        backend.check(root.transpose(2, 3) @ root.transpose(2, 3).mT, rough - rough @ case.bare_inverse @ rough)
+
+
+def test_the_likelihoods_of_profile_and_kernel(backend, case):
+    covariance, law, values = (
+        backend.build_covariance(case.panel, case.law),
+        case.law,
+        case.values.mT * case.panel.mask.mT,
+    )
+
+    def dense(law):
+        matrix = case.dense(law, level=False)
+        return matrix.logdet(), (values * torch.linalg.solve(matrix, values)).sum(-1)
+
+    other = law._replace(share=law.share / 2, length=law.length * 1.5)
+    (rise, squares), old, new = (
+        backend.kernel_likelihood(case.panel, other, covariance, case.values),
+        *map(dense, (law, other)),
+    )
+    backend.check(rise, new[0] - old[0])
+    backend.check(squares, new[1])
+    profile = (law.profile + 0.3).requires_grad_()
+    new = dense(law._replace(profile=profile))
+    before = backend.profile_likelihood(case.panel, law, covariance, case.values)[0]
+    after, squares = backend.profile_likelihood(
+        case.panel, law._replace(profile=profile.detach()), covariance, case.values
+    )
+    gain = -0.5 * (sum(new) - sum(old)).sum(-1)
+    backend.check(after[..., 0] - before[..., 0], gain.detach())
+    backend.check(after[..., 1:], torch.autograd.grad(gain.sum(), profile)[0])
+    backend.check(squares, new[1].detach())
+
+
+def test_scales(backend, case):
+    squares, count, uniform = (
+        9 * case.uniform(*case.shape),
+        case.panel.mask.sum(1).clamp_max(9),
+        case.uniform(*case.shape),
+    )
+    scales, weights = torch.tensor([0.3, 1.0, 2.5]).double(), case.uniform(4, 3)
+    likelihood = (-0.5 * (squares[..., None] / scales + count[..., None] * scales.log())).exp()
+    found, dense = backend.scale_evidence(squares, count, scales, weights), (likelihood @ weights.T).log().sum((1, 2))
+    backend.check(found.diff(), dense.diff())
+    mass = (likelihood * weights[: len(squares), None, None]).cumsum(-1)
+    drawn = backend.draw_scales(squares, count, scales, weights[: len(squares)], uniform)
+    backend.check(drawn, scales[(mass / mass[..., -1:] < uniform[..., None]).sum(-1)])
+
+
+def test_residuals(backend, case):
+    own = Coefficients(case.normal(*case.shape[:2], 2, BASIS), case.loadings, case.normal(*case.shape[:2], FACTORS))
+    vector = torch.cat([part.flatten(2) for part in own], -1)
+    parts = (case.columns() * vector[:, :, None, None]).transpose(2, 3)
+    backend.check(backend.residual(case.panel, case.values, case.terms, own), case.values - parts.sum(-1))
+    found = backend.residual(
+        case.panel, case.values, Terms(factors=case.terms.factors), own._replace(mean=None, components=None)
+    )
+    backend.check(found, case.values - parts[..., -FACTORS:].sum(-1))
+
+
+def test_the_products_of_each_feature(backend, case):
+    covariance = backend.build_covariance(case.panel, case.law)
+    found = backend.feature_products(case.panel, covariance, case.values, case.terms, BASIS)
+    backend.check(found, case.products(case.columns()).sum(2))
+
+
+@pytest.mark.parametrize("deviations", [0, DEVIATIONS])
+def test_the_products_of_each_subject(backend, case, deviations):
+    covariance, count = backend.build_covariance(case.panel, case.law), CORE + deviations
+    columns = (case.slots(case.terms.functions) * case.loadings[:, :, None, None])[..., :count]
+    extra = case.terms.factors[:, None, :1] * case.loadings[:, :, :1, None, None]
+    every = case.products(
+        columns[..., CORE:],
+        columns[..., :CORE],
+        case.slots(case.terms.factors[:, :1]) * case.loadings[:, :, None, None, :1],
+    )
+    own, cross = every[..., :deviations, :deviations] + torch.eye(deviations), every[..., :deviations, deviations:]
+    given = case.panel, covariance, case.values
+    found = backend.subject_products(*given, case.terms.functions, case.loadings[..., :count], CORE, extra)
+    backend.check(found, (every[..., deviations:, deviations:] - cross.mT @ torch.linalg.solve(own, cross)).sum(1))
+    if deviations:
+        noise = case.normal(*case.terms.deviations.shape)
+        found = backend.draw_deviations(*given, case.terms.functions[:, CORE:], case.loadings[..., CORE:], noise)
+        backend.check(found, gaussian(own, cross[..., -1], noise.mT).mT)
+
+
+def test_the_products_of_the_components(backend, case):
+    covariance, chosen = backend.build_covariance(case.panel, case.law), torch.tensor([3, 0, 1])
+    weights = (case.weights() * case.loadings[:, :, None])[..., chosen]
+    dense = case.products(
+        (weights[..., None, :, None] * case.slots(case.panel.basis[None])[..., None, :]).flatten(-2)
+    ).sum((1, 2))
+    packed, slopes = backend.component_products(
+        case.panel, covariance, case.values, case.terms, case.loadings, chosen, BASIS
+    )
+    backend.check(backend.unpack_products(packed, 3, BASIS), dense[:, :-1, :-1])
+    backend.check(slopes.flatten(1), dense[:, -1, :-1])
+
+
+@pytest.mark.parametrize("features", [1, 101])
+def test_factors_at_each_visit(backend, features):
+    case = Case(*SHAPES["odd sizes"])
+    loadings, white = case.normal(2, features, FACTORS), case.normal(2, features, 19)
+    precision = case.uniform(2, features, 19) * (case.uniform(1, features, 1) < 0.97)
+    own_white, own_precision, noise = (
+        case.normal(2, FACTORS, 19),
+        0.1 + case.uniform(2, FACTORS, 19),
+        case.normal(2, FACTORS, 19),
+    )
+    gram = torch.einsum("cjf,cjv,cjg->cvfg", loadings, precision, loadings) + torch.diag_embed(own_precision.mT)
+    linear = torch.einsum("cjf,cjv->cvf", loadings, precision * white) - (own_white * own_precision).mT
+    found = backend.draw_visits(loadings, white, precision, own_white, own_precision, noise)
+    backend.check(found, gaussian(gram, linear, noise.mT).mT)
+
+
+@pytest.mark.parametrize("shape", ["odd sizes", "one slot", "many curves"])
+def test_whole_paths_of_factors(backend, shape):
+    case, chosen = Case(*SHAPES[shape]), torch.tensor([2, 0])
+    (chains, features, subjects), visits = case.shape, case.values.shape[2]
+    own = Case(chains, FACTORS, visits, subjects, False)
+    present = case.panel.mask.amax(0, keepdim=True)
+    own.panel, own.law = own.panel._replace(mask=present), own.law._replace(weight=present[None])
+    loadings, noise, prior = (
+        case.normal(chains, features, FACTORS),
+        case.normal(chains, 2, visits, subjects),
+        own.invert(own.law),
+    )
+    picked, identity = loadings[..., chosen], torch.eye(2).double()
+    precision = torch.einsum("cjf,cjg,cjist->cifsgt", picked, picked, case.inverse)
+    precision += torch.einsum("fg,cfist->cifsgt", identity, prior[:, chosen] + torch.diag_embed(1 - present.mT))
+    linear = torch.einsum("cjf,cjist,cjti->cifs", picked, case.inverse, case.values)
+    linear -= torch.einsum("cfist,cfti->cifs", prior[:, chosen], own.values[:, chosen])
+    dense = gaussian(precision.flatten(4).flatten(2, 3), linear.flatten(2), noise.flatten(1, 2).mT)
+    cells, factors = (backend.build_covariance(part.panel, part.law) for part in (case, own))
+    found = backend.draw_paths(cells, case.values, loadings, factors, own.values, chosen, noise)
+    backend.check(found, dense.mT.reshape(noise.shape) * present)
+
+
+@given(size=st.integers(1, 90), batch=st.sampled_from([(1,), (2, 3), (2, 37), (2, 1, 9)]), lanes_last=st.booleans())
+def test_gaussian_draws(backend, size, batch, lanes_last):
+    generator = torch.Generator().manual_seed(size)
+    root, linear, noise = (torch.randn(*batch, size, n, generator=generator).double() for n in (2 * size + 3, 1, 1))
+    precision, linear, noise = root @ root.mT, linear[..., 0], noise[..., 0]
+    given = precision.movedim(-3, -1).contiguous().movedim(-1, -3) if lanes_last else precision
+    backend.check(backend.draw_gaussian(given, linear, noise), gaussian(precision, linear, noise))
+    backend.check(backend.draw_gaussian(given, linear, None), torch.linalg.solve(precision, linear))
+
+
+@pytest.mark.parametrize("bad", [-1.0, np.inf, np.nan])
+def test_a_failed_factorisation_is_not_a_number(backend, bad):
+    diagonal = torch.ones(20, 2).index_put((torch.tensor(3), torch.tensor(1)), torch.tensor(bad))
+    found = backend.draw_gaussian(torch.diag_embed(diagonal), torch.ones_like(diagonal), None)
+    assert found.isnan().any(1).nonzero().tolist() == [[3]]
+
+
+@pytest.mark.parametrize("size", [1, 19])
+def test_moves_of_the_spectra(backend, size):
+    case, curves = Case(*SHAPES["one slot"]), 3
+    coefficients, spectrum, root = (
+        case.normal(30, curves, size),
+        0.5 * case.normal(30, curves, 3),
+        case.normal(30, curves * size, 9),
+    )
+    proposal, margin, precision = spectrum + 0.2 * case.normal(30, curves, 3), case.normal(30, curves), root @ root.mT
+    linear, frequency = case.normal(30, curves * size), torch.arange(1, size + 1).double()
+
+    def variance(spectrum):
+        amplitude, cutoff, steepness = spectrum.exp()[..., None].unbind(-2)
+        return amplitude**2 / (1 + (frequency / cutoff) ** steepness) + 1e-9
+
+    def density(coefficients, spectrum):
+        flat, own = coefficients.flatten(1), variance(spectrum)
+        data = (flat * (linear - 0.5 * (precision @ flat[..., None])[..., 0])).sum(1)
+        return data - 0.5 * (own.log() + coefficients**2 / own).sum((1, 2))
+
+    backend.check(backend.spectrum_variance(spectrum, frequency.log()), variance(spectrum))
+    gradient = linear - (precision @ coefficients.flatten(1)[..., None])[..., 0]
+    found = backend.move_spectra(coefficients, spectrum, proposal, margin, precision, gradient, frequency.log())
+    information = precision.diagonal(dim1=1, dim2=2).view_as(coefficients)
+    stretch, state = (
+        ((information + 1 / variance(spectrum)) / (information + 1 / variance(proposal))).sqrt(),
+        (coefficients, spectrum),
+    )
+    for curve, one in enumerate(torch.eye(curves).bool()[..., None]):
+        moved = torch.where(one, coefficients * stretch, state[0]), torch.where(one, proposal, state[1])
+        accepted = density(*moved) - density(*state) + stretch[:, curve].log().sum(1) + margin[:, curve] > 0
+        assert 0 < accepted.sum() < 30
+        state = [torch.where(accepted[:, None, None], *pair) for pair in zip(moved, state, strict=True)]
+    backend.check(torch.cat(found, -1), torch.cat(state, -1))
+
+
+@pytest.mark.parametrize("count", [2, 19])
+def test_rotations(backend, count):
+    case, shape = Case(*SHAPES["one slot"]), (4, 3, count // 2)
+    roots, pull, deviation = (
+        case.normal(2, 3, count, count, 4),
+        case.normal(3, count, count),
+        0.5 + case.uniform(3, count),
+    )
+    forms, order = roots @ roots.mT, case.uniform(4, count).argsort()
+    proposals = Rotations(
+        order[:, : shape[2]], order[:, -shape[2] :], *(0.5 * case.normal(2, *shape)), case.uniform(*shape).log()
+    )
+    found, accepted = backend.rotate(*forms, pull, deviation, proposals), []
+
+    def energy(chain, mixture):
+        rows = torch.stack([mixture, torch.linalg.inv(mixture).T])
+        return 0.5 * torch.einsum("kfg,kfgh,kfh->", rows, forms[:, chain], rows) - (pull[chain] * rows[1]).sum()
+
+    for chain in range(3):
+        mixture = torch.eye(count).double()
+        for turn, pair in np.ndindex(4, shape[2]):
+            f, g, generator = proposals.first[turn, pair], proposals.second[turn, pair], torch.zeros_like(mixture)
+            (upper, lower, threshold), ratio = (
+                (part[turn, chain, pair] for part in proposals[2:]),
+                deviation[chain, f] / deviation[chain, g],
+            )
+            generator[f, g], generator[g, f] = upper * ratio, lower / ratio
+            moved = torch.linalg.matrix_exp(generator) @ mixture
+            accepted.append(threshold < energy(chain, mixture) - energy(chain, moved))
+            mixture = moved if accepted[-1] else mixture
+        backend.check(found[:, chain], torch.stack([mixture, torch.linalg.inv(mixture).T]))
+    assert any(accepted) and not all(accepted)
+
+
+def test_interpolation(backend, case):
+    (chains, features, subjects), law = case.shape, case.law
+    times = torch.cat([torch.tensor([-0.1, 0.3, 5.0]), case.time[0, :1, 0]])
+    deviation, noise = 0.5 + case.uniform(features, 4, chains), case.uniform(chains)
+    smooth = Smooth(
+        *(case.normal(*shape) for shape in ((4, 3), (features, 3, subjects, chains), (features, 2, chains))),
+        case.uniform(2, 2, 4, subjects, chains),
+    )
+    standard, share, length = case.values / case.deviation(law).mT, law.share.T, law.length.T
+    sides = backend.filter_sides(case.panel.gap, law.weight.movedim(0, -1), standard.movedim(0, -1), share, length)
+    rough = Rough(sides, share, length, deviation, law.scale.sqrt().movedim(0, -1))
+    found = backend.cell_moments(find_reach(case.time, times), rough, smooth, noise).permute(0, 4, 1, 3, 2)
+    size, signal = deviation.permute(2, 0, 1)[:, :, None] * law.scale.sqrt()[..., None], 1 - law.share[..., None, None]
+    cross = (-(times[:, None] - case.time.mT[:, :, None]).abs() / law.length[..., None, None, None]).exp()
+    cross = cross * (signal * size)[..., None] * case.deviation(law)[..., None, :]
+    mean = (cross @ case.bare_inverse @ case.values.mT[..., None])[..., 0] + torch.einsum("tl,jlic->cjit", *smooth[:2])
+    variance = size**2 * (signal + noise[:, None, None, None] * (1 - signal)) - (cross @ case.bare_inverse * cross).sum(
+        -1
+    )
+    backend.check(found[0], mean + torch.einsum("jfc,ftic->cjit", smooth.loadings, smooth.factors[0]))
+    backend.check(found[1], variance + torch.einsum("jfc,ftic->cjit", smooth.loadings**2, smooth.factors[1]))
+
+
+def test_paths_from_the_prior(backend):
+    time, share, length = (
+        torch.tensor([0, 0.1, 0.1, 0.5, 2]).double(),
+        torch.tensor([[0.3, 0.6]]).double(),
+        torch.tensor([[0.2, 1.0]]).double(),
+    )
+    units = torch.eye(5).double()[None, :, :, None].expand(-1, -1, -1, 2)
+    root = backend.draw_prior_path(time.diff(prepend=time[:1] - torch.inf), share, length, units)[0].movedim(-1, 0)
+    backend.check(
+        root @ root.mT, (1 - share.T[..., None]) * (-(time - time[:, None]).abs() / length.T[..., None]).exp()
+    )
+
+
+@given(seed=st.integers(0, 10**6), spread=st.floats(0.01, 30), probability=st.sampled_from([1e-5, 0.025, 0.5, 0.975]))
+def test_mixture_quantiles(backend, seed, spread, probability):
+    rng = np.random.default_rng(seed)
+    means, deviations = spread * rng.normal(size=(41, 19)), np.exp(rng.normal(size=(41, 19)))
+    found = backend.mixture_quantiles(torch.tensor(means.T), torch.tensor(deviations.T**2), [probability])[0].numpy()
+    # Between distant components the distribution function is flat, and at a narrow one it jumps.
+    slack = 0.02 * np.sqrt(means.var(0) + np.mean(deviations**2, 0)) * np.array([-1, 1])[:, None, None]
+    below, above = scipy.stats.norm.ppf(scipy.stats.norm.cdf(found + slack, means, deviations).mean(1))
+    assert below.max() - 0.05 < scipy.stats.norm.ppf(probability) < above.min() + 0.05

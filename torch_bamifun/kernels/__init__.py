@@ -1,0 +1,35 @@
+"""Recurrences and fused passes behind one interface. `reference` documents each; arguments go by position.
+
+A kernel draws nothing itself. It is given its random numbers, so that all back ends agree up to rounding.
+"""
+
+from . import dispatch as dispatch
+from .dispatch import dispatched
+from .reference import curves, gaussian, interpolation, mixture, moves, products
+
+build_covariance = dispatched(curves.build_covariance)
+residual = dispatched(curves.residual)
+draw_level = dispatched(curves.draw_level)
+split_noise = dispatched(curves.split_noise)
+profile_likelihood = dispatched(curves.profile_likelihood)
+kernel_likelihood = dispatched(curves.kernel_likelihood)
+scale_evidence = dispatched(curves.scale_evidence)
+draw_scales = dispatched(curves.draw_scales)
+
+feature_products = dispatched(products.feature_products)
+subject_products = dispatched(products.subject_products)
+component_products = dispatched(products.component_products)
+unpack_products = dispatched(products.unpack_products)
+draw_deviations = dispatched(products.draw_deviations)
+draw_visits = dispatched(products.draw_visits)
+draw_paths = dispatched(products.draw_paths)
+draw_gaussian = dispatched(gaussian.draw_gaussian)
+
+spectrum_variance = dispatched(moves.spectrum_variance)
+move_spectra = dispatched(moves.move_spectra)
+rotate = dispatched(moves.rotate)
+
+filter_sides = dispatched(interpolation.filter_sides)
+cell_moments = dispatched(interpolation.cell_moments)
+draw_prior_path = dispatched(interpolation.draw_prior_path)
+mixture_quantiles = dispatched(mixture.mixture_quantiles)

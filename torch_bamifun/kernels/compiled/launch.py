@@ -1,0 +1,108 @@
+"""From a call in Python to a kernel's tasks."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, NamedTuple, get_type_hints
+
+import torch
+from numba import types
+from torch import Tensor
+
+from .crew import ARGUMENTS, FIELD, NUMBER, SCRATCH, TENSOR, Crew
+from .memory import GroupType, OperandType, Scratch
+from .simd import LANES
+
+Strided = Annotated[Tensor, "strided"]  # the lanes are not its last axis, so it is taken as it lies in memory
+TASKS = 32  # enough to share among threads. It is fixed, so that no sum depends on how many there are.
+SHARED_WORK = 30_000  # multiplications, roughly, from which a job is worth sharing
+KERNELS: list["kernel"] = []
+ENTRIES: dict[str, Any] = {}  # the crew's compiled functions
+_local = threading.local()
+
+
+class Grid(NamedTuple):
+    """Tasks for outer x middle x parts of range(count). A body starts with (outer, middle, part, first, last)."""
+
+    outer: int
+    middle: int
+    length: int
+    step: int
+    work: float
+
+    @property
+    def parts(self) -> int:
+        return -(-self.length // self.step)
+
+
+def grid(outer: int, middle: int, length: int, work: float, least: int = LANES, unit: int = LANES) -> Grid:
+    """Parts are multiples of `unit` and at least `least` long. `work` is for one element of the range."""
+    step = max(least, -(-length * outer * middle // TASKS))
+    parts = max(1, -(-length // (-(-step // unit) * unit)))
+    return Grid(outer, middle, length, max(1, -(-length // (parts * unit))) * unit, outer * middle * length * work)
+
+
+def summed(parts: Tensor) -> Tensor:
+    """The sum of the parts' results, along the first axis."""
+    return parts[0] if len(parts) == 1 else parts.sum(0)
+
+
+@contextmanager
+def helpers(threads: int) -> Iterator[None]:
+    """Within this, the kernels that this thread launches run on that many."""
+    before, _local.crew = getattr(_local, "crew", None), Crew(ENTRIES, threads)
+    try:
+        yield
+    finally:
+        _local.crew.close()
+        _local.crew = before
+
+
+class kernel:
+    """Marks a task's body. Its annotations give its signature: int, Tensor, Strided, Scratch or a named tuple."""
+
+    def __init__(self, body: Callable[..., None]) -> None:
+        self.body, self.compiled = body, dict[torch.dtype, Any]()
+        self.kinds = list(get_type_hints(body, include_extras=True).values())[5:-1]
+        assert len(self.kinds) <= ARGUMENTS
+        KERNELS.append(self)
+
+    def signature(self, dtype: types.Type) -> Any:
+        def numba_type(kind: Any) -> types.Type:
+            if kind is int:
+                return types.int64
+            fields = getattr(kind, "_fields", None)
+            return GroupType(dtype, fields) if fields else OperandType(dtype, kind is Scratch)
+
+        return types.void(*[types.int64] * 5, *map(numba_type, self.kinds))
+
+    def __call__(self, dtype: torch.dtype, tasks: Grid, *arguments: Any) -> None:
+        words, copies, scratch = [self.compiled[dtype].address, *tasks[:4], 0], [], 0
+        for kind, argument in zip(self.kinds, arguments, strict=True):
+            if kind is int:
+                words += NUMBER, argument
+                continue
+            if kind is Scratch:
+                shape = argument.shape
+                row = (shape[-1] | 1) * LANES  # an odd length keeps rows out of each other's places in the cache
+                words += SCRATCH, scratch, len(shape), *shape, *(row, LANES)[-len(shape) :]
+                scratch += math.prod(shape[:-1]) * row * dtype.itemsize
+                continue
+            entry = TENSOR
+            for tensor in argument if isinstance(argument, tuple) else (argument,):
+                if tensor is None:
+                    words += entry, 0, 0
+                else:
+                    strides = tensor.stride()
+                    if strides[-1] != 1 and kind is not Strided:
+                        copies.append(tensor := tensor.contiguous())
+                        strides = tensor.stride()
+                    if tensor.dtype is not dtype and tensor.dtype is not torch.long:
+                        raise TypeError(f"{self.body.__name__} in {dtype} was given a tensor of {tensor.dtype}.")
+                    words += entry, tensor.data_ptr(), len(strides), *tensor.shape, *strides
+                entry = FIELD
+        words[5] = len(words)
+        if getattr(_local, "crew", None) is None:
+            _local.crew = Crew(ENTRIES, 1)
+        _local.crew.run(words, scratch, tasks.work >= SHARED_WORK)

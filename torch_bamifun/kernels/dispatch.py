@@ -1,0 +1,73 @@
+"""Which back end runs a call: the compiled one on a CPU, and torch on other devices and wherever gradients flow."""
+
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+BACKEND_VARIABLE = "TORCH_BAMIFUN_BACKEND"  # "torch" turns the compiled back end off
+Function = TypeVar("Function", bound=Callable[..., Any])
+_loaded: dict[torch.dtype, dict[str, Any]] = {}  # an empty entry means torch
+_loading = threading.Lock()
+
+
+def compiled(dtype: torch.dtype) -> dict[str, Any]:
+    """The compiled kernels by name, or none."""
+    if dtype not in _loaded:
+        with _loading:
+            if dtype not in _loaded:
+                _loaded[dtype] = _load(dtype)
+    return _loaded[dtype]
+
+
+def _load(dtype: torch.dtype) -> dict[str, Any]:
+    if os.environ.get(BACKEND_VARIABLE) == "torch" or not all(_loaded.values()):
+        return {}
+    try:
+        from .compiled import build
+
+        return build.load(dtype)
+    except Exception as error:  # a compiler can fail in many ways, and torch gives the same results
+        reason = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        warnings.warn(
+            f"The compiled kernels could not be loaded ({reason}), so this runs on torch alone, several times more "
+            "slowly. Try: pip install --upgrade --force-reinstall numba",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return {}
+
+
+def backend(device: torch.device, dtype: torch.dtype) -> str:
+    return "numba" if device.type == "cpu" and compiled(dtype) else "torch"
+
+
+def threads(count: int) -> AbstractContextManager[None]:
+    """Within this, the compiled kernels that this thread calls run on that many threads. They must be loaded."""
+    from .compiled.launch import helpers
+
+    return helpers(count)
+
+
+def _tracked(value: object) -> bool:
+    return any(map(_tracked, value)) if isinstance(value, tuple) else isinstance(value, Tensor) and value.requires_grad
+
+
+def dispatched(reference: Function) -> Function:
+    """The kernel that `reference` defines. Its first argument is a tensor of floats, or a tuple that ends in one."""
+    name = reference.__name__
+
+    @functools.wraps(reference)
+    def run(*arguments: Any) -> Any:
+        like = arguments[0][-1] if isinstance(arguments[0], tuple) else arguments[0]
+        if not like.is_cpu or (torch.is_grad_enabled() and _tracked(arguments)):
+            return reference(*arguments)
+        return compiled(like.dtype).get(name, reference)(*arguments)
+
+    return cast(Function, run)

@@ -1,0 +1,107 @@
+"""What the kernels work on. docs/architecture.md defines the names of the axes; an axis of length one is shared."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+LEAST_EXPONENT = -36.0  # of a correlation, in powers of two; beyond this, products turn denormal and slow
+VARIANCE_FLOOR = 1e-9  # under the prior variance of a spline coefficient
+QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
+
+
+class Panel(NamedTuple):
+    """Where a set of curves was observed. A curve's observations fill its slots in time order."""
+
+    mask: Tensor  # (feature, slot, subject): one where observed
+    gap: Tensor  # (feature, slot, subject): time since the slot before; infinite in the first
+    visit: Tensor | None  # (feature, slot, subject): each slot's visit. None when the slots are the visits
+    basis: Tensor  # (function, visit, subject); the first function is the constant
+
+
+class Law(NamedTuple):
+    """The distribution of a curve about its low-rank terms: normal, with the covariance
+
+        K = level_variance 1 1' + S ((1 - share) exp(-|t - t'| / length) + share / weight) S,
+
+    where S is diagonal, with squares variance * scale * exp(bound * tanh(profile(t) / bound)).
+    """
+
+    variance: Tensor  # (chain, feature)
+    share: Tensor
+    length: Tensor
+    level_variance: Tensor
+    profile: Tensor  # (chain, feature, function), without the constant function
+    bound: Tensor  # (chain,)
+    scale: Tensor  # (chain, feature, subject)
+    weight: Tensor  # (chain, feature, slot, subject); zero in an empty slot
+
+
+class Covariance(NamedTuple):
+    """K, as a Kalman filter. K0 is K without the level. The first five are (chain, feature, slot, subject)."""
+
+    inverse_deviation: Tensor  # the inverse of S
+    decay: Tensor  # correlation with the slot before
+    kept: Tensor  # one minus the Kalman gain; one in an empty slot
+    root: Tensor  # one over the innovation's standard deviation; zero in an empty slot
+    pull: Tensor  # K0^-1 1
+    level_spread: Tensor  # (chain, feature, subject): the variance of a curve's level, given the curve
+    level_variance: Tensor  # (chain, feature)
+
+
+class Terms(NamedTuple):
+    """The columns on which a curve is regressed, in this order. None leaves a group out.
+
+    The basis times each covariate; each function times its score, and then its deviation; the factors.
+    """
+
+    covariates: Tensor | None = None  # (chain, covariate, subject)
+    functions: Tensor | None = None  # (chain, component, visit, subject)
+    scores: Tensor | None = None  # (chain, core, subject)
+    deviations: Tensor | None = None  # (chain, feature, deviation, subject)
+    factors: Tensor | None = None  # (chain, factor, visit, subject)
+
+
+class Coefficients(NamedTuple):
+    """What each feature multiplies the groups of `Terms` by."""
+
+    mean: Tensor | None = None  # (chain, feature, covariate, function)
+    components: Tensor | None = None  # (chain, feature, component)
+    factors: Tensor | None = None  # (chain, feature, factor)
+
+
+class Rotations(NamedTuple):
+    """Proposals to mix pairs of factors: the exponential of [[0, upper], [lower, 0]]. All are (round, ..., pair)."""
+
+    first: Tensor  # (round, pair); no factor is in two pairs of a round
+    second: Tensor
+    upper: Tensor  # (round, chain, pair)
+    lower: Tensor
+    threshold: Tensor  # the log of a uniform draw
+
+
+class Reach(NamedTuple):
+    """From output times to the nearest slots on either side. All are (feature, time, subject)."""
+
+    left: Tensor
+    right: Tensor
+    since: Tensor  # time since the left slot; infinite if there is none
+    until: Tensor
+
+
+class Rough(NamedTuple):
+    """A rough part and its noise at output times. The draws are the last axis, so that a slot's are one run."""
+
+    sides: Tensor  # (4, feature, slot, subject, draw): see `filter_sides`
+    share: Tensor  # (feature, draw)
+    length: Tensor
+    deviation: Tensor  # (feature, time, draw): S at scale one
+    scale: Tensor  # (feature, subject, draw): the root of the scale
+
+
+class Smooth(NamedTuple):
+    """All that a cell holds besides its rough part and its noise."""
+
+    basis: Tensor  # (time, function)
+    spline: Tensor  # (feature, function, subject, draw)
+    loadings: Tensor | None = None  # (feature, factor, draw)
+    factors: Tensor | None = None  # (2, factor, time, subject, draw): their means and variances

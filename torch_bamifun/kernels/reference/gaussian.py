@@ -1,0 +1,38 @@
+"""Cholesky factors, and draws from Gaussians in information form."""
+
+import torch
+from torch import Tensor
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors, without waiting for the device.
+
+    A failed factor gets a NaN diagonal. It spreads to the draw, where the driver's health check finds and names it.
+    """
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    diagonal = factor.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(diagonal, alpha=0)  # an infinite diagonal is reported as a success; 0 * inf is NaN
+    diagonal.masked_fill_(info.bool()[..., None], torch.nan)
+    return factor
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def solve_upper(factor: Tensor, right: Tensor) -> Tensor:
+    """Solve with the transpose of a lower factor."""
+    return torch.linalg.solve_triangular(factor.mT, right, upper=True)
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
+    result = matrix.clone()
+    result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return result
+
+
+def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Tensor:
+    """From the density proportional to exp(linear' x - x' precision x / 2), batched over leading axes."""
+    factor = cholesky(precision.detach())  # only the values can carry a gradient, and they do not enter a precision
+    half = solve_lower(factor, linear[..., None])
+    return solve_upper(factor, half if noise is None else half + noise[..., None])[..., 0]

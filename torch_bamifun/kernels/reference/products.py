@@ -1,0 +1,166 @@
+"""Columns whitened by a curve's covariance, and the sums of their products.
+
+Columns are (column, chain, feature, slot, subject). A matrix of products that ends with the values holds a
+regression: X' K^-1 X, with X' K^-1 y in its last row and column.
+"""
+
+import torch
+from torch import Tensor
+
+from ..operands import Covariance, Panel, Terms
+from . import markov
+from .curves import at_slots, curve_scores
+from .gaussian import add_diagonal, cholesky, draw_gaussian, solve_lower
+
+
+def whiten(covariance: Covariance, columns: Tensor) -> Tensor:
+    """W columns, with W'W the inverse of K. It has one more slot, which holds the prior of the level."""
+    level = (columns * covariance.pull).sum(-2, keepdim=True) * covariance.level_spread[:, :, None]
+    errors = markov.innovations((columns - level) * covariance.inverse_deviation, covariance.decay, covariance.kept)
+    return torch.cat([errors * covariance.root, level * covariance.level_variance.rsqrt()[..., None, None]], -2)
+
+
+def _columns(panel: Panel, table: Tensor) -> Tensor:
+    """(chain, column, visit, subject) as columns."""
+    return at_slots(panel, table.movedim(1, 0)[:, :, None])
+
+
+def _whiten_all(covariance: Covariance, groups: list[Tensor]) -> Tensor:
+    return whiten(covariance, torch.cat([group.expand(-1, *covariance.pull.shape) for group in groups]))
+
+
+def _curve_products(whitened: Tensor) -> Tensor:
+    """(chain, feature, subject, column, column)."""
+    return torch.einsum("pcjsi,qcjsi->cjipq", whitened, whitened)
+
+
+def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> Tensor:
+    """(chain, feature, column, column), summed over subjects, of the terms and the values.
+
+    The mean's columns take the first `size` functions of the basis.
+    """
+    groups = []
+    if terms.covariates is not None:
+        groups.append(_columns(panel, (terms.covariates[:, :, None, None] * panel.basis[:size]).flatten(1, 2)))
+    if terms.functions is not None:
+        scores = curve_scores(terms, covariance.pull.shape[1]).movedim(2, 0)[:, :, :, None]
+        groups.append(_columns(panel, terms.functions[:, : len(scores)]) * scores)
+    if terms.factors is not None:
+        groups.append(_columns(panel, terms.factors))
+    whitened = _whiten_all(covariance, [*groups, values[None]])
+    return torch.einsum("pcjsi,qcjsi->cjpq", whitened, whitened)
+
+
+def _loaded(panel: Panel, functions: Tensor, loadings: Tensor) -> Tensor:
+    """The columns w_jr u_r(t)."""
+    return _columns(panel, functions[:, : loadings.shape[2]]) * loadings.movedim(2, 0)[..., None, None]
+
+
+def subject_products(
+    panel: Panel,
+    covariance: Covariance,
+    values: Tensor,
+    functions: Tensor,
+    loadings: Tensor,
+    core: int,
+    extra: Tensor | None,
+) -> Tensor:
+    """(chain, subject, column, column), summed over features, of the core's w_jr u_r(t), `extra` and the values.
+
+    `loadings` is (chain, feature, component), and `extra` (chain, feature, column, visit, subject). The components
+    after the core have N(0, 1) weights of their own in each curve, which are integrated out.
+    """
+    columns, count = _loaded(panel, functions, loadings), loadings.shape[-1] - core
+    more = [] if extra is None else [at_slots(panel, extra.movedim(2, 0))]
+    whitened = _whiten_all(covariance, [columns[core:], columns[:core], *more, values[None]])
+    total = torch.einsum("pcjsi,qcjsi->cipq", whitened[count:], whitened[count:])
+    if not count:
+        return total
+    own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:count], whitened)
+    cross = solve_lower(cholesky(add_diagonal(own[..., :count].detach(), 1.0)), own[..., count:])
+    return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
+
+
+def draw_deviations(
+    panel: Panel, covariance: Covariance, values: Tensor, functions: Tensor, loadings: Tensor, noise: Tensor | None
+) -> Tensor:
+    """Each curve's N(0, 1) weights on the columns w_jd u_d(t). They and the noise are (chain, feature, d, subject)."""
+    products = _curve_products(_whiten_all(covariance, [_loaded(panel, functions, loadings), values[None]]))
+    precision = add_diagonal(products[..., :-1, :-1], 1.0)
+    return draw_gaussian(precision, products[..., -1, :-1], None if noise is None else noise.mT).mT
+
+
+def _lower(size: int, device: torch.device) -> Tensor:
+    """(2, pair): the rows and columns of a lower triangle, row by row."""
+    return torch.tril_indices(size, size, device=device)
+
+
+def component_products(
+    panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, loadings: Tensor, chosen: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """Sums over curves of c_r c_s B' K^-1 B and of c_r B' K^-1 values, for the chosen components.
+
+    B is the first `size` functions of the basis, and c_r a curve's score or deviation times its loading. The first
+    sum is (chain, pair of components, pair of functions), each a lower triangle; the second (chain, r, function).
+    """
+    weights = (curve_scores(terms, loadings.shape[1]) * loadings[..., None]).index_select(2, chosen)
+    weights = weights.transpose(1, 2).flatten(2)  # (chain, r, curve)
+    products = _curve_products(_whiten_all(covariance, [_columns(panel, panel.basis[None, :size]), values[None]]))
+    products = products.flatten(1, 2)  # (chain, curve, column, column)
+    (r, s), (k, m) = _lower(len(chosen), weights.device), _lower(size, weights.device)
+    return (weights[:, r] * weights[:, s]) @ products[..., k, m], weights @ products[..., -1, :-1]
+
+
+def unpack_products(packed: Tensor, count: int, size: int) -> Tensor:
+    """The first result of `component_products` as a full matrix: (chain, r x function, r x function)."""
+
+    def place(length: int) -> Tensor:
+        steps = torch.arange(length, device=packed.device)
+        row, column = torch.maximum(steps, steps[:, None]), torch.minimum(steps, steps[:, None])
+        return row * (row + 1) // 2 + column
+
+    return packed[:, place(count)[:, None, :, None], place(size)[:, None]].flatten(3).flatten(1, 2)
+
+
+def draw_visits(
+    loadings: Tensor, white: Tensor, precision: Tensor, own_white: Tensor, own_precision: Tensor, noise: Tensor | None
+) -> Tensor:
+    """A change in the factors at each visit, given the white noise of the cells and of the factors.
+
+    `loadings` is (chain, feature, factor). The cells' white noise and its precision are (chain, feature, visit); the
+    factors' own, the noise and the result are (chain, factor, visit). The visits of all subjects are one axis here.
+    """
+    products = (loadings[..., None] * loadings[:, :, None]).flatten(2)
+    gram = (precision.mT @ products).unflatten(2, (loadings.shape[-1], -1))
+    linear = (precision * white).mT @ loadings - (own_white * own_precision).mT
+    return draw_gaussian(add_diagonal(gram, own_precision.mT), linear, None if noise is None else noise.mT).mT
+
+
+def draw_paths(
+    cells: Covariance,
+    values: Tensor,
+    loadings: Tensor,
+    own: Covariance,
+    factors: Tensor,
+    chosen: Tensor,
+    noise: Tensor | None,
+) -> Tensor:
+    """A change in the chosen factors at all of a subject's visits, with every level and rough part integrated out.
+
+    `values` are the cells' residuals, whose slots must be the visits, and `own` is the factors' covariance. The noise
+    and the result are (chain, chosen factor, visit, subject). The cost is cubic in the visits.
+    """
+    count, slots = len(chosen), values.shape[2]
+    identity = torch.eye(slots, dtype=values.dtype, device=values.device)[:, None, None, :, None]
+    data = _curve_products(_whiten_all(cells, [identity, values[None]]))
+    prior = _curve_products(_whiten_all(own, [identity, factors[None]])).index_select(1, chosen)
+    loadings = loadings.index_select(2, chosen)
+    present = (own.root[:, :1] > 0).to(values.dtype)  # (chain, 1, visit, subject)
+    precision = torch.einsum("cjfg,cjist->cifsgt", loadings[..., None] * loadings[:, :, None], data[..., :-1, :-1])
+    diagonal = prior[..., :-1, :-1] + torch.diag_embed(1 - present.mT)  # (chain, factor, subject, visit, visit)
+    precision = precision.contiguous()
+    precision.diagonal(dim1=2, dim2=4).add_(diagonal.movedim(1, -1))
+    linear = torch.einsum("cjf,cjis->cifs", loadings, data[..., -1, :-1]) - prior[..., -1, :-1].transpose(1, 2)
+    flat = None if noise is None else noise.flatten(1, 2).mT
+    change = draw_gaussian(precision.flatten(4).flatten(2, 3), linear.flatten(2), flat)
+    return change.mT.unflatten(1, (count, slots)) * present

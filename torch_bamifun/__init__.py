@@ -14,8 +14,7 @@ _HOMES = {
     "inference.regression": ["sofr"],
     "io.reading": ["read"],
     "data.simulate": ["simulate_curves", "simulate_regression", "simulate_tensor"],
-    "data.transforms": ["CLR"],
-    "settings": ["Basis", "Execution", "Priors", "PublishedPriors"],
+    "settings": ["Basis", "CLR", "Execution", "Priors", "PublishedPriors"],
     "errors": ["ConvergenceWarning", "DataWarning", "InputError", "NumericalError"],
 }
 _MODULES = ("baselines", "nn", "plots", "sklearn")
@@ -44,14 +43,13 @@ __all__ = [
 
 if TYPE_CHECKING:
     from .data.simulate import simulate_curves, simulate_regression, simulate_tensor
-    from .data.transforms import CLR
     from .errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from .fitting.imputation import impute
     from .inference.pooling import analyse, pool
     from .inference.regression import sofr
     from .io.reading import read
     from .posterior.posterior import Posterior, load
-    from .settings import Basis, Execution, Priors, PublishedPriors
+    from .settings import CLR, Basis, Execution, Priors, PublishedPriors
     from .validation import validate
 
 

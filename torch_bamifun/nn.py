@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .data import transforms
 from .data.covariates import by_subject
 from .data.inputs import from_array, to_numpy
 from .errors import InputError
 from .models.blocks import Design
+from .models.hierarchical import saved
+from .models.hierarchical.fit import HierarchicalFit
 from .models.hierarchical.prediction.newcomers import settle
 from .models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
 from .models.hierarchical.state import Shared
 from .numerics import records
 from .numerics.random import Random
-from .posterior.fit import HierarchicalFit
-from .posterior.posterior import Posterior
+from .posterior.posterior import Posterior, view_of
 from .posterior.summaries import add_noise
 from .settings import check_count
 
@@ -36,11 +36,11 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     def __init__(
         self, posterior: Posterior, labels: Any = None, *, seed: int = 0, dtype: torch.dtype = torch.float32
     ) -> None:
-        posterior._check_subjects()
-        posterior._check_whole("A dataset")
-        self._posterior, self._seed, self._dtype = posterior, check_count("seed", seed, 0), dtype
-        self._order = np.random.default_rng(seed).permutation(posterior._fit.count)
-        self._readings = torch.zeros(len(posterior.subjects), dtype=torch.long).share_memory_()
+        self._view, self._seed, self._dtype = view_of(posterior), check_count("seed", seed, 0), dtype
+        self._view.check_subjects()
+        self._view.check_whole("A dataset")
+        self._order = np.random.default_rng(seed).permutation(self._view.fit.count)
+        self._readings = torch.zeros(len(posterior.subjects), dtype=torch.long, device="cpu").share_memory_()
         self._labels = None
         if labels is not None:
             table = by_subject(labels, posterior.subjects, "labels")
@@ -49,7 +49,13 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
                 if torch.is_tensor(labels)
                 else all(own.kind in "iub" for own in table.dtypes)
             )
-            self._labels = torch.tensor(to_numpy(table, "labels")).squeeze(1).to(torch.long if whole else dtype)
+            self._labels = (
+                torch.tensor(to_numpy(table, "labels"), device="cpu").squeeze(1).to(torch.long if whole else dtype)
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._readings.share_memory_()  # a copy's workers must count its readings together too
 
     def set_epoch(self, epoch: int) -> None:
         """Make each subject's next reading its imputation for this epoch: to resume training, or to repeat one."""
@@ -62,10 +68,10 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         subject = range(len(self))[index]
         epoch = int(self._readings[subject])
         self._readings[subject] += 1
-        posterior, rows = self._posterior, np.array([subject])
-        drawn = posterior._draw(rows, self._order[[epoch % len(self._order)]], "value", (self._seed, epoch))
-        mask = torch.from_numpy(~np.isnan(posterior._data.dense(rows)))
-        item = drawn.to(self._dtype).reshape(posterior.shape[1:]), mask.reshape(posterior.shape[1:])
+        view, rows = self._view, np.array([subject])
+        drawn = view.answers(rows).draws(self._order[[epoch % len(self._order)]], "value", (self._seed, epoch))
+        mask = torch.from_numpy(~np.isnan(view.data.dense(rows)))
+        item = drawn.to(self._dtype).reshape(view.shape[1:]), mask.reshape(view.shape[1:])
         return item if self._labels is None else (*item, self._labels[subject])
 
 
@@ -78,39 +84,70 @@ class Imputer(torch.nn.Module):
 
     def __init__(self, posterior: Posterior, draws: int = 32) -> None:
         super().__init__()
-        fit, model = posterior._fit, posterior._model
+        fit, model = view_of(posterior).fit, view_of(posterior).model
         if not isinstance(fit, HierarchicalFit):
             raise InputError(f'method="{model.method}" cannot impute new subjects. Fit with method="hierarchical".')
-        self._shape, self._transform, self._basis = posterior.shape[1:], model.scaling.transform, model.basis
-        self._core, self._student = posterior.rank, fit.student
+        self._shape, self._basis, self._core = posterior.shape[1:], model.basis, posterior.rank
+        self._observation, self._terms = model.observation, fit.design.terms
         shared = fit.select(fit.spread(min(check_count("draws", draws), fit.count))).shared
-        tensors = dict(records.named_tensors(shared, "shared."))
+        tensors = saved.pack_shared(shared, "shared.")
         tensors |= {"covariate_precision": fit.covariate_precision.clone(), "scales": fit.scales.clone()}
-        arrays = {"centre": model.scaling.centre, "scale": model.scaling.scale, "time": fit.design.data.grid}
+        arrays = model.observation.pack()[1] | {"time": fit.design.data.grid}
         arrays |= {name: getattr(model.basis, name) for name in _BASIS}
-        tensors |= {name: torch.tensor(np.array(array)).to(fit.design.device) for name, array in arrays.items()}
+        tensors |= {name: torch.from_numpy(np.array(array)).to(fit.design.device) for name, array in arrays.items()}
         for name, tensor in tensors.items():
             self.register_buffer(name.replace(".", "__"), tensor)
+        self.register_load_state_dict_post_hook(Imputer._reload)
 
-    def _reconstruct(self, standard: Tensor, shared: Shared, own: dict[str, Tensor], random: Random) -> Reconstruction:
-        """`standard` is (subject, feature, time), NaN where missing."""
-        host = {name: own[name].double().cpu().numpy() for name in ("time", *_BASIS)}
-        data = from_array(standard, host.pop("time"))
-        covariates = np.full((len(standard), len(own["covariate_precision"])), np.nan)
+    def _reload(self, _: object) -> None:
+        header, arrays = self._observation.pack()
+        arrays = {name: self.get_buffer(name).double().cpu().numpy() for name in arrays}
+        self._observation = self._observation.unpack(header, arrays)
+
+    def _reconstruct(self, batch: Tensor, shared: Shared, own: dict[str, Tensor], random: Random) -> Reconstruction:
+        """`batch` is (subject, feature, time), NaN where missing."""
+        host, observation = {name: own[name].double().cpu().numpy() for name in ("time", *_BASIS)}, self._observation
+        data = observation.values.accept_results(from_array(batch, host.pop("time")))
+        latent, lower, upper = observation.working(data)
+        covariates = np.full((len(batch), len(own["covariate_precision"])), np.nan)
         covariates[:, 0] = 1
-        design = Design(data, covariates, replace(self._basis, **host), random.device, random.dtype)  # type: ignore[arg-type]
-        subjects = np.arange(len(standard))
+        design = Design(
+            replace(data, values=latent),
+            covariates,
+            replace(self._basis, **host),  # type: ignore[arg-type]
+            random.device,
+            random.dtype,
+            observation.noise,
+            None if lower is None or upper is None else np.stack([lower, upper]),
+            self._terms,
+        )
+        subjects = np.arange(len(batch))
         block = design.block(subjects)
-        # The layout came from a copy on the host; the values must come from the graph.
-        visits = standard.nan_to_num()[design.tensor(data.subject), :, design.tensor(data.column)].to(random.dtype)
-        visits = torch.nn.functional.pad(visits, (0, 0, 0, 1))[block.rows].permute(2, 0, 1)[None]
-        block = block._replace(values=block.to_slots(visits) * block.cells.mask)
+        if batch.requires_grad:  # the values came from a copy on the host; their slopes must come from the graph
+            linked = observation.values.forward(batch.nan_to_num(0.5).to(random.dtype))
+            visits = (linked - linked.detach())[design.tensor(data.subject), :, design.tensor(data.column)]
+            visits = torch.nn.functional.pad(visits, (0, 0, 0, 1))[block.rows]  # (visit, subject, feature)
+            block = block._replace(
+                values=block.values + block.to_slots(visits.permute(2, 0, 1)[None]) * block.cells.mask
+            )
         precision, scales = (own[name].to(random.dtype) for name in ("covariate_precision", "scales"))
-        local = settle(block, shared, self._core, precision, scales, self._student, random)
-        drawing = self.training or transforms.is_curved(self._transform)
+        local = settle(block, shared, self._core, precision, scales, observation.noise, random)
+        drawing = self.training or not observation.values.is_linear
         return Reconstruction(
             block, build_grid(design, subjects), shared, local, precision, random if drawing else None
         )
+
+    def _fill(self, cells: Reconstruction, random: Random) -> Tensor:
+        """(draw, subject, feature, time)."""
+        values, parameter = self._observation.values, cells.shared.noise
+        wide = random.dtype if random.device.type == "mps" else torch.float64
+        if self.training or not values.is_cellwise:
+            drawn = add_noise(
+                cells.draw("value", random), cells.noise_variance(), self._observation.noise, parameter, random
+            )
+            drawn = values.back(drawn.permute(3, 2, 0, 1).to(wide))
+            return drawn if values.is_cellwise else values.complete(drawn, "value")
+        return values.expect(*cells.moments("value", torch.ones_like(parameter)).permute(0, 4, 3, 1, 2).to(wide))
 
     def forward(self, batch: Tensor) -> Tensor:
         own = {name.replace("__", "."): tensor for name, tensor in self.named_buffers()}
@@ -125,34 +162,17 @@ class Imputer(torch.nn.Module):
         missing = batch.isnan()
         if not bool(missing.any()):
             return batch
-        centre, scale = own["centre"][:, None], own["scale"][:, None]
-        values = transforms.forward(batch.masked_fill(missing, 0.5), self._transform).reshape(
-            len(batch), len(centre), -1
-        )
-        if not bool(values.isfinite().all()):
-            raise InputError(
-                "The batch has a value that is infinite, or outside the transform's range. Use NaN for a gap."
-            )
-        standard = ((values - centre) / scale).masked_fill(missing.reshape(values.shape), torch.nan)
+        if bool(batch.isinf().any()):
+            raise InputError("The batch has a value that is infinite. Use NaN for a gap.")
         dtype = torch.promote_types(own["scales"].dtype, torch.float32)
-        seed = int(torch.randint(2**31, ())) if self.training else 0
-        first = seed % len(own["shared.noise_df"])
+        seed = int(torch.randint(2**31, (), device="cpu")) if self.training else 0
+        shared = saved.unpack_shared(own, "shared.")
+        first = seed % len(shared.noise)
         chosen = slice(first, first + 1) if self.training else slice(None)
-        shared = records.apply(lambda tensor: tensor[chosen].to(dtype), records.rebuild(Shared, own, "shared."))
+        shared = records.apply(lambda tensor: tensor[chosen].to(dtype), shared)
         with torch.autocast(batch.device.type, enabled=False):
             random = Random([seed], batch.device, dtype)
-            cells = self._reconstruct(standard, shared, own, random)
-            if self.training:
-                drawn = add_noise(
-                    cells.draw("value", random),
-                    cells.noise_variance(),
-                    shared.noise_df if self._student else None,
-                    random,
-                )
-                filled = transforms.inverse(drawn.permute(3, 2, 0, 1) * scale + centre, self._transform)
-            else:
-                mean, variance = cells.moments("value", torch.ones_like(shared.noise_df)).permute(0, 4, 3, 1, 2)
-                filled = mean * scale + centre
-                if transforms.is_curved(self._transform):
-                    filled = transforms.inverse_mean(filled, variance * scale.square(), self._transform)
+            filled = self._fill(
+                self._reconstruct(batch.reshape(len(batch), -1, batch.shape[-1]), shared, own, random), random
+            )
         return torch.where(missing, filled.mean(0).reshape(batch.shape).to(batch.dtype), batch)

@@ -1,5 +1,6 @@
 """Pictures of data and results. Each function returns a matplotlib Figure; pyplot's global state is not touched."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +12,16 @@ from matplotlib.figure import Figure
 
 from .data.inputs import observe
 from .data.observations import Observations
+from .data.scaling import summarise
 from .errors import InputError, listing
 from .inference.regression import Regression
 from .posterior.components import Components
-from .posterior.posterior import Posterior
+from .posterior.posterior import Posterior, view_of
 from .validation import Validation
 
-__all__ = ["coefficient", "components", "curves", "missingness", "validation"]
+__all__ = ["coefficient", "components", "curves", "distributions", "missingness", "validation"]
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d9730d", "#1c2430", "#8a94a3"
-MOST_ROWS, MOST_POINTS = 300, 4000
+MOST_ROWS, MOST_POINTS, MOST_CELLS = 300, 4000, 1_000_000
 
 
 def _text(label: object, most: int = 34) -> str:
@@ -59,6 +61,10 @@ def _positions(labels: pd.Index | None, wanted: Any, name: str) -> np.ndarray:
     return labels.get_indexer(pd.Index(wanted))
 
 
+def _most_varied(data: Observations, count: int) -> np.ndarray:
+    return np.argsort(-summarise(data.usable())[2], kind="stable")[:count]
+
+
 def curves(
     posterior: Posterior,
     subjects: Sequence[Any] | None = None,
@@ -71,12 +77,13 @@ def curves(
 
     By default the subjects run from the most to the least observed, and the features are those that vary most.
     """
-    posterior._check_subjects()
-    data, is_tensor = posterior._data, posterior._data.feature_count > 1
+    view = view_of(posterior)
+    view.check_subjects()
+    data, is_tensor = view.data, view.data.feature_count > 1
     order = np.argsort(-np.diff(data.starts), kind="stable")
     rows = order[np.unique(np.linspace(0, len(order) - 1, 3 if is_tensor else 6).round().astype(int))]
     rows = rows if subjects is None else _positions(data.subjects, subjects, "subjects")
-    chosen = np.argsort(-posterior._model.scaling.scale, kind="stable")[:3]
+    chosen = _most_varied(data, 3)
     chosen = chosen if features is None else _positions(data.features, features, "features")
     shape = (len(chosen), len(rows)) if is_tensor else (-(-len(rows) // 3), min(3, len(rows)))
     figure, grid = _panels(
@@ -86,18 +93,19 @@ def curves(
     span = np.concatenate([data.grid, data.time])
     fine = span.min() + np.ptp(span) * (np.arange(240) + 0.4142) / 240
     for number, row in enumerate(rows):
-        part = posterior._part(np.array([row]), fine)
-        by_time = np.argsort(part._data.grid)
-        mean, limits = part._mean("curve")[0], part._interval(level, "value")[:, 0]
-        paths = part._imputations(draws, "curve")[:, 0] if draws else np.empty((0, *mean.shape))
-        missing = np.isnan(part._data.dense(part._rows)[0])
+        part = view.part(np.array([row]), fine)
+        by_time = np.argsort(part.data.grid)
+        mean, limits = part.mean("curve")[0], part.interval(level, "value")[:, 0]
+        paths = part.imputations(draws, "curve")[:, 0] if draws else np.empty((0, *mean.shape))
+        missing = np.isnan(part.observed()[0])
         own = slice(data.starts[row], data.starts[row + 1])
         for place, feature in enumerate(chosen):
             axes = grid[place, number] if is_tensor else grid.flat[number]
             seen = _time_axis(
-                axes, data.on_grid(data.time[own]).time_labels() if own.stop > own.start else part.time[:0]
+                axes,
+                data.on_grid(data.time[own]).time_labels() if own.stop > own.start else part.data.time_labels()[:0],
             )
-            time, gaps = _time_axis(axes, part.time), by_time[missing[feature, by_time]]
+            time, gaps = _time_axis(axes, part.data.time_labels()), by_time[missing[feature, by_time]]
             axes.fill_between(
                 time[gaps],
                 *limits[:, feature, gaps],
@@ -131,7 +139,7 @@ def curves(
 
 def missingness(data: Any, time: Any = None) -> Figure:
     """When each subject was seen, and how many visits subjects have. It takes data, or a posterior."""
-    seen: Observations = data._data if isinstance(data, Posterior) else observe(data, time)
+    seen: Observations = view_of(data).data if isinstance(data, Posterior) else observe(data, time)
     if not len(seen.values):
         raise InputError("There are no observations to show.")
     counts = np.diff(seen.starts)
@@ -157,6 +165,44 @@ def missingness(data: Any, time: Any = None) -> Figure:
     )
     histogram.set_title("Visits a subject", fontsize=10)
     histogram.set_ylabel("subjects", fontsize=9)
+    return figure
+
+
+def distributions(posterior: Posterior, features: Any = None, *, imputations: int = 5) -> Figure:
+    """The observed values' histogram, with each imputation's over it. By default, of the features that vary most.
+
+    They need not agree, since missing values can differ from observed ones, but every imputed value should be possible.
+    """
+    view = view_of(posterior)
+    data = view.data
+    chosen = _most_varied(data, 6) if features is None else _positions(data.features, features, "features")
+    blocks = list(
+        itertools.islice(view.blocks(), 1 + MOST_CELLS // (8 * len(view.groups[0]) * int(np.prod(view.shape[1:]))))
+    )
+    drawn = np.concatenate([block.imputations(imputations)[:, :, chosen] for block in blocks], 1)
+    missing = np.isnan(np.concatenate([block.observed()[:, chosen] for block in blocks])) & np.isfinite(drawn[0])
+    columns = min(3, len(chosen))
+    figure, grid = _panels(-(-len(chosen) // 3), columns, 2.5 + 2.6 * columns, 0.6 + 2.3 * -(-len(chosen) // 3))
+    usable = np.where(data.censored(), np.nan, data.usable())
+    for place, (axes, feature) in enumerate(zip(grid.flat, chosen, strict=False)):
+        seen, sets = usable[~np.isnan(usable[:, feature]), feature], drawn[:, :, place][:, missing[:, place]]
+        every = np.concatenate([seen, sets.ravel()])
+        low, high = np.quantile(every, [0.001, 0.995], method="nearest")
+        step = np.ceil((high - low + 1) / 30) if (every == every.round()).all() else (high - low) / 30 or 1.0
+        edges = np.arange(low, high + 1.5 * step, step) - min(step, 1.0 if step >= 1 else step) / 2
+        for number, values in enumerate([seen, *sets]):
+            shares = np.histogram(values.clip(low, high), edges)[0] / max(1, len(values))
+            style: dict[str, Any] = (
+                {"color": ORANGE, "lw": 0.8} if number else {"color": BLUE, "alpha": 0.35, "fill": True}
+            )
+            axes.stairs(shares, edges, label=("observed", "imputed", None)[min(number, 2)], **style)
+        axes.set_xlabel("value" if data.features is None else _text(data.features[feature]), fontsize=9)
+        axes.set_ylabel("" if place % 3 else "share of values", fontsize=9)
+    for axes in grid.flat[len(chosen) :]:
+        axes.set_visible(False)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False, fontsize=9
+    )
     return figure
 
 

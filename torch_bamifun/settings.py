@@ -61,6 +61,28 @@ class Basis:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CLR:
+    """Centred log-ratios of counts or relative abundances. A zero is an observation.
+
+    pseudocount: added to every value. By default 0.5 for whole numbers, otherwise half the smallest positive value.
+    min_prevalence: keep features that are positive in at least this share of the samples.
+    min_depth: keep samples whose total is at least this. A sample of only zeros is always dropped.
+    """
+
+    pseudocount: float | None = None
+    min_prevalence: float = 0.1
+    min_depth: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.pseudocount is not None:
+            check_positive("pseudocount", self.pseudocount)
+        if not 0 <= self.min_prevalence <= 1:
+            raise InputError(f"min_prevalence is a share between 0 and 1, not {self.min_prevalence!r}.")
+        if not self.min_depth >= 0:
+            raise InputError(f"min_depth must be 0 or more, not {self.min_depth!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Priors:
     """Priors of the hierarchical model: (shape, scale) of inverse gammas, for data standardised to variance one.
 

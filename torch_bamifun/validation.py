@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .data import transforms
 from .data.inputs import observe
 from .data.observations import Observations
-from .errors import InputError
+from .errors import InputError, listing
 from .fitting.imputation import impute
+from .observation.layer import kind_of
+from .posterior import realism
 from .posterior.diagnostics import Diagnostics
-from .posterior.posterior import Posterior
+from .posterior.posterior import view_of
+from .posterior.view import View
 from .settings import check_choice, check_count, check_level
 
 METHODS = {"model": "mean", "linear interpolation": "interpolation", "feature mean": "feature_mean"}
@@ -26,6 +28,7 @@ class Validation:
     hide: str
     level: float
     diagnostics: Diagnostics
+    distributions: pd.DataFrame  # by feature: the values that were kept, beside draws at the same cells
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """A row for each method, within each group of `by` ("feature", "subject" or "time") if that is given.
@@ -52,6 +55,8 @@ class Validation:
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.3g}".format, na_rep="")
+        if differing := list(self.distributions.index[self.distributions["differs"] != ""]):
+            table += f"\nDraws do not look like the values of {listing(differing)}: see .distributions."
         return (
             f"{len(self.cells)} values hidden as {self.hide}; {self.level:.0%} intervals; {self.diagnostics}\n{table}"
         )
@@ -68,7 +73,7 @@ def _choose(data: Observations, hide: str, share: float, rng: np.random.Generato
         chosen = ((offset >= 0) & (offset < lengths[subject]))[:, None]
     else:
         chosen = rng.random((len(subject), data.feature_count if hide == "cells" else 1)) < share
-    seen = ~np.isnan(data.values)
+    seen = ~np.isnan(data.values) & ~data.censored()
     hidden = chosen[visit] & seen
     hidden[:, ~(seen & ~hidden).any(0)] = False  # every feature must keep a value
     if hidden.sum() < 2:
@@ -76,15 +81,15 @@ def _choose(data: Observations, hide: str, share: float, rng: np.random.Generato
     return hidden
 
 
-def _recover(posterior: Posterior, data: Observations, hidden: np.ndarray, level: float) -> dict[str, np.ndarray]:
+def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """Each method's answers, as (visit, feature). Only the times that are needed are computed."""
     found = {name: np.full(hidden.shape, np.nan) for name in ("mean", "lower", "upper")}
-    for subjects in posterior._groups:
+    for subjects in view.groups:
         rows = np.arange(data.starts[subjects[0]], data.starts[subjects[-1] + 1])
         if len(rows := rows[hidden[rows].any(1)]):
-            part = posterior._part(subjects, np.unique(data.time[rows]))
-            column = replace(part._data, time=data.time[rows]).on_grid(part._data.grid).column
-            for name, answer in zip(found, (part._mean("value"), *part._interval(level, "value")), strict=True):
+            part = view.part(subjects, np.unique(data.time[rows]))
+            column = replace(part.data, time=data.time[rows]).on_grid(part.data.grid).column
+            for name, answer in zip(found, (part.mean(), *part.interval(level)), strict=True):
                 found[name][rows] = answer[data.subject[rows] - subjects[0], :, column]
     kept = ~hidden & ~np.isnan(data.values)
     means = np.tile(data.values.mean(0, where=kept), (len(hidden), 1))
@@ -117,21 +122,19 @@ def validate(
     check_level(level)
     if not 0 < share < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.2, not {share!r}.")
-    seen = observe(data, time)
-    if clr := transforms.as_clr(settings.get("transform")):
-        if hide == "cells":
-            raise InputError('A sample\'s other log-ratios give a hidden one away. Hide "visits" or "blocks".')
-        seen, settings = transforms.centred_log_ratios(seen, clr)[0], settings | {"transform": None}
+    seen = observe(data, time, settings.pop("censored", None))
+    transform = settings.get("transform", "auto")
+    seen, settings["transform"] = kind_of(transform).for_validation(seen, transform, hide)
     if not len(seen.values):
         raise InputError("Nothing was observed: every value is missing.")
     seen = seen.on_grid(np.union1d(seen.grid, seen.time))
     hidden = _choose(seen, hide, share, np.random.default_rng([check_count("seed", seed, 0), 10]))
     posterior = impute(seen.with_values(np.where(hidden, np.nan, seen.values)), seed=seed, **settings)
-    row, feature = np.nonzero(hidden)
+    view, (row, feature) = view_of(posterior), np.nonzero(hidden)
     table = {
         "subject": seen.subjects[seen.subject[row]],
         **({} if seen.features is None else {"feature": seen.features[feature]}),
     }
     table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
-    table |= {name: answer[hidden] for name, answer in _recover(posterior, seen, hidden, level).items()}
-    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics())
+    table |= {name: answer[hidden] for name, answer in _recover(view, seen, hidden, level).items()}
+    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics(), realism.compare(view))

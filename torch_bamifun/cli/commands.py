@@ -17,8 +17,9 @@ from ..errors import ConvergenceWarning, DataWarning, InputError
 from ..fitting.imputation import impute
 from ..io import writing
 from ..io.estimates import pool_file
-from ..posterior.posterior import Posterior, load
-from ..posterior.storage import atomic
+from ..observation.layer import kind_of
+from ..posterior.archive import atomic
+from ..posterior.posterior import Posterior, load, view_of
 from ..settings import Execution, check_count, check_level
 from ..validation import Validation, validate
 from .request import load_data, model_settings, with_output_times
@@ -37,21 +38,28 @@ def _write_results(
 ) -> None:
     from ..report.page import Account, render
 
-    stop, model, checks = arguments.until_last_visit, posterior._model, posterior.diagnostics()
-    writing.write_imputed(posterior, folder / "imputed.csv", arguments.level, stop)
+    view, checks = view_of(posterior), posterior.diagnostics()
+    stop, model, values = arguments.until_last_visit, view.model, view.model.observation.values
+    writing.write_imputed(view, folder / "imputed.csv", arguments.level, stop)
     if arguments.imputations:
-        shares = folder / "compositions.csv" if model.clr else None
-        writing.write_completed(posterior, folder / "completed.csv", shares, arguments.imputations, stop)
-    notes = list(dict.fromkeys([*notes, *model.notes]))
-    diagnostics = {"converged": checks.converged, **asdict(checks), "notes": notes}
+        shares = folder / "compositions.csv" if values.has_shares else None
+        writing.write_completed(view, folder / "completed.csv", shares, arguments.imputations, stop)
+    notes = [note for note in dict.fromkeys([*notes, *values.notes]) if note not in model.doubts]
+    diagnostics = {
+        "converged": checks.converged,
+        **asdict(checks),
+        "backend": model.backend,
+        "notes": [*notes, *model.doubts],
+    }
     if check:
         writing.write_csv(check.cells, folder / HELD_OUT)
         diagnostics["validation"] = check.summary().to_dict("index")
     _write_json(diagnostics, folder / "diagnostics.json")
-    fitted = {"method": model.method, "seed": model.seed, "warmup": model.warmup, **posterior._fit.sizes()}
+    fitted = {"method": model.method, "seed": model.seed, "warmup": model.warmup, **view.fit.sizes()}
     fitted |= {
         "priors": asdict(model.priors),
-        "clr": model.clr and asdict(model.clr),
+        "clr": values.pack()[0].get("settings"),
+        "kinds": {str(name): kind for name, kind in posterior.kinds.items()},
         "cross_validation": model.cross_validation,
     }
     _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
@@ -73,8 +81,8 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, (*TABLES, MODEL, HELD_OUT)) as folder:
         settings, (data, covariates) = model_settings(arguments), load_data(arguments)
         data = with_output_times(data, arguments, arguments.method == "hierarchical")
-        if arguments.validate == "cells" and arguments.transform == "clr":
-            raise InputError("A sample's other log-ratios give a hidden one away. Use --validate visits or blocks.")
+        if arguments.validate == "cells" and kind_of(settings["transform"]).has_shares:
+            raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
         posterior = impute(
             data, covariates=covariates, execution=Execution(checkpoint=arguments.checkpoint), **settings
         )
@@ -95,7 +103,7 @@ def _predict(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, TABLES) as folder:
         model, (data, covariates) = load(arguments.model, arguments.device), load_data(arguments)
         if arguments.times is None:  # the model's times: a few new visits would otherwise leave nothing to impute
-            data = data.on_grid(model._data.grid)
+            data = data.on_grid(view_of(model).data.grid)
         data = with_output_times(data, arguments, can_move=False)
         posterior = model.predict(data, covariates=covariates)
         print(posterior, flush=True)

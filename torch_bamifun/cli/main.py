@@ -24,6 +24,7 @@ The file has a row for each imputation and term, with the columns term (optional
 and std.error or variance.""",
     "demo": "  bamifun demo --out demo.png",
 }
+TRANSFORMS = ("auto", "none", "composition", "log", "log1p", "logit", "ranks", "ordinal", "clr")
 HIDING = ("visits", "cells", "blocks")
 
 
@@ -50,7 +51,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--method", choices=("hierarchical", "published", "bamita"), default="hierarchical")
-    add("--transform", choices=("log", "log1p", "logit", "clr"), help="clr is for counts or relative abundances")
+    add("--transform", choices=TRANSFORMS, default="auto", help="composition is for counts or shares of a sample")
+    add("--feature-transform", nargs="+", default=(), metavar="NAME=KIND", help="the transform of single features")
+    add("--bounds", nargs="+", default=(), metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
     add("--period", type=float, help="of a cycle, in the units of time, such as 24")
     add("--rank", type=int, help="of the smooth core (default: automatic)")

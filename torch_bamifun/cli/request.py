@@ -9,12 +9,11 @@ import pandas as pd
 
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
-from ..data.transforms import CLR
 from ..errors import DataWarning, InputError
 from ..io import cells
 from ..io.reading import cell_options, read, read_covariates
 from ..io.sheets import Sheet
-from ..settings import Basis
+from ..settings import CLR, Basis
 
 CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
 READ_OPTIONS = ("metadata", "subject", "time", "value", "feature", "features", "ignore", "since_first", "sheet")

@@ -1,6 +1,7 @@
 """From what users pass to `Observations`. All checks of the data's form happen here."""
 
 import datetime
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -153,8 +154,28 @@ def _occurrence(cell: np.ndarray, value: np.ndarray) -> np.ndarray | None:
     return occurrence
 
 
-def from_long(table: pd.DataFrame) -> Observations:
-    """A table with the columns subject, [feature,] time, value, and optionally sample to tell repeats apart."""
+def _flags(flags: np.ndarray, values: np.ndarray) -> np.ndarray:
+    flags = np.where(np.isnan(flags), 0, flags)
+    if not np.isin(flags, (-1, 0, 1)).all():
+        raise InputError(
+            f"censored holds {flags[~np.isin(flags, (-1, 0, 1))][0]:g}. It must be -1 where the truth is at most the "
+            "value, 1 where it is at least the value, and 0 elsewhere."
+        )
+    if (np.isnan(values) & (flags != 0)).any():
+        raise InputError("A censored cell has no value. Give its limit as its value.")
+    return flags.astype(np.int8)
+
+
+def _refuse_booleans(censored: Any) -> None:
+    if "bool" in str(getattr(censored, "dtype", "")):
+        raise InputError("censored is True or False, which does not say which side. Use -1 below a limit, and 1 above.")
+
+
+def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
+    """A table with the columns subject, [feature,] time, value, and optionally sample to tell repeats apart.
+
+    `censored` names a column of flags, or holds one for each row. By default it is the column censored, if any.
+    """
     for name in ("subject", "time", "value"):
         if name not in table.columns:
             raise InputError(
@@ -190,8 +211,16 @@ def from_long(table: pd.DataFrame) -> Observations:
     check_size(len(keys), count)
     values = np.full((len(keys), count), np.nan)
     values[visit, feature] = value
-    row, column = np.divmod(keys, len(grid))
-    return Observations(values, row, grid[column], column, grid, subjects, features, clock).with_values(values)
+    row, column, flags = *np.divmod(keys, len(grid)), None
+    if (censored := "censored" if censored is None and "censored" in table else censored) is not None:
+        if not (censored in table.columns if isinstance(censored, str) else np.shape(censored) == (len(table),)):
+            raise InputError(
+                f"censored must name one of the columns {listing(table.columns)}, or have a flag for each row."
+            )
+        _refuse_booleans(given := table[censored] if isinstance(censored, str) else censored)
+        flags = np.zeros(values.shape, np.int8)
+        flags[visit, feature] = _flags(to_numpy(given, "censored"), value)
+    return Observations(values, row, grid[column], column, grid, subjects, features, clock, flags).with_values(values)
 
 
 def is_xarray(data: Any) -> bool:
@@ -210,10 +239,20 @@ def xarray_dims(data: Any) -> list[str]:
     return dims  # type: ignore[return-value]
 
 
-def observe(data: Any, time: Any = None) -> Observations:
+def _with_flags(data: Observations, censored: Any) -> Observations:
+    """From an array like the data's."""
+    _refuse_booleans(censored)
+    if isinstance(censored, str) or (flags := to_numpy(censored, "censored")).shape != data.shape:
+        raise InputError(f"censored must be an array of the data's shape, {data.shape}.")
+    values = data.dense(np.arange(len(data.subjects)))
+    flags = _flags(flags.reshape(values.shape), values)[data.subject, :, data.column]
+    return replace(data, flags=flags if flags.any() else None)
+
+
+def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
     """Any accepted form of data. For a table, `time` chooses the output grid."""
     if isinstance(data, Observations | pd.DataFrame):
-        result = data if isinstance(data, Observations) else from_long(data)
+        result = data if isinstance(data, Observations) else from_long(data, censored)
         if time is not None:
             if isinstance(time, str):
                 raise InputError("time gives the output times, not a column. Name the table's time column 'time'.")
@@ -228,8 +267,11 @@ def observe(data: Any, time: Any = None) -> Observations:
             if index.has_duplicates:
                 raise InputError(f"{dim} repeats the labels {listing(index[index.duplicated()])}. Make them unique.")
         result = from_array(data.transpose(*dims).to_numpy(), labels[-1] if time is None else time, *labels[:-1])
+        censored = censored.transpose(*dims) if is_xarray(censored) else censored
     else:
         result = from_array(data, time)
+    if censored is not None and not isinstance(data, pd.DataFrame):
+        result = _with_flags(result, censored)
     infinite = np.isinf(result.values)
     if infinite.any():
         raise InputError(f"The value of {result.describe(infinite)} is infinite. Mend it, or set it to NaN if missing.")

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ..errors import InputError
+
+AT_MOST, AT_LEAST, SET_ASIDE = -1, 1, 2  # a value's flag: what the truth is, or that the fit leaves it out
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,8 @@ class Observations:
     subjects: pd.Index
     features: pd.Index | None  # None for a matrix
     clock: str = "number"  # or "date" (days since 1970) or "duration" (hours)
+    flags: np.ndarray | None = None  # (visit, feature); None if all are zero
+    limit: np.ndarray | None = None  # (visit,) the least share that a sample of a composition could have shown
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,13 +47,21 @@ class Observations:
         step = np.arange(max(1, counts.max(initial=0)))[:, None]
         return np.where(step < counts, self.starts[subjects] + step, -1)
 
+    def usable(self) -> np.ndarray:
+        """The values, without those that are set aside."""
+        return self.values if self.flags is None else np.where(self.flags == SET_ASIDE, np.nan, self.values)
+
+    def censored(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.zeros((1, 1), bool) if self.flags is None else np.abs(self.flags[rows]) == 1
+
     def dense(self, subjects: np.ndarray) -> np.ndarray:
-        """(subject, feature, time) on the grid, NaN where missing. A cell with repeats holds their average."""
+        """(subject, feature, time) on the grid, NaN where missing or censored. Repeats are averaged."""
         rows = self.rows(subjects)
         position = np.nonzero(rows >= 0)[1]
         rows = rows[rows >= 0]
         on_grid = self.column[rows] >= 0
         cell, values = (position * len(self.grid) + self.column[rows])[on_grid], self.values[rows[on_grid]]
+        values = np.where(self.censored(rows[on_grid]), np.nan, values)
         if len(np.unique(cell)) < len(cell):
             averages = pd.DataFrame(values).groupby(cell).mean()
             cell, values = averages.index.to_numpy(), averages.to_numpy()
@@ -57,11 +72,27 @@ class Observations:
     def with_values(self, values: np.ndarray) -> "Observations":
         """Other values for the same visits; a visit left with none is removed."""
         keep = ~np.isnan(values).all(1)
-        if keep.all():
-            return replace(self, values=values)
-        return replace(
-            self, values=values[keep], subject=self.subject[keep], time=self.time[keep], column=self.column[keep]
-        )
+        flags = None if self.flags is None else self.flags * ~np.isnan(values)
+        own = replace(self, values=values, flags=flags if flags is not None and flags.any() else None)
+        return own if keep.all() else own.with_visits(keep)
+
+    def with_visits(self, keep: np.ndarray | slice) -> "Observations":
+        own = {name: getattr(self, name) for name in ("values", "subject", "time", "column", "flags", "limit")}
+        return replace(self, **{name: array[keep] for name, array in own.items() if array is not None})
+
+    def with_features(self, keep: np.ndarray) -> "Observations":
+        flags = None if self.flags is None else self.flags[:, keep]
+        features = None if self.features is None else self.features[keep]
+        return replace(self, values=self.values[:, keep], flags=flags, features=features)
+
+    def among(self, features: pd.Index, fill: float) -> "Observations":
+        """With these features, which include its own, in this order. The others take the value `fill`."""
+        place, shape = features.get_indexer(pd.Index(self.features)), (len(self.values), len(features))
+        values, flags = np.full(shape, fill), None if self.flags is None else np.zeros(shape, np.int8)
+        values[:, place] = self.values
+        if flags is not None and self.flags is not None:
+            flags[:, place] = self.flags
+        return replace(self, values=values, features=features, flags=flags)
 
     def on_grid(self, grid: np.ndarray) -> "Observations":
         """The same visits, with results wanted at other times."""
@@ -83,3 +114,18 @@ class Observations:
         feature = "" if self.features is None else f", feature {str(self.features[column])!r}"
         time = f"{self.time[row]:g}" if self.clock == "number" else self.on_grid(self.time[[row]]).time_labels()[0]
         return f"subject {str(self.subjects[self.subject[row]])!r}{feature} at time {time}"
+
+
+def pack_labels(labels: pd.Index | None) -> dict[str, Any] | None:
+    if labels is None:
+        return None
+    if isinstance(labels, pd.DatetimeIndex):
+        return {"type": str(labels.dtype), "values": [label.isoformat() for label in labels]}
+    values = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    if odd := [label for label in values if not isinstance(label, str | int | float)]:
+        raise InputError(f"The label {odd[0]!r} cannot be saved. Use text, numbers or timestamps as ids.")
+    return {"type": str(labels.dtype), "values": values}
+
+
+def unpack_labels(packed: dict[str, Any] | None) -> Any:
+    return None if packed is None else pd.Index(packed["values"], dtype=packed["type"])

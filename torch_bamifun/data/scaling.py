@@ -1,19 +1,12 @@
 """Standardisation, so that results do not depend on the units of value or of time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import torch
-
-from . import transforms
-from .observations import Observations
 
 
 @dataclass(frozen=True)
-class Scaling:
-    transform: str | None
-    centre: np.ndarray  # (feature,) of the transformed values
-    scale: np.ndarray
+class TimeScale:
     first: float  # the fitted range of times
     last: float
     period: float | None
@@ -22,16 +15,8 @@ class Scaling:
     def span(self) -> float:
         return self.period or self.last - self.first or 1.0
 
-    def time(self, time: np.ndarray) -> np.ndarray:
+    def __call__(self, time: np.ndarray) -> np.ndarray:
         return (time - self.first) / self.span
-
-    def apply(self, data: Observations) -> Observations:
-        values = (transformed(data, self.transform) - self.centre) / self.scale
-        return replace(data, values=values, time=self.time(data.time), grid=self.time(data.grid))
-
-
-def transformed(data: Observations, name: str | None) -> np.ndarray:
-    return transforms.forward(torch.tensor(data.values), name).numpy() if transforms.is_curved(name) else data.values
 
 
 def summarise(values: np.ndarray) -> np.ndarray:

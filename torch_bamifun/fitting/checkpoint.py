@@ -1,17 +1,19 @@
 """A run's whole state on disk, so that it resumes to the same draws."""
 
 import hashlib
+import operator
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..models.base import GibbsSampler
 from ..models.driver import Run
 from ..numerics import records
-from ..posterior.storage import read_archive, write_archive
+from ..posterior.archive import VERSION, read_archive, write_archive
 
 
 def fingerprint(*parts: object) -> str:
@@ -22,32 +24,35 @@ def fingerprint(*parts: object) -> str:
 
 
 class Checkpoint:
-    """`identity` stands for the data and the settings, so that one run's file is never taken for another's."""
-
-    def __init__(self, path: Path, identity: str) -> None:
+    def __init__(self, path: Path) -> None:
         if not path.parent.is_dir():
             raise InputError(f"The checkpoint's folder {path.parent} does not exist. Create it.")
-        self.path, self.identity = path, identity
-        self.header: dict[str, Any] = {}
-        self.arrays: dict[str, np.ndarray] = {}
-        if path.exists():
-            self.header, self.arrays = read_archive(path, "checkpoint")
-            if self.header["identity"] != identity:
-                raise InputError(
-                    f"The checkpoint {path} belongs to other data or settings. Repeat the call that made it (only "
-                    "draws may change), or delete it, or name another file."
-                )
+        self.path, self.identity = path, ""
+        self.header, self.arrays = read_archive(path, "checkpoint") if path.exists() else ({}, {})
+
+    @property
+    def format_begun(self) -> int:
+        """The format of the release that began the run, whose defaults it keeps."""
+        return self.header.get("format_begun", self.header.get("version", VERSION))
+
+    def claim(self, identity: str) -> None:
+        """`identity` stands for the data and the settings, so that one run's file is never taken for another's."""
+        self.identity = identity
+        if self.header.get("identity", identity) != identity:
+            raise InputError(
+                f"The checkpoint {self.path} belongs to other data or settings. Repeat the call that made it (only "
+                "draws may change), or delete it, or name another file."
+            )
 
     def save(self, sampler: GibbsSampler, run: Run, extras: dict[str, Any]) -> None:
-        tensors = dict(records.named_tensors(run.state, "state."))
-        tensors |= {f"stream.{n}": stream.generator.get_state() for n, stream in enumerate(sampler.streams)}
-        tensors |= {f"group.{n}": torch.tensor(group) for n, group in enumerate(sampler.groups)}
-        if run.kept:
-            tensors |= dict(records.named_tensors(records.concatenate(run.kept), "kept."))
-            tensors["trace"] = torch.cat(run.trace)
-        counters = {name: getattr(run, name) for name in ("sweeps", "goal", "thinning")}
-        header = {"identity": self.identity, "run": counters, "options": sampler.options, "dtype": str(sampler.dtype)}
-        write_archive(self.path, "checkpoint", header | extras, {name: t.cpu().numpy() for name, t in tensors.items()})
+        plan, tensors = sampler.pack(run.state, run.plan, records.concatenate(run.kept) if run.kept else None)
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        arrays |= {f"stream.{n}": stream.generator.get_state().numpy() for n, stream in enumerate(sampler.streams)}
+        arrays |= {f"group.{n}": group for n, group in enumerate(sampler.groups)}
+        arrays |= {"trace": torch.cat(run.trace).numpy()} if run.trace else {}
+        counters = {"sweeps": run.sweeps, "goal": run.goal, "thinning": run.thinning}
+        header = {"identity": self.identity, "run": counters, "options": plan, "dtype": str(sampler.dtype)}
+        write_archive(self.path, "checkpoint", header | {"format_begun": self.format_begun} | extras, arrays)
 
     def groups(self) -> list[np.ndarray]:
         """The saved state's blocks of subjects, which another release might cut differently."""
@@ -61,17 +66,22 @@ class Checkpoint:
     def resume(self, sampler: GibbsSampler) -> Run | None:
         if self.header.get("dtype") != str(sampler.dtype):
             return None
-
-        def group(prefix: str) -> dict[str, torch.Tensor]:
-            found = {name.removeprefix(prefix): a for name, a in self.arrays.items() if name.startswith(prefix)}
-            return {name: torch.tensor(array).to(sampler.device) for name, array in found.items()}
-
-        sampler.options.update(self.header["options"])
+        names = [name for name in self.arrays if name.startswith(("state.", "kept."))]
+        tensors = {name: torch.from_numpy(self.arrays[name].copy()).to(sampler.device) for name in names}
+        state, plan, kept = sampler.unpack(self.header["options"], tensors)
         for number, stream in enumerate(sampler.streams):
-            stream.generator.set_state(torch.tensor(self.arrays[f"stream.{number}"]))
-        run = Run(sampler.restore(group("state.")), **self.header["run"])
-        if kept := group("kept."):
-            kind, pieces = type(sampler.keep(run.state)), [t.split(sampler.chains) for t in kept.values()]
-            run.kept = [records.rebuild(kind, dict(zip(kept, draw, strict=True))) for draw in zip(*pieces, strict=True)]
-            run.trace = [torch.tensor(self.arrays["trace"])]
+            stream.generator.set_state(torch.from_numpy(self.arrays[f"stream.{number}"].copy()))
+        counters = self.header["run"]
+        run = Run(state, plan, counters["sweeps"], counters["goal"], counters["thinning"])
+        if kept is not None:
+            starts = range(0, len(kept.scores), sampler.chains)
+            run.kept = [records.apply(operator.itemgetter(slice(n, n + sampler.chains)), kept) for n in starts]
+            run.trace = [torch.from_numpy(self.arrays["trace"].copy())]
+        if self.header["version"] < VERSION:
+            warnings.warn(
+                f"The checkpoint {self.path} is from an earlier release. The run resumes from its migrated state, "
+                "so its further draws are valid, but are not those that the earlier release would have made.",
+                DataWarning,
+                stacklevel=5,
+            )
         return run

@@ -1,7 +1,7 @@
 """`impute`: check the request, choose the sampler and run it."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,22 +9,22 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..data import transforms
 from ..data.inputs import observe
 from ..errors import InputError, NumericalError
-from ..models.driver import Schedule
-from ..models.hierarchical.matrix import MatrixSampler
-from ..models.hierarchical.tensor import TensorSampler
+from ..models.hierarchical.fit import HierarchicalFit
+from ..models.hierarchical.sampler import MatrixSampler, TensorSampler
+from ..models.published import search
+from ..models.published.setup import Setup
 from ..numerics.devices import resolve_device
 from ..numerics.team import Team
-from ..posterior.fit import HierarchicalFit
-from ..posterior.model import Scores
+from ..observation.layer import NOISES, kind_of
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
-from ..settings import Basis, Execution, Priors, PublishedPriors, check_choice, check_count
+from ..settings import CLR, Basis, Execution, Priors, PublishedPriors, check_choice, check_count
 from .checkpoint import Checkpoint, fingerprint
 from .prepare import Problem, prepare
-from .running import MOST_DRAWS, Job
+from .running import Job
+from .stopping import MOST_DRAWS, Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
 
@@ -69,7 +69,7 @@ def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors
             )
     extras = {
         "covariates": covariates is not None,
-        "Student noise": noise == "student",
+        NOISES[noise]().describe(): NOISES[noise].has_weights,
         "periodic basis": basis.period,
         "distributed runs": execution.distributed,
     }
@@ -85,7 +85,7 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
     model = problem.model
     assert isinstance(model.priors, Priors)
     design = model.design(problem.data, problem.covariates, request.device, dtype)
-    precision, student = design.tensor(problem.covariate_precision), model.noise == "student"
+    precision = design.tensor(problem.covariate_precision)
     sampler = (MatrixSampler if design.data.feature_count == 1 else TensorSampler)(
         design,
         precision,
@@ -95,15 +95,14 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
         team=request.team,
         rank=request.ranks[0] if request.ranks else None,
         basis_size=request.basis.size,
-        student=student,
         priors=model.priors,
         groups=request.checkpoint.groups() if request.checkpoint else (),
+        guarded=guarded,
     )
-    sampler.guarded = guarded
     job = Job(
         problem,
         sampler,
-        lambda draws: HierarchicalFit(design, draws, precision, sampler.prior.cells.scales, student),
+        lambda draws: HierarchicalFit(design, draws, precision, sampler.context.prior.cells.scales),
         request.output,
         request.checkpoint,
         request.checkpoint_seconds,
@@ -112,37 +111,21 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
 
 
 def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
-    from ..models.published.setup import Search, Setup, unscaled
+    model, checkpoint, schedule = problem.model, request.checkpoint, request.schedule
+    assert isinstance(model.priors, PublishedPriors)
+    design = model.design(problem.data, problem.covariates, request.device, dtype)
+    setup = Setup(design, model.method, model.priors, request.chains, model.seed)
 
-    problem = unscaled(problem)
-    setup = Setup(
-        problem, problem.model.design(problem.data, problem.covariates, request.device, dtype), request.chains
-    )
-
-    def run(rank: int, variance: float | None, scores: Scores = ()) -> Posterior:
-        own = replace(problem, model=replace(problem.model, cross_validation=scores))
-        job = Job(
-            own,
-            setup.sampler(rank, variance),
-            setup.as_fit,
-            request.output,
-            request.checkpoint,
-            request.checkpoint_seconds,
-        )
-        return job.run(request.schedule, request.progress)
+    def run(setting: search.Setting, scores: search.Scores = ()) -> Posterior:
+        own = replace(problem, model=replace(model, cross_validation=scores))
+        job = Job(own, setup.sampler(*setting), setup.as_fit, request.output, checkpoint, request.checkpoint_seconds)
+        return job.run(schedule, request.progress)
 
     if len(request.ranks) == 1 and len(setup.variances) == 1:
-        return run(request.ranks[0], setup.variances[0])
-    saved = request.checkpoint.header.get("cross_validation", ()) if request.checkpoint else ()
-    search = Search(setup, request.ranks, request.schedule, request.progress, saved)
-    while True:
-        setting = search.best()
-        try:
-            return run(*setting, search.scores)
-        except NumericalError as failure:
-            search.reject(setting, failure)
-            if request.checkpoint:
-                request.checkpoint.forget()
+        return run((request.ranks[0], setup.variances[0]))
+    saved = checkpoint.header.get("cross_validation", ()) if checkpoint else ()
+    found = search.Search(setup, request.ranks, schedule.warmup, schedule.draws, request.progress, saved)
+    return search.fit_best(found, run, checkpoint.forget if checkpoint else lambda: None)
 
 
 def impute(
@@ -153,7 +136,9 @@ def impute(
     rank: int | str | Sequence[int] = "auto",
     method: str = "hierarchical",
     covariates: Any = None,
-    transform: str | transforms.CLR | None = None,
+    transform: str | CLR | Mapping[Any, str | None] | None = "auto",
+    bounds: Any = None,
+    censored: Any = None,
     noise: str = "gaussian",
     chains: int = 2,
     warmup: int | None = None,
@@ -176,7 +161,11 @@ def impute(
         rank: of the smooth core. For the published method and BAMITA, "auto" or a list is cross-validated.
         method: "hierarchical", "published" or "bamita".
         covariates: a row for each subject, gaps allowed. Include the outcome of any regression that will follow.
-        transform: "log", "log1p", "logit", or "clr" (or a `CLR`).
+        transform: "auto" finds each feature's kind of value, and imputes in kind. "composition" is for counts or shares
+            of a sample, and "clr" (or a `CLR`) for analyses of their log-ratios. None takes the values as normal.
+            "log", "log1p", "logit", "ranks" and "ordinal" fix the choice; a mapping does so by feature.
+        bounds: (least, greatest), with None for an open end; or a mapping from feature to such a pair.
+        censored: like the data: -1 where the truth is at most the value, 1 where at least. For a table, a column.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
         device: "auto" takes CUDA when there is one.
@@ -185,9 +174,8 @@ def impute(
         basis, priors, execution: rarely needed settings.
     """
     check_choice("method", method, METHODS)
-    check_choice("noise", noise, ("gaussian", "student"))
-    if not isinstance(transform, transforms.CLR):
-        check_choice("transform", transform, transforms.NAMES)
+    check_choice("noise", noise, tuple(NOISES))
+    kind_of(transform, bounds)
     if dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     basis, execution = basis or Basis(), execution or Execution()
@@ -199,12 +187,16 @@ def impute(
     team = Team(execution.distributed)
     seed = team.gather(secrets.randbits(32) if seed is None else check_count("seed", seed, 0))[0]
 
-    seen = observe(data, time)
+    checkpoint = None if execution.checkpoint is None else Checkpoint(Path(execution.checkpoint))
+    is_old = checkpoint is not None and checkpoint.format_begun == 1  # such a run keeps the model that it began with
+    transform = None if is_old and transform == "auto" else transform
+    seen = observe(data, time, censored)
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
     problem = prepare(
         seen,
         covariates,
         transform,
+        bounds,
         basis,
         team,
         method=method,
@@ -212,12 +204,12 @@ def impute(
         seed=seed,
         warmup=schedule.warmup,
         priors=priors,
+        screens=not is_old,
     )
-    checkpoint = None
-    if execution.checkpoint is not None:
+    if checkpoint:
         arrays = seen.values, seen.subject, seen.time, seen.grid, problem.covariates
         settings = method, noise, seed, ranks, chains, schedule.warmup, transform, basis, priors, dtype, chosen.type
-        checkpoint = Checkpoint(Path(execution.checkpoint), fingerprint(*arrays, *settings))
+        checkpoint.claim(fingerprint(*arrays, *settings, *(own for own in (bounds, seen.flags) if own is not None)))
     request = _Request(
         ranks,
         chains,

@@ -1,19 +1,20 @@
 """From checked input to a `Model` and its standardised data, agreed among all processes."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data import transforms
 from ..data.covariates import Coding, by_subject, joint_precision
 from ..data.observations import Observations
-from ..data.scaling import Scaling, centre_and_scale, count_ties, summarise, transformed
+from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
 from ..errors import DataWarning, InputError, listing
+from ..models.hierarchical.terms import FURTHER_TERMS
 from ..numerics import splines
 from ..numerics.team import Team
+from ..observation.layer import Observation
 from ..posterior.model import Model
 from ..settings import Basis, Priors, PublishedPriors
 
@@ -43,25 +44,23 @@ def _share_features(data: Observations, team: Team) -> Observations:
             raise InputError("Some processes have features and others have none. Give all the same columns.")
         return data
     features = pd.Index(np.concatenate([np.asarray(part) for part in gathered])).unique()
-    values = np.full((len(data.values), len(features)), np.nan)
-    values[:, features.get_indexer(pd.Index(data.features))] = data.values
-    return replace(data, values=values, features=features)
+    return data.among(features, np.nan)
 
 
-def _scaling(
-    data: Observations, values: np.ndarray, transform: str | None, period: float | None, team: Team
-) -> Scaling:
-    summaries = team.gather(summarise(values))
-    counts = np.sum([summary[0] for summary in summaries], 0)
+def _check_seen(data: Observations, team: Team) -> None:
+    counts = np.sum(team.gather((~np.isnan(data.values)).sum(0)), 0)
     if not counts.any():
         raise InputError("Nothing was observed: every value is missing.")
     if data.features is not None and not counts.all():
         raise InputError(
             f"The features {listing(data.features[counts == 0])} have no value. Remove them, or give some."
         )
+
+
+def _time_scale(data: Observations, period: float | None, team: Team) -> TimeScale:
     times = np.concatenate([data.time, data.grid])
     first, last = np.transpose(team.gather((times.min(), times.max())))
-    return Scaling(transform, *centre_and_scale(summaries), float(first.min()), float(last.max()), period)
+    return TimeScale(float(first.min()), float(last.max()), period)
 
 
 def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBasis:
@@ -75,7 +74,8 @@ def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBas
 def prepare(
     data: Observations,
     covariates: Any,
-    transform: str | transforms.CLR | None,
+    transform: Any,
+    bounds: Any,
     basis: Basis,
     team: Team,
     *,
@@ -84,21 +84,17 @@ def prepare(
     seed: int,
     warmup: int,
     priors: Priors | PublishedPriors,
+    screens: bool = True,
 ) -> Problem:
+    """`screens` is whether gross outliers are set aside."""
     if team.distributed:
         data = _share_features(data, team)
-    clr = transforms.as_clr(transform)
-    name = "clr" if clr else None if transform is None else str(transform)
-    notes: list[str] = []
-    inputs = data.features if clr else None
-    if clr:
-        if team.distributed and (clr.min_prevalence or clr.pseudocount is None):
-            raise InputError("Each process sees only its own samples, so use CLR(min_prevalence=0, pseudocount=...).")
-        data, clr, notes = transforms.centred_log_ratios(data, clr)
-    else:
-        transforms.check_range(data, name)
-    values = transformed(data, name)
-    scaling = _scaling(data, values, name, basis.period, team)
+    _check_seen(data, team)
+    plain = method != "hierarchical"
+    if plain and data.flags is not None:
+        raise InputError(f'method="{method}" has no censored values. Use method="hierarchical".')
+    observation, data = Observation.prepare(data, transform, bounds, noise, team, plain, screens=screens)
+    scaling = _time_scale(data, basis.period, team)
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
     if not basis.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
@@ -110,9 +106,8 @@ def prepare(
     coding = Coding.learn(everyone)
     coded = coding.encode(everyone)
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
-    functions = _basis(scaling.time(seen), method, basis)
-    model = Model(
-        method, noise, seed, warmup, priors, scaling, functions, coding, centre, scale, clr, inputs, tuple(notes)
-    )
-    ties = np.sum(team.gather(count_ties(values)), 0)
+    functions = _basis(scaling(seen), method, basis)
+    terms = tuple(term.name for term in FURTHER_TERMS if not plain and any(team.gather(term.applies(data))))
+    model = Model(method, seed, warmup, priors, observation, scaling, functions, coding, centre, scale, terms)
+    ties = np.sum(team.gather(count_ties(observation.exact_values(data))), 0)
     return Problem(model, data, coding.encode(table), joint_precision((coded - centre) / scale), ties)

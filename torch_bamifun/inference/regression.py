@@ -15,7 +15,7 @@ from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing
 from ..numerics import splines
 from ..numerics.team import Team
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, view_of
 from ..settings import check_choice, check_count, check_level
 from .penalised import choose_smoothing, fit_penalised, separates
 from .pooling import Pooled, combine
@@ -108,7 +108,9 @@ def _was_in_model(outcome: np.ndarray, covariates: np.ndarray) -> bool:
 def _curve_columns(curves: Any, data: Observations, position: int, count: int, weighted: np.ndarray) -> np.ndarray:
     """(imputation, subject, function): each curve's integral against each basis function."""
     if isinstance(curves, Posterior):
-        return np.concatenate([block._imputations(count)[:, :, position] @ weighted for block in curves.blocks()], 1)
+        return np.concatenate(
+            [block.imputations(count)[:, :, position] @ weighted for block in view_of(curves).blocks()], 1
+        )
     values = data.dense(np.arange(len(data.subjects)))[:, position]
     if np.isnan(values).any():
         raise InputError("The curves have gaps. Pass impute(curves, covariates=outcome) in their place.")
@@ -179,8 +181,8 @@ def sofr(
     if imputed and time is not None:
         raise InputError("A posterior has its own times. For others, pass posterior.predict(time=...).")
     if imputed:
-        posterior._check_whole("sofr")
-    data = posterior._data if imputed else observe(posterior, time)
+        view_of(posterior).check_whole("sofr")
+    data = view_of(posterior).data if imputed else observe(posterior, time)
     position, values = _feature_position(data, feature), _outcome(outcome, data.subjects, logistic)
     table = (
         pd.DataFrame(index=range(len(values)))
@@ -205,7 +207,7 @@ def sofr(
     columns = _curve_columns(
         posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None]
     )
-    if np.ptp(columns, axis=0).any() and not _was_in_model(values, posterior._covariates):
+    if np.ptp(columns, axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
         warnings.warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
             "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",

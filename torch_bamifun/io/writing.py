@@ -9,10 +9,10 @@ from typing import IO
 
 import numpy as np
 import pandas as pd
-import scipy.special
+import torch
 
 from ..errors import InputError, listing
-from ..posterior.posterior import Posterior
+from ..posterior.view import View
 from .cells import FORMULA_STARTS, is_number
 from .sheets import cell_text
 
@@ -79,18 +79,18 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
                 path.rmdir()
 
 
-def _wanted(block: Posterior, until_last_visit: bool) -> np.ndarray:
+def _wanted(block: View, until_last_visit: bool) -> np.ndarray:
     """(subject, time): which rows to write."""
-    data, rows = block._data, block._rows
+    data, rows = block.data, block.rows
     last = np.where(np.diff(data.starts)[rows] > 0, data.time[data.starts[rows + 1] - 1], -np.inf)
     return data.grid <= (last if until_last_visit else np.full(len(rows), np.inf))[:, None]
 
 
-def write_imputed(posterior: Posterior, path: Path, level: float, until_last_visit: bool) -> None:
+def write_imputed(view: View, path: Path, level: float, until_last_visit: bool) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        for number, block in enumerate(posterior.blocks()):
-            wanted = np.repeat(_wanted(block, until_last_visit), block._data.feature_count, 0).ravel()
-            write_csv(block.to_frame(level)[wanted], file, not number)
+        for number, block in enumerate(view.blocks()):
+            wanted = np.repeat(_wanted(block, until_last_visit), block.data.feature_count, 0).ravel()
+            write_csv(block.table(level)[wanted], file, not number)
 
 
 def _shorten(values: np.ndarray) -> np.ndarray:
@@ -103,18 +103,16 @@ def _shorten(values: np.ndarray) -> np.ndarray:
     return np.where(exact, values, np.round(values * power) / power)
 
 
-def write_completed(
-    posterior: Posterior, path: Path, shares_path: Path | None, count: int, until_last_visit: bool
-) -> None:
+def write_completed(view: View, path: Path, shares_path: Path | None, count: int, until_last_visit: bool) -> None:
     """The layout of mice::as.mids: a row for each subject and time, the data with gaps as .imp 0, then each set."""
-    names = ["value"] if posterior.features is None else [str(name) for name in posterior.features]
+    names = ["value"] if view.data.features is None else [str(name) for name in view.data.features]
     names = [f"{name} (feature)" if name in KEYS else name for name in names]
     written = 0
     with ExitStack() as stack:
         files = [stack.enter_context(own.open("w", encoding="utf-8", newline="")) for own in (path, shares_path) if own]
-        for number, block in enumerate(posterior.blocks()):
+        for number, block in enumerate(view.blocks()):
             subject, column = np.nonzero(_wanted(block, until_last_visit))
-            sets = np.concatenate([block._data.dense(block._rows)[None], block._imputations(count)])
+            sets = np.concatenate([block.observed()[None], block.imputations(count)])
             sets = sets.transpose(0, 1, 3, 2)[:, subject, column]
             ids, written = written + 1 + np.arange(len(subject)), written + len(subject)
             for file in files:
@@ -122,9 +120,16 @@ def write_completed(
                     sets[1:] = np.where(np.isnan(sets[0]), _shorten(sets[1:]), sets[0])
                 for index, values in enumerate(sets):
                     keys = pd.DataFrame(
-                        dict(zip(KEYS, (index, ids, block.subjects[subject], block.time[column]), strict=True))
+                        dict(
+                            zip(
+                                KEYS,
+                                (index, ids, block.subjects[subject], block.data.time_labels()[column]),
+                                strict=True,
+                            )
+                        )
                     )
                     write_csv(
                         pd.concat([keys, pd.DataFrame(values, columns=names)], axis=1), file, not (number or index)
                     )
-                sets = scipy.special.softmax(sets, 2) if len(subject) else sets  # for the file of shares
+                if file is not files[-1]:
+                    sets = view.model.observation.values.shares(torch.from_numpy(sets).mT).mT.numpy()

@@ -5,7 +5,7 @@ A kernel draws nothing itself. It is given its random numbers, so that all back 
 
 from . import dispatch as dispatch
 from .dispatch import dispatched
-from .reference import curves, gaussian, interpolation, mixture, moves, products
+from .reference import curves, gaussian, interpolation, latent, mixture, moves, products
 
 build_covariance = dispatched(curves.build_covariance)
 residual = dispatched(curves.residual)
@@ -15,6 +15,7 @@ profile_likelihood = dispatched(curves.profile_likelihood)
 kernel_likelihood = dispatched(curves.kernel_likelihood)
 scale_evidence = dispatched(curves.scale_evidence)
 draw_scales = dispatched(curves.draw_scales)
+draw_latent = dispatched(latent.draw_latent)
 
 feature_products = dispatched(products.feature_products)
 subject_products = dispatched(products.subject_products)

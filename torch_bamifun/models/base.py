@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -12,28 +12,31 @@ from ..numerics.random import Random
 from ..numerics.team import Team
 
 StateT = TypeVar("StateT")
+PlanT = TypeVar("PlanT")
 DrawT = TypeVar("DrawT")
 
 
-class GibbsSampler(ABC, Generic[StateT, DrawT]):
-    """A kernel: it holds the data and the random streams, and advances an immutable state of all chains at once."""
+class GibbsSampler(ABC, Generic[StateT, PlanT, DrawT]):
+    """It holds the data and the random streams, and advances an immutable state of all chains at once.
+
+    A plan says which moves a sweep makes. Only warm-up gives a new one.
+    """
 
     advice = "Try dtype=torch.float64, a smaller rank, or a transform if some values are extreme."
 
     def __init__(self, chains: int, key: Sequence[int], device: torch.device, dtype: torch.dtype, team: Team) -> None:
         self.chains, self.team, self.device, self.dtype = chains, team, device, dtype
         self.random = Random([*key, 0], device, dtype)  # the same in every process
-        # Beside the state, these three are all that a checkpoint must save.
+        # Beside the state and the plan, these two are all that a checkpoint must save.
         self.streams = [self.random]
         self.groups: Sequence[np.ndarray] = ()  # the subjects of each block
-        self.options: dict[str, int] = {}  # what warm-up decided
 
     @abstractmethod
-    def start(self, tick: Callable[[], object]) -> StateT:
+    def start(self, tick: Callable[[], object]) -> tuple[StateT, PlanT]:
         """The first state. A slow start calls `tick` now and then, to show progress."""
 
     @abstractmethod
-    def sweep(self, state: StateT) -> StateT:
+    def sweep(self, state: StateT, plan: PlanT, step: int = 0) -> StateT:
         """One pass through every conditional. It never waits for the device."""
 
     @abstractmethod
@@ -41,16 +44,16 @@ class GibbsSampler(ABC, Generic[StateT, DrawT]):
         """The part of a state that is stored as a draw."""
 
     @abstractmethod
-    def restore(self, tensors: Mapping[str, Tensor]) -> StateT:
-        """A state from its named tensors."""
+    def pack(self, state: StateT, plan: PlanT, kept: DrawT | None) -> tuple[Any, dict[str, Tensor]]:
+        """For a checkpoint: the plan as JSON can hold it, and the tensors under their saved names."""
 
-    def sample(self, state: StateT, step: int) -> StateT:
-        """A sweep after warm-up, which may leave some conditionals to other steps."""
-        return self.sweep(state)
+    @abstractmethod
+    def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[StateT, PlanT, DrawT | None]:
+        """The inverse of `pack`, from any format so far."""
 
-    def warm(self, state: StateT, step: int, total: int) -> StateT:
+    def warm(self, state: StateT, plan: PlanT, step: int, total: int) -> tuple[StateT, PlanT]:
         """A warm-up sweep, which may also adapt."""
-        return self.sweep(state)
+        return self.sweep(state, plan, step), plan
 
     def watched(self, state: StateT) -> object:
         """The tensors whose finiteness shows that the chains are healthy."""

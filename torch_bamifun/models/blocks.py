@@ -4,7 +4,7 @@ A block holds some subjects. Its arrays are (chain, feature, slot, subject): eac
 in time order. An axis of length one is shared, as the feature axis is when every visit holds every feature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from ..data.observations import Observations
 from ..kernels.operands import Panel
 from ..kernels.reference.curves import at_slots
 from ..numerics.splines import SplineBasis
+from ..observation.noise import Noise
+from .term import Term
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 BLOCK_CURVES = 180  # below this many curves, a block's calls cost more than its arithmetic
@@ -41,6 +43,8 @@ class Block(NamedTuple):
     rows: Tensor  # (visit, subject) row in the data, or -1
     covariates: Tensor  # (subject, covariate), zero in a gap; the first is the constant one
     unknown: Tensor | None  # one in a gap; None when the data have none
+    limits: Tensor | None  # (2, feature, slot, subject) on the latent values; None when all are known exactly
+    columns: tuple[Tensor, ...]  # each further term's (column, visit, subject)
 
     def to_visits(self, cells: Tensor) -> Tensor:
         """(chain, feature, slot, subject) to (chain, feature, visit, subject), zero where absent."""
@@ -58,11 +62,14 @@ class Block(NamedTuple):
 class Design:
     """Standardised data, from which a block can be cut for any subjects."""
 
-    data: Observations  # values with mean zero and variance one; times in [0, 1], or in periods
+    data: Observations  # latent values with mean zero and variance one; times in [0, 1], or in periods
     covariates: np.ndarray  # (subject, covariate), NaN in a gap; the first is the constant one
     basis: SplineBasis
     device: torch.device
     dtype: torch.dtype
+    noise: Noise = field(default_factory=Noise)
+    limits: np.ndarray | None = None  # (2, visit, feature)
+    terms: tuple[Term, ...] = ()
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]
@@ -93,9 +100,10 @@ class Design:
     def block(self, subjects: np.ndarray) -> Block:
         rows = self.data.rows(subjects)
         present = rows >= 0
-        values = np.full((*rows.shape, self.data.feature_count), np.nan)
-        values[present] = self.data.values[rows[present]]
-        values = values.transpose(2, 0, 1)
+        tables = [self.data.values, *(() if self.limits is None else self.limits)]
+        values = np.full((len(tables), *rows.shape, self.data.feature_count), np.nan)
+        values[:, present] = [table[rows[present]] for table in tables]
+        values = values.transpose(0, 3, 1, 2)  # (value and limits, feature, visit, subject)
         time = np.zeros(rows.shape)
         time[present] = self.data.time[rows[present]]
         time = np.maximum.accumulate(np.where(present | ~present.any(0), time, -np.inf))  # padding repeats the last
@@ -105,7 +113,7 @@ class Design:
         def panel(mask: np.ndarray, times: np.ndarray, visit: Tensor | None = None) -> Panel:
             return Panel(self.tensor(mask), self.tensor(np.diff(times, axis=1, prepend=-np.inf)), visit, basis)
 
-        seen, cell_times = ~np.isnan(values), time[None]
+        seen, cell_times = ~np.isnan(values[0]), time[None]
         slots, slot_of_visit = max(1, seen.sum(1).max()), None
         visits = panel(present[None], cell_times)
         if slots > 0.7 * len(rows):
@@ -113,12 +121,12 @@ class Design:
         else:  # few features at a visit: pack each curve's observations to the front
             order = np.argsort(~seen, axis=1, kind="stable")[:, :slots]
             slot_of_visit = self.tensor(np.where(seen, seen.cumsum(1) - 1, slots))
-            values = np.take_along_axis(values, order, 1)
+            values = np.take_along_axis(values, order[None], 2)
             cell_times = np.maximum.accumulate(np.take_along_axis(cell_times, order, 1), 1)
-            cells = panel(~np.isnan(values), cell_times, self.tensor(order))
-        covariates = self.covariates[subjects]
+            cells = panel(~np.isnan(values[0]), cell_times, self.tensor(order))
+        covariates, values = self.covariates[subjects], np.where(np.isnan(values), 0, values)
         return Block(
-            self.tensor(np.nan_to_num(values))[None],
+            self.tensor(values[:1]),
             cells,
             visits,
             self.tensor(cell_times),
@@ -128,4 +136,6 @@ class Design:
             self.tensor(rows),
             self.tensor(np.nan_to_num(covariates)),
             self.tensor(np.isnan(covariates)) if np.isnan(self.covariates).any() else None,
+            None if self.limits is None else self.tensor(values[1:]),
+            tuple(self.tensor(term.columns(self.data, subjects, time)) for term in self.terms),
         )

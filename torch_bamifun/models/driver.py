@@ -1,7 +1,8 @@
-"""The one driver: warm-up, thinning, health checks, progress, stopping and checkpoints."""
+"""The one driver: warm-up, thinning, health checks, progress and checkpoints."""
 
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,20 +21,14 @@ KEPT_BYTES = 500e6
 FEWEST_KEPT = 48
 
 
-@dataclass(frozen=True)
-class Schedule:
-    warmup: int
-    draws: int  # in each chain, before convergence is first judged
-    most_draws: int  # a run that has not converged goes on up to this
-
-
 @dataclass
 class Run:
     """Everything that has happened so far. With the sampler's streams, it determines what follows."""
 
     state: Any
+    plan: Any
     sweeps: int = 0
-    goal: int = 0  # the number of draws at which convergence is next judged
+    goal: int = 0  # the number of draws that it was last asked to reach
     thinning: int = 1
     kept: list[Any] = field(default_factory=list)  # every `thinning`-th draw
     trace: list[Tensor] = field(default_factory=list)  # pieces of (draw, chain, cell), unthinned
@@ -46,7 +41,6 @@ class Run:
 @dataclass(frozen=True)
 class Hooks:
     monitor: Callable[[Any, int], Tensor]  # a batch of draws and its sweep, to (draw x chain, cell)
-    shortfall: Callable[[np.ndarray], float]  # traces, to the factor by which they are too short; at most 1 if not
     save: Callable[[Run], None] | None = None
     save_seconds: float = 60.0
     progress: bool | None = None
@@ -84,42 +78,52 @@ def _store(sampler: GibbsSampler, run: Run, draws: list[Any], drawn: int, hooks:
             run.kept, run.thinning = run.kept[1::2], run.thinning * 2
 
 
-def advance(sampler: GibbsSampler, schedule: Schedule, hooks: Hooks, run: Run | None = None) -> Run:
-    """Run from the start, or on from `run`, until the chains converge or the schedule ends."""
-    hidden = True if sampler.team.rank else None if hooks.progress is None else not hooks.progress
-    delay = 0 if hooks.progress else 2
-    saved = time.monotonic()
-    with tqdm(desc="starting", disable=hidden, delay=delay, unit=" sweeps", leave=False) as bar:
-        run = run or Run(sampler.start(bar.update))
-        run.goal = min(max(run.goal, schedule.draws), schedule.most_draws)
-        bar.n = run.sweeps
-        while True:
-            drawn = run.sweeps - schedule.warmup
-            if drawn >= run.goal:
-                shortfall = hooks.shortfall(run.traces()) if drawn < schedule.most_draws else 0
-                if shortfall <= 1:
-                    break
-                longer = drawn * min(2.0, max(1.3, 1.1 * shortfall))
-                run.goal = min(schedule.most_draws, CHECK_EVERY * int(np.ceil(longer / CHECK_EVERY)))
-            bar.total = schedule.warmup + run.goal
-            bar.set_description("warm-up" if drawn < 0 else "sampling", refresh=False)
+class Driver:
+    """Runs a sampler from its start, or on from an earlier run. Use it in a `with` block."""
+
+    def __init__(self, sampler: GibbsSampler, warmup: int, hooks: Hooks, earlier: Run | None = None) -> None:
+        self.sampler, self.warmup, self.hooks, self.earlier = sampler, warmup, hooks, earlier
+
+    def __enter__(self) -> "Driver":
+        sampler, progress = self.sampler, self.hooks.progress
+        hidden = True if sampler.team.rank else None if progress is None else not progress
+        with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode())
+            stack.enter_context(sampler.team.working(sampler.device, sampler.dtype))
+            bar = tqdm(desc="starting", disable=hidden, delay=0 if progress else 2, unit=" sweeps", leave=False)
+            self.bar, self.saved = stack.enter_context(bar), time.monotonic()
+            self.run = self.earlier or Run(*sampler.start(bar.update))
+            bar.n, self.stack = self.run.sweeps, stack.pop_all()
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        with self.stack:
+            if self.hooks.save and not failure:
+                self.hooks.save(self.run)
+
+    def advance(self, goal: int) -> Run:
+        """Until each chain has that many draws."""
+        sampler, run, hooks = self.sampler, self.run, self.hooks
+        run.goal, self.bar.total = goal, self.warmup + goal
+        while (drawn := run.sweeps - self.warmup) < goal:
+            self.bar.set_description("warm-up" if drawn < 0 else "sampling", refresh=False)
             recent, draws = [], []
-            for _ in range(min(CHECK_EVERY, -drawn if drawn < 0 else run.goal - drawn)):
-                given = run.state, run.sweeps
-                state = sampler.warm(*given, schedule.warmup) if drawn < 0 else sampler.sample(*given)
+            for _ in range(min(CHECK_EVERY, -drawn if drawn < 0 else goal - drawn)):
+                if drawn < 0:
+                    state, run.plan = sampler.warm(run.state, run.plan, run.sweeps, self.warmup)
+                else:
+                    state = sampler.sweep(run.state, run.plan, run.sweeps)
                 # Rounding follows the layout in memory, which must be the same in a run that resumes from a file.
                 run.state = records.apply(Tensor.contiguous, state)
                 if drawn >= 0:
                     draws.append(sampler.keep(run.state))
                 run.sweeps += 1
                 recent.append(sampler.watched(run.state))
-                bar.update()
+                self.bar.update()
             _check_health(sampler, run, recent)
             if draws:
                 _store(sampler, run, draws, drawn + len(draws), hooks)
-            if hooks.save and any(sampler.team.gather(time.monotonic() - saved >= hooks.save_seconds)):
+            if hooks.save and any(sampler.team.gather(time.monotonic() - self.saved >= hooks.save_seconds)):
                 hooks.save(run)
-                saved = time.monotonic()
-    if hooks.save:
-        hooks.save(run)
-    return run
+                self.saved = time.monotonic()
+        return run

@@ -1,5 +1,6 @@
 """Walk nested named tuples of tensors, such as a sampler's state."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, get_type_hints
 
@@ -33,7 +34,20 @@ def named_tensors(record: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]
             yield from named_tensors(part, f"{prefix}{name}.")
 
 
-def rebuild(kind: type[Record], tensors: Mapping[str, Tensor], prefix: str = "") -> Record:
-    """The inverse of `named_tensors`, for a named tuple whose fields are tensors or such tuples."""
-    fields = get_type_hints(kind).items()
-    return kind(*(tensors[prefix + n] if t is Tensor else rebuild(t, tensors, f"{prefix}{n}.") for n, t in fields))
+def pack(record: Any, names: Mapping[str, str], prefix: str = "") -> dict[str, Tensor]:
+    """Tensors under their saved names. `names` leads from each of those to a dotted path of fields."""
+    return {prefix + saved: operator.attrgetter(path)(record) for saved, path in names.items()}
+
+
+def unpack(
+    kind: type[Record], tensors: Mapping[str, Tensor], names: Mapping[str, str], prefix: str = "", **given: Any
+) -> Record:
+    """The inverse of `pack`. The `given` fields are not looked up."""
+    found = {path: tensors[prefix + saved] for saved, path in names.items()} | given
+
+    def build(kind: Any, path: str) -> Any:
+        if path in found:
+            return found[path]
+        return kind(*(build(own, f"{path}.{name}".lstrip(".")) for name, own in get_type_hints(kind).items()))
+
+    return build(kind, "")

@@ -23,6 +23,7 @@ class Team:
     def __init__(self, distributed: bool = False) -> None:
         self.distributed = distributed
         self.rank = dist.get_rank() if distributed else 0
+        self.ranks = range(dist.get_world_size() if distributed else 1)
         self.bytes_reduced = 0
         self._fewest = 2  # blocks that are shared among the threads
         self._pool: ThreadPoolExecutor | None = None
@@ -87,5 +88,6 @@ class Team:
         if not self.distributed:
             return [value]
         values = [value] * dist.get_world_size()
-        dist.all_gather_object(values, value)
+        with torch.inference_mode(False):  # some versions of torch write to the gathered tensors in place
+            dist.all_gather_object(values, value)
         return values

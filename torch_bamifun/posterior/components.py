@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..models.fit import Fit
 from ..numerics import tensors
 from ..numerics.random import Random
-from .fit import Fit
 from .summaries import subject_blocks
 
 DRAWS = 100
@@ -121,13 +121,14 @@ def find_components(
     distinct = np.unique(grid, return_index=True)[1]
     columns = distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_TIMES).round().astype(int))]
     rng, random = np.random.default_rng([*key, 6]), Random([*key, 6], design.device, design.dtype)
-    most = max(50, MOST_CELLS // (data.feature_count * len(columns)))
+    most = max(50, MOST_CELLS // (len(scale) * len(columns)))
     sample = np.sort(rng.permutation(len(data.subjects))[:most])
-    count = max(1, min(count, len(columns) * min(2, data.feature_count), len(sample) - 1))
+    count = max(1, min(count, len(columns) * min(2, len(scale)), len(sample) - 1))
     units = torch.tensor(scale / scale.max())[:, None]
 
     def arrange(values: Tensor) -> Tensor:
-        return values.permute(2, 0, 1).cpu().double() * units
+        """(feature, time, subject) as (subject, feature, time), in the features' own units."""
+        return values[: len(scale)].permute(2, 0, 1).cpu().double() * units
 
     def mean_curves(subjects: np.ndarray) -> Tensor:
         cells = fit.cells(subjects, columns)
@@ -148,7 +149,7 @@ def find_components(
         drawn.append((*own, _added_variance(curves, *own)))
     by_loading, by_function, by_share = (torch.stack(part) for part in zip(*drawn, strict=True))
     order = by_share.mean(0).argsort(descending=True)
-    by_loading, by_function = by_loading * data.feature_count**0.5, by_function * len(columns) ** 0.5
+    by_loading, by_function = by_loading * len(scale) ** 0.5, by_function * len(columns) ** 0.5
     loadings, functions = (_unit(part.mean(0))[:, order] * part.shape[1] ** 0.5 for part in (by_loading, by_function))
     signs = [part.gather(0, part.abs().argmax(0, keepdim=True)).sign() for part in (loadings, functions)]
     loadings, functions = loadings * signs[0], functions * signs[1]

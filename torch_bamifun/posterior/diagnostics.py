@@ -79,6 +79,7 @@ def ess(trace: np.ndarray) -> np.ndarray:
     total = (np.minimum.accumulate(pairs) * (np.arange(count)[:, None] < stop)).sum(0)
     even = correlation[2 * stop, np.arange(cells)]
     time = -1 + 2 * total + np.where(pairs[stop, np.arange(cells)] >= 0, even, even.clip(0))
+    time = np.where(np.ptp(scores, (0, 1)) > 0, time, 1)  # a value that never changes is known
     return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
 
 

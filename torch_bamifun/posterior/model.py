@@ -1,43 +1,49 @@
 """Everything about a fit that is not a draw or an observation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import torch
 
 from ..data.covariates import Coding
 from ..data.observations import Observations
-from ..data.scaling import Scaling
-from ..data.transforms import CLR
+from ..data.scaling import TimeScale
 from ..models.blocks import Design
+from ..models.hierarchical.terms import FURTHER_TERMS
+from ..models.published.search import Scores
 from ..numerics.splines import SplineBasis
+from ..observation.layer import Observation
 from ..settings import Priors, PublishedPriors
+from .archive import VERSION
 from .diagnostics import Diagnostics
-
-Scores = tuple[tuple[int, float | None, float], ...]  # rank, smoothing variance, error
 
 
 @dataclass(frozen=True)
 class Model:
     method: str
-    noise: str
     seed: int
     warmup: int
     priors: Priors | PublishedPriors
-    scaling: Scaling
+    observation: Observation
+    time_scale: TimeScale
     basis: SplineBasis
     coding: Coding
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
-    clr: CLR | None = None
-    clr_inputs: pd.Index | None = None  # the features before the prevalence filter
-    notes: tuple[str, ...] = ()  # what was done to the data
+    terms: tuple[str, ...] = ()  # the further terms that it has
+    format_fitted: int = VERSION  # a model keeps the answers of the release that fitted it
+    backend: str = "torch"  # of the kernels, in the fit
     diagnostics: Diagnostics | None = None
+    doubts: tuple[str, ...] = ()  # where draws do not look like the data
     cross_validation: Scores = ()
 
     def design(self, data: Observations, covariates: np.ndarray, device: torch.device, dtype: torch.dtype) -> Design:
         standard = (covariates - self.covariate_centre) / self.covariate_scale
-        return Design(
-            self.scaling.apply(data), np.hstack([np.ones((len(standard), 1)), standard]), self.basis, device, dtype
+        values, lower, upper = self.observation.working(data)
+        latent = replace(
+            data, values=values, time=self.time_scale(data.time), grid=self.time_scale(data.grid), flags=None
         )
+        limits = None if lower is None or upper is None else np.stack([lower, upper])
+        terms = tuple({term.name: term for term in FURTHER_TERMS}[name] for name in self.terms)
+        table = np.hstack([np.ones((len(standard), 1)), standard])
+        return Design(latent, table, self.basis, device, dtype, self.observation.noise, limits, terms)

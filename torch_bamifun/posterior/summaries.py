@@ -1,4 +1,4 @@
-"""Means, quantiles and joint draws for a block of subjects, on the model's scale, as (subject, feature, time)."""
+"""Latent moments, quantiles and joint draws for a block of subjects, as (..., subject, feature, time)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..models.fit import Fit
 from ..numerics.random import Random
-from .fit import Fit, LowRankCells
+from ..observation.noise import Noise
 
+# The answers of saved models depend on all but the tiles' size.
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
-BAND_DRAWS = 600
+WEIGHTED_DRAWS = 200  # tails need many quantiles of the noise's variance
 GOLDEN = (5**0.5 - 1) / 2
+Expectation = Callable[[Tensor, Tensor, Callable[[], Tensor], slice], Tensor]
 
 
 def subject_blocks(fit: Fit) -> list[np.ndarray]:
@@ -63,45 +66,65 @@ class Summariser:
         ]
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
+    def _mixture(self, of: str) -> tuple[np.ndarray, Tensor | None]:
+        """The draws whose normals make up a cell's distribution, and each one's multiple of the noise's variance."""
+        index, noise = self._index(MIXTURE_DRAWS), self.fit.design.noise
+        index = self.fit.spread(max(len(index), WEIGHTED_DRAWS)) if noise.has_weights else index
+        ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
+        multipliers = noise.multipliers(
+            self.fit.noise_parameter(index).double().cpu().numpy(), (ranks + 0.5) / len(index)
+        )
+        return index, self.fit.design.tensor(multipliers) if of == "value" else None
+
     def mean(self, of: str) -> Tensor:
         # The subjects' own parameters are integrated out, and the rest change too slowly to need every draw.
         index = self._index((MEAN_DRAWS, max(MEAN_DRAWS, self.fit.count // 2)))
         cells = self.cells(self.fit.draws, index, None)
         return self._tiled(len(index), lambda *tile: cells.moments(of, None, *tile)[:1].mean(-1))[0]
 
-    def quantiles(self, probabilities: Sequence[float], of: str) -> list[Tensor]:
-        """Of the mixture of each draw's normal."""
-        index = self._index(MIXTURE_DRAWS)
-        if self.fit.noise_df(index) is not None:  # tails need many quantiles of the noise's variance
-            index = self.fit.spread(max(len(index), 200))
-        ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
-        multiplier = self.fit.noise_multipliers(index, (ranks + 0.5) / len(index))
+    def white_variance(self) -> Tensor:
+        """Of all the noise that a curve leaves out."""
+        index = self._index((MEAN_DRAWS, MEAN_DRAWS))
+        cells = self.cells(self.fit.draws, index, None, redraw=False)
+        return self._tiled(len(index), lambda *tile: cells.white_variance(*tile).mean(-1)[None])[0]
+
+    def expectation(self, of: str, function: Expectation) -> Tensor:
+        """The mean over draws of function(means, variances, white variances, features), each (feature, cell)."""
+        (index, multipliers), centres = self._mixture(of), self.mean(of).permute(1, 2, 0)
         cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
 
         def summarise(features: slice, times: slice) -> Tensor:
-            means, variances = cells.moments(of, multiplier if of == "value" else None, features, times)
-            if of != "value" and isinstance(cells, LowRankCells):  # nothing is left to integrate
+            means, variances = cells.moments(of, multipliers, features, times)
+            # These draws' own mean has more Monte Carlo error than `mean`, so they are moved onto that.
+            means = means + (centres[features, times] - means.mean(-1))[..., None]
+            found = function(
+                means.flatten(1),
+                variances.flatten(1),
+                lambda: cells.white_variance(features, times).flatten(1),
+                features,
+            )
+            return found.view_as(means).mean(-1)[None]
+
+        return self._tiled(len(index), summarise)[0]
+
+    def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
+        """Of the mixture of each draw's normal."""
+        index, multipliers = self._mixture(of)
+        cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
+
+        def summarise(features: slice, times: slice) -> Tensor:
+            means, variances = cells.moments(of, multipliers, features, times)
+            if of != "value" and self.fit.has_certain_curves:
                 return torch.quantile(means, means.new_tensor(probabilities), -1)
             found = kernels.mixture_quantiles(means.flatten(0, 2), variances.flatten(0, 2), probabilities)
             return found.unflatten(1, means.shape[:3])
 
-        return list(self._tiled(len(index), summarise))
+        return self._tiled(len(index), summarise)
 
-    def variance(self, of: str) -> Tensor:
+    def central_variance(self, of: str) -> Tensor:
         """That of the normal with the same central 68% interval, which heavy tails do not inflate."""
         lower, upper = self.quantiles(scipy.special.ndtr([-1.0, 1.0]).tolist(), of)
         return ((upper - lower) / 2).square()
-
-    def band(self, level: float, of: str, included: Tensor) -> list[Tensor]:
-        """Centre plus or minus a multiple of the standard deviation, one multiple for each curve.
-
-        Half of the draws give the centre and deviation and the others the multiple, so neither flatters the other.
-        """
-        first, second = (self.draws(self.fit.spread(BAND_DRAWS // 2), of, [stream]) for stream in (1, 2))
-        centre, deviation = first.mean(0), first.std(0).clamp_min(1e-12)
-        largest = ((second - centre).abs() / deviation * included).amax(-1, keepdim=True)
-        half = torch.quantile(largest, level, 0, interpolation="higher") * deviation
-        return [centre - half, centre + half]
 
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         """Joint draws, as (draw, subject, feature, time)."""
@@ -110,16 +133,15 @@ class Summariser:
             chosen = index[start : start + self.batch]
             cells = self.cells(self.fit.draws, chosen, random)
             value = cells.draw(of, random)
-            results.append(
-                add_noise(value, cells.noise_variance(), self.fit.noise_df(chosen), random) if of == "value" else value
-            )
+            if of == "value":
+                value = add_noise(
+                    value, cells.noise_variance(), self.fit.design.noise, self.fit.noise_parameter(chosen), random
+                )
+            results.append(value)
         return torch.cat(results, -1).permute(3, 2, 0, 1)
 
 
-def add_noise(value: Tensor, variance: Tensor, df: Tensor | None, random: Random) -> Tensor:
-    """Normal noise, or Student noise with each draw's degrees of freedom. The draws are the last axis."""
-    value, variance = value.movedim(-1, 0), variance.movedim(-1, 0)
-    if df is not None:
-        half = (df / 2)[:, None, None, None].expand_as(variance)
-        variance = variance / random.gamma(half, half)
+def add_noise(value: Tensor, variance: Tensor, noise: Noise, parameter: Tensor, random: Random) -> Tensor:
+    """To (feature, time, subject, draw), given the noise's variance at weight one."""
+    value, variance = value.movedim(-1, 0), noise.fresh_variance(parameter, variance.movedim(-1, 0), random)
     return (value + variance.sqrt() * random.normal(*value.shape)).movedim(0, -1)

@@ -11,8 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plots
+from ..errors import listing
 from ..posterior.components import Components
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
 from . import prose
 
@@ -48,7 +49,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _facts(posterior: Posterior) -> str:
-    data = posterior._data
+    data = view_of(posterior).data
     facts = {
         "subjects": f"{len(data.subjects):,}",
         **({} if data.features is None else {"features": f"{data.feature_count:,}"}),
@@ -61,7 +62,7 @@ def _facts(posterior: Posterior) -> str:
 
 
 def _reading(posterior: Posterior, account: Account) -> list[str]:
-    data, notes = posterior._data, list(account.notes)
+    data, notes = view_of(posterior).data, list(account.notes)
     counts = np.diff(data.starts)
     ends = data.on_grid(np.array([data.time.min(), data.time.max()])).time_labels()
     first, last = (f"{end:g}" if data.clock == "number" else str(end).removesuffix(" 00:00:00") for end in ends)
@@ -85,6 +86,21 @@ def _reading(posterior: Posterior, account: Account) -> list[str]:
             "The model assumes that whether a value is missing does not depend on that value, given the observed ones.",
         ),
         _picture(plots.missingness(posterior), "The times at which each subject was seen"),
+    ]
+
+
+def _kinds(posterior: Posterior) -> list[str]:
+    kinds, doubts = posterior.kinds, view_of(posterior).model.doubts
+    rows = [
+        (kind, listing(names, 6) if len(kinds) > 1 else "all") for kind, names in kinds.index.groupby(kinds).items()
+    ]
+    sound = "Draws at the observed cells match the observed values in range, share of zeros, mean and spread."
+    return [
+        _tag("h2", "Do the imputations look like the data?"),
+        _table(("Modelled as", "Features"), rows),
+        _tag("p", " ".join(doubts) or sound, "bad" if doubts else "good"),
+        _tag("p", "Imputed values may be distributed differently from observed ones, but each should be possible."),
+        _picture(plots.distributions(posterior), "Histograms of observed and of imputed values"),
     ]
 
 
@@ -120,18 +136,17 @@ def render(posterior: Posterior, check: Validation | None, account: Account) -> 
     advice = (
         "" if check or account.predicted else " To see how well it recovers your own data, run again with --validate."
     )
-    scale = "Values are centred log-ratios. " * bool(posterior._model.clr)
     parts = [
         _tag("h1", title),
         _facts(posterior),
         _tag("p", verdict + advice * checks.converged, "good" if checks.converged else "bad"),
     ]
-    parts += _reading(posterior, account)
+    parts += _reading(posterior, account) + _kinds(posterior)
     parts += [
         _tag("h2", "Some imputed curves"),
         _tag(
             "p",
-            f"{scale}Subjects run from the most to the least observed. The band is where a missing value is expected, "
+            "Subjects run from the most to the least observed. The band is where a missing value is expected, "
             "noise included.",
         ),
         _picture(plots.curves(posterior, level=account.level), "Observations, mean curves, bands and draws"),

@@ -2,7 +2,7 @@
 
 from .. import __version__
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
 
 FILES = {
@@ -14,7 +14,6 @@ FILES = {
     "diagnostics.json": "Convergence figures, and the notes above.",
     "settings.json": "Every setting of this run.",
 }
-_SCALES = {"log": "logarithms", "log1p": "log(1 + x)", "logit": "logits"}
 
 
 def convergence(checks: Diagnostics) -> str:
@@ -55,13 +54,13 @@ def held_out(check: Validation) -> tuple[str, bool]:
 
 
 def methods(posterior: Posterior, check: Validation | None, imputations: int, predicted: bool) -> str:
-    model, checks, sizes = posterior._model, posterior.diagnostics(), posterior._fit.sizes()
+    model, checks, sizes = view_of(posterior).model, posterior.diagnostics(), view_of(posterior).fit.sizes()
     core = f"a smooth component of rank {sizes['rank']} on {sizes.get('basis')} cubic spline functions"
     if model.method == "hierarchical":
         terms = ["a mean curve", core, "a level and an autocorrelated deviation for each curve"]
         terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
         terms += [f"smooth effects of {', '.join(model.coding.levels)}"] * bool(model.coding.levels)
-        noise = "Student t" if model.noise == "student" else "Gaussian"
+        noise = model.observation.noise.words
         kind = (
             f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, "
             f"and {noise} noise whose variance changes over time"
@@ -73,15 +72,9 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     sentences = [f"Missing values were imputed with torch_bamifun {__version__}, using {kind}."]
     if predicted:
         sentences.append("The model had been fitted to other subjects, and was not refitted.")
-    if model.clr:
-        sentences.append(
-            f"Features present in at least {model.clr.min_prevalence:.0%} of samples were kept, and were modelled as "
-            f"centred log-ratios after adding {model.clr.pseudocount:g} to every value."
-        )
-    elif model.scaling.transform:
-        sentences.append(f"Values were modelled as {_SCALES[model.scaling.transform]} and transformed back.")
-    if model.scaling.period:
-        sentences.append(f"The smooth terms had a period of {model.scaling.period:g}.")
+    sentences += filter(None, [model.observation.values.sentence()])
+    if model.time_scale.period:
+        sentences.append(f"The smooth terms had a period of {model.time_scale.period:g}.")
     sentences += [
         "Values were assumed to be missing at random.",
         f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "

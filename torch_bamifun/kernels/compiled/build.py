@@ -16,10 +16,10 @@ import torch
 from numba import types
 from numba.core import config, event
 
-from . import components, crew, curves, factors, gaussian, interpolation, launch, mixture, moves, regressions
+from . import components, crew, curves, factors, gaussian, interpolation, latent, launch, mixture, moves, regressions
 from .simd import OPTIONS
 
-MODULES = (components, curves, factors, gaussian, interpolation, mixture, moves, regressions)
+MODULES = (components, curves, factors, gaussian, interpolation, latent, mixture, moves, regressions)
 CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 
 

@@ -20,7 +20,8 @@ class Draw(NamedTuple):
     scale: Tensor  # (draw, feature, subject)
     factor_scale: Tensor  # (draw, factor, subject)
     factors: Tensor  # (draw, factor, visit)
-    weights: Tensor  # (draw, feature, visit), or (draw, 0, visit) for Gaussian noise
+    weights: Tensor  # (draw, feature, visit), or (draw, 0, visit) if there are none
+    latent: Tensor  # likewise
 
 
 class Packer:
@@ -31,29 +32,33 @@ class Packer:
         self.subjects = design.tensor(np.argsort(np.concatenate(groups)))
         self.visits = design.tensor(np.argsort(rows, kind="stable")[np.sum(rows < 0) :])
 
-    def pack(self, blocks: Sequence[Block], state: State, student: bool) -> Draw:
+    def pack(self, blocks: Sequence[Block], state: State) -> Draw:
         def by_subject(parts: list[Tensor], dim: int) -> Tensor:
             return torch.cat(parts, dim).index_select(dim, self.subjects)
 
         def by_visit(parts: list[Tensor]) -> Tensor:
+            """Each block's (chain, curve, visit, subject), as (chain, curve, row of the data)."""
             return torch.cat([part.flatten(2) for part in parts], 2).index_select(2, self.visits)
 
         own = state.locals
         factors = by_visit([local.factors for local in own])
-        weights = factors[:, :0]
-        if student:
-            weights = by_visit([block.to_visits(local.weights) for block, local in zip(blocks, own, strict=True)])
+
+        def by_cell(parts: list[Tensor]) -> Tensor:
+            pairs = zip(blocks, parts, strict=True)
+            return by_visit([block.to_visits(part) for block, part in pairs]) if parts[0].numel() else factors[:, :0]
+
         return Draw(
             state.shared,
             by_subject([local.scores for local in own], 1),
             by_subject([local.scale for local in own], 2),
             by_subject([local.factor_scale for local in own], 2),
             factors,
-            weights,
+            by_cell([local.weights for local in own]),
+            by_cell([local.latent for local in own]),
         )
 
 
-def blank_local(block: Block, shared: Shared, core: int) -> Local:
+def blank_local(block: Block, shared: Shared, core: int, has_weights: bool = False) -> Local:
     """A block's parameters at their prior centres."""
     chains, features = shared.loadings.shape[:2]
     factors, subjects = shared.factors.variance.shape[1], len(block.subjects)
@@ -65,7 +70,8 @@ def blank_local(block: Block, shared: Shared, core: int) -> Local:
         block.covariates.expand(chains, -1, -1),
         ones(chains, 1, subjects),
         ones(chains, factors, subjects),
-        ones(chains, 1, 1, 1),
+        ones(chains, features if has_weights else 0, *block.values.shape[2:]),
+        block.values.detach()[:, : 0 if block.limits is None else features].expand(chains, -1, -1, -1),
     )
 
 
@@ -73,6 +79,7 @@ def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
     """The kept parameters of any block of subjects in the chosen draws, at a cost that the others do not affect."""
 
     def pick(values: Tensor, places: Tensor) -> Tensor:
+        """(draw, curve, place) as (chosen draw, curve, *places.shape)."""
         middle = torch.arange(values.shape[1], device=index.device)
         return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape)
 
@@ -86,4 +93,6 @@ def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
         local = local._replace(factors=pick(draw.factors, block.rows) * block.visits.mask)
     if draw.weights.numel():
         local = local._replace(weights=block.to_slots(pick(draw.weights, block.rows) * block.visits.mask))
+    if draw.latent.numel():
+        local = local._replace(latent=block.to_slots(pick(draw.latent, block.rows)) * block.cells.mask)
     return shared, local

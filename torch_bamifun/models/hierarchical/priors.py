@@ -16,7 +16,6 @@ LEAST_FACTOR_SHARE = 0.05  # below this, a factor's profile can stand in for a c
 SCALE_BOUND = 2.5  # on the log of a subject's scale
 PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
-NOISE_DF = (1.0, 200.0)  # log-uniform between these
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
 # every other cell. These guards grow with the share of tied values, and vanish for continuous data.
@@ -32,6 +31,7 @@ class ModelPrior(NamedTuple):
     cells: ProcessPrior
     factors: ProcessPrior
     least_share: Tensor  # (feature,)
+    log_frequency: Tensor  # (function,)
 
 
 def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor) -> ModelPrior:
@@ -59,4 +59,5 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     # A factor's size is its loadings' business, so its own variance stays near one.
     factors = cells._replace(variance=(5.0, 5.0), level=(1.0, 0.1), pooled=False)
     loadings = PopulationPrior(tensor(0.0), tensor(1.0), 1.0, tensor(0.005))
-    return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, LEAST_SHARE + TIE_SHARE * ties / counts)
+    least = LEAST_SHARE + TIE_SHARE * ties / counts
+    return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, least, frequency.clamp_min(1e-3).log())

@@ -43,7 +43,8 @@ class Shared(NamedTuple):
     loading_population: Population
     cells: Process
     factors: Process  # the visit factors are curves too
-    noise_df: Tensor  # (chain,)
+    noise: Tensor  # (chain,) the noise's own parameter
+    further: tuple[Tensor, ...] = ()  # each further term's (chain, feature, column)
 
 
 class Local(NamedTuple):
@@ -55,7 +56,8 @@ class Local(NamedTuple):
     covariates: Tensor  # (chain, subject, covariate), gaps filled
     scale: Tensor  # (chain, feature, subject): multiplies a curve's variance
     factor_scale: Tensor  # (chain, factor, subject)
-    weights: Tensor  # (chain, feature, slot, subject): Student precisions; (chain, 1, 1, 1) for Gaussian noise
+    weights: Tensor  # (chain, feature, slot, subject): of the noise. It is empty if there are none
+    latent: Tensor  # likewise: the latent values, if some are known only to lie in an interval
 
 
 class State(NamedTuple):

@@ -5,7 +5,7 @@ Both draw from the completed tensor, and then redraw its missing cells. Tensors 
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,9 @@ from ...settings import PublishedPriors
 from ..base import GibbsSampler
 
 DIVERGED = 1e4  # a fit whose mean square is this many times the data's has run away
+# Saved name: field.
+SAVED = {"scores": "scores", "loadings": "loadings", "coefficients": "coefficients"}
+SAVED |= {"noise": "noise", "smoothing": "smoothing"}
 
 
 class Factors(NamedTuple):
@@ -90,7 +93,7 @@ def reconstruct(factors: Factors, basis: Tensor | None) -> Tensor:
     return fit.unflatten(1, (factors.scores.shape[1], -1))
 
 
-class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
+class AugmentedSampler(GibbsSampler[AugmentedState, None, Factors]):
     """What the two methods share. `values` is the centred tensor, NaN where missing."""
 
     advice = 'Try a smaller rank or another seed, or use method="hierarchical".'
@@ -116,7 +119,7 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
     @abstractmethod
     def draw_functions(self, completed: Tensor, factors: Factors) -> Factors: ...
 
-    def start(self, tick: Callable[[], object]) -> AugmentedState:
+    def start(self, tick: Callable[[], object]) -> tuple[AugmentedState, None]:
         """From the given scores, loadings and coefficients, or else from standard normal ones."""
         subjects, features, _ = self.values.shape
         chains, rank, normal = self.chains, self.rank, self.random.normal
@@ -128,9 +131,9 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
         loadings = torch.ones_like(loadings) if self.is_matrix else loadings
         one = scores.new_ones(chains)
         factors = Factors(scores, loadings, coefficients, one, one * self.first_smoothing)
-        return AugmentedState(factors, self.values + self.missing * reconstruct(factors, self.basis))
+        return AugmentedState(factors, self.values + self.missing * reconstruct(factors, self.basis)), None
 
-    def sweep(self, state: AugmentedState) -> AugmentedState:
+    def sweep(self, state: AugmentedState, plan: None = None, step: int = 0) -> AugmentedState:
         (factors, completed), priors, random = state, self.priors, self.random
         functions = functions_of(factors, self.basis)
         rows = row_conditional(
@@ -169,8 +172,13 @@ class AugmentedSampler(GibbsSampler[AugmentedState, Factors]):
     def watched(self, state: AugmentedState) -> Factors:
         return state.factors
 
-    def restore(self, tensors: Mapping[str, Tensor]) -> AugmentedState:
-        return records.rebuild(AugmentedState, tensors)
+    def pack(self, state: AugmentedState, plan: None, kept: Factors | None) -> tuple[Any, dict[str, Tensor]]:
+        draws = {} if kept is None else records.pack(kept, SAVED, "kept.")
+        return None, records.pack(state.factors, SAVED, "state.factors.") | {"state.completed": state.completed} | draws
+
+    def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[AugmentedState, None, Factors | None]:
+        state = AugmentedState(records.unpack(Factors, tensors, SAVED, "state.factors."), tensors["state.completed"])
+        return state, None, records.unpack(Factors, tensors, SAVED, "kept.") if "kept.scores" in tensors else None
 
     def fault(self, state: AugmentedState) -> str | None:
         reference = float(self.values.square().sum() / (1 - self.missing).sum())

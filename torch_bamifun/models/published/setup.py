@@ -1,34 +1,17 @@
-"""Set up the published method and BAMITA: centring, the FPCA start, Assumption 1 and cross-validation (S3, S4)."""
-
-import itertools
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+"""Set up the published method and BAMITA: centring, the FPCA start, and Assumption 1 (Supplement S3)."""
 
 import numpy as np
-import torch
 
 from ...baselines import smoothing
 from ...baselines.fpca import PaceFit, pace
-from ...errors import DataWarning, InputError, NumericalError
-from ...fitting.prepare import Problem
+from ...errors import InputError
 from ...numerics.devices import check_memory
-from ...posterior.fit import PublishedFit
-from ...posterior.model import Scores
 from ...settings import PublishedPriors
 from ..blocks import Design
-from ..driver import Hooks, Schedule, advance
 from . import sampler as published
+from .fit import PublishedFit
 
-HELD_OUT = 0.4
 FPCA_CURVES = 20_000  # a tensor with more curves than this starts at random
-Setting = tuple[int, float | None]  # rank, smoothing variance
-
-
-def unscaled(problem: Problem) -> Problem:
-    """The paper's priors are stated in the data's own units, so only the centre is taken off."""
-    scaling = problem.model.scaling
-    return replace(problem, model=replace(problem.model, scaling=replace(scaling, scale=np.ones_like(scaling.scale))))
 
 
 def supported_rank(values: np.ndarray, times: np.ndarray) -> int:
@@ -40,18 +23,16 @@ def supported_rank(values: np.ndarray, times: np.ndarray) -> int:
 class Setup:
     """The centred tensor, and samplers for it."""
 
-    def __init__(self, problem: Problem, design: Design, chains: int) -> None:
-        data, model = design.data, problem.model
-        assert isinstance(model.priors, PublishedPriors)
-        self.design, self.chains, self.priors, self.seed = design, chains, model.priors, model.seed
-        self.smooth = model.method == "published"
+    def __init__(self, design: Design, method: str, priors: PublishedPriors, chains: int, seed: int) -> None:
+        data, self.smooth = design.data, method == "published"
+        self.design, self.chains, self.priors, self.seed = design, chains, priors, seed
         self.variances = self.priors.smoothing_grid if self.smooth else (None,)
         cells = float(np.prod(data.shape, dtype=float))
         check_memory("The completed tensor", cells, 40 * chains, 'The default method="hierarchical" never forms it.')
         self.values = data.dense(np.arange(len(data.subjects)))
         if np.sum(~np.isnan(self.values)) < np.sum(~np.isnan(data.values)):
             raise InputError(
-                f'method="{model.method}" needs at most one value in each cell of the grid, '
+                f'method="{method}" needs at most one value in each cell of the grid, '
                 "but some times are repeated "
                 'or off the grid. Average or bin them, or use method="hierarchical".'
             )
@@ -148,53 +129,3 @@ class Setup:
         top = min(smoothing.count_for(self.fpca().eigenvalues, 0.99), self.values.shape[-1])
         top = min(top, supported_rank(self.values, self.design.data.grid)) if self.smooth else top
         return list(range(max(1, top - 2), top + 1))
-
-
-class Search:
-    """Cross-validation: the mean squared error on a random 40% of the observed cells.
-
-    A setting that diverges scores infinity. When all of the default grid does, the search goes on to lower ranks.
-    """
-
-    def __init__(
-        self, setup: Setup, ranks: Sequence[int], schedule: Schedule, progress: bool | None, saved: Scores
-    ) -> None:
-        self.setup, self.schedule, self.automatic = setup, schedule, not ranks
-        self.hooks = Hooks(lambda draws, _: draws.noise[:, None], lambda _: 0.0, progress=progress)
-        self.errors: dict[Setting, float] = {(rank, variance): error for rank, variance, error in saved}
-        observed = np.flatnonzero(~np.isnan(setup.values))
-        self.held = np.random.default_rng([setup.seed, 9]).permutation(observed)[
-            : max(1, round(HELD_OUT * len(observed)))
-        ]
-        if not saved:
-            self._score(ranks or setup.default_ranks())
-
-    @property
-    def scores(self) -> Scores:
-        return tuple((*setting, error) for setting, error in self.errors.items())
-
-    def _score(self, ranks: Sequence[int]) -> None:
-        training = self.setup.values.copy()
-        training.flat[self.held] = np.nan
-        for setting in itertools.product(ranks, self.setup.variances):
-            sampler = self.setup.sampler(*setting, training, stream=1)
-            try:
-                with sampler.team.working(sampler.device, sampler.dtype):
-                    kept = advance(sampler, self.schedule, self.hooks).kept
-                    total = sum(published.reconstruct(draws, sampler.basis).mean(0) for draws in kept)
-                misses = torch.as_tensor(total / len(kept)).cpu().numpy() - self.setup.values
-                self.errors[setting] = float(np.mean(misses.flat[self.held] ** 2))
-            except NumericalError as failure:
-                self.reject(setting, failure)
-
-    def reject(self, setting: Setting, failure: NumericalError) -> None:
-        warnings.warn(f"Cross-validation passes over rank {setting[0]}. {failure}", DataWarning, stacklevel=4)
-        self.errors[setting] = np.inf
-
-    def best(self) -> Setting:
-        while not np.isfinite(min(self.errors.values())):
-            lowest = min(rank for rank, _ in self.errors)
-            if not self.automatic or lowest == 1:
-                raise NumericalError(f"Every setting diverged in cross-validation. {published.AugmentedSampler.advice}")
-            self._score([lowest - 1])
-        return min(self.errors, key=self.errors.__getitem__)

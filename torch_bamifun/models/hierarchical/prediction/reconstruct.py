@@ -16,7 +16,7 @@ from ....numerics.random import Random, noise
 from ...blocks import Block, Design
 from ..state import Local, Shared
 from ..terms import fitted, scores, visits
-from ..terms.covariance import build_curves
+from ..terms.covariance import cell_curves
 from .interpolate import EVERY, Interpolator, draws_last
 
 BATCH_CELLS = 600_000  # draws x observations x columns at a time; the answers of saved models depend on it
@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     times: Tensor
     basis: Tensor
     visit: Tensor  # (time, subject): the visit's slot, or -1 where there was none
+    columns: tuple[Tensor, ...]  # each further term's (column, time, subject)
 
 
 def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None = None) -> Grid:
@@ -38,7 +39,9 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     visit[design.data.column[rows[slot, position]], position] = slot
     columns = np.arange(len(design.data.grid)) if columns is None else columns
     times = design.data.grid[columns]
-    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]))
+    every = times[:, None].repeat(len(subjects), 1)
+    further = tuple(design.tensor(term.columns(design.data, subjects, every)) for term in design.terms)
+    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), further)
 
 
 def _redraw_scores(
@@ -46,7 +49,7 @@ def _redraw_scores(
 ) -> tuple[Local, Tensor | None]:
     """The subjects' parameters, and standard normals for their curves' levels."""
     if redraw or local.deviations.shape[-1] or block.unknown is not None:
-        cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
+        cells = cell_curves(block, shared, local)
         local = scores.redraw(block, shared, local, cells, covariate_precision, random)
     return local, noise(random, *shared.cells.variance.shape, len(block.subjects))
 
@@ -93,7 +96,7 @@ class Reconstruction:
             batch = records.apply(operator.itemgetter(slice(start, start + size)), (shared, local))
             parts.append(_redraw_scores(block, *batch, covariate_precision, random, redraw))
         local, normals = records.concatenate(parts)
-        cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
+        cells = cell_curves(block, shared, local)
         level, residual = kernels.draw_level(cells.covariance, fitted.residual(block, shared, local), normals)
         self.shared, self.grid, self.local = shared, grid, local
         self.cells = Interpolator(cells, residual, block.cell_times, *grid[:2])
@@ -118,7 +121,7 @@ class Reconstruction:
     def factor_moments(self, white: bool) -> Tensor | None:
         """The factors' means and variances on the whole grid, with or without their white parts."""
         if self.factors and white not in self._factor_moments:
-            found = self.factors.moments(self.factor_level, torch.ones_like(self.shared.noise_df) if white else None)
+            found = self.factors.moments(self.factor_level, torch.ones_like(self.shared.noise) if white else None)
             if white:
                 found = torch.stack([self._at_visits(found[0]), found[1] * (self.grid.visit[..., None] < 0)])
             self._factor_moments[white] = found
@@ -130,7 +133,23 @@ class Reconstruction:
         smooth, factors = Smooth(basis[times], spline[features]), self.factor_moments(of != "curve")
         if loadings is not None and factors is not None:
             smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
-        return self.cells.moments(smooth, noise, features, times)
+        found = self.cells.moments(smooth, noise, features, times)
+        if self.grid.columns:
+            found[0] += self._further(features, times)
+        return found
+
+    def _further(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        pairs = zip(self.shared.further, self.grid.columns, strict=True)
+        parts = [torch.einsum("djp,pti->jtid", own[:, features], columns[:, times]) for own, columns in pairs]
+        return sum(parts[1:], parts[0])
+
+    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        own, loadings = self.cells.noise_variance(features, times), self.smooth.loadings
+        if self.factors and loadings is not None:
+            own = own + torch.einsum(
+                "jfd,ftid->jtid", loadings[features].square(), self.factors.noise_variance(EVERY, times)
+            )
+        return own
 
     def noise_variance(self) -> Tensor:
         return self.cells.noise_variance()
@@ -138,6 +157,7 @@ class Reconstruction:
     def draw(self, of: str, random: Random) -> Tensor:
         """A joint draw, without the cells' own noise."""
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)
+        draw = draw + self._further() if self.grid.columns else draw
         if not self.factors:
             return draw
         factors = self.factors.draw(self.factor_level, random)

@@ -1,1 +1,5 @@
-"""The conditionals of the hierarchical model, one term a module. docs/model.md gives the equations."""
+"""The model's terms, each with its conditional. Further ones, which implement `Term`, are registered here."""
+
+from ...term import Term
+
+FURTHER_TERMS: list[Term] = []

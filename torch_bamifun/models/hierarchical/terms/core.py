@@ -32,7 +32,7 @@ class Core:
         self.functions = self.terms.functions
 
     def score_conditional(self, covariate_precision: Tensor) -> Gaussian:
-        found = scores.score_likelihood(self.block, self.shared, self.rank, self.terms, self.cells)
+        found = scores.score_likelihood(self.block, self.shared, self.local, self.terms, self.cells)
         if self.centred:
             (panel, _, covariance), loadings = self.centred.factors, self.centred.loadings[..., : self.rank]
             given = panel, covariance, self.local.factors, self.functions, loadings
@@ -57,7 +57,7 @@ class Core:
             given = curves.panel, curves.covariance, residual, terms, own.components
             return kernels.component_products(*given, chosen, size)
 
-        sums = products(self.cells, self.block.values, own)
+        sums = products(self.cells, fitted.values(self.block, self.shared, local), own)
         if not self.centred:
             return sums
         shape = (*local.factors.shape[:2], local.deviations.shape[-1], local.factors.shape[-1])

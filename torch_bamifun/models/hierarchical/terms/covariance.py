@@ -7,7 +7,8 @@ from torch import Tensor
 from .... import kernels
 from ....kernels.operands import Covariance, Law, Panel
 from ....numerics.random import Random, noise
-from ..state import Process
+from ...blocks import Block
+from ..state import Local, Process, Shared
 
 
 def kernel_parts(kernel: Tensor, least_share: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,3 +40,7 @@ def build_curves(panel: Panel, process: Process, scale: Tensor, weights: Tensor 
     fixed = process.level_variance, process.profile, process.profile_bound
     law = Law(process.variance, share, length, *fixed, scale, weight)
     return Curves(panel, law, kernels.build_covariance(panel, law))
+
+
+def cell_curves(block: Block, shared: Shared, local: Local) -> Curves:
+    return build_curves(block.cells, shared.cells, local.scale, local.weights if local.weights.numel() else None)

@@ -16,7 +16,8 @@ from .smoothness import prior_variance, update_spectrum
 def feature_likelihood(block: Block, shared: Shared, local: Local, cells: Curves) -> Gaussian:
     """This block's likelihood for [mean and effect coefficients, loadings], with levels and rough parts integrated."""
     terms, size = fitted.terms(block, shared, local), shared.mean.coefficients.shape[-1]
-    return Gaussian.from_products(kernels.feature_products(block.cells, cells.covariance, block.values, terms, size))
+    values = fitted.values(block, shared, local)
+    return Gaussian.from_products(kernels.feature_products(block.cells, cells.covariance, values, terms, size))
 
 
 def feature_prior(shared: Shared, log_frequency: Tensor) -> tuple[Tensor, Tensor]:

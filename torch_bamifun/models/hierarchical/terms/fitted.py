@@ -34,6 +34,18 @@ def coefficients(shared: Shared) -> Coefficients:
     return Coefficients(shared.mean.coefficients, *shared.loadings.tensor_split([count], -1))
 
 
+def values(block: Block, shared: Shared, local: Local) -> Tensor:
+    """The latent values less any further terms: (chain, feature, slot, subject)."""
+    found = local.latent if local.latent.numel() else block.values
+    if block.values.requires_grad and local.latent.numel():  # a drawn value moves with the observed one
+        found = found + (block.values - block.values.detach())
+    for own, columns in zip(shared.further, block.columns, strict=True):
+        found = kernels.residual(block.cells, found, Terms(factors=columns[None]), Coefficients(factors=own))
+    return found
+
+
 def residual(block: Block, shared: Shared, local: Local) -> Tensor:
     """Level, rough part and noise together: (chain, feature, slot, subject)."""
-    return kernels.residual(block.cells, block.values, terms(block, shared, local), coefficients(shared))
+    return kernels.residual(
+        block.cells, values(block, shared, local), terms(block, shared, local), coefficients(shared)
+    )

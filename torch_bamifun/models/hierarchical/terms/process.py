@@ -15,7 +15,8 @@ from ....kernels.reference.curves import at_slots
 from ....numerics.gaussian import add_diagonal, times_vector
 from ....numerics.random import Random
 from ....numerics.team import Team
-from ..state import Population, Process
+from ...blocks import Block
+from ..state import Local, Population, Process
 from .covariance import Curves, kernel_parts
 from .population import PopulationPrior, centre_conditional, log_density, update_population
 
@@ -56,6 +57,15 @@ def coverage(panel: Panel, features: int, size: int) -> Coverage:
 
 def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
     return Residuals(curves, *curves.draw_level(residual, random), random)
+
+
+def draw_latent(block: Block, local: Local, part: Residuals) -> tuple[Local, Residuals]:
+    """The latent values that are known only to lie in an interval, and the residuals that follow."""
+    assert block.limits is not None
+    given = part.curves.covariance, part.values.detach(), local.latent, block.limits
+    values, latent = kernels.draw_latent(*given, part.random.uniform(*local.latent.shape))
+    values = values + (part.values - part.values.detach()) if part.values.requires_grad else values
+    return local._replace(latent=latent), part._replace(values=values)
 
 
 def profile_likelihood(part: Residuals, profile: Tensor) -> tuple[Tensor, Tensor]:

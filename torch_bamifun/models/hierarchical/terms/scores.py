@@ -13,20 +13,20 @@ from . import fitted
 from .covariance import Curves
 
 
-def score_likelihood(block: Block, shared: Shared, core: int, terms: Terms, cells: Curves) -> Gaussian:
+def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, cells: Curves) -> Gaussian:
     """The regression of a subject's curves on w_jr u_r(t), and on the effects of the covariates that it lacks.
 
     It is (chain, subject, core + covariate), or without the covariates if none has a gap. Deviations, levels and rough
     parts are integrated out.
     """
     own, known = fitted.coefficients(shared), terms._replace(covariates=block.covariates.T[None])
-    target = kernels.residual(block.cells, block.values, known, own._replace(components=None))
+    target = kernels.residual(block.cells, fitted.values(block, shared, local), known, own._replace(components=None))
     gaps = None
     if block.unknown is not None:  # (chain, feature, covariate, visit, subject)
         gaps = fitted.at_visits(block.visits, shared.mean.coefficients) * block.unknown.T[:, None]
     assert terms.functions is not None and own.components is not None
     given = block.cells, cells.covariance, target, terms.functions, own.components
-    return Gaussian.from_products(kernels.subject_products(*given, core, gaps))
+    return Gaussian.from_products(kernels.subject_products(*given, local.scores.shape[-1], gaps))
 
 
 def score_conditional(block: Block, likelihood: Gaussian, covariate_precision: Tensor) -> Gaussian:
@@ -59,7 +59,9 @@ def draw_scores(
         return local
     own, loadings = fitted.coefficients(shared), shared.loadings[..., core : core + count]
     without = terms._replace(covariates=local.covariates.mT, scores=local.scores.mT, deviations=None)
-    rest = kernels.residual(block.cells, block.values, without, own._replace(components=shared.loadings[..., :core]))
+    rest = kernels.residual(
+        block.cells, fitted.values(block, shared, local), without, own._replace(components=shared.loadings[..., :core])
+    )
     noise = None if random is None else random.normal(chains, subjects, count, features).permute(0, 3, 2, 1)
     assert terms.functions is not None
     given = block.cells, cells.covariance, rest, terms.functions[:, core:], loadings
@@ -70,6 +72,6 @@ def redraw(
     block: Block, shared: Shared, local: Local, cells: Curves, covariate_precision: Tensor, random: Random | None
 ) -> Local:
     terms = fitted.terms(block, shared, local)
-    likelihood = score_likelihood(block, shared, local.scores.shape[-1], terms, cells)
+    likelihood = score_likelihood(block, shared, local, terms, cells)
     conditional = score_conditional(block, likelihood, covariate_precision)
     return draw_scores(block, shared, local, terms, cells, conditional, random)

@@ -1,26 +1,24 @@
-"""A short contest on held-out visits, which decides whether a tensor needs its full low-rank terms.
+"""A short trial on held-out visits, which decides whether a tensor needs its full low-rank terms.
 
 The core, the curve deviations and the visit factors can stand in for each other. Where the factors and the rough part
 already do the job, keeping all three predicts no better, covers worse and mixes far more slowly.
 """
 
-import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ....numerics.random import Random
 from ...blocks import Block
+from ..context import Context
+from ..plan import Plan
 from ..state import Local, Sizes, State
-from ..terms import fitted, process
+from ..sweep import sweep
+from ..terms import fitted
 from ..terms.covariance import Curves
-from . import sizing
-
-if TYPE_CHECKING:
-    from ..sampler import HierarchicalSampler
+from . import states
 
 SWEEPS, SCORED = 40, 12
 HELD_OUT = 0.15, 0.08  # shares of the visits, and of the remaining cells
@@ -37,33 +35,41 @@ def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:
     return block._replace(cells=block.cells._replace(mask=mask - hidden.sum(0))), hidden
 
 
-def _errors(sampler: "HierarchicalSampler", state: State) -> list[Tensor]:
+def _errors(context: Context, state: State) -> list[Tensor]:
     """Value less prediction, at every slot."""
 
     def error(block: Block, local: Local, cells: Curves) -> Tensor:
-        return cells.split_noise(cells.draw_level(fitted.residual(block, state.shared, local), None)[1], None)[0]
+        found = cells.split_noise(cells.draw_level(fitted.residual(block, state.shared, local), None)[1], None)[0]
+        return found if block.limits is None else found + block.values - local.latent
 
-    return sampler.team.map(error, sampler.blocks, state.locals, sampler.cell_curves(state))
+    return context.team.map(error, context.blocks, state.locals, context.cell_curves(state))
 
 
-def choose_start(sampler: "HierarchicalSampler", full: Sizes, tick: Callable[[], object]) -> tuple[State, bool]:
+def _loss(block: Block, error: Tensor, masks: Tensor) -> Tensor:
+    """On the held-out visits and cells. A prediction within a value's interval is right."""
+    if block.limits is not None:
+        predicted = block.values - error
+        error = predicted.clamp(*block.limits) - predicted
+    return (error * masks).square().sum((1, 2, 3))
+
+
+def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> tuple[State, bool]:
     """The winner's state, and whether it is the full model."""
-    trial = copy.copy(sampler)
-    trial.blocks, hidden = map(list, zip(*sampler.team.map(_hide, sampler.blocks, sampler.randoms), strict=True))
-    count, size = sampler.cell_coverage.profile_gram.shape[:2]
-    trial.cell_coverage = trial.team.total(lambda block: process.coverage(block.cells, count, size), trial.blocks)
-    states, losses = [], []
+    blocks, hidden = zip(*context.team.map(_hide, context.blocks, context.randoms), strict=True)
+    trial, ends, losses = context.with_blocks(blocks), [], []
     for sizes in (full._replace(core=1, deviation=0), full._replace(factor=0)):
-        state = sizing.start(trial, sizes, 1)
+        state = states.start(trial, sizes, 1)
         totals = [torch.zeros_like(block.values) for block in trial.blocks]
         for step in range(SWEEPS):
-            state = trial.sweep(state, climb=True, frozen=step < sizing.FROZEN)
+            state = sweep(trial, Plan(sizes), state, climb=True, frozen=step < states.FROZEN)
             if step >= SWEEPS - SCORED:
                 totals = list(map(torch.add, totals, _errors(trial, state)))
             tick()
-        states.append(state)
-        losses.append(trial.team.total(lambda total, masks: (total * masks).square().sum((1, 2, 3)), totals, hidden))
+        ends.append(state)
+        losses.append(trial.team.total(_loss, blocks, [total / SCORED for total in totals], hidden))
+    import os
+    if os.environ.get('V'): print((losses[1] / losses[0]).tolist())
     visits, cells = (losses[1] / losses[0]).tolist()
     if any(visits <= first and cells <= second for first, second in MARGINS):
-        return sizing.add_factors(sampler, states[1], min(full.factor, 4)), True
-    return states[0], False
+        return states.add_factors(context, ends[1], min(full.factor, 4)), True
+    return ends[0], False

@@ -1,0 +1,91 @@
+"""What a posterior asks of a fitted model. Results are latent values, as (feature, time, subject, draw)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..numerics import records
+from ..numerics.random import Random
+from ..numerics.team import Team
+from .blocks import Design
+
+EVERY = slice(None)
+
+
+class Cells(Protocol):
+    """Some subjects under a batch of draws. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
+
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' own noise that is included."""
+
+    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Of all the white noise, the cells' own and any that features share."""
+
+    def noise_variance(self) -> Tensor: ...
+    def draw(self, of: str, random: Random) -> Tensor: ...
+
+
+class Reconstructor(Protocol):
+    def __call__(self, draws: Any, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+        """Under the draws that `index` chooses. For the rest, see `Reconstruction`."""
+
+
+@dataclass(frozen=True)
+class Fit(ABC):
+    predicts: ClassVar[bool] = False  # whether it answers for new subjects and times, and has latent values
+    has_certain_curves: ClassVar[bool] = False  # whether a draw leaves no uncertainty but the noise
+
+    design: Design
+    draws: Any
+
+    @property
+    def count(self) -> int:
+        return len(next(records.named_tensors(self.draws))[1])
+
+    def spread(self, count: int) -> np.ndarray:
+        """That many draws, evenly spaced in time and taken from the chains in turn; past all of them, round again."""
+        if count >= self.count:
+            return np.arange(count) % self.count
+        order = np.concatenate([np.arange(0, self.count, 2), np.arange(1, self.count, 2)])
+        return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
+
+    @abstractmethod
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
+        """A function from a batch of draws to these subjects at these columns of the grid."""
+
+    def select(self, index: Sequence[int] | np.ndarray) -> Any:
+        chosen = self.design.tensor(np.asarray(index))
+        return records.apply(lambda tensor: tensor[chosen], self.draws)
+
+    def noise_parameter(self, index: np.ndarray) -> Tensor:
+        """The noise's own, in the chosen draws."""
+        return self.design.tensor(np.ones(len(index)))
+
+    def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
+        """(draw, cell): the latent values of observations that are known only to lie in an interval."""
+        raise NotImplementedError
+
+    def without_subjects(self) -> "Fit":
+        raise NotImplementedError
+
+    def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> "Fit":
+        raise NotImplementedError
+
+    @abstractmethod
+    def sizes(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def residual_variance(self) -> Tensor:
+        """(draw, feature)."""
+
+    @abstractmethod
+    def pack(self) -> dict[str, Tensor]:
+        """Under their saved names."""
+
+    @classmethod
+    @abstractmethod
+    def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> "Fit": ...

@@ -1,0 +1,85 @@
+"""The hierarchical model's kept draws, and how they answer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import NumericalError
+from ...numerics import records
+from ...numerics.random import Random
+from ...numerics.team import Team
+from ..blocks import BlockSizes, Design
+from ..fit import Cells, Fit, Reconstructor
+from . import saved
+from .draws import Draw, Packer, unpack
+from .prediction.newcomers import settle
+from .prediction.reconstruct import Reconstruction, build_grid
+from .state import State
+
+NEW_DRAWS = 64  # for new subjects
+NEW_BLOCKS = BlockSizes(250_000, 65_000)  # the answers of saved models depend on these
+
+
+@dataclass(frozen=True)
+class HierarchicalFit(Fit):
+    predicts = True
+
+    draws: Draw
+    covariate_precision: Tensor
+    scales: Tensor  # the values that a subject's scale can take
+
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
+        block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
+
+        def cells(draws: Draw, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+            shared, local = unpack(draws, block, self.design.tensor(index))
+            return Reconstruction(block, grid, shared, local, self.covariate_precision, random, redraw)
+
+        return cells
+
+    def noise_parameter(self, index: np.ndarray) -> Tensor:
+        return self.draws.shared.noise[self.design.tensor(index)]
+
+    def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
+        return self.draws.latent[:, self.design.tensor(features), self.design.tensor(rows)]
+
+    def residual_variance(self) -> Tensor:
+        return self.draws.shared.cells.variance
+
+    def sizes(self) -> dict[str, int]:
+        count, basis = self.draws.shared.components.coefficients.shape[1:]
+        rank = self.draws.scores.shape[-1]
+        return {"rank": rank, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
+
+    def without_subjects(self) -> Fit:
+        draws = self.draws
+        return replace(self, draws=Draw(draws.shared, draws.scores[:, :0], *(part[..., :0] for part in draws[2:])))
+
+    def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> Fit:
+        """Each of some draws of the shared parameters gets one draw of the new subjects' own."""
+        index = design.tensor(self.spread(min(self.count, NEW_DRAWS)))
+        shared, core = records.apply(lambda tensor: tensor[index], self.draws.shared), self.draws.scores.shape[-1]
+        groups = [np.sort(group) for group in design.partition(len(index), NEW_BLOCKS)]
+        blocks = [design.block(group) for group in groups]
+        randoms = [Random([*key, 7, number], design.device, design.dtype) for number in range(len(groups))]
+        constants = shared, core, self.covariate_precision, self.scales, design.noise
+        locals_ = team.map(lambda block, random: settle(block, *constants, random), blocks, randoms)
+        draws = Packer(design, groups).pack(blocks, State(shared, tuple(locals_)))
+        if not all(bool(torch.isfinite(tensor).all()) for _, tensor in records.named_tensors(draws)):
+            raise NumericalError(
+                "The new data overflowed the model. Check that they are in the units that were fitted."
+            )
+        return replace(self, design=design, draws=draws)
+
+    def pack(self) -> dict[str, Tensor]:
+        constants = {"fit.covariate_precision": self.covariate_precision, "fit.scales": self.scales}
+        return constants | saved.pack_draw(self.draws, "draws.")
+
+    @classmethod
+    def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> Fit:
+        return cls(
+            design, saved.unpack_draw(tensors, "draws."), tensors["fit.covariate_precision"], tensors["fit.scales"]
+        )

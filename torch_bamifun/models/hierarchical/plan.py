@@ -1,0 +1,24 @@
+"""What warm-up decides. After it, every draw comes from the one sweep that the plan describes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .state import Sizes
+
+
+@dataclass(frozen=True)
+class Plan:
+    sizes: Sizes
+    joint_factors: int = 0  # how many factors are drawn at all of a subject's visits at once
+    idle_core: bool = False  # the core gains nothing, so it is drawn only now and then
+    full_core: bool = True  # False if the trial on held-out visits found that the factors suffice
+    tried: bool = False  # that trial has run, so the chain is past its start
+
+    def describe(self) -> dict[str, Any]:
+        """Under the names that checkpoints use."""
+        moves = {"joint": self.joint_factors, "idle": self.idle_core, "full": self.full_core, "tried": self.tried}
+        return {"sizes": list(self.sizes), **moves}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "Plan":
+        return cls(Sizes(*saved["sizes"]), saved["joint"], *(bool(saved[name]) for name in ("idle", "full", "tried")))

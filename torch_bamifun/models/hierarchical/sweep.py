@@ -1,0 +1,229 @@
+"""One pass through every conditional. Its steps carry the names that docs/model.md gives them."""
+
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ... import kernels
+from ...kernels.operands import Coefficients, Terms
+from .context import Context
+from .plan import Plan
+from .state import Population, State
+from .terms import centring, components, core, features, fitted, process, rotations, shifts, visits
+from .terms.covariance import Curves
+from .terms.population import update_population
+
+IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
+
+
+class Sweep:
+    """A sweep under way: the newest parameters, and what one step leaves for the next. Lists run over the blocks.
+
+    `climb` is for early warm-up: see `process.update_profile`.
+    """
+
+    def __init__(self, context: Context, plan: Plan, state: State, climb: bool = False) -> None:
+        self.context, self.plan, self.climb, self.random = context, plan, climb, context.random
+        self.shared, self.locals, self.blocks = state.shared, list(state.locals), context.blocks
+        self.cells, self.log_frequency = context.cell_curves(state), context.log_frequency(state.shared)
+        self.factors: list[Curves] = []
+        if plan.sizes.factor:
+            self.factors = self._map(lambda n: visits.factor_curves(self.blocks[n], self.shared, self.locals[n]))
+        self.residuals: list[process.Residuals] = []  # about the terms and the levels
+        self.white: list[tuple[Tensor, Tensor]] = []  # the white noise, and its precision at weight one
+
+    def _map(self, function: Callable[[int], object]) -> list:
+        return self.context.team.map(function, range(len(self.blocks)))
+
+    def _total(self, function: Callable[[int], object]):  # type: ignore[no-untyped-def]
+        return self.context.team.total(function, range(len(self.blocks)))
+
+    def _own(self, n: int) -> tuple:
+        return self.blocks[n], self.shared, self.locals[n]
+
+    def _draw_core(self, centred: list[core.Centred]) -> None:
+        chosen = components.choose_components(self.shared.components, self.random)
+
+        def draw(n: int) -> tuple[Tensor, Tensor]:
+            own = core.Core(self.blocks[n], self.shared, self.locals[n], self.cells[n], centred[n] if centred else None)
+            conditional = own.score_conditional(self.context.covariate_precision)
+            self.locals[n] = own.draw_scores(conditional, self.context.randoms[n])
+            return own.component_statistics(self.locals[n], chosen)
+
+        likelihood = components.component_likelihood(*self._total(draw))
+        splines = components.update_components(
+            self.shared.components, likelihood, chosen, self.log_frequency, self.random
+        )
+        self.shared = self.shared._replace(components=splines)
+
+    def draw_scores_and_components(self) -> None:
+        """With levels and rough parts integrated out, and any factors centred on the core."""
+        if not self.factors:
+            return self._draw_core([])
+        information = self._total(lambda n: centring.information(self.cells[n], self.factors[n]))
+        projected, loadings = centring.projection(self.shared, self.plan.sizes.core, *information), self.shared.loadings
+        self.locals = self._map(lambda n: centring.less_core(self.blocks[n], self.shared, self.locals[n], -projected))
+        self.shared = centring.centre_loadings(self.shared, projected)
+        self._draw_core([core.Centred(part, projected) for part in self.factors])
+        self.locals = self._map(lambda n: centring.less_core(self.blocks[n], self.shared, self.locals[n], projected))
+        self.shared = self.shared._replace(loadings=loadings)
+
+    def draw_means_and_loadings(self) -> None:
+        likelihood = self._total(
+            lambda n: features.feature_likelihood(self.blocks[n], self.shared, self.locals[n], self.cells[n])
+        )
+        self.shared = features.update_features(self.shared, likelihood, self.log_frequency, self.random)
+
+    def draw_further_terms(self) -> None:
+        for number, term in enumerate(self.context.design.terms):
+            blocks = self._map(
+                lambda n, own=number: (*self.cells[n][::2], fitted.residual(*self._own(n)), self.blocks[n].columns[own])  # type: ignore[misc]
+            )
+            drawn = list(self.shared.further)
+            drawn[number] = term.draw(drawn[number], blocks, self.context.team, self.random)
+            self.shared = self.shared._replace(further=tuple(drawn))
+
+    def shift_means(self) -> None:
+        statistics = self._total(lambda n: shifts.score_statistics(self.locals[n]))
+        self.shared, *shift = shifts.shift_means(self.shared, statistics, self.log_frequency, self.random)
+        self.locals = [shifts.shift_scores(local, *shift) for local in self.locals]
+
+    def draw_factor_paths(self) -> None:
+        chosen = self.random.uniform(self.plan.sizes.factor).argsort()[: self.plan.joint_factors]
+        self.locals = self._map(
+            lambda n: visits.draw_factors_jointly(
+                self.blocks[n],
+                self.shared,
+                self.locals[n],
+                self.cells[n],
+                self.factors[n],
+                chosen,
+                self.context.randoms[n],
+            )
+        )
+
+    def draw_levels(self) -> None:
+        self.residuals = self._map(
+            lambda n: process.about_level(self.cells[n], fitted.residual(*self._own(n)), self.context.randoms[n])
+        )
+
+    def draw_latent_values(self) -> None:
+        def draw(n: int) -> None:
+            self.locals[n], self.residuals[n] = process.draw_latent(self.blocks[n], self.locals[n], self.residuals[n])
+
+        self._map(draw)
+
+    def draw_white_noise(self) -> None:
+        self.white = self._map(lambda n: self.cells[n].split_noise(self.residuals[n].values, self.context.randoms[n]))
+
+    def draw_noise_weights(self) -> None:
+        noise, masks = self.context.design.noise, [block.cells.mask for block in self.blocks]
+        squares = [white.square() * precision for white, precision in self.white]
+        parameter = noise.draw_parameter(self.shared.noise, squares, masks, self.context.team, self.random)
+        weights = self._map(lambda n: noise.draw_weights(parameter, squares[n], masks[n], self.context.randoms[n]))
+        self.shared = self.shared._replace(noise=parameter)
+        self.locals = [local._replace(weights=own) for local, own in zip(self.locals, weights, strict=True)]
+        self.cells = self.context.cell_curves(State(self.shared, tuple(self.locals)))
+        self.residuals = [part._replace(curves=own) for part, own in zip(self.residuals, self.cells, strict=True)]
+
+    def draw_factors(self) -> None:
+        """At each visit, given everything that lasts."""
+        loadings = Coefficients(factors=fitted.factor_loadings(self.shared))
+
+        def draw(n: int) -> None:
+            block, local, part, (white, precision) = self.blocks[n], self.locals[n], self.residuals[n], self.white[n]
+            precision = precision.mul_(local.weights) if local.weights.numel() else precision
+            change = visits.draw_change(block, self.shared, local, white, precision, self.factors[n], part.random)
+            values = kernels.residual(block.cells, part.values, Terms(factors=change), loadings)
+            self.locals[n], self.residuals[n] = (
+                local._replace(factors=local.factors + change),
+                part._replace(values=values),
+            )
+
+        self._map(draw)
+
+    def shift_factors(self) -> None:
+        likelihood = self._total(
+            lambda n: shifts.factor_likelihood(self.blocks[n], self.shared, self.locals[n], self.factors[n])
+        )
+        self.shared, shift = shifts.shift_features(self.shared, likelihood, self.log_frequency, self.random)
+        self.locals = self._map(lambda n: shifts.shift_factors(self.blocks[n], self.shared, self.locals[n], shift))
+
+    def rotate_factors(self) -> None:
+        products = self._total(lambda n: rotations.factor_products(self.locals[n], self.factors[n]))
+        self.shared, mixture = rotations.rotate(
+            self.shared, products, self.context.visit_coverage.observations, self.random
+        )
+        self.locals = [rotations.rotate_factors(local, mixture) for local in self.locals]
+
+    def draw_factor_variances(self) -> None:
+        context, prior = self.context, self.context.prior.factors
+        parts = self._map(lambda n: process.about_level(self.factors[n], self.locals[n].factors, context.randoms[n]))
+        drawn, scales = process.update_process(
+            self.shared.factors, parts, context.visit_coverage, prior, context.team, self.random, self.climb
+        )
+        if self.climb:  # new profiles are all flat, from which their spread would collapse and be slow to recover
+            centre, variance = drawn.profile_population
+            drawn = drawn._replace(
+                profile_population=Population(centre, variance.clamp_min(prior.profile.mean_variance))
+            )
+        self.shared = self.shared._replace(factors=drawn)
+        self.locals = [local._replace(factor_scale=own) for local, own in zip(self.locals, scales, strict=True)]
+
+    def draw_variances(self) -> None:
+        context = self.context
+        drawn, scales = process.update_process(
+            self.shared.cells,
+            self.residuals,
+            context.cell_coverage,
+            context.prior.cells,
+            context.team,
+            self.random,
+            self.climb,
+        )
+        self.shared = self.shared._replace(cells=drawn)
+        self.locals = [local._replace(scale=own) for local, own in zip(self.locals, scales, strict=True)]
+
+    def draw_populations(self) -> None:
+        shared, prior, random = self.shared, self.context.prior, self.random
+        mean, splines = (
+            part._replace(population=update_population(part.spectrum, part.population, own, random))
+            for part, own in ((shared.mean, prior.mean), (shared.components, prior.components))
+        )
+        population = update_population(shared.loadings, shared.loading_population, prior.loadings, random)
+        self.shared = shared._replace(mean=mean, components=splines, loading_population=population)
+
+
+def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -> Sequence[Callable[[Sweep], None]]:
+    """Of sweep `number`. A `frozen` one, at the very start, leaves the variances until the components have grown."""
+    factors, weights = plan.sizes.factor, context.design.noise.has_weights
+    terms = {
+        Sweep.draw_scores_and_components: not (factors and plan.idle_core) or number % IDLE_CORE_SWEEPS == 0,
+        Sweep.draw_means_and_loadings: True,
+        Sweep.draw_further_terms: context.design.terms,
+        Sweep.shift_means: True,
+        Sweep.draw_factor_paths: factors and plan.joint_factors,
+    }
+    variances = {
+        Sweep.draw_levels: True,
+        Sweep.draw_latent_values: context.design.limits is not None,
+        Sweep.draw_white_noise: factors or weights,
+        Sweep.draw_noise_weights: weights,
+        Sweep.draw_factors: factors,
+        Sweep.shift_factors: factors,
+        Sweep.rotate_factors: factors > 1,
+        Sweep.draw_factor_variances: factors,
+        Sweep.draw_variances: True,
+    }
+    return [step for step, wanted in (terms if frozen else terms | variances).items() if wanted] + [
+        Sweep.draw_populations
+    ]
+
+
+def sweep(
+    context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False, frozen: bool = False
+) -> State:
+    work = Sweep(context, plan, state, climb)
+    for step in steps(context, plan, number, frozen):
+        step(work)
+    return State(work.shared, tuple(work.locals))

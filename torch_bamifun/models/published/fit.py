@@ -1,0 +1,79 @@
+"""The published methods' kept draws, and how they answer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...numerics import records
+from ...numerics.random import Random
+from ..blocks import Design
+from ..fit import EVERY, Cells, Fit, Reconstructor
+from . import sampler as published
+
+
+@dataclass(frozen=True)
+class LowRankCells:
+    """Given a draw, the published model has no uncertainty but its noise."""
+
+    draws: published.Factors
+    basis: Tensor
+    offset: Tensor  # (feature, time, 1, 1)
+
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        draws = self.draws._replace(loadings=self.draws.loadings[:, features])
+        mean = published.reconstruct(draws, self.basis[times])  # (draw, subject, feature, time)
+        mean = mean.permute(2, 3, 1, 0) + self.offset[features, times]
+        return torch.stack([mean, (draws.noise * (0 if noise is None else noise)).expand_as(mean)])
+
+    def noise_variance(self) -> Tensor:
+        return self.draws.noise.expand(*self.offset.shape[:2], self.draws.scores.shape[1], -1)
+
+    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return self.noise_variance()[features, times]
+
+    def draw(self, of: str, random: Random) -> Tensor:
+        return self.moments(of)[0]
+
+
+@dataclass(frozen=True)
+class PublishedFit(Fit):
+    has_certain_curves = True
+
+    draws: published.Factors
+    offset: Tensor  # (feature, time): the mean curves that were taken off
+    smooth: bool  # False for BAMITA
+
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
+        design = self.design
+        columns = np.arange(len(design.data.grid)) if columns is None else columns
+        basis = design.basis(design.data.grid[columns]) if self.smooth else np.eye(len(design.data.grid))[columns]
+        rows, theta, offset = (
+            design.tensor(subjects),
+            design.tensor(basis),
+            self.offset[:, design.tensor(columns), None, None],
+        )
+
+        def cells(draws: published.Factors, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+            chosen = design.tensor(index)
+            scores, rest = draws.scores[chosen[:, None], rows], (part[chosen] for part in draws[1:])
+            return LowRankCells(published.Factors(scores, *rest), theta, offset)
+
+        return cells
+
+    def sizes(self) -> dict[str, int]:
+        rank, basis = self.draws.coefficients.shape[1:]
+        return {"rank": rank, "basis": basis} if self.smooth else {"rank": rank}
+
+    def residual_variance(self) -> Tensor:
+        return self.draws.noise[:, None]
+
+    def pack(self) -> dict[str, Tensor]:
+        return {"fit.offset": self.offset} | records.pack(self.draws, published.SAVED, "draws.")
+
+    @classmethod
+    def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> Fit:
+        draws = records.unpack(published.Factors, tensors, published.SAVED, "draws.")
+        return cls(design, draws, tensors["fit.offset"], method == "published")

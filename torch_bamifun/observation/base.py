@@ -1,0 +1,150 @@
+"""The interface of a kind of value. Its defaults are the simplest kind: the values as they are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..data.scaling import centre_and_scale, summarise
+from ..errors import InputError
+from ..numerics.team import Team
+
+EVERY = slice(None)
+
+
+class Request(NamedTuple):
+    """What the user asked for."""
+
+    transform: Any
+    bounds: np.ndarray  # (2, feature), infinite at an open end
+    team: Team
+
+
+class Working(NamedTuple):
+    """Latent values, (visit, feature) with NaN where missing, and the interval that each is known to lie in."""
+
+    values: np.ndarray
+    lower: np.ndarray | None = None  # None if all are known exactly; otherwise the three are equal where one is
+    upper: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Latent values are standardised. Those given to the methods below are (..., feature, time), in float64."""
+
+    name: ClassVar[str] = "identity"  # in `transform=`, and in saved files
+    is_linear: ClassVar[bool] = True  # if so, the mean of the latent values gives the mean
+    is_cellwise: ClassVar[bool] = True  # if not, a cell depends on others, and summaries come from joint draws
+    curve_is_expected: ClassVar[bool] = False  # if so, `curve` gives the curve; otherwise `back` does
+    grows_exponentially: ClassVar[bool] = False  # if so, heavy-tailed noise leaves no mean
+    absent: ClassVar[float] = np.nan  # what a feature counts as when new data leave it out
+    has_shares: ClassVar[bool] = False
+
+    centre: np.ndarray  # (feature,) of the transformed values
+    scale: np.ndarray
+    notes: tuple[str, ...] = field(default=(), kw_only=True)  # what was done to the data
+
+    @classmethod
+    def prepare(cls, data: Observations, request: Request) -> tuple["Values", Observations]:
+        """Learn from the data of all processes. Also returns the data on the scale of the results."""
+        cls.check(data)
+        transformed = cls.transform(torch.from_numpy(data.usable())).numpy()
+        return cls(*centre_and_scale(request.team.gather(summarise(transformed)))), data
+
+    @classmethod
+    def check(cls, data: Observations) -> None:
+        """Refuse values that this kind cannot take."""
+
+    @classmethod
+    def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
+        """The data from which `validate` hides some, and the transform with which it fits the rest."""
+        return data, transform
+
+    @staticmethod
+    def transform(values: Tensor) -> Tensor:
+        return values
+
+    @staticmethod
+    def invert(values: Tensor) -> Tensor:
+        return values
+
+    def inputs(self, fitted: pd.Index | None) -> pd.Index | None:
+        """The features that new data are matched with."""
+        return fitted
+
+    def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        """New subjects' data, with the features of `inputs`, on the scale of the results."""
+        self.check(data)
+        return data
+
+    def accept_results(self, data: Observations) -> Observations:
+        """New subjects' data that are on the scale of the results already."""
+        return self.accept(data, None)
+
+    def _column(self, array: np.ndarray, like: Tensor, features: slice = EVERY) -> Tensor:
+        return torch.as_tensor(array[features], dtype=like.dtype, device=like.device)[:, None]
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Latent values. Gradients flow through it."""
+        return (self.transform(values) - self._column(self.centre, values)) / self._column(self.scale, values)
+
+    def working(self, data: Observations) -> Working:
+        return Working(self.forward(torch.from_numpy(data.usable()).T).T.numpy())
+
+    def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
+        """Observed values. It never falls as the latent value rises, so it maps quantiles to quantiles."""
+        centre, scale = (self._column(array, latent, features) for array in (self.centre, self.scale))
+        return self.invert(latent * scale + centre)
+
+    def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
+        """The expectation of `back` under a normal."""
+        return self.back(mean, features)
+
+    def curve(self, mean: Tensor, variance: Tensor | None, white: Tensor, features: slice = EVERY) -> Tensor:
+        """The expected value about a latent curve, which may be uncertain. `white` is the noise's variance."""
+        return self.expect(mean, white if variance is None else variance + white, features)
+
+    def complete(self, values: Tensor, of: str) -> Tensor:
+        """Finish a joint draw of all features."""
+        return values
+
+    def shares(self, values: Tensor) -> Tensor:
+        """Results as shares of their sample."""
+        raise InputError('compositions() needs a model that was fitted with transform="composition".')
+
+    @property
+    def units(self) -> np.ndarray:
+        """What one latent unit is worth in each feature, on the scale of `components`."""
+        return self.scale
+
+    def describe(self) -> str:
+        """For the summary: a few words, or none."""
+        return ""
+
+    def kinds(self) -> list[str]:
+        """How each feature is modelled."""
+        return ["normal"] * len(self.centre)
+
+    def sentence(self) -> str:
+        """For a methods paragraph."""
+        return ""
+
+    def advice(self) -> str:
+        """What to try if draws do not look like the data."""
+        return 'Try transform="auto", which follows each feature\'s distribution, or give bounds=.'
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Settings that JSON can hold, and arrays. A kind's fields are saved under their names, so those must stay."""
+        own = {item.name: getattr(self, item.name) for item in fields(self)}
+        arrays = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in own.items() if name not in arrays}, arrays
+
+    @classmethod
+    def unpack(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        own: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()}
+        return cls(**own, **arrays)  # type: ignore[arg-type]

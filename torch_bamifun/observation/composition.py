@@ -1,0 +1,136 @@
+"""Counts or shares of a sample. Results are shares that sum to one, with real zeros.
+
+Each feature's log share has normal scores of its own, below which it is absent. A sample has a detection limit, the
+least share that it could have shown, so a zero says only that the share is below that. The log of the limit is modelled
+as one more feature, which gives an imputed sample a limit too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..errors import InputError
+from . import choosing, monotone
+from .base import Request, Values, Working
+from .learned import Learned
+from .monotone import REACH, Shape
+from .samples import check_samples, filter_samples, is_counts
+
+ABSENT = -60.0  # stands for the logarithm of zero
+SLACK = 1e-6  # so that a share which equals its limit counts as detected
+
+
+def _as_shares(data: Observations, least_count: float | None) -> Observations:
+    """With each sample's limit: the least count over its depth or, if that is unknown, its least positive share."""
+    depth = data.values.sum(1)
+    shares = data.values / depth[:, None]
+    limit = shares.min(1, where=shares > 0, initial=1.0)
+    return replace(data, values=shares, limit=np.minimum(limit, least_count / depth) if least_count else limit)
+
+
+def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
+    """From the Kaplan-Meier estimate for values that are censored on the left. A zero's log is minus infinity."""
+    distinct, counts = np.unique(logs[np.isfinite(logs)].round(9), return_counts=True)
+    if not len(distinct):
+        return Shape(np.array([-REACH, 3.0, 3.0, REACH]), np.full(4, ABSENT), False, ABSENT, ABSENT)
+    at_risk = counts.cumsum() + np.sort(limits[np.isinf(logs)]).searchsorted(distinct + SLACK)
+    below = np.cumprod((1 - counts / (at_risk + 0.5))[::-1])[::-1]
+    shape = monotone.from_scores(distinct, below, np.append(below[1:], 1), np.zeros(len(distinct), bool))
+    latent, value = shape.latent.copy(), shape.value.copy()
+    value[-1] = min(value[-1], distinct[-1] + 2.0)
+    if np.isinf(logs).any():
+        start = min(float(scipy.special.ndtri(below[0])), latent[1])
+        latent = np.concatenate([[-REACH, start, start], latent[1:]])
+        value = np.concatenate([[ABSENT, ABSENT, distinct[0] - SLACK], value[1:]])
+    return Shape(latent, value, False, ABSENT, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Composition(Learned):
+    name, is_cellwise, curve_is_expected, absent, has_shares = "composition", False, False, 0.0, True
+
+    @classmethod
+    def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
+        data, notes = cls._samples(data, request.team.gather)
+        assert data.limit is not None
+        rows = np.random.default_rng(0).permutation(len(data.limit))[:20_000]
+        with np.errstate(divide="ignore"):
+            logs = np.concatenate(request.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
+        shapes = [_share_shape(column, logs[:, -1]) for column in logs.T[:-1]]
+        limit = choosing.normal_scores(logs[:, -1].round(9), False)
+        arrays = monotone.stack([*shapes, limit._replace(low=limit.value[1], high=limit.value[-2])])
+        count = logs.shape[1]
+        words, open_ends = ("share of a composition",) * (count - 1), np.tile([[-np.inf], [np.inf]], count)
+        own = cls(
+            np.zeros(count), np.ones(count), arrays["knots"], arrays["limits"], open_ends, words, notes=tuple(notes)
+        )
+        return own, data
+
+    @staticmethod
+    def _samples(data: Observations, gather: Any = lambda own: [own]) -> tuple[Observations, list[str]]:
+        if data.limit is not None:  # they are shares already
+            return data, []
+        check_samples(data, "composition")
+        data, notes = filter_samples(data, 0, 0)
+        counted = all(gather(is_counts(data.values)))
+        least = min(gather(float(data.values.min(where=data.values > 0, initial=np.inf))))
+        return _as_shares(data, least if counted else None), notes
+
+    @classmethod
+    def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
+        if hide == "cells":
+            raise InputError('A sample\'s other shares give a hidden one away. Hide "visits" or "blocks".')
+        return cls._samples(data)[0], transform
+
+    def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        return self._samples(data)[0]
+
+    def working(self, data: Observations) -> Working:
+        limit = np.log(_as_shares(data, None).limit if data.limit is None else data.limit)  # type: ignore[arg-type]
+        logs = np.where(data.values > 0, np.log(data.values.clip(1e-300)), limit[:, None] - 2 * SLACK)
+        lower, upper = np.empty((2, len(logs), logs.shape[1] + 1))
+        for feature, column in enumerate(np.c_[logs, limit].T):
+            lower[:, feature], upper[:, feature] = (
+                self.shape(feature)._replace(low=-np.inf, high=np.inf).interval(column)
+            )
+        zeros = np.c_[data.values == 0, np.zeros(len(logs), bool)]
+        middle = ((lower + upper) / 2).clip(-REACH / 2, REACH / 2)
+        lower, upper = np.where(zeros, -np.inf, middle), np.where(zeros, upper.clip(-REACH / 2, REACH), middle)
+        return Working(monotone.typical(lower, upper), lower, upper)
+
+    def forward(self, values: Tensor) -> Tensor:
+        shares = values / values.sum(-2, keepdim=True)
+        logs = torch.cat([(shares + 1e-6).log(), torch.zeros_like(shares[..., :1, :])], -2)
+        return super().forward(logs)
+
+    def complete(self, values: Tensor, of: str) -> Tensor:
+        logs, limit = values[..., :-1, :], values[..., -1:, :]
+        shares = logs.softmax(-2)
+        # Detection is judged before the shares are rescaled, as the data's were; the largest is always seen.
+        seen = (logs >= (limit - SLACK if of != "curve" else ABSENT + 1)) | (logs == logs.amax(-2, keepdim=True))
+        return shares * seen / (shares * seen).sum(-2, keepdim=True)
+
+    def shares(self, values: Tensor) -> Tensor:
+        return values
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.scale[:-1]
+
+    def describe(self) -> str:
+        return "transform composition"
+
+    def sentence(self) -> str:
+        return (
+            "Each feature's share was modelled as a monotone function of a latent normal value, and a zero as a share "
+            "below the detection limit that its sample's depth implies; imputed samples sum to one."
+        )
+
+    def advice(self) -> str:
+        return "Merge very rare features, or leave out very shallow samples."

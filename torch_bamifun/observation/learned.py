@@ -1,0 +1,207 @@
+"""A monotone function for each feature, chosen from the data before sampling: transform="auto", and bounds."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..data.scaling import centre_and_scale, summarise
+from ..errors import InputError, listing
+from ..numerics.team import Team
+from . import choosing, links, monotone
+from .base import EVERY, Request, Values, Working
+from .choosing import Column
+from .monotone import Shape
+
+CHOICES = (None, "auto", "log", "log1p", "logit", "ranks", "ordinal")  # for one feature
+LINKS: dict[str, type[links.Link]] = {kind.name: kind for kind in (links.Log, links.Log1p, links.Logit)}
+SAMPLED_VISITS = 20_000
+
+
+def columns(data: Observations, team: Team) -> list[Column]:
+    """Each feature in a fixed random sample of the subjects of every process."""
+    order = np.random.default_rng(0).permutation(len(data.subjects))
+    order = order[: np.searchsorted(np.diff(data.starts)[order].cumsum(), SAMPLED_VISITS) + 1]
+    rows, usable, own = (taken := data.rows(order).T)[taken >= 0], data.usable(), []
+    flags = np.zeros(usable.shape, np.int8) if data.flags is None else data.flags
+    for values, marks in zip(usable.T, flags.T, strict=True):
+        seen = ~np.isnan(values)
+        taken, every = rows[seen[rows]], values[seen]
+        taken = taken if len(taken) >= min(len(every), choosing.JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
+        levels = pd.unique(every)[: choosing.MOST_LEVELS + 1]
+        ends = every[[every.argmin(), every.argmax(), (every != every.round()).argmax()]] if len(every) else every
+        curve = data.subject[taken] * len(team.ranks) + team.rank
+        own.append(Column(values[taken], marks[taken], curve, data.time[taken], np.r_[levels, ends]))
+    return [Column(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*team.gather(own), strict=True)]
+
+
+def by_feature(given: Mapping[Any, Any], data: Observations, name: str, default: Any) -> list[Any]:
+    if data.features is None:
+        raise InputError(f"{name} names features, but these curves have none. Give one value for all.")
+    if unknown := [key for key in given if key not in data.features]:
+        raise InputError(f"{name} names {listing(unknown)}, but the features are {listing(data.features)}.")
+    return [given.get(feature, default) for feature in data.features]
+
+
+def _named(name: str | None, column: Column, low: float, high: float) -> tuple[Shape, list[str]]:
+    values = column.values
+    if name == "auto":
+        return choosing.choose(column, low, high)
+    if name == "ordinal":
+        if len(np.union1d(values, column.landmarks)) > choosing.MOST_LEVELS:
+            raise InputError(f'An "ordinal" feature can have {choosing.MOST_LEVELS} levels. Use "ranks" for more.')
+        return choosing.ordinal(column), ["ordinal"]
+    if name is None:
+        return choosing.identity(values)._replace(low=low, high=high), ["normal"]
+    if name == "ranks":
+        shape = choosing.normal_scores(values, bool((values == values.round()).all()))
+        return shape._replace(low=max(low, 0) if values.min() >= 0 else low, high=high), ["normal scores"]
+    shape = choosing.logit(values, 0, 1) if name == "logit" else choosing.power(values, 0, -1.0 * (name == "log1p"))
+    limits = {"low": max(low, 0), "high": min(high, 1) if name == "logit" else high}
+    return shape._replace(**limits), [f"normal as {LINKS[name].words}"]  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Learned(Values):
+    """`centre` and `scale` describe the observed values here. The functions lead to standardised latent values."""
+
+    name, is_linear, curve_is_expected = "auto", False, True
+
+    knots: np.ndarray  # (2, feature, knot): latent and observed values
+    limits: np.ndarray  # (3, feature): whether it is whole; its least and greatest value
+    declared: np.ndarray  # (2, feature): the user's bounds
+    words: tuple[str, ...]
+
+    @classmethod
+    def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
+        given = request.transform
+        names = (
+            by_feature(given, data, "transform", "auto") if isinstance(given, Mapping) else [given] * data.feature_count
+        )
+        for feature, name in enumerate(names):
+            if not isinstance(name, str | None) or name not in CHOICES:
+                raise InputError(f"A feature's transform must be one of {', '.join(map(repr, CHOICES))}, not {name!r}.")
+            if name in LINKS:
+                LINKS[name].check(data.with_features(np.arange(len(names)) == feature))
+        centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
+        chosen = [_named(*own) for own in zip(names, columns(data, request.team), *request.bounds, strict=True)]
+        words = []
+        for (_, own), low, high in zip(chosen, *request.bounds, strict=True):
+            words.append(
+                ", ".join(
+                    own + [f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf)
+                )
+            )
+        if set(words) == {"normal"}:
+            return Values(centre, scale), data
+        arrays = monotone.stack([shape for shape, _ in chosen])
+        return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, tuple(words)), data
+
+    def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        check_bounds(data, self.declared)
+        return data
+
+    def shape(self, feature: int) -> Shape:
+        whole, low, high = self.limits[:, feature]
+        return Shape(self.knots[0, feature], self.knots[1, feature], bool(whole), low, high)
+
+    def working(self, data: Observations) -> Working:
+        values = data.usable()
+        lower, upper = np.full((2, *values.shape), np.nan)
+        for feature, column in enumerate(values.T):
+            seen = ~np.isnan(column)
+            lower[seen, feature], upper[seen, feature] = self.shape(feature).interval(column[seen])
+        wide = upper - lower > monotone.NARROW
+        with np.errstate(invalid="ignore"):
+            middle = (lower + upper) / 2
+        middle[wide] = monotone.typical(lower[wide], upper[wide])
+        return (
+            Working(middle, np.where(wide, lower, middle), np.where(wide, upper, middle))
+            if wide.any()
+            else Working(middle)
+        )
+
+    def _by_feature(self, values: Tensor) -> Tensor:
+        return values.movedim(-2, 0).flatten(1)
+
+    def _as(self, flat: Tensor, like: Tensor) -> Tensor:
+        return flat.view(like.movedim(-2, 0).shape).movedim(0, -2)
+
+    def _tensors(self, like: Tensor, features: slice) -> tuple[Tensor, Tensor]:
+        knots, limits = (
+            torch.as_tensor(part[:, features], dtype=like.dtype, device=like.device)
+            for part in (self.knots, self.limits)
+        )
+        return knots.contiguous(), limits[..., None]
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Only its slope matters. Where a value is a heap or a level, that of the standardised value stands in."""
+        (latent, observed), _ = self._tensors(values, EVERY)
+        flat = self._by_feature(values)
+        found = monotone.interpolate(flat, observed, latent)
+        tied = (
+            torch.searchsorted(observed, flat.detach().contiguous(), right=True)
+            - torch.searchsorted(observed, flat.detach().contiguous())
+            > 1
+        )
+        return self._as(torch.where(tied, flat / self._column(self.scale, flat), found), values)
+
+    def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
+        (knots, values), (whole, low, high) = self._tensors(latent, features)
+        flat = self._by_feature(latent)
+        smooth = monotone.interpolate(flat, knots, values)
+        found = torch.where(whole > 0, smooth.round() + 0.0, smooth).clamp(low, high)
+        if latent.requires_grad:  # steps have no slope, so they pass on that of a line
+            steps = (whole > 0) | ((values.diff() * knots.diff()).amax(1, keepdim=True) == 0)
+            found = found + steps * self._column(self.scale, flat, features) * (flat - flat.detach())
+        return self._as(found, latent)
+
+    @cached_property
+    def _expectations(self) -> Tensor:
+        """Standardised."""
+        with torch.inference_mode(False):
+            table = monotone.expectations(self.back, len(self.centre))
+            return (table - self._column(self.centre, table)[:, None]) / self._column(self.scale, table)[:, None]
+
+    def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
+        table = self._expectations[features].to(mean)
+        found = self._as(
+            monotone.look_up(table, self._by_feature(mean), self._by_feature(variance.expand_as(mean))), mean
+        )
+        _, low, high = self._tensors(mean, features)[1]
+        return Values.back(self, found, features).clamp(low, high)
+
+    def describe(self) -> str:
+        counts = Counter(self.words).most_common()
+        if len(self.words) == 1:
+            return f"values {self.words[0]}".replace(", ", " + ")
+        shown = [f"{count} {words.replace(', ', ' + ')}" for words, count in counts[:3]]
+        return "features " + " / ".join(shown + [f"{sum(count for _, count in counts[3:])} other"] * (len(counts) > 3))
+
+    def kinds(self) -> list[str]:
+        return list(self.words)
+
+    def sentence(self) -> str:
+        return (
+            "Each value was modelled as a monotone function of a latent normal value, chosen for each feature before "
+            "sampling; a tied or bounded value fixed only an interval for its latent value."
+        )
+
+    def advice(self) -> str:
+        return 'Give bounds=, or choose that feature\'s transform yourself, such as "ranks".'
+
+
+def check_bounds(data: Observations, bounds: np.ndarray) -> None:
+    if (outside := (data.values < bounds[0]) | (data.values > bounds[1])).any():
+        low, high = bounds[:, np.argwhere(outside)[0, 1]]
+        raise InputError(
+            f"The value of {data.describe(outside)} is {data.values[outside][0]:g}, outside the bounds {low:g} to "
+            f"{high:g}. Correct it, set it to NaN if it stands for a missing value, or widen the bounds."
+        )

@@ -1,0 +1,117 @@
+"""Centred log-ratios. They are made once, and are the scale of the results."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..data.observations import Observations, pack_labels, unpack_labels
+from ..errors import DataWarning, InputError
+from ..settings import CLR
+from .base import Request, Values
+from .samples import check_samples, filter_samples, is_counts
+
+
+def _log_ratios(data: Observations, pseudocount: float) -> Observations:
+    logs = np.log(data.values + pseudocount)
+    return replace(data, values=logs - logs.mean(1, keepdims=True))
+
+
+def _convert(data: Observations, transform: Any) -> tuple[Observations, CLR, list[str], float]:
+    """Also the settings that were used, sentences on what was done, and the median total of a sample."""
+    settings = transform if isinstance(transform, CLR) else CLR()
+    check_samples(data, "clr")
+    data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth)
+    values = data.values
+    pseudocount = settings.pseudocount or (0.5 if is_counts(values) else float(values[values > 0].min()) / 2)
+    notes.append(f"Took centred log-ratios after adding {pseudocount:g} to every value.")
+    depth = float(np.median(values.sum(1)))
+    return _log_ratios(data, pseudocount), replace(settings, pseudocount=pseudocount), notes, depth
+
+
+@dataclass(frozen=True, eq=False)
+class LogRatios(Values):
+    name, absent, has_shares = "clr", 0.0, True  # a feature table leaves out what it never detected
+
+    settings: CLR
+    given: pd.Index  # the features before the prevalence filter
+    depth: float | None  # the median total of a sample; the first format did not record it
+
+    @classmethod
+    def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
+        own = request.transform if isinstance(request.transform, CLR) else CLR()
+        if request.team.distributed and (own.min_prevalence or own.pseudocount is None):
+            raise InputError("Each process sees only its own samples, so use CLR(min_prevalence=0, pseudocount=...).")
+        ratios, settings, notes, depth = _convert(data, own)
+        plain = Values.prepare(ratios, request)[0]
+        return cls(plain.centre, plain.scale, settings, pd.Index(data.features), depth, notes=tuple(notes)), ratios
+
+    @classmethod
+    def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
+        if hide == "cells":
+            raise InputError('A sample\'s other log-ratios give a hidden one away. Hide "visits" or "blocks".')
+        return _convert(data, transform)[0], None
+
+    def inputs(self, fitted: pd.Index | None) -> pd.Index:
+        return self.given
+
+    def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        check_samples(data, "clr")
+        data = filter_samples(data.with_features(self.given.isin(pd.Index(fitted))), 0, 0)[0]
+        pseudocount, totals = self.settings.pseudocount or 0.5, data.values.sum(1)
+        # The pseudocount means something only in the units that were fitted.
+        had_counts = pseudocount >= 0.5 if self.depth is None else self.depth > 101
+        if had_counts and totals.max() <= 101 and not is_counts(data.values):
+            raise InputError(
+                "The model was fitted on counts, but these values are shares, which its pseudocount would swamp. "
+                "Give the counts, or multiply each sample by its depth."
+            )
+        if not had_counts and self.depth is not None and not 0.1 < np.median(totals) / self.depth < 10:
+            raise InputError(
+                f"The model was fitted on samples that sum to about {self.depth:.3g}, but these sum to about "
+                f"{np.median(totals):.3g}. Divide each sample so that the totals agree."
+            )
+        return _log_ratios(data, pseudocount)
+
+    def accept_results(self, data: Observations) -> Observations:
+        return data
+
+    def complete(self, values: Tensor, of: str) -> Tensor:
+        return values - values.mean(-2, keepdim=True)
+
+    def shares(self, values: Tensor) -> Tensor:
+        warnings.warn(
+            "Shares made from log-ratios have no zeros, so richness and diversity from them are biased. For those, fit "
+            'with transform="composition".',
+            DataWarning,
+            stacklevel=4,
+        )
+        return values.softmax(-2)
+
+    def describe(self) -> str:
+        return "transform clr"
+
+    def kinds(self) -> list[str]:
+        return ["centred log-ratios"] * len(self.centre)
+
+    def sentence(self) -> str:
+        return (
+            f"Features present in at least {self.settings.min_prevalence:.0%} of samples were kept, and were modelled "
+            f"as centred log-ratios after adding {self.settings.pseudocount:g} to every value."
+        )
+
+    def advice(self) -> str:
+        return 'Try transform="composition", which keeps zeros.'
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        own, arrays = super().pack()
+        return own | {"settings": asdict(self.settings), "given": pack_labels(self.given)}, arrays
+
+    @classmethod
+    def unpack(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        own = {"settings": CLR(**settings["settings"]), "given": unpack_labels(settings["given"])}
+        return super().unpack({**settings, **own}, arrays)

@@ -1,0 +1,120 @@
+"""Piecewise linear functions from a latent value to an observed one. A flat piece is a heap of tied values."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+REACH = 8.0  # latent units that the knots span on either side; beyond, the last piece goes on
+SPACING = 0.25  # between the knots of normal scores
+NARROW = 0.2  # a value whose latent interval is narrower counts as known exactly, and its draws are rounded
+STEP, DEVIATIONS, LARGEST_DEVIATION = 1 / 16, 24, 4.0  # of the table of expectations
+
+
+class Shape(NamedTuple):
+    """One feature's function: interpolate, then round if it is whole, then keep within its bounds."""
+
+    latent: np.ndarray  # (knot,)
+    value: np.ndarray
+    whole: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+
+    def _crossing(self, values: np.ndarray, side: str) -> np.ndarray:
+        """Where the function first reaches the values (left), or last has them (right)."""
+        right = np.searchsorted(self.value, values, side).clip(1, len(self.value) - 1)  # type: ignore[call-overload]
+        rise = self.value[right] - self.value[right - 1]
+        share = np.divide(values - self.value[right - 1], rise, out=np.full_like(values, 0.5), where=rise > 0)
+        return self.latent[right - 1] + share * (self.latent[right] - self.latent[right - 1])
+
+    def interval(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The latent values that give each of these. One beyond a bound counts as on it."""
+        values, half = values.clip(self.low, self.high), 0.5 * self.whole
+        lower = np.where(values - half <= self.low, -np.inf, self._crossing(values - half, "left"))
+        return lower, np.where(values + half >= self.high, np.inf, self._crossing(values + half, "right"))
+
+
+def typical(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A point in each interval: the median of a standard normal in it, where floats can tell it."""
+    middle = scipy.special.ndtri((scipy.special.ndtr(lower) + scipy.special.ndtr(upper)) / 2)
+    return np.where(lower < upper, middle.clip(-REACH, REACH), lower).clip(lower, upper)
+
+
+def from_function(
+    forward: Callable[[np.ndarray], np.ndarray], inverse: Callable[[np.ndarray], np.ndarray], values: np.ndarray
+) -> Shape:
+    """The function under which forward(values), standardised, are the latent values."""
+    transformed = forward(values)
+    centre, scale = transformed.mean(), transformed.std() or 1.0
+    ends = (np.array([transformed.min(), transformed.max()]) - centre) / scale
+    latent = np.linspace(min(ends[0] - 2, -5), max(ends[1] + 2, 5), 97)
+    return Shape(latent, inverse(centre + scale * latent))
+
+
+def from_levels(levels: np.ndarray, counts: np.ndarray) -> Shape:
+    """Steps, which give each level its share of a standard normal."""
+    cuts = scipy.special.ndtri(counts.cumsum()[:-1] / counts.sum())
+    latent = np.concatenate([[-REACH], cuts.repeat(2), [REACH]])
+    return Shape(latent, levels.repeat(2), False, levels[0], levels[-1])
+
+
+def from_scores(distinct: np.ndarray, below: np.ndarray, above: np.ndarray, heaps: np.ndarray) -> Shape:
+    """Normal scores, from the probabilities of less than and of at most each distinct value. Heaps stay flat.
+
+    The other knots are thinned, so that the function is smooth, and the tails go on at the slope of their last unit.
+    """
+    scores = scipy.special.ndtri(np.stack([below, (below + above) / 2, above]).clip(1e-9, 1 - 1e-9))
+    kept = np.diff(np.floor(scores[1] / SPACING), prepend=-np.inf) > 0
+    kept[-1] = True
+    kept |= np.convolve(heaps, np.ones(3))[1:-1] > 0  # so that no draw falls in the empty stretch beside a heap
+    chosen = np.stack([heaps, kept & ~heaps, heaps]).T
+    latent, value = scores.T[chosen], np.broadcast_to(distinct[:, None], chosen.shape)[chosen]
+    if len(latent) < 2:
+        return Shape(np.array([-REACH, REACH]), value.repeat(2))
+    slopes = [abs(value[end] - np.interp(latent[end] + inward, latent, value)) for end, inward in ((0, 1), (-1, -1))]
+    tails = value[0] - slopes[0] * (latent[0] + REACH), value[-1] + slopes[1] * (REACH - latent[-1])
+    return Shape(np.concatenate([[-REACH], latent, [REACH]]), np.concatenate([tails[:1], value, tails[1:]]))
+
+
+def stack(shapes: Sequence[Shape]) -> dict[str, np.ndarray]:
+    """Arrays with a row for each feature. Further knots along its last piece make all rows equally long."""
+    size, knots = max(len(shape.latent) for shape in shapes), []
+    for shape in shapes:
+        own, more = np.stack(shape[:2]), np.arange(1, size - len(shape.latent) + 1)
+        knots.append(np.hstack([own, own[:, -1:] + (own[:, -1:] - own[:, -2:-1]) * more]))
+    return {"knots": np.stack(knots, 1), "limits": np.array([shape[2:] for shape in shapes], float).T}
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """`x` is (feature, point) and the others (feature, knot). The end pieces go on."""
+    left = torch.searchsorted(knots, x.detach().contiguous()).sub_(1).clamp_(0, knots.shape[1] - 2)
+    runs = knots.diff()
+    slopes = torch.where(runs > 0, values.diff() / runs, 0)
+    return values.gather(1, left) + slopes.gather(1, left) * (x - knots.gather(1, left))
+
+
+def expectations(function: Callable[[Tensor], Tensor], features: int) -> Tensor:
+    """E function(m + s e), for e standard normal: (feature, deviation s, mean m), on the grid that `look_up` takes."""
+    half, fine = int(REACH / STEP), int((REACH + 4 * LARGEST_DEVIATION) / STEP)
+    points = torch.arange(-fine, fine + 1, dtype=torch.float64, device="cpu") * STEP
+    inner = (torch.arange(8, dtype=torch.float64, device="cpu") - 3.5) * (STEP / 8)
+    averages = function((points[:, None] + inner).flatten().expand(features, -1)).unflatten(1, (-1, 8)).mean(2)
+    deviations = torch.linspace(0, 1, DEVIATIONS, dtype=torch.float64, device="cpu").square() * LARGEST_DEVIATION
+    # The averages over each step have been smoothed a little already.
+    weights = (-0.5 * points.square() / (deviations[:, None].square() - STEP**2 / 12).clamp_min(1e-9)).softmax(1)
+    size = 4 * fine + 4
+    spectrum = torch.fft.rfft(averages, size)[:, None] * torch.fft.rfft(weights, size)
+    return torch.fft.irfft(spectrum, size)[..., 2 * fine - half : 2 * fine + half + 1].contiguous()
+
+
+def look_up(table: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """From `expectations`, at (feature, point). Beyond the table's means it goes on at its last slope."""
+    inside = mean.clamp(-REACH, REACH)
+    height = (variance.clamp_min(1e-12).sqrt().sqrt() * (2 / LARGEST_DEVIATION**0.5)).sub(1)
+    places = torch.stack([inside / REACH, height], -1)[:, None]
+    found = torch.nn.functional.grid_sample(table[:, None], places, padding_mode="border", align_corners=True)[:, 0, 0]
+    slopes = (table[:, 0, [1, -1]] - table[:, 0, [0, -2]]) / STEP
+    return found + (mean - inside) * torch.where(mean < 0, slopes[:, :1], slopes[:, 1:])

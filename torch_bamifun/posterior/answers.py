@@ -1,0 +1,117 @@
+"""A block of subjects' answers on the scale of the results: (..., subject, feature, time), in float64 on the host."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.observations import AT_MOST, Observations
+from ..models.fit import Fit
+from .model import Model
+from .summaries import Summariser
+
+BAND_DRAWS = 600
+JOINT_DRAWS = 400  # for the summaries of values that depend on each other
+
+
+def _host(values: Tensor) -> Tensor:
+    return values.cpu().double()
+
+
+def _quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
+    """Along the first axis, placed so that a further draw falls below each with that probability."""
+    return torch.from_numpy(np.quantile(draws.numpy(), probabilities, 0, method="weibull"))
+
+
+class Answers:
+    def __init__(self, model: Model, data: Observations, fit: Fit, subjects: np.ndarray) -> None:
+        self.model, self.values, self.data, self.fit, self.subjects = (
+            model,
+            model.observation.values,
+            data,
+            fit,
+            subjects,
+        )
+        self.latent = Summariser(fit, (model.seed,), subjects)
+
+    def _back(self, latent: Tensor, of: str) -> Tensor:
+        if of == "curve" and self.values.curve_is_expected:
+            return self.values.curve(_host(latent), None, _host(self.latent.white_variance()))
+        return self.values.back(_host(latent))
+
+    def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
+        """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
+        if of == "curve":
+            return results
+        data, rows = self.data, self.data.rows(self.subjects)
+        rows = rows[rows >= 0]
+        row, feature = np.nonzero(data.censored(rows) & (data.column[rows] >= 0)[:, None])
+        if len(row := rows[row]):
+            assert data.flags is not None
+            drawn = _host(self.fit.latent(row, feature))
+            for own in np.unique(feature):
+                drawn[:, feature == own] = self.values.back(drawn[:, None, feature == own], slice(own, own + 1))[:, 0]
+            limit, below = (
+                torch.from_numpy(data.values[row, feature]),
+                torch.from_numpy(data.flags[row, feature] == AT_MOST),
+            )
+            drawn = torch.where(below, drawn.minimum(limit), drawn.maximum(limit))  # against rounding
+            results[..., np.searchsorted(self.subjects, data.subject[row]), feature, data.column[row]] = summarise(
+                drawn
+            )
+        observed = torch.from_numpy(data.dense(self.subjects))
+        return torch.where(observed.isnan(), results, observed)
+
+    def replicates(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
+        """Joint draws of every cell, the observed ones too."""
+        return self.values.complete(self._back(self.latent.draws(index, of, stream), of), of)
+
+    def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
+        return self._as_given(self.replicates(index, of, stream), of, lambda drawn: drawn[index])
+
+    def _many(self, of: str) -> Tensor:
+        pieces = np.array_split(self.fit.spread(JOINT_DRAWS), 8)
+        return torch.cat([self.replicates(index, of, (6, number)).float() for number, index in enumerate(pieces)])
+
+    def _mean(self, of: str) -> Tensor:
+        values = self.values
+        if not values.is_cellwise:
+            return self._many(of).mean(0, dtype=torch.float64)
+        if values.is_linear:
+            return values.back(_host(self.latent.mean(of)))
+        if self.model.format_fitted == 1 or not (of == "curve" or self.model.observation.has_mean):
+            return values.expect(_host(self.latent.mean(of)), _host(self.latent.central_variance(of)))
+
+        def expect(means: Tensor, variances: Tensor, white: Callable[[], Tensor], features: slice) -> Tensor:
+            means, variances = _host(means), _host(variances)
+            if of == "curve" and values.curve_is_expected:
+                return values.curve(means, variances, _host(white()), features)
+            return values.expect(means, variances, features)
+
+        return self.latent.expectation(of, expect)
+
+    def mean(self, of: str) -> Tensor:
+        return self._as_given(self._mean(of), of, lambda drawn: drawn.mean(0))
+
+    def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
+        if self.values.is_cellwise:
+            found = self._back(self.latent.quantiles(probabilities, of), of)
+        else:
+            found = _quantiles(self._many(of), probabilities).double()
+        return self._as_given(found, of, lambda drawn: _quantiles(drawn, probabilities))
+
+    def band(self, level: float, of: str) -> Tensor:
+        """Centre plus or minus a multiple of the standard deviation, one multiple for each curve.
+
+        Half of the draws give the centre and deviation and the others the multiple, so neither flatters the other.
+        """
+        index, cellwise = self.fit.spread(BAND_DRAWS // 2), self.values.is_cellwise
+        first, second = ((self.latent.draws if cellwise else self.replicates)(index, of, [stream]) for stream in (1, 2))
+        included = torch.as_tensor(np.isnan(self.data.dense(self.subjects)) | (of == "curve"), device=first.device)
+        centre, deviation = first.mean(0), first.std(0).clamp_min(1e-12)
+        largest = ((second - centre).abs() / deviation * included).amax(-1, keepdim=True)
+        half = torch.quantile(largest, level, 0, interpolation="higher") * deviation
+        ends = torch.stack([centre - half, centre + half])
+        ends = self._back(ends, of) if cellwise else ends.clamp(0, 1)
+        return self._as_given(ends, of, lambda drawn: torch.stack(drawn.aminmax(dim=0)))

@@ -1,0 +1,78 @@
+"""A zip of one JSON header and NumPy arrays, with no pickle, written whole or not at all."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+
+VERSION = 2
+PathLike = str | os.PathLike[str]
+
+
+def group(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A temporary name beside `path`, which replaces it only if the block succeeds."""
+    target = Path(path)
+    if not target.parent.is_dir() or target.is_dir():
+        raise InputError(f"Cannot write {target}: give a file name in a folder that exists.")
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    text = json.dumps(
+        {"format": f"torch_bamifun {kind}", "version": VERSION, **header}, indent=1, default=lambda x: x.item()
+    )
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr("header.json", text)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
+
+
+def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    foreign = InputError(f"{path} is not a torch_bamifun {kind}. Give a file that torch_bamifun saved as one.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if "header.json" not in archive.namelist():
+                raise foreign
+            if sum(member.file_size for member in archive.infolist()) > 50 * Path(path).stat().st_size + 10**7:
+                raise foreign  # ours are stored uncompressed
+            header = json.loads(archive.read("header.json"))
+            if not isinstance(header, dict) or header.get("format") != f"torch_bamifun {kind}":
+                raise foreign
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"{path} has format version {header['version']}, and this torch_bamifun reads up to {VERSION}. "
+                    "Upgrade torch_bamifun."
+                )
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            return header, {n[:-4]: np.lib.format.read_array(archive.open(n), allow_pickle=False) for n in names}
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, KeyError, TypeError, MemoryError) as error:
+        with open(path, "rb") as file:
+            if file.read(2) != b"PK":
+                raise foreign from None
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None

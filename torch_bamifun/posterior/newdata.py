@@ -1,0 +1,63 @@
+"""Checking new subjects and new times against a fitted model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data import inputs
+from ..data.observations import Observations
+from ..errors import InputError, listing
+from .model import Model
+
+
+def check_times(data: Observations, model: Model, clock: str) -> None:
+    if data.clock != clock:
+        raise InputError(f"The model was fitted on times that are {clock}s, but these are {data.clock}s.")
+    scaling = model.time_scale
+    times = np.concatenate([data.time, data.grid])
+    slack = 1e-6 * scaling.span  # float32 times do not hit the ends exactly
+    outside = (times < scaling.first - slack) | (times > scaling.last + slack)
+    if outside.any() and not scaling.period:
+        time, first, last = data.on_grid(np.array([times[outside][0], scaling.first, scaling.last])).time_labels()
+        raise InputError(
+            f"Time {time} is outside the fitted range, {first} to {last}, where the model knows nothing. "
+            "Leave it out, or refit with data that reach it."
+        )
+
+
+def _align(data: Observations, known: pd.Index | None, named: bool, fill: float) -> Observations:
+    """The model's features, in the model's order."""
+    if known is None or data.features is None:
+        if data.feature_count != (1 if known is None else len(known)):
+            wanted = "curves with no feature axis" if known is None else f"the features {listing(known)}"
+            raise InputError(f"The model was fitted on {wanted}, and the new data must have the same form.")
+        return replace(data, features=known)
+    if not named:
+        if data.feature_count != len(known):
+            raise InputError(
+                f"The array has {data.feature_count} features and the model {len(known)}. Give all of them in the "
+                "model's order, NaN where absent, or use a table, whose features are matched by name."
+            )
+        return replace(data, features=known)
+    place = known.get_indexer(data.features)
+    if (place < 0).any():
+        raise InputError(
+            f"The model does not know the features {listing(data.features[place < 0])}. It has {listing(known)}. "
+            "Remove them, or refit."
+        )
+    return data.among(known, fill)
+
+
+def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, model: Model) -> Observations:
+    named = isinstance(new_data, pd.DataFrame | Observations) or inputs.is_xarray(new_data)
+    if time is None and not named:
+        if np.shape(new_data)[-1:] != fitted.grid.shape:
+            raise InputError(f"The new data's last axis is not the {len(fitted.grid)} fitted times long. Pass time=.")
+        data = replace(inputs.observe(new_data, fitted.grid, censored), clock=fitted.clock)
+    else:
+        data = inputs.observe(new_data, time, censored)
+    check_times(data, model, fitted.clock)
+    values = model.observation.values
+    return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)

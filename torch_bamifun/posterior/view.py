@@ -1,0 +1,132 @@
+"""A posterior as the rest of the package sees it. Results are NumPy arrays, (..., subject, feature, time)."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..errors import DataWarning, InputError, NumericalError
+from ..models.fit import Fit
+from ..numerics.devices import check_memory
+from ..numerics.team import Team
+from ..settings import check_count
+from .answers import Answers
+from .model import Model
+from .output import Output, long_table
+from .summaries import subject_blocks
+
+STREAM = "Go through posterior.blocks(), which yields the same answers a block of subjects at a time."
+
+
+@dataclass(frozen=True)
+class View:
+    model: Model
+    data: Observations  # on the scale of the results
+    covariates: np.ndarray  # (subject, column): coded, but not standardised
+    fit: Fit
+    output: Output
+    chosen: Sequence[np.ndarray] | None = None  # runs of consecutive subjects, if it is not of all
+
+    @cached_property
+    def groups(self) -> Sequence[np.ndarray]:
+        return self.chosen or (subject_blocks(self.fit) if len(self.data.subjects) else [])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Its subjects' positions in the data."""
+        return np.concatenate([np.arange(0), *self.groups])
+
+    @property
+    def subjects(self) -> pd.Index:
+        return self.data.subjects[self.rows]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *self.data.shape[1:])
+
+    def check_subjects(self) -> None:
+        if not self.groups:
+            raise InputError("This model was saved without its subjects. Use predict(new_data) with it.")
+
+    def check_whole(self, what: str) -> None:
+        if self.chosen:
+            raise InputError(f"{what} needs the whole posterior, not one of its blocks.")
+
+    def answers(self, subjects: np.ndarray) -> Answers:
+        return Answers(self.model, self.data, self.fit, subjects)
+
+    def observed(self) -> np.ndarray:
+        """NaN where missing or censored."""
+        return self.data.dense(self.rows)
+
+    def collect(self, what: str, copies: int, compute: Callable[[Answers], Tensor]) -> np.ndarray:
+        """Fill (copies, subject, feature, time) block by block."""
+        self.check_subjects()
+        check_memory(what, copies * float(np.prod(self.shape, dtype=float)), 16, STREAM)
+        result = np.empty((copies, len(self.rows), self.data.feature_count, len(self.data.grid)))
+
+        def fill(subjects: np.ndarray) -> None:
+            start, values = subjects[0] - self.rows[0], compute(self.answers(subjects))
+            if not bool(values.isfinite().all()):
+                raise NumericalError(f"{what} is not finite. Refit with dtype=torch.float64, or use a transform.")
+            result[:, start : start + len(subjects)] = values.numpy()
+
+        with torch.inference_mode(), (team := Team()).working(self.fit.design.device, self.fit.design.dtype):
+            team.map(fill, self.groups)
+        return result
+
+    def mean(self, of: str = "value") -> np.ndarray:
+        if of == "value" and not self.model.observation.has_mean:
+            warnings.warn(
+                "Under a logarithm with Student noise a missing value has no mean, since its tail is too heavy. "
+                "This is the mean that normal noise of the same central spread would give. Prefer median().",
+                DataWarning,
+                stacklevel=3,
+            )
+        return self.collect("mean()", 1, lambda answers: answers.mean(of))[0]
+
+    def median(self, of: str = "value") -> np.ndarray:
+        return self.collect("median()", 1, lambda answers: answers.quantiles([0.5], of))[0]
+
+    def interval(self, level: float, of: str = "value", simultaneous: bool = False) -> np.ndarray:
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        return self.collect(
+            "interval()", 2, lambda own: own.band(level, of) if simultaneous else own.quantiles(ends, of)
+        )
+
+    def imputations(self, count: int, of: str = "value") -> np.ndarray:
+        index = self.fit.spread(check_count("The number of imputations", count))
+        return self.collect(f"imputations({count})", count, lambda answers: answers.draws(index, of))
+
+    def table(self, level: float) -> pd.DataFrame:
+        check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)
+        (lower, upper), observed = self.interval(level), ~np.isnan(self.observed())
+        return long_table(self.subjects, self.data, observed=observed, mean=self.mean(), lower=lower, upper=upper)
+
+    def blocks(self) -> Iterator["View"]:
+        self.check_subjects()
+        return (replace(self, chosen=self.groups[start : start + 8]) for start in range(0, len(self.groups), 8))
+
+    def part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "View":
+        """Consecutive subjects, on another grid if the method can answer off its own."""
+        data, fit = self.data, self.fit
+        if grid is not None and fit.predicts:
+            data = data.on_grid(grid)
+            standard = replace(fit.design.data, grid=self.model.time_scale(grid), column=data.column)
+            fit = replace(fit, design=replace(fit.design, data=standard))
+        return replace(self, data=data, fit=fit, output=Output(), chosen=[subjects])
+
+    def without_subjects(self) -> "View":
+        if not self.fit.predicts:
+            raise InputError('Only method="hierarchical" can predict, so only it can be saved without its subjects.')
+        observation = self.model.observation
+        observation = replace(observation, values=replace(observation.values, notes=()))  # notes can name samples
+        data = replace(self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None)
+        model = replace(self.model, observation=observation)
+        return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

@@ -87,6 +87,8 @@ class Imputer(torch.nn.Module):
         fit, model = view_of(posterior).fit, view_of(posterior).model
         if not isinstance(fit, HierarchicalFit):
             raise InputError(f'method="{model.method}" cannot impute new subjects. Fit with method="hierarchical".')
+        if model.changing_coding:
+            raise InputError("A batch cannot hold covariates that change over time. Use predict, or fit without them.")
         self._shape, self._basis, self._core = posterior.shape[1:], model.basis, posterior.rank
         self._observation, self._terms = model.observation, fit.design.terms
         shared = fit.select(fit.spread(min(check_count("draws", draws), fit.count))).shared

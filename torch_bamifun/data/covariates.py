@@ -1,6 +1,7 @@
 """A row of covariates for each subject: matching by id, coding of categories, standardisation."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,11 @@ import pandas as pd
 import torch
 
 from ..errors import DataWarning, InputError, listing
-from .inputs import label_order, to_numpy
+from .inputs import label_order, to_numpy, to_times
+from .observations import Observations
 
-MAX_COLUMNS = 20
+MAX_COLUMNS, MAX_LEVELS = 200, 400  # the second for random effects, in all
+MOST_FIXED_LEVELS = 8
 
 
 def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
@@ -52,14 +55,60 @@ def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
     return table.iloc[place].reset_index(drop=True)
 
 
+def split_changing(
+    given: Any, data: Observations, known: Sequence[str] = ()
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """A row for each subject; and, from a table with a row for each subject and time, the columns that change.
+
+    Those come sorted, with gaps filled from the value before, and are indexed by (subject's position, time).
+    The `known` columns count as changing in any case.
+    """
+    if given is None:
+        return pd.DataFrame(index=range(len(data.subjects))), None
+    table = given.reset_index() if isinstance(given, pd.DataFrame) and "subject" in given.index.names else given
+    if not (
+        isinstance(table, pd.DataFrame)
+        and {"subject", "time"} <= set(table)
+        and (known or table["subject"].duplicated().any())
+    ):
+        return by_subject(given, data.subjects, "covariates"), None
+    time, clock = to_times(table["time"])
+    if clock != data.clock or not np.isfinite(time).all() or table.duplicated(["subject", "time"]).any():
+        raise InputError(
+            f"covariates needs at most one row for each subject and time, and times that are {data.clock}s."
+        )
+    table = table.drop(columns="time").set_index(pd.Index(time)).sort_index(kind="stable")
+    groups = table.groupby("subject")
+    moving = [name for name, count in groups.nunique().max().items() if count > 1 or str(name) in known]
+    steady = by_subject(groups.first().drop(columns=moving), data.subjects, "covariates")
+    if not moving:
+        return steady, None
+    place = data.subjects.get_indexer(pd.Index(table["subject"]))
+    changing = table[moving].set_index([place, table.index])[place >= 0].sort_index()
+    changing = changing.groupby(level=0).ffill().groupby(level=0).bfill()
+    if (gaps := changing.isna().any(axis=1)).any():
+        raise InputError(
+            f"The subject {str(data.subjects[gaps.idxmax()[0]])!r} has no value of a covariate that changes "
+            f"({listing(moving)}). Give at least one."
+        )
+    return steady, changing
+
+
+def as_changing(table: pd.DataFrame, coding: "Coding", data: Observations) -> Observations:
+    """The changing covariates of `split_changing`, coded, as visits of their own."""
+    subject, time = (table.index.get_level_values(level).to_numpy() for level in range(2))
+    return Observations(coding.encode(table), subject, time, 0 * subject - 1, data.grid, data.subjects, None)
+
+
 @dataclass(frozen=True)
 class Coding:
     """How a table becomes numbers. A categorical column gets an indicator for each level but its first."""
 
     levels: dict[str, list[str] | None]  # None for a numeric column
+    random: tuple[str, ...] = ()  # groupings with many levels, each of which has an indicator
 
     @classmethod
-    def learn(cls, table: pd.DataFrame) -> "Coding":
+    def learn(cls, table: pd.DataFrame, with_random: bool = False) -> "Coding":
         levels: dict[str, list[str] | None] = {}
         for name, column in table.items():
             distinct = pd.Index(column.dropna().unique())
@@ -71,20 +120,42 @@ class Coding:
             numeric = kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
             ordered = distinct.sort_values() if kind == "categorical" else distinct[label_order(distinct)]
             levels[str(name)] = None if numeric else [str(level) for level in ordered]
-        coding = cls(levels)
-        if len(coding.names) > MAX_COLUMNS:
-            widest = max(levels, key=lambda name: len(levels[name] or ()))
-            hint = f" {widest!r} has {len(levels[widest] or ())} levels: is it an id?" if levels[widest] else ""
-            raise InputError(f"The covariates make {len(coding.names)} columns; the limit is {MAX_COLUMNS}.{hint}")
+        many = [name for name, own in levels.items() if own and len(own) > MOST_FIXED_LEVELS]
+        coding = cls(levels, tuple(many) if with_random else ())
+        for name in many:
+            if len(levels[name] or ()) > max(20, 0.8 * table.rename(columns=str)[name].count()):
+                raise InputError(
+                    f"The covariate {name!r} has {len(levels[name] or ())} levels: is it an id? Remove it."
+                )
+        fixed = sum(role in ("number", "indicator") for role in coding.roles())
+        if fixed > MAX_COLUMNS or len(coding.names) - fixed > MAX_LEVELS:
+            raise InputError(
+                f"The covariates make {fixed} columns and {len(coding.names) - fixed} levels of groupings; the limits "
+                f"are {MAX_COLUMNS} and {MAX_LEVELS}. Remove or merge some."
+            )
         return coding
+
+    def _indicated(self, name: str) -> list[str]:
+        return (self.levels[name] or [])[name not in self.random :]
 
     @property
     def names(self) -> list[str]:
         return [
             label
             for name, levels in self.levels.items()
-            for label in ([name] if levels is None else [f"{name}[{level}]" for level in levels[1:]])
+            for label in ([name] if levels is None else [f"{name}[{level}]" for level in self._indicated(name)])
         ]
+
+    def roles(self, coded: np.ndarray | None = None) -> tuple[str, ...]:
+        """Of each column: "number", "indicator", or "level of NAME". A number with two values is an indicator."""
+        roles = []
+        for name, levels in self.levels.items():
+            role = f"level of {name}" if name in self.random else "indicator"
+            roles += ["number"] if levels is None else [role] * len(self._indicated(name))
+        counts = [0] * len(roles) if coded is None else pd.DataFrame(coded).nunique()
+        return tuple(
+            "indicator" if (own, count) == ("number", 2) else own for own, count in zip(roles, counts, strict=True)
+        )
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """(subject, column), NaN in a gap. A column that the table lacks is all gaps."""
@@ -101,9 +172,11 @@ class Coding:
                 continue
             present = column.notna().to_numpy()
             texts = np.array([str(value) for value in column])
+            if name in self.random:  # a new level is like an unknown one of those that were fitted
+                present = present & np.isin(texts, levels)
             if new := sorted(set(texts[present]) - set(levels)):
                 raise InputError(f"The covariate {name!r} has the new levels {listing(new)}. It had {listing(levels)}.")
-            columns.append(np.where(present[:, None], texts[:, None] == np.array(levels[1:]), np.nan))
+            columns.append(np.where(present[:, None], texts[:, None] == np.array(self._indicated(name)), np.nan))
         return np.hstack(columns)
 
 

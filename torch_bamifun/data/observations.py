@@ -26,6 +26,7 @@ class Observations:
     clock: str = "number"  # or "date" (days since 1970) or "duration" (hours)
     flags: np.ndarray | None = None  # (visit, feature); None if all are zero
     limit: np.ndarray | None = None  # (visit,) the least share that a sample of a composition could have shown
+    changing: "Observations | None" = None  # covariates that change over time, at the times when they were recorded
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,6 +80,14 @@ class Observations:
     def with_visits(self, keep: np.ndarray | slice) -> "Observations":
         own = {name: getattr(self, name) for name in ("values", "subject", "time", "column", "flags", "limit")}
         return replace(self, **{name: array[keep] for name, array in own.items() if array is not None})
+
+    def of_subjects(self, subjects: np.ndarray) -> "Observations":
+        """`subjects` are sorted positions."""
+        own = self.with_visits(np.isin(self.subject, subjects))
+        changing = self.changing and self.changing.of_subjects(subjects)
+        return replace(
+            own, subject=subjects.searchsorted(own.subject), subjects=self.subjects[subjects], changing=changing
+        )
 
     def with_features(self, keep: np.ndarray) -> "Observations":
         flags = None if self.flags is None else self.flags[:, keep]

@@ -49,7 +49,7 @@ class Checkpoint:
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         arrays |= {f"stream.{n}": stream.generator.get_state().numpy() for n, stream in enumerate(sampler.streams)}
         arrays |= {f"group.{n}": group for n, group in enumerate(sampler.groups)}
-        arrays |= {"trace": torch.cat(run.trace).numpy()} if run.trace else {}
+        arrays |= {"trace": run.joined_trace().numpy()} if run.trace else {}
         counters = {"sweeps": run.sweeps, "goal": run.goal, "thinning": run.thinning}
         header = {"identity": self.identity, "run": counters, "options": plan, "dtype": str(sampler.dtype)}
         write_archive(self.path, "checkpoint", header | {"format_begun": self.format_begun} | extras, arrays)

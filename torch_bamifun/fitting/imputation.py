@@ -12,7 +12,7 @@ import torch.distributed as dist
 from ..data.inputs import observe
 from ..errors import InputError, NumericalError
 from ..models.hierarchical.fit import HierarchicalFit
-from ..models.hierarchical.sampler import MatrixSampler, TensorSampler
+from ..models.hierarchical.sampler import HierarchicalSampler, MatrixSampler, TensorSampler
 from ..models.published import search
 from ..models.published.setup import Setup
 from ..numerics.devices import resolve_device
@@ -21,9 +21,10 @@ from ..observation.layer import NOISES, kind_of
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
 from ..settings import CLR, Basis, Execution, Priors, PublishedPriors, check_choice, check_count
+from . import choice
 from .checkpoint import Checkpoint, fingerprint
 from .prepare import Problem, prepare
-from .running import Job
+from .running import JUDGED_FROM, Job
 from .stopping import MOST_DRAWS, Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
@@ -81,24 +82,31 @@ def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors
         raise InputError("A distributed run cannot be checkpointed. Leave out one of the two.")
 
 
-def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
+def _sampler(
+    problem: Problem, request: _Request, dtype: torch.dtype, chains: int, guarded: bool = False, groups: Any = ()
+) -> HierarchicalSampler:
     model = problem.model
     assert isinstance(model.priors, Priors)
     design = model.design(problem.data, problem.covariates, request.device, dtype)
-    precision = design.tensor(problem.covariate_precision)
-    sampler = (MatrixSampler if design.data.feature_count == 1 else TensorSampler)(
+    return (MatrixSampler if design.data.feature_count == 1 else TensorSampler)(
         design,
-        precision,
+        design.tensor(problem.covariate_precision),
         problem.ties,
-        chains=request.chains,
+        chains=chains,
         key=(model.seed,),
         team=request.team,
         rank=request.ranks[0] if request.ranks else None,
         basis_size=request.basis.size,
         priors=model.priors,
-        groups=request.checkpoint.groups() if request.checkpoint else (),
+        groups=groups,
         guarded=guarded,
     )
+
+
+def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
+    groups = request.checkpoint.groups() if request.checkpoint else ()
+    sampler = _sampler(problem, request, dtype, request.chains, guarded, groups)
+    design, precision = sampler.context.design, sampler.context.covariate_precision
     job = Job(
         problem,
         sampler,
@@ -116,16 +124,21 @@ def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> P
     design = model.design(problem.data, problem.covariates, request.device, dtype)
     setup = Setup(design, model.method, model.priors, request.chains, model.seed)
 
+    forget = checkpoint.forget if checkpoint else lambda: None
+
     def run(setting: search.Setting, scores: search.Scores = ()) -> Posterior:
-        own = replace(problem, model=replace(model, cross_validation=scores))
-        job = Job(own, setup.sampler(*setting), setup.as_fit, request.output, checkpoint, request.checkpoint_seconds)
-        return job.run(schedule, request.progress)
+        def attempt(priors: PublishedPriors) -> Posterior:
+            own = replace(problem, model=replace(model, cross_validation=scores, priors=priors))
+            sampler, seconds = setup.sampler(*setting, priors), request.checkpoint_seconds
+            return Job(own, sampler, setup.as_fit, request.output, checkpoint, seconds).run(schedule, request.progress)
+
+        return setup.with_rescue(attempt, setting[0], forget)
 
     if len(request.ranks) == 1 and len(setup.variances) == 1:
         return run((request.ranks[0], setup.variances[0]))
     saved = checkpoint.header.get("cross_validation", ()) if checkpoint else ()
     found = search.Search(setup, request.ranks, schedule.warmup, schedule.draws, request.progress, saved)
-    return search.fit_best(found, run, checkpoint.forget if checkpoint else lambda: None)
+    return search.fit_best(found, run, forget)
 
 
 def impute(
@@ -160,7 +173,8 @@ def impute(
         seed: one seed gives one result. None takes a fresh one.
         rank: of the smooth core. For the published method and BAMITA, "auto" or a list is cross-validated.
         method: "hierarchical", "published" or "bamita".
-        covariates: a row for each subject, gaps allowed. Include the outcome of any regression that will follow.
+        covariates: a row for each subject, gaps allowed; or, for those that change, a table with the columns subject
+            and time. Include the groups and the outcome of any analysis that will follow.
         transform: "auto" finds each feature's kind of value, and imputes in kind. "composition" is for counts or shares
             of a sample, and "clr" (or a `CLR`) for analyses of their log-ratios. None takes the values as normal.
             "log", "log1p", "logit", "ranks" and "ordinal" fix the choice; a mapping does so by feature.
@@ -192,7 +206,7 @@ def impute(
     transform = None if is_old and transform == "auto" else transform
     seen = observe(data, time, censored)
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
-    problem = prepare(
+    problem, *rivals = prepare(
         seen,
         covariates,
         transform,
@@ -204,12 +218,19 @@ def impute(
         seed=seed,
         warmup=schedule.warmup,
         priors=priors,
-        screens=not is_old,
+        is_old=is_old,
     )
     if checkpoint:
+        changing = problem.data.changing
         arrays = seen.values, seen.subject, seen.time, seen.grid, problem.covariates
         settings = method, noise, seed, ranks, chains, schedule.warmup, transform, basis, priors, dtype, chosen.type
-        checkpoint.claim(fingerprint(*arrays, *settings, *(own for own in (bounds, seen.flags) if own is not None)))
+        checkpoint.claim(
+            fingerprint(
+                *arrays,
+                *settings,
+                *(own for own in (bounds, seen.flags, changing and changing.values) if own is not None),
+            )
+        )
     request = _Request(
         ranks,
         chains,
@@ -227,6 +248,8 @@ def impute(
     with torch.no_grad():
         if method != "hierarchical":
             return _run_published(problem, request, dtype or widest)
+        if rivals and schedule.warmup >= JUDGED_FROM:
+            problem = choice.choose([problem, *rivals], lambda own: _sampler(own, request, dtype or torch.float32, 1))
         if (
             dtype is None
             and widest == torch.float64

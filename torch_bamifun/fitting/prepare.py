@@ -1,13 +1,13 @@
 """From checked input to a `Model` and its standardised data, agreed among all processes."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.covariates import Coding, by_subject, joint_precision
+from ..data.covariates import Coding, as_changing, joint_precision, split_changing
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
 from ..errors import DataWarning, InputError, listing
@@ -84,30 +84,47 @@ def prepare(
     seed: int,
     warmup: int,
     priors: Priors | PublishedPriors,
-    screens: bool = True,
-) -> Problem:
-    """`screens` is whether gross outliers are set aside."""
+    is_old: bool = False,
+) -> list[Problem]:
+    """One problem, or two between which only a trial can choose. An old one resumes a run of the first release."""
     if team.distributed:
         data = _share_features(data, team)
     _check_seen(data, team)
     plain = method != "hierarchical"
     if plain and data.flags is not None:
         raise InputError(f'method="{method}" has no censored values. Use method="hierarchical".')
-    observation, data = Observation.prepare(data, transform, bounds, noise, team, plain, screens=screens)
+    observation, data = Observation.prepare(data, transform, bounds, noise, team, plain, screens=not is_old)
     scaling = _time_scale(data, basis.period, team)
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
     if not basis.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
         warnings.warn(message, DataWarning, stacklevel=3)
 
-    table = pd.DataFrame(index=range(len(data.subjects)))
-    table = table if covariates is None else by_subject(covariates, data.subjects, "covariates")
+    table, changing = split_changing(covariates, data)
     everyone = pd.concat(team.gather(table), ignore_index=True)
-    coding = Coding.learn(everyone)
+    coding = Coding.learn(everyone, with_random=not is_old)
     coded = coding.encode(everyone)
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
-    functions = _basis(scaling(seen), method, basis)
+    roles = coding.roles(coded)
+    scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
+    model = Model(
+        method, seed, warmup, priors, observation, scaling, _basis(scaling(seen), method, basis), coding, centre, scale
+    )
+    if changing is not None:
+        every = pd.concat(team.gather(changing))
+        own = Coding.learn(every)
+        data = replace(data, changing=as_changing(changing, own, data))
+        model = replace(
+            model, changing_coding=own, changing_scaling=np.stack(centre_and_scale([summarise(own.encode(every))]))
+        )
     terms = tuple(term.name for term in FURTHER_TERMS if not plain and any(team.gather(term.applies(data))))
-    model = Model(method, seed, warmup, priors, observation, scaling, functions, coding, centre, scale, terms)
-    ties = np.sum(team.gather(count_ties(observation.exact_values(data))), 0)
-    return Problem(model, data, coding.encode(table), joint_precision((coded - centre) / scale), ties)
+    return [
+        Problem(
+            replace(model, observation=option, terms=terms, roles=roles),
+            data,
+            coding.encode(table),
+            joint_precision((coded - centre) / scale),
+            np.sum(team.gather(count_ties(option.exact_values(data))), 0),
+        )
+        for option in observation.options()
+    ]

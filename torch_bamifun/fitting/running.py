@@ -37,13 +37,15 @@ class Job:
     checkpoint: Checkpoint | None = None
     checkpoint_seconds: float = 60.0
 
-    def _diagnose(self, trace: np.ndarray) -> Diagnostics:
-        return diagnose(np.concatenate(self.sampler.team.gather(trace), -1))
-
     def run(self, schedule: Schedule, progress: bool | None, earlier: Run | None = None) -> Posterior:
         sampler, checkpoint, model = self.sampler, self.checkpoint, self.problem.model
         cells = max(50, CELLS // len(sampler.team.gather(0)))
         monitor = Monitor(self.as_fit(None), model.observation.values, (model.seed, sampler.team.rank), cells)
+
+        def judge(trace: np.ndarray) -> Diagnostics:
+            parts = zip(*sampler.team.gather(np.split(trace, [monitor.count], -1)), strict=True)
+            return diagnose(*(np.concatenate(own, -1) for own in parts))
+
         extras = {"cross_validation": model.cross_validation}
         save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, extras)
         if earlier is None and checkpoint:
@@ -51,10 +53,10 @@ class Job:
         with Driver(
             sampler, schedule.warmup, Hooks(monitor, save, self.checkpoint_seconds, progress), earlier
         ) as driver:
-            (ending, diagnostics), run = stopping.run_to_end(driver, schedule, self._diagnose), driver.run
+            (ending, diagnostics), run = stopping.run_to_end(driver, schedule, judge), driver.run
         if ending is not Ending.CONVERGED:
             warnings.warn(stopping.warning(ending, diagnostics), ConvergenceWarning, stacklevel=4)
-        fit = self.as_fit(records.concatenate(run.kept))
+        fit = replace(self.as_fit(records.concatenate(run.kept)), chains=sampler.chains)
         run.kept = []  # the fit holds them now
         states = [stream.generator.get_state() for stream in sampler.streams]
 

@@ -70,6 +70,7 @@ class Design:
     noise: Noise = field(default_factory=Noise)
     limits: np.ndarray | None = None  # (2, visit, feature)
     terms: tuple[Term, ...] = ()
+    roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]

@@ -35,7 +35,14 @@ class Run:
 
     def traces(self) -> np.ndarray:
         """(chain, draw, cell)."""
-        return torch.cat(self.trace).transpose(0, 1).numpy()
+        return self.joined_trace().transpose(0, 1).numpy()
+
+    def joined_trace(self) -> Tensor:
+        """A run from the first format traced fewer quantities at first. The others are NaN there."""
+        width = self.trace[-1].shape[-1]
+        return torch.cat(
+            [torch.nn.functional.pad(own, (0, width - own.shape[-1]), value=torch.nan) for own in self.trace]
+        )
 
 
 @dataclass(frozen=True)

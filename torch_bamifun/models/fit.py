@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -41,16 +41,17 @@ class Fit(ABC):
 
     design: Design
     draws: Any
+    chains: int = field(default=2, kw_only=True)  # consecutive draws come from the chains in turn
 
     @property
     def count(self) -> int:
         return len(next(records.named_tensors(self.draws))[1])
 
     def spread(self, count: int) -> np.ndarray:
-        """That many draws, evenly spaced in time and taken from the chains in turn; past all of them, round again."""
+        """That many draws, evenly spaced in time and shared among the chains; past all of them, round again."""
         if count >= self.count:
             return np.arange(count) % self.count
-        order = np.concatenate([np.arange(0, self.count, 2), np.arange(1, self.count, 2)])
+        order = np.concatenate([np.arange(chain, self.count, self.chains) for chain in range(self.chains)])
         return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
 
     @abstractmethod
@@ -68,6 +69,10 @@ class Fit(ABC):
     def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
         """(draw, cell): the latent values of observations that are known only to lie in an interval."""
         raise NotImplementedError
+
+    def effects(self, draws: Any, columns: np.ndarray) -> Tensor | None:
+        """The covariates' effects at these columns of the grid: (draw, feature, covariate, time)."""
+        return None
 
     def without_subjects(self) -> "Fit":
         raise NotImplementedError

@@ -43,6 +43,8 @@ class Term(ABC):
         random: Random,
     ) -> Tensor:
         """New coefficients, from each block's panel, covariance, residuals under the old ones, and columns."""
-        products = team.total(lambda own: kernels.feature_products(own[0], own[1], own[2], Terms(factors=own[3][None]), 0), blocks)
+        products = team.total(
+            lambda own: kernels.feature_products(own[0], own[1], own[2], Terms(factors=own[3][None]), 0), blocks
+        )
         mean, variance = self.prior(coefficients)
         return coefficients + Gaussian.from_products(products).with_prior(mean - coefficients, variance).draw(random)

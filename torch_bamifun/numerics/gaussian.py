@@ -48,3 +48,11 @@ class Gaussian(NamedTuple):
         """One draw, or the mean when there is no stream."""
         noise = None if random is None else gaussian_noise(random, *self.linear.shape)
         return kernels.draw_gaussian(self.precision, self.linear, noise)
+
+    def overrelax(self, current: Tensor | float, reflection: float, random: Random) -> Tensor:
+        """A draw that lies, on average, this share of the current value's distance on the other side of the mean.
+
+        It keeps the distribution (Adler 1981), and lets alternating draws travel along a ridge instead of diffusing.
+        """
+        noise = gaussian_noise(random, *self.linear.shape).mul_((1 - reflection**2) ** 0.5)
+        return kernels.draw_gaussian(self.precision, self.linear * (1 + reflection), noise) - reflection * current

@@ -73,6 +73,10 @@ class Values:
     def invert(values: Tensor) -> Tensor:
         return values
 
+    def rivals(self) -> list["Values"]:
+        """A simpler kind, if only a trial fit can tell whether it is the better one."""
+        return []
+
     def inputs(self, fitted: pd.Index | None) -> pd.Index | None:
         """The features that new data are matched with."""
         return fitted

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from ..data.observations import AT_LEAST, AT_MOST
-from .monotone import Shape, from_function, from_levels, from_scores, typical
+from .monotone import REACH, Shape, from_function, from_levels, from_scores, typical
 
 MOST_LEVELS = 20  # of an ordinal feature
 FEWEST = 12  # values from which to tell a kind
@@ -16,6 +16,8 @@ NEAR = 3.0  # standard deviations within which a bound that no value crosses is 
 JUDGED = 2500  # values on which functions are compared
 # The gain in log likelihood, for each value and in all, by which a function must beat a simpler one.
 GAIN, TOTAL_GAIN, SCORES_GAIN = 0.03, 4.0, 0.05
+MOSTLY_SIGNAL = 0.3  # the unexplained share of the variance under which skew may not be the noise's
+SMALLER_ERROR = 0.99
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -29,6 +31,15 @@ class Column(NamedTuple):
     landmarks: np.ndarray
 
 
+class Choice(NamedTuple):
+    shape: Shape
+    words: list[str]
+    rival: "Choice | None" = None  # the identity, where skew may come from a signal that the model can follow
+
+    def also(self, words: list[str]) -> "Choice":
+        return Choice(self.shape, self.words + words, self.rival and self.rival.also(words))
+
+
 def _standard(values: np.ndarray) -> tuple[float, float]:
     size = float(np.abs(values).max()) or 1.0  # so that huge and tiny units are safe
     return float((values / size).mean() * size), float((values / size).std() * size)
@@ -36,7 +47,7 @@ def _standard(values: np.ndarray) -> tuple[float, float]:
 
 def identity(values: np.ndarray) -> Shape:
     centre, scale = _standard(values)
-    return Shape(np.array([-1.0, 1.0]), centre + np.array([-1, 1]) * (scale or abs(centre) or 1.0))
+    return Shape(np.array([-REACH, REACH]), centre + np.array([-REACH, REACH]) * (scale or abs(centre) or 1.0))
 
 
 def power(values: np.ndarray, exponent: float, origin: float, sign: int = 1) -> Shape:
@@ -105,8 +116,11 @@ def _predict(latent: np.ndarray, curve: np.ndarray, time: np.ndarray) -> tuple[n
     return latent - errors, np.sqrt(by_time * by_curve)
 
 
-def _likelihoods(shapes: list[Shape], column: Column) -> np.ndarray:
-    """Of the values under each function, on average. A value counts as a small interval, so that all are comparable."""
+def _judge(shapes: list[Shape], column: Column) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each function's mean log likelihood, its squared error, and the latent variance that is left unexplained.
+
+    A value counts as a small interval, so that all functions compare.
+    """
     values, flags, curve, time = (part[:JUDGED] for part in column[:4])
     half = 1e-4 * np.ptp(values)
     lower = np.stack([np.where(flags == AT_MOST, -np.inf, shape.interval(values - half)[0]) for shape in shapes])
@@ -116,7 +130,12 @@ def _likelihoods(shapes: list[Shape], column: Column) -> np.ndarray:
     for widening in (1.0, 1.25) if np.isinf(upper - lower).any() else (1.0,):  # filled intervals understate the spread
         ends = [scipy.special.ndtr(sign * (end - mean) / (widening * deviation)) for end in (lower, upper)]
         best = np.maximum(best, np.log(np.abs(ends[1] - ends[0]) + 1e-12).mean(1))
-    return best
+    nodes = mean + deviation * 3**0.5 * np.array([-1, 0, 1])[:, None, None]  # of a three-point Gauss-Hermite rule
+    errors = [
+        values - np.array([1, 4, 1]) / 6 @ np.interp(own, *shape[:2])
+        for shape, own in zip(shapes, nodes.swapaxes(0, 1), strict=True)
+    ]
+    return best, np.mean(np.square(np.array(errors) / np.ptp(values)), 1), np.mean(deviation**2, 1)
 
 
 def _skewed(values: np.ndarray, low: float, high: float) -> list[Shape]:
@@ -134,32 +153,36 @@ def _skewed(values: np.ndarray, low: float, high: float) -> list[Shape]:
     )
 
 
-def _best(column: Column, whole: bool, low: float, high: float) -> tuple[Shape, str]:
+def _best(column: Column, whole: bool, low: float, high: float) -> Choice:
     values, count = column.values, min(JUDGED, len(column.values))
     skewed, scores = _skewed(values, low, high), normal_scores(values, whole)
     shapes = [shape._replace(whole=whole, low=low, high=high) for shape in (identity(values), scores, *skewed)]
-    found, margin = _likelihoods(shapes, column), max(GAIN, TOTAL_GAIN / count)
+    (found, errors, unexplained), margin = _judge(shapes, column), max(GAIN, TOTAL_GAIN / count)
+    if values.min() < 0 and not np.isfinite([low, high]).any():
+        # Such values have often been transformed already, and features may be related linearly as they are.
+        found[1:] = np.where(errors[1:] < SMALLER_ERROR * errors[0], found[1:], -np.inf)
     found[3:] -= margin / 3  # the natural function extrapolates best, so it wins near ties
     best = 2 + int(found[2:].argmax())
     best = best if found[best] > found[0] + margin else 0
     if not column.flags.any() and found[1] > found[best] + SCORES_GAIN + len(scores.latent) / count:
-        return shapes[1], "normal scores"
-    return shapes[best], "skewed" if best else "normal"
+        best = 1
+    rival = Choice(shapes[0], ["normal"]) if best and unexplained[best] < MOSTLY_SIGNAL else None
+    return Choice(shapes[best], [("normal", "normal scores", "skewed")[min(best, 2)]], rival)
 
 
-def choose(column: Column, low: float, high: float) -> tuple[Shape, list[str]]:
-    """The function and the words for it. `low` and `high` are the declared bounds."""
+def choose(column: Column, low: float, high: float) -> Choice:
+    """`low` and `high` are the declared bounds."""
     values, every = column.values, np.union1d(column.values, column.landmarks)
     distinct, counts = np.unique(values[column.flags == 0], return_counts=True)
     least, most, whole = every[0], every[-1], bool((every == every.round()).all() and np.abs(every).max() < 2**40)
     if len(every) < 2 or not len(counts) or (len(values) < FEWEST and not (whole and (least, most) == (0, 1))):
-        return identity(values)._replace(low=low, high=high), ["normal"]
+        return Choice(identity(values)._replace(low=low, high=high), ["normal"])
     heaps, scale = _heaps(counts), _standard(values)[1]
     is_flag = len(every) == 2
     is_count = whole and bool((np.diff(every[:4]) == 1).all()) and least >= 0 and not heaps[-1] and not is_flag
     has_levels = len(every) <= MOST_LEVELS and np.sum(counts == 1) <= 0.01 * len(values) + is_flag
     if has_levels and not (is_count or column.flags.any() or (high > most and np.isfinite(high) and whole)):
-        return ordinal(column), ["binary" if is_flag else "ordinal"]
+        return Choice(ordinal(column), ["binary" if is_flag else "ordinal"])
     words = ["whole"] * whole
     # A heap at an end marks a bound if it stands above its neighbour; otherwise it is only the last of many ties.
     stands = [heaps[end] and len(counts) > 1 and counts[end] > counts[end + step] for end, step in ((0, 1), (-1, -1))]
@@ -174,6 +197,5 @@ def choose(column: Column, low: float, high: float) -> tuple[Shape, list[str]]:
     words += [f"heaped at {end:g}" for end in (low, high) if end in distinct[heaps]]
     words += ["non-negative"] * bool(low == 0 and not (heaps[0] and least == 0))
     if counts.max() >= LARGE_HEAP * len(values) and heaps.any():
-        return normal_scores(values, whole)._replace(low=low, high=high), ["normal scores", *words]
-    shape, word = _best(column, whole, low, high)
-    return shape, [word, *words]
+        return Choice(normal_scores(values, whole)._replace(low=low, high=high), ["normal scores", *words])
+    return _best(column, whole, low, high).also(words)

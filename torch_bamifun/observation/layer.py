@@ -81,6 +81,9 @@ class Observation:
         scale = np.ones_like(values.scale) if plain else values.scale
         return cls(replace(values, scale=scale, notes=(*notes, *values.notes)), NOISES[noise]()), data
 
+    def options(self) -> list["Observation"]:
+        return [replace(self, values=own) for own in (self.values, *self.values.rivals())]
+
     def working(self, data: Observations) -> Working:
         found = self.values.working(data)
         if not data.censored().any():

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,12 +17,13 @@ from ..errors import InputError, listing
 from ..numerics.team import Team
 from . import choosing, links, monotone
 from .base import EVERY, Request, Values, Working
-from .choosing import Column
+from .choosing import Choice, Column
 from .monotone import Shape
 
 CHOICES = (None, "auto", "log", "log1p", "logit", "ranks", "ordinal")  # for one feature
 LINKS: dict[str, type[links.Link]] = {kind.name: kind for kind in (links.Log, links.Log1p, links.Logit)}
 SAMPLED_VISITS = 20_000
+DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial to be worth its time
 
 
 def columns(data: Observations, team: Team) -> list[Column]:
@@ -52,8 +53,6 @@ def by_feature(given: Mapping[Any, Any], data: Observations, name: str, default:
 
 def _named(name: str | None, column: Column, low: float, high: float) -> tuple[Shape, list[str]]:
     values = column.values
-    if name == "auto":
-        return choosing.choose(column, low, high)
     if name == "ordinal":
         if len(np.union1d(values, column.landmarks)) > choosing.MOST_LEVELS:
             raise InputError(f'An "ordinal" feature can have {choosing.MOST_LEVELS} levels. Use "ranks" for more.')
@@ -78,6 +77,7 @@ class Learned(Values):
     limits: np.ndarray  # (3, feature): whether it is whole; its least and greatest value
     declared: np.ndarray  # (2, feature): the user's bounds
     words: tuple[str, ...]
+    rival: Values | None = None
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
@@ -91,18 +91,28 @@ class Learned(Values):
             if name in LINKS:
                 LINKS[name].check(data.with_features(np.arange(len(names)) == feature))
         centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
-        chosen = [_named(*own) for own in zip(names, columns(data, request.team), *request.bounds, strict=True)]
-        words = []
-        for (_, own), low, high in zip(chosen, *request.bounds, strict=True):
-            words.append(
-                ", ".join(
-                    own + [f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf)
-                )
+        chosen = []
+        for name, column, low, high in zip(names, columns(data, request.team), *request.bounds, strict=True):
+            found = choosing.choose(column, low, high) if name == "auto" else Choice(*_named(name, column, low, high))
+            chosen.append(
+                found.also([f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf))
             )
-        if set(words) == {"normal"}:
-            return Values(centre, scale), data
-        arrays = monotone.stack([shape for shape, _ in chosen])
-        return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, tuple(words)), data
+
+        def build(choices: list[Choice], rival: Values | None = None) -> Values:
+            words = tuple(", ".join(own.words) for own in choices)
+            if set(words) == {"normal"}:
+                return Values(centre, scale)
+            arrays = monotone.stack([own.shape for own in choices])
+            return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, words, rival)
+
+        doubtful = sum(own.rival is not None for own in chosen) >= DOUBTFUL * len(chosen)
+        return build(chosen, build([own.rival or own for own in chosen]) if doubtful else None), data
+
+    def rivals(self) -> list[Values]:
+        return [] if self.rival is None else [replace(self.rival, notes=self.notes)]
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return Values.pack(replace(self, rival=None))
 
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
         check_bounds(data, self.declared)

@@ -15,7 +15,7 @@ ESS_LIMIT = 100.0
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Each figure is the one that the worst twentieth of the monitored cells reach."""
+    """95% of the monitored cells, and 95% of the monitored summaries, are no worse than each figure."""
 
     rhat: float
     ess: float
@@ -83,9 +83,14 @@ def ess(trace: np.ndarray) -> np.ndarray:
     return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
 
 
-def diagnose(trace: np.ndarray) -> Diagnostics:
-    trace = trace.astype(np.float64)
-    chains, draws, cells = trace.shape
-    classic = psrf(trace if chains > 1 else _split(trace))
-    worst = np.quantile(rhat(trace), 0.95), np.quantile(ess(trace), 0.05), np.quantile(classic, 0.95)
-    return Diagnostics(float(worst[0]), float(worst[1]), float(worst[2]), cells, chains, draws)
+def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnostics:
+    """Of the cells or of the summaries, whichever are worse. Summaries that are NaN at first count from their start."""
+    figures, groups = [], [trace]
+    if summaries is not None and summaries.size and np.sum(known := ~np.isnan(summaries[0, :, 0])) >= 4:
+        groups.append(summaries[:, known])
+    for group in groups:
+        group = group.astype(np.float64)
+        classic = psrf(group if len(group) > 1 else _split(group))
+        figures.append((np.quantile(rhat(group), 0.95), -np.quantile(ess(group), 0.05), np.quantile(classic, 0.95)))
+    worst = np.max(figures, 0).tolist()
+    return Diagnostics(worst[0], -worst[1], worst[2], trace.shape[2], *trace.shape[:2])

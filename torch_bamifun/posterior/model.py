@@ -31,11 +31,18 @@ class Model:
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
     terms: tuple[str, ...] = ()  # the further terms that it has
+    roles: tuple[str, ...] = ()  # see `Coding.roles`
+    changing_coding: Coding | None = None
+    changing_scaling: np.ndarray | None = None  # (2, column): centre and scale
     format_fitted: int = VERSION  # a model keeps the answers of the release that fitted it
     backend: str = "torch"  # of the kernels, in the fit
     diagnostics: Diagnostics | None = None
     doubts: tuple[str, ...] = ()  # where draws do not look like the data
     cross_validation: Scores = ()
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [*self.coding.levels, *(self.changing_coding.levels if self.changing_coding else ())]
 
     def design(self, data: Observations, covariates: np.ndarray, device: torch.device, dtype: torch.dtype) -> Design:
         standard = (covariates - self.covariate_centre) / self.covariate_scale
@@ -43,7 +50,12 @@ class Model:
         latent = replace(
             data, values=values, time=self.time_scale(data.time), grid=self.time_scale(data.grid), flags=None
         )
+        if data.changing and self.changing_scaling is not None:
+            own = (data.changing.values - self.changing_scaling[0]) / self.changing_scaling[1]
+            latent = replace(
+                latent, changing=replace(data.changing, values=own, time=self.time_scale(data.changing.time))
+            )
         limits = None if lower is None or upper is None else np.stack([lower, upper])
         terms = tuple({term.name: term for term in FURTHER_TERMS}[name] for name in self.terms)
         table = np.hstack([np.ones((len(standard), 1)), standard])
-        return Design(latent, table, self.basis, device, dtype, self.observation.noise, limits, terms)
+        return Design(latent, table, self.basis, device, dtype, self.observation.noise, limits, terms, self.roles)

@@ -1,4 +1,4 @@
-"""The cells whose reconstructions are traced, to judge convergence."""
+"""The cells and the summaries that are traced, to judge convergence."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..models.fit import Fit
 from ..numerics.random import Random
-from ..observation.base import Values
+from ..observation.base import EVERY, Values
 
-CELLS = 400
+CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 
 
 class Monitor:
@@ -26,7 +26,8 @@ class Monitor:
         seen = np.bincount(data.subject, (~np.isnan(data.values)).sum(1), len(data.subjects))
         weights = (data.feature_count * len(data.grid) - seen).clip(1e-6)
         subjects = np.sort(rng.choice(len(seen), min(count, len(seen)), replace=False, p=weights / weights.sum()))
-        missing = np.isnan(data.dense(subjects)).transpose(1, 2, 0)
+        observed = data.dense(subjects).transpose(1, 2, 0)  # (feature, time, subject)
+        missing = np.isnan(observed)
         weights = missing.sum((0, 2)) + 1e-6
         columns = np.sort(rng.choice(len(weights), min(12, len(weights)), replace=False, p=weights / weights.sum()))
         missing = missing[:, columns]
@@ -34,21 +35,52 @@ class Monitor:
         index = rng.permutation(candidates)[:most]
         feature = index // missing[0].size
         self.index = self.design.tensor(index)
-        self.places = feature, pd.Series(feature).groupby(feature).cumcount().to_numpy()  # in a table by feature
+        self.places = (
+            feature,
+            pd.Series(feature).groupby(feature).cumcount().to_numpy(copy=True),
+        )  # in a table by feature
         self.cells = fit.cells(subjects, columns)
 
-    def __call__(self, draws: Any, sweep: int) -> Tensor:
-        """A posterior draw of each cell without its noise: (draw, cell)."""
-        random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
-        moments = self.cells(draws, np.arange(len(draws[1])), random).moments("fit")
-        mean, variance = moments.flatten(1, 3).index_select(1, self.index).mT
-        return self._observable(mean + variance.sqrt() * random.normal(*mean.shape), self.places)
+        self.fit, self.columns, self.count = fit, columns, len(index)
+        # For the summaries: some features, and each covariate's contrast among these subjects.
+        self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // len(columns)])
+        covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
+        self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
+        self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
+        self.has_gaps = torch.from_numpy(missing[self.features].any(2) | (not missing.any()))  # (feature, time)
 
-    def _observable(self, latent: Tensor, places: tuple[np.ndarray, np.ndarray]) -> Tensor:
-        """How far a latent value lies within a heap shows in no result, so it must not count. Only ranks matter."""
-        if self.design.limits is None:
-            return latent
-        table = latent.new_zeros(len(latent), self.design.data.feature_count, places[1].max() + 1).cpu().double()
-        table[:, *places] = latent.cpu().double()
-        found = self.values.back(table) - self.values.back(0 * table[:1])
-        return (found / torch.from_numpy(self.values.scale)[:, None])[:, *places]
+    def __call__(self, draws: Any, sweep: int) -> Tensor:
+        """(draw, quantity): first `count` cells, drawn without their noise, and then summaries of completed data."""
+        random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
+        index = np.arange(len(draws[1]))
+        reconstructed = self.cells(draws, index, random)
+        moments = reconstructed.moments("fit")  # (2, feature, time, subject, draw)
+        mean, variance = moments.flatten(1, 3).index_select(1, self.index).mT
+        cells = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu()
+        if self.design.limits is not None:
+            table = cells.new_zeros(len(cells), self.design.data.feature_count, self.places[1].max() + 1)
+            table[:, *self.places] = cells
+            cells = self._observable(table)[:, *self.places].to(cells.dtype)
+        chosen = self.design.tensor(self.features)
+        mean, variance = moments.index_select(1, chosen)
+        variance = variance + reconstructed.noise_variance().index_select(0, chosen)
+        drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
+        drawn = torch.where(self.observed.isnan(), drawn, self.observed)
+        return torch.cat([cells, self._summaries(drawn, self.fit.effects(draws, self.columns)).to(cells.dtype)], 1)
+
+    def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
+        """How far a latent value lies within a heap shows in no result, so it must not count."""
+        found = self.values.back(latent.double(), features) - self.values.back(0 * latent[:1].double(), features)
+        return found / torch.from_numpy(self.values.scale[features])[:, None]
+
+    def _summaries(self, drawn: Tensor, effects: Tensor | None) -> Tensor:
+        """What people report: at each time the mean and the variance over subjects, and the covariates' effects."""
+        if self.design.limits is not None:
+            drawn = self._observable(drawn.flatten(1)[None], self.features).view_as(drawn)
+        drawn = drawn[self.has_gaps]  # (feature x time, subject, draw)
+        found = [drawn.mean(1).T, drawn.var(1, correction=0).T]
+        if effects is not None and self.design.limits is None:
+            found.append(effects[:, self.features, :COVARIATES].flatten(1).cpu().double())
+        else:  # a latent effect's scale may be unknowable, so the effect on these subjects' values stands in
+            found.append((drawn.mT @ self.contrasts).transpose(0, 1).flatten(1))
+        return torch.cat(found, 1)

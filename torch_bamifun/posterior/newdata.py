@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import inputs
+from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
 from ..errors import InputError, listing
 from .model import Model
@@ -61,3 +62,16 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
     check_times(data, model, fitted.clock)
     values = model.observation.values
     return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)
+
+
+def with_covariates(data: Observations, covariates: Any, model: Model) -> tuple[Observations, np.ndarray]:
+    """The data with any changing covariates, and the others coded."""
+    wanted = list(model.changing_coding.levels) if model.changing_coding else []
+    steady, changing = split_changing(covariates, data, wanted)
+    if model.changing_coding:
+        if changing is None or not set(wanted) <= set(map(str, changing.columns)):
+            raise InputError(f"The model needs the covariates {listing(wanted)}, in a row for each subject and time.")
+        data = replace(data, changing=as_changing(changing, model.changing_coding, data))
+    elif changing is not None:
+        raise InputError(f"The covariates {listing(changing.columns)} change over time, but did not in the fit.")
+    return data, model.coding.encode(steady)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data.covariates import by_subject
 from ..data.inputs import to_grid
 from ..errors import InputError, require
 from ..numerics.devices import resolve_device
@@ -78,7 +77,7 @@ class Posterior:
         shape = " x ".join(f"{size} {name}" for size, name in zip(self.shape, names, strict=True))
         sizes = ", ".join(f"{name} {size}" for name, size in self._view.fit.sizes().items() if size)
         model, checks = self._view.model, self.diagnostics()
-        covariates = [f"covariate {name}" for name in model.coding.levels]
+        covariates = [f"covariate {name}" for name in model.covariate_names]
         extras = model.observation.describe() + (
             covariates if len(covariates) < 7 else [f"{len(covariates)} covariates"]
         )
@@ -173,10 +172,7 @@ class Posterior:
                 'Use method="hierarchical", or refit with the new subjects.'
             )
         data = newdata.observe_new(new_data, time, censored, self._view.data, model)
-        table = pd.DataFrame(index=range(len(data.subjects)))
-        coded = model.coding.encode(
-            table if covariates is None else by_subject(covariates, data.subjects, "covariates")
-        )
+        data, coded = newdata.with_covariates(data, covariates, model)
         design = model.design(data, coded, fit.design.device, fit.design.dtype)
         with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
             fit = fit.for_new_subjects(design, (model.seed,), team)
@@ -213,8 +209,13 @@ class Posterior:
             self._view.model,
             self.diagnostics().chains,
         )
-        monitor, batches = Monitor(fit, model.observation.values, (model.seed,)), np.array_split(np.arange(fit.count), -(-fit.count // 50))
-        cells = np.concatenate([monitor(fit.select(index), int(index[0])).cpu().numpy() for index in batches])
+        monitor, batches = (
+            Monitor(fit, model.observation.values, (model.seed,)),
+            np.array_split(np.arange(fit.count), -(-fit.count // 50)),
+        )
+        cells = np.concatenate(
+            [monitor(fit.select(index), int(index[0]))[:, : monitor.count].numpy() for index in batches]
+        )
         units = model.observation.values.units
         scale = fit.residual_variance()[:, : len(units)].sqrt().cpu().numpy() * units
         chains = chains if fit.count % chains == 0 else 1

@@ -1,6 +1,6 @@
 """The saved posterior. docs/files.md describes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from .view import View
 
 # Saved name: field.
 MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted": "format_fitted", "backend": "backend"}
-MODEL_LISTS = {"terms": "terms", "doubts": "doubts"}
+MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit")}
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency"}
@@ -48,6 +48,8 @@ def save(path: PathLike, view: View) -> None:
         "observation": observation,
         "time": _take(model.time_scale, TIME_SCALE),
         "covariates": list(model.coding.levels.items()),
+        "random": model.coding.random,
+        "changing": model.changing_coding and list(model.changing_coding.levels.items()),
         "diagnostics": model.diagnostics and asdict(model.diagnostics),
         "subjects": pack_labels(data.subjects),
         "features": pack_labels(data.features),
@@ -58,6 +60,8 @@ def save(path: PathLike, view: View) -> None:
         **_take(data, DATA, "data."),
         **_take(model.basis, BASIS, "basis."),
         **{f"observation.{name}": array for name, array in tables.items()},
+        **(_take(data.changing, DATA, "changing.") if data.changing else {}),
+        "covariates.changing": model.changing_scaling,
         "covariates.values": view.covariates,
         "covariates.centre": model.covariate_centre,
         "covariates.scale": model.covariate_scale,
@@ -76,7 +80,15 @@ def _migrate_first_format(header: dict[str, Any], arrays: dict[str, np.ndarray])
         "noise": header["noise"],
         "settings": settings,
     }
-    header |= {"time": scaling, "format_fitted": 1, "backend": "torch", "terms": [], "doubts": []}
+    header |= {
+        "time": scaling,
+        "format_fitted": 1,
+        "backend": "torch",
+        "terms": [],
+        "doubts": [],
+        "random": [],
+        "changing": None,
+    }
     arrays |= {f"observation.{name}": array for name, array in group(arrays, "scaling.").items()}
 
 
@@ -100,7 +112,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         observation=Observation.unpack(header["observation"], group(arrays, "observation.")),
         time_scale=TimeScale(**_fields(header["time"], TIME_SCALE)),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
-        coding=Coding(dict(header["covariates"])),
+        coding=Coding(dict(header["covariates"]), tuple(header["random"])),
+        changing_coding=header["changing"] and Coding(dict(header["changing"])),
+        changing_scaling=arrays.get("covariates.changing"),
         covariate_centre=arrays["covariates.centre"],
         covariate_scale=arrays["covariates.scale"],
         diagnostics=header["diagnostics"] and Diagnostics(**header["diagnostics"]),
@@ -108,9 +122,13 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
     )
     labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
     data = Observations(**_fields(group(arrays, "data."), DATA), **labels, clock=header["clock"])
+    if changing := _fields(group(arrays, "changing."), DATA):
+        data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     wide = arrays["draws.scores"].dtype == np.float64 and device.type != "mps"
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
     tensors = {name: design.tensor(array) for name, array in arrays.items() if name.startswith(("draws.", "fit."))}
     kind: type[Fit] = HierarchicalFit if hierarchical else PublishedFit
     fit = kind.unpack(design, tensors, model.method)
+    if model.format_fitted > 1 and model.diagnostics:
+        fit = replace(fit, chains=model.diagnostics.chains)
     return View(model, data, arrays["covariates.values"], fit, Output.restore(header["output"], device))

@@ -19,6 +19,7 @@ BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
+EXPECTATION_DRAWS = 32
 WEIGHTED_DRAWS = 200  # tails need many quantiles of the noise's variance
 GOLDEN = (5**0.5 - 1) / 2
 Expectation = Callable[[Tensor, Tensor, Callable[[], Tensor], slice], Tensor]
@@ -66,9 +67,9 @@ class Summariser:
         ]
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
-    def _mixture(self, of: str) -> tuple[np.ndarray, Tensor | None]:
+    def _mixture(self, of: str, limits: tuple[int, int] = MIXTURE_DRAWS) -> tuple[np.ndarray, Tensor | None]:
         """The draws whose normals make up a cell's distribution, and each one's multiple of the noise's variance."""
-        index, noise = self._index(MIXTURE_DRAWS), self.fit.design.noise
+        index, noise = self._index(limits), self.fit.design.noise
         index = self.fit.spread(max(len(index), WEIGHTED_DRAWS)) if noise.has_weights else index
         ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
         multipliers = noise.multipliers(
@@ -90,7 +91,8 @@ class Summariser:
 
     def expectation(self, of: str, function: Expectation) -> Tensor:
         """The mean over draws of function(means, variances, white variances, features), each (feature, cell)."""
-        (index, multipliers), centres = self._mixture(of), self.mean(of).permute(1, 2, 0)
+        most = max(EXPECTATION_DRAWS, self.affordable // 10)  # these cost about ten times as much as moments
+        (index, multipliers), centres = self._mixture(of, (most, most)), self.mean(of).permute(1, 2, 0)
         cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
 
         def summarise(features: slice, times: slice) -> Tensor:

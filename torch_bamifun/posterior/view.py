@@ -127,6 +127,6 @@ class View:
             raise InputError('Only method="hierarchical" can predict, so only it can be saved without its subjects.')
         observation = self.model.observation
         observation = replace(observation, values=replace(observation.values, notes=()))  # notes can name samples
-        data = replace(self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None)
+        data = replace(self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None)
         model = replace(self.model, observation=observation)
         return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

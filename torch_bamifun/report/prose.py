@@ -59,7 +59,7 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     if model.method == "hierarchical":
         terms = ["a mean curve", core, "a level and an autocorrelated deviation for each curve"]
         terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
-        terms += [f"smooth effects of {', '.join(model.coding.levels)}"] * bool(model.coding.levels)
+        terms += [f"effects of {', '.join(model.covariate_names)}"] * bool(model.covariate_names)
         noise = model.observation.noise.words
         kind = (
             f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, "

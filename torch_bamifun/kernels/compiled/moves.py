@@ -40,7 +40,7 @@ def spectrum_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
 def _spectra(
     _: int, __: int, ___: int, first: int, last: int,
     coefficients: Tensor, spectrum: Tensor, proposal: Tensor, margins: Tensor, precision: Tensor, diagonal: Tensor,
-    gradient: Tensor, logs: Tensor, change: Tensor,
+    gradient: Tensor, logs: Tensor, floor: Tensor, change: Tensor,
 ) -> None:  # fmt: skip
     curves, size = coefficients.shape[1], coefficients.shape[2]
     for b in range(first, last):
@@ -48,6 +48,8 @@ def _spectra(
             offset, end, gain = r * size, (r + 1) * size, filled(logs, 0)
             for n in range(0, size, LANES):
                 old, new = _variance(spectrum, b, r, logs[n:size]), _variance(proposal, b, r, logs[n:size])
+                if floor.shape[0]:
+                    old, new = old + floor[r, n:size], new + floor[r, n:size]
                 information, before = diagonal[b, offset + n : end], coefficients[b, r, n:size]
                 square = (information + 1.0 / old) / (information + 1.0 / new)
                 after = before * sqrt(square)
@@ -74,6 +76,7 @@ def move_spectra(
     precision: Tensor,
     gradient: Tensor,
     log_frequency: Tensor,
+    floor: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     batch, curves, size = coefficients.shape
     coefficients, spectrum, gradient = (
@@ -81,7 +84,7 @@ def move_spectra(
     )
     tasks = grid(1, 1, batch, curves * size * (100 + curves * size), least=1, unit=1)
     given = coefficients, spectrum, proposal, margin, precision, precision.diagonal(dim1=1, dim2=2), gradient
-    _spectra(margin.dtype, tasks, *given, log_frequency, margin.new_empty(batch, size))
+    _spectra(margin.dtype, tasks, *given, log_frequency, floor, margin.new_empty(batch, size))
     return coefficients, spectrum
 
 

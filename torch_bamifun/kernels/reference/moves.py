@@ -21,14 +21,17 @@ def move_spectra(
     precision: Tensor,
     gradient: Tensor,
     log_frequency: Tensor,
+    floor: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """Accept or reject each curve's proposed spectrum, with its coefficients rescaled to suit; return both.
 
     `coefficients` is (batch, curve, function), and `precision` and `gradient` describe their log likelihood,
     flattened. `margin`, (batch, curve), is the log ratio of the spectra's priors less the log of a uniform draw.
+    `floor`, (curve, function), is added to the prior variances.
     """
     shape = coefficients.shape[1:]
     old, new = spectrum_variance(spectrum, log_frequency), spectrum_variance(proposal, log_frequency)
+    old, new = (old, new) if floor is None else (old + floor, new + floor)
     information = precision.diagonal(dim1=-2, dim2=-1).unflatten(-1, shape)
     stretch = ((information + 1 / old) / (information + 1 / new)).sqrt()
     moved = coefficients * stretch

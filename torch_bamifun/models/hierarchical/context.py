@@ -14,6 +14,7 @@ from .priors import PROFILE_SIZE, ModelPrior, model_prior
 from .state import Shared, State
 from .terms import process
 from .terms.covariance import Curves, cell_curves
+from .terms.effects import EffectPrior, effect_prior
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Context:
     random: Random  # for the shared parameters: the same in every process
     team: Team
     prior: ModelPrior
+    effects: EffectPrior
     covariate_precision: Tensor
     frequency: Tensor  # (function,)
     cell_coverage: process.Coverage
@@ -47,7 +49,12 @@ class Context:
             cells = team.total(lambda block: process.coverage(block.cells, count, size), blocks)
             visits = team.total(lambda block: process.coverage(block.visits, 1, size), blocks)
         prior = model_prior(priors, frequency, design.tensor(ties), cells.observations)
-        return cls(design, blocks, streams[1:], streams[0], team, prior, covariate_precision, frequency, cells, visits)
+        subjects = sum(team.gather(len(design.covariates)))
+        values = sum(team.gather(int(np.sum(~np.isnan(design.data.values))))) / count
+        effects = effect_prior(design, subjects, values)
+        return cls(
+            design, blocks, streams[1:], streams[0], team, prior, effects, covariate_precision, frequency, cells, visits
+        )
 
     def with_blocks(self, blocks: Sequence[Block]) -> "Context":
         """The same subjects, with other cells observed."""

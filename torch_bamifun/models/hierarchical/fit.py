@@ -46,6 +46,12 @@ class HierarchicalFit(Fit):
     def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
         return self.draws.latent[:, self.design.tensor(features), self.design.tensor(rows)]
 
+    def effects(self, draws: Draw, columns: np.ndarray) -> Tensor:
+        coefficients = draws.shared.mean.coefficients[:, :, 1:]
+        return coefficients @ self.design.tensor(
+            self.design.basis(self.design.data.grid[columns]).T[: coefficients.shape[-1]]
+        )
+
     def residual_variance(self) -> Tensor:
         return self.draws.shared.cells.variance
 

@@ -23,6 +23,7 @@ from .sweep import sweep
 from .warmup import sizing, states, trial
 
 FLOAT32_INFORMATION = 1e5
+FEW_FUNCTIONS = 34
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
 
 
@@ -62,7 +63,9 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
         most = self.context.design.basis.size
-        basis = (most, most) if self.basis_size else (min(sizing.BASIS_STEP, most), most)
+        # An effect may show at a single visit, so where times are few they get a function each.
+        is_full = self.basis_size or (most <= FEW_FUNCTIONS and bool(self.context.effects.floor[:, -1].any()))
+        basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)
 

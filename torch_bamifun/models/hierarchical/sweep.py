@@ -1,19 +1,24 @@
 """One pass through every conditional. Its steps carry the names that docs/model.md gives them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
 
 from torch import Tensor
 
 from ... import kernels
 from ...kernels.operands import Coefficients, Terms
+from ..blocks import Block
 from .context import Context
 from .plan import Plan
-from .state import Population, State
-from .terms import centring, components, core, features, fitted, process, rotations, shifts, visits
+from .state import Local, Population, Shared, State
+from .terms import centring, components, core, effects, features, fitted, process, rotations, shifts, visits
 from .terms.covariance import Curves
 from .terms.population import update_population
 
 IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
+REFLECTION = 0.8  # see `Gaussian.overrelax`
+Result = TypeVar("Result")
 
 
 class Sweep:
@@ -22,23 +27,26 @@ class Sweep:
     `climb` is for early warm-up: see `process.update_profile`.
     """
 
-    def __init__(self, context: Context, plan: Plan, state: State, climb: bool = False) -> None:
+    def __init__(self, context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False) -> None:
         self.context, self.plan, self.climb, self.random = context, plan, climb, context.random
         self.shared, self.locals, self.blocks = state.shared, list(state.locals), context.blocks
         self.cells, self.log_frequency = context.cell_curves(state), context.log_frequency(state.shared)
+        self.floor, sets = context.effects.floor[:, : plan.sizes.basis], effects.column_sets(state.shared) or []
+        self.column_sets = sets and sets[number % len(sets) :] + sets[: number % len(sets)]  # each leads in turn
+        self.reflection = 0.0 if climb else REFLECTION
         self.factors: list[Curves] = []
         if plan.sizes.factor:
             self.factors = self._map(lambda n: visits.factor_curves(self.blocks[n], self.shared, self.locals[n]))
         self.residuals: list[process.Residuals] = []  # about the terms and the levels
         self.white: list[tuple[Tensor, Tensor]] = []  # the white noise, and its precision at weight one
 
-    def _map(self, function: Callable[[int], object]) -> list:
+    def _map(self, function: Callable[[int], Result]) -> list[Result]:
         return self.context.team.map(function, range(len(self.blocks)))
 
-    def _total(self, function: Callable[[int], object]):  # type: ignore[no-untyped-def]
+    def _total(self, function: Callable[[int], Result]) -> Result:
         return self.context.team.total(function, range(len(self.blocks)))
 
-    def _own(self, n: int) -> tuple:
+    def _own(self, n: int) -> tuple[Block, Shared, Local]:
         return self.blocks[n], self.shared, self.locals[n]
 
     def _draw_core(self, centred: list[core.Centred]) -> None:
@@ -47,12 +55,12 @@ class Sweep:
         def draw(n: int) -> tuple[Tensor, Tensor]:
             own = core.Core(self.blocks[n], self.shared, self.locals[n], self.cells[n], centred[n] if centred else None)
             conditional = own.score_conditional(self.context.covariate_precision)
-            self.locals[n] = own.draw_scores(conditional, self.context.randoms[n])
+            self.locals[n] = own.draw_scores(conditional, self.context.randoms[n], self.reflection)
             return own.component_statistics(self.locals[n], chosen)
 
         likelihood = components.component_likelihood(*self._total(draw))
         splines = components.update_components(
-            self.shared.components, likelihood, chosen, self.log_frequency, self.random
+            self.shared.components, likelihood, chosen, self.log_frequency, self.random, self.reflection
         )
         self.shared = self.shared._replace(components=splines)
 
@@ -68,25 +76,67 @@ class Sweep:
         self.locals = self._map(lambda n: centring.less_core(self.blocks[n], self.shared, self.locals[n], projected))
         self.shared = self.shared._replace(loadings=loadings)
 
+    @contextmanager
+    def _leading_covariates(self) -> Iterator[Tensor]:
+        """Within this, the state has only the covariates that lead this sweep. Gives their prior's floor."""
+        if not self.column_sets:
+            yield self.floor
+            return
+        mean, locals_, columns = self.shared.mean, self.locals, self.column_sets[0]
+        self.shared = self.shared._replace(mean=effects.narrow(mean, columns))
+        self.locals = [local._replace(covariates=local.covariates.index_select(2, columns)) for local in locals_]
+        yield self.floor[columns]
+        self.shared = self.shared._replace(mean=effects.widen(mean, self.shared.mean, columns))
+        self.locals = [new._replace(covariates=old.covariates) for new, old in zip(self.locals, locals_, strict=True)]
+
     def draw_means_and_loadings(self) -> None:
+        values = self._map(lambda n: fitted.values(*self._own(n)))
+        if self.column_sets:
+            others = self.shared.mean.coefficients.index_fill(2, self.column_sets[0], 0)
+            values = self._map(
+                lambda n: effects.less_effects(self.blocks[n], values[n], self.locals[n].covariates, others)
+            )
+        with self._leading_covariates() as floor:
+            likelihood = self._total(lambda n: features.feature_likelihood(*self._own(n), self.cells[n], values[n]))
+            given = self.shared, likelihood, self.log_frequency, floor
+            self.shared = features.update_features(*given, self.random, self.reflection)
+
+    def draw_other_effects(self) -> None:
+        """Where there are too many covariates for one draw."""
+        residuals = self._map(lambda n: fitted.residual(*self._own(n)))
+        for columns in self.column_sets[1:]:
+            residuals = self._draw_effects(residuals, columns)
+
+    def _draw_effects(self, residuals: list[Tensor], columns: Tensor) -> list[Tensor]:
+        old, size = effects.narrow(self.shared.mean, columns), self.plan.sizes.basis
         likelihood = self._total(
-            lambda n: features.feature_likelihood(self.blocks[n], self.shared, self.locals[n], self.cells[n])
+            lambda n: effects.change_likelihood(
+                self.blocks[n], self.cells[n], residuals[n], self.locals[n], columns, size
+            )
         )
-        self.shared = features.update_features(self.shared, likelihood, self.log_frequency, self.random)
+        new = effects.update_effects(old, likelihood, self.log_frequency, self.floor[columns], self.random)
+        self.shared, change = self.shared._replace(mean=effects.widen(self.shared.mean, new, columns)), new[0] - old[0]
+        return self._map(
+            lambda n: effects.less_effects(
+                self.blocks[n], residuals[n], self.locals[n].covariates[..., columns], change
+            )
+        )
 
     def draw_further_terms(self) -> None:
         for number, term in enumerate(self.context.design.terms):
-            blocks = self._map(
-                lambda n, own=number: (*self.cells[n][::2], fitted.residual(*self._own(n)), self.blocks[n].columns[own])  # type: ignore[misc]
-            )
-            drawn = list(self.shared.further)
+            residuals, drawn = self._map(lambda n: fitted.residual(*self._own(n))), list(self.shared.further)
+            blocks = [
+                (cells.panel, cells.covariance, residual, block.columns[number])
+                for block, cells, residual in zip(self.blocks, self.cells, residuals, strict=True)
+            ]
             drawn[number] = term.draw(drawn[number], blocks, self.context.team, self.random)
             self.shared = self.shared._replace(further=tuple(drawn))
 
     def shift_means(self) -> None:
-        statistics = self._total(lambda n: shifts.score_statistics(self.locals[n]))
-        self.shared, *shift = shifts.shift_means(self.shared, statistics, self.log_frequency, self.random)
-        self.locals = [shifts.shift_scores(local, *shift) for local in self.locals]
+        with self._leading_covariates() as floor:
+            statistics = self._total(lambda n: shifts.score_statistics(self.locals[n]))
+            self.shared, *shift = shifts.shift_means(self.shared, statistics, self.log_frequency, floor, self.random)
+            self.locals = [shifts.shift_scores(local, *shift) for local in self.locals]
 
     def draw_factor_paths(self) -> None:
         chosen = self.random.uniform(self.plan.sizes.factor).argsort()[: self.plan.joint_factors]
@@ -99,6 +149,7 @@ class Sweep:
                 self.factors[n],
                 chosen,
                 self.context.randoms[n],
+                self.reflection,
             )
         )
 
@@ -143,11 +194,10 @@ class Sweep:
         self._map(draw)
 
     def shift_factors(self) -> None:
-        likelihood = self._total(
-            lambda n: shifts.factor_likelihood(self.blocks[n], self.shared, self.locals[n], self.factors[n])
-        )
-        self.shared, shift = shifts.shift_features(self.shared, likelihood, self.log_frequency, self.random)
-        self.locals = self._map(lambda n: shifts.shift_factors(self.blocks[n], self.shared, self.locals[n], shift))
+        with self._leading_covariates() as floor:
+            likelihood = self._total(lambda n: shifts.factor_likelihood(*self._own(n), self.factors[n]))
+            self.shared, shift = shifts.shift_features(self.shared, likelihood, self.log_frequency, floor, self.random)
+            self.locals = self._map(lambda n: shifts.shift_factors(*self._own(n), shift))
 
     def rotate_factors(self) -> None:
         products = self._total(lambda n: rotations.factor_products(self.locals[n], self.factors[n]))
@@ -186,10 +236,9 @@ class Sweep:
 
     def draw_populations(self) -> None:
         shared, prior, random = self.shared, self.context.prior, self.random
-        mean, splines = (
-            part._replace(population=update_population(part.spectrum, part.population, own, random))
-            for part, own in ((shared.mean, prior.mean), (shared.components, prior.components))
-        )
+        mean = effects.update_mean_population(shared.mean, prior.mean, self.context.effects.pools, random)
+        splines = shared.components
+        splines = splines._replace(population=update_population(*splines[1:], prior.components, random))
         population = update_population(shared.loadings, shared.loading_population, prior.loadings, random)
         self.shared = shared._replace(mean=mean, components=splines, loading_population=population)
 
@@ -200,6 +249,7 @@ def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -
     terms = {
         Sweep.draw_scores_and_components: not (factors and plan.idle_core) or number % IDLE_CORE_SWEEPS == 0,
         Sweep.draw_means_and_loadings: True,
+        Sweep.draw_other_effects: context.design.covariates.shape[1] * plan.sizes.basis > effects.JOINT_EFFECTS,
         Sweep.draw_further_terms: context.design.terms,
         Sweep.shift_means: True,
         Sweep.draw_factor_paths: factors and plan.joint_factors,
@@ -223,7 +273,7 @@ def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -
 def sweep(
     context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False, frozen: bool = False
 ) -> State:
-    work = Sweep(context, plan, state, climb)
+    work = Sweep(context, plan, state, number, climb)
     for step in steps(context, plan, number, frozen):
         step(work)
     return State(work.shared, tuple(work.locals))

@@ -3,20 +3,19 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import partial
 
 import numpy as np
-import torch
 
 from ...errors import DataWarning, NumericalError
+from ...settings import PublishedPriors
 from ..driver import Driver, Hooks
 from . import sampler as published
-from .setup import Setup
+from .setup import Result, Setup
 
 HELD_OUT = 0.4
 Setting = tuple[int, float | None]  # rank, smoothing variance
 Scores = tuple[tuple[int, float | None, float], ...]  # a setting and its error
-Result = TypeVar("Result")
 
 
 class Search:
@@ -42,17 +41,21 @@ class Search:
     def scores(self) -> Scores:
         return tuple((*setting, error) for setting, error in self.errors.items())
 
-    def _score(self, ranks: Sequence[int]) -> None:
+    def _error(self, setting: Setting, priors: PublishedPriors) -> float:
         training = self.setup.values.copy()
         training.flat[self.held] = np.nan
+        sampler = self.setup.sampler(*setting, priors, training, stream=1)
+        with Driver(sampler, self.warmup, self.hooks) as driver:
+            kept = driver.advance(self.draws).kept
+            total = published.reconstruct(kept[0], sampler.basis).mean(0)
+            for draws in kept[1:]:
+                total += published.reconstruct(draws, sampler.basis).mean(0)
+        return float(np.mean(((total / len(kept)).cpu().numpy() - self.setup.values).flat[self.held] ** 2))
+
+    def _score(self, ranks: Sequence[int]) -> None:
         for setting in itertools.product(ranks, self.setup.variances):
-            sampler = self.setup.sampler(*setting, training, stream=1)
             try:
-                with Driver(sampler, self.warmup, self.hooks) as driver:
-                    kept = driver.advance(self.draws).kept
-                    total = sum(published.reconstruct(draws, sampler.basis).mean(0) for draws in kept)
-                misses = torch.as_tensor(total / len(kept)).cpu().numpy() - self.setup.values
-                self.errors[setting] = float(np.mean(misses.flat[self.held] ** 2))
+                self.errors[setting] = self.setup.with_rescue(partial(self._error, setting), setting[0], lambda: None)
             except NumericalError as failure:
                 self.reject(setting, failure)
 

@@ -1,10 +1,15 @@
 """Set up the published method and BAMITA: centring, the FPCA start, and Assumption 1 (Supplement S3)."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 
 from ...baselines import smoothing
 from ...baselines.fpca import PaceFit, pace
-from ...errors import InputError
+from ...errors import DataWarning, InputError, NumericalError
 from ...numerics.devices import check_memory
 from ...settings import PublishedPriors
 from ..blocks import Design
@@ -12,6 +17,8 @@ from . import sampler as published
 from .fit import PublishedFit
 
 FPCA_CURVES = 20_000  # a tensor with more curves than this starts at random
+PROPER_VARIANCE = 100.0
+Result = TypeVar("Result")
 
 
 def supported_rank(values: np.ndarray, times: np.ndarray) -> int:
@@ -100,18 +107,23 @@ class Setup:
             raise InputError(f"The rank of a matrix can be at most {size}: its number of times or of basis functions.")
 
     def sampler(
-        self, rank: int, variance: float | None, values: np.ndarray | None = None, stream: int = 0
+        self,
+        rank: int,
+        variance: float | None,
+        priors: PublishedPriors,
+        values: np.ndarray | None = None,
+        stream: int = 0,
     ) -> published.AugmentedSampler:
         self.check_rank(rank, self.values)
         tensor, key = self.design.tensor(self.values if values is None else values), (self.seed, stream)
         if not self.smooth:
             return published.BamitaSampler(
-                tensor, rank, self.priors, chains=self.chains, key=key, initial=self._initial(rank)
+                tensor, rank, priors, chains=self.chains, key=key, initial=self._initial(rank)
             )
         return published.PublishedSampler(
             tensor,
             rank,
-            self.priors,
+            priors,
             chains=self.chains,
             key=key,
             times=self.design.data.grid,
@@ -119,6 +131,25 @@ class Setup:
             smoothing=variance,
             initial=self._initial(rank),
         )
+
+    def with_rescue(self, run: Callable[[PublishedPriors], Result], rank: int, forget: Callable[[], None]) -> Result:
+        """Under the paper's nearly flat priors, two components of a tensor can grow while they cancel each other."""
+        try:
+            return run(self.priors)
+        except NumericalError as failure:
+            # The three modes are given equal norms, so each carries a third power of the data's scale.
+            variance = PROPER_VARIANCE * max(1.0, float(np.nanmean(self.values**2))) ** (1 / 3)
+            if self.values.shape[1] == 1 or variance >= min(self.priors.score_variance, self.priors.loading_variance):
+                raise
+            cause = str(failure).removesuffix(published.AugmentedSampler.advice)
+        warnings.warn(
+            f"At rank {rank}: {cause}It was run again with score and loading variances of {variance:.3g}, in place of "
+            f"{self.priors.score_variance:g} and {self.priors.loading_variance:g}. Say so in your methods.",
+            DataWarning,
+            stacklevel=5,
+        )
+        forget()
+        return run(replace(self.priors, score_variance=variance, loading_variance=variance))
 
     def as_fit(self, draws: published.Factors) -> PublishedFit:
         return PublishedFit(self.design, draws, self.design.tensor(self.offset), self.smooth)

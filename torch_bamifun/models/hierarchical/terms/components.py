@@ -25,10 +25,12 @@ def component_likelihood(packed: Tensor, gradient: Tensor) -> Gaussian:
 
 
 def update_components(
-    components: Splines, likelihood: Gaussian, chosen: Tensor, log_frequency: Tensor, random: Random
+    components: Splines, likelihood: Gaussian, chosen: Tensor, log_frequency: Tensor, random: Random, reflection: float
 ) -> Splines:
     old, spectrum = components.coefficients.index_select(1, chosen), components.spectrum.index_select(1, chosen)
-    change = likelihood.with_prior(-old.flatten(1), prior_variance(spectrum, log_frequency).flatten(1)).draw(random)
+    change = likelihood.with_prior(-old.flatten(1), prior_variance(spectrum, log_frequency).flatten(1)).overrelax(
+        0.0, reflection, random
+    )
     gradient = likelihood.linear - times_vector(likelihood.precision, change)
     drawn = Splines(old + change.view_as(old), spectrum, components.population)
     new, spectrum, _ = update_spectrum(drawn, likelihood.precision, gradient, log_frequency, random)

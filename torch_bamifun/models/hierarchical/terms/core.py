@@ -41,8 +41,10 @@ class Core:
             found.linear[..., : self.rank] += more.linear
         return scores.score_conditional(self.block, found, covariate_precision)
 
-    def draw_scores(self, conditional: Gaussian, random: Random | None) -> Local:
-        return scores.draw_scores(self.block, self.shared, self.local, self.terms, self.cells, conditional, random)
+    def draw_scores(self, conditional: Gaussian, random: Random | None, reflection: float = 0.0) -> Local:
+        return scores.draw_scores(
+            self.block, self.shared, self.local, self.terms, self.cells, conditional, random, reflection
+        )
 
     def component_statistics(self, local: Local, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """See `kernels.component_products`. `local` has the new scores."""

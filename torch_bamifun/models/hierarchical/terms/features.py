@@ -13,16 +13,18 @@ from .covariance import Curves
 from .smoothness import prior_variance, update_spectrum
 
 
-def feature_likelihood(block: Block, shared: Shared, local: Local, cells: Curves) -> Gaussian:
+def feature_likelihood(
+    block: Block, shared: Shared, local: Local, cells: Curves, values: Tensor | None = None
+) -> Gaussian:
     """This block's likelihood for [mean and effect coefficients, loadings], with levels and rough parts integrated."""
     terms, size = fitted.terms(block, shared, local), shared.mean.coefficients.shape[-1]
-    values = fitted.values(block, shared, local)
+    values = fitted.values(block, shared, local) if values is None else values
     return Gaussian.from_products(kernels.feature_products(block.cells, cells.covariance, values, terms, size))
 
 
-def feature_prior(shared: Shared, log_frequency: Tensor) -> tuple[Tensor, Tensor]:
+def feature_prior(shared: Shared, log_frequency: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     """Prior mean and variance of [mean and effect coefficients, loadings], each (chain, feature, coefficient)."""
-    variance = prior_variance(shared.mean.spectrum, log_frequency).flatten(2)
+    variance = prior_variance(shared.mean.spectrum, log_frequency, floor).flatten(2)
     centre, spread = (part.expand_as(shared.loadings) for part in shared.loading_population)
     return torch.nn.functional.pad(centre, (variance.shape[-1], 0)), torch.cat([variance, spread], -1)
 
@@ -37,11 +39,15 @@ def with_feature_vector(shared: Shared, vector: Tensor) -> Shared:
     return shared._replace(mean=mean, loadings=vector[..., shape.numel() :])
 
 
-def update_features(shared: Shared, likelihood: Gaussian, log_frequency: Tensor, random: Random) -> Shared:
-    vector = likelihood.with_prior(*feature_prior(shared, log_frequency)).draw(random)
+def update_features(
+    shared: Shared, likelihood: Gaussian, log_frequency: Tensor, floor: Tensor, random: Random, reflection: float
+) -> Shared:
+    vector = likelihood.with_prior(*feature_prior(shared, log_frequency, floor)).overrelax(
+        feature_vector(shared), reflection, random
+    )
     shared = with_feature_vector(shared, vector)
     mean = shared.mean
     size = mean.coefficients.shape[2:].numel()
     gradient = (likelihood.linear - times_vector(likelihood.precision, vector))[..., :size]
     precision = likelihood.precision[..., :size, :size]
-    return shared._replace(mean=update_spectrum(mean, precision, gradient, log_frequency, random))
+    return shared._replace(mean=update_spectrum(mean, precision, gradient, log_frequency, random, floor))

@@ -48,10 +48,15 @@ def draw_scores(
     cells: Curves,
     conditional: Gaussian,
     random: Random | None,
+    reflection: float = 0.0,
 ) -> Local:
     """The scores and gaps, and given them the deviations. With no stream, their conditional means."""
     chains, features, subjects, count = local.deviations.shape
-    core, drawn = local.scores.shape[-1], conditional.draw(random)
+    core = local.scores.shape[-1]
+    if reflection and random is not None and block.unknown is None:
+        drawn = conditional.overrelax(local.scores, reflection, random)
+    else:
+        drawn = conditional.draw(random)
     local = local._replace(scores=drawn[..., :core])
     if block.unknown is not None:
         local = local._replace(covariates=block.covariates + block.unknown * drawn[..., core:])

@@ -37,13 +37,13 @@ def _shift_conditional(gram: Tensor, products: Tensor, curvature: Tensor, slope:
 
 
 def shift_means(
-    shared: Shared, statistics: tuple[Tensor, Tensor, Tensor], log_frequency: Tensor, random: Random
+    shared: Shared, statistics: tuple[Tensor, Tensor, Tensor], log_frequency: Tensor, floor: Tensor, random: Random
 ) -> tuple[Shared, Tensor, Tensor]:
     """Move x' shift from the scores, and then from the deviations, into the mean and the covariate effects."""
     gram, by_score, by_deviation = statistics
     core, count = by_score.shape[-1], shared.components.coefficients.shape[1]
     curves = shared.loadings[..., :count, None] * shared.components.coefficients[:, None]
-    precision = 1 / prior_variance(shared.mean.spectrum, log_frequency)
+    precision = 1 / prior_variance(shared.mean.spectrum, log_frequency, floor)
     mean, shifts = shared.mean.coefficients, []
     for part, products in ((curves[:, :, :core], by_score), (curves[:, :, core:], by_deviation)):
         if not part.shape[2]:
@@ -80,12 +80,12 @@ def factor_likelihood(block: Block, shared: Shared, local: Local, own: Curves) -
 
 
 def shift_features(
-    shared: Shared, likelihood: Gaussian, log_frequency: Tensor, random: Random
+    shared: Shared, likelihood: Gaussian, log_frequency: Tensor, floor: Tensor, random: Random
 ) -> tuple[Shared, Tensor]:
     """Move a fitted part of each factor, (chain, factor, column), into the coefficients of the features."""
     count, size = likelihood.linear.shape[1:]
     whole, step = feature_vector(shared), max(1, JOINT_SHIFTS // size)
-    centre, variance = (part[..., :size] for part in feature_prior(shared, log_frequency))
+    centre, variance = (part[..., :size] for part in feature_prior(shared, log_frequency, floor))
     vector, precision, shifts = whole[..., :size], variance.reciprocal(), []
     for start in range(0, count, step):
         some = slice(start, start + step)

@@ -8,13 +8,19 @@ from ..state import Splines
 from .population import log_density
 
 
-def prior_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
-    """amplitude^2 / (1 + (frequency / cut-off)^steepness), as (..., curve, function)."""
-    return kernels.spectrum_variance(spectrum, log_frequency)
+def prior_variance(spectrum: Tensor, log_frequency: Tensor, floor: Tensor | None = None) -> Tensor:
+    """amplitude^2 / (1 + (frequency / cut-off)^steepness) + floor, as (..., curve, function)."""
+    variance = kernels.spectrum_variance(spectrum, log_frequency)
+    return variance if floor is None else variance.add_(floor)
 
 
 def update_spectrum(
-    splines: Splines, precision: Tensor, gradient: Tensor, log_frequency: Tensor, random: Random
+    splines: Splines,
+    precision: Tensor,
+    gradient: Tensor,
+    log_frequency: Tensor,
+    random: Random,
+    floor: Tensor | None = None,
 ) -> Splines:
     """One Metropolis step for each curve's spectrum and coefficients together.
 
@@ -29,5 +35,6 @@ def update_spectrum(
     margin = log_density(proposal, population) - log_density(spectrum, population)
     given = coefficients, spectrum, proposal, margin - random.uniform(*margin.shape).log(), precision, gradient
     batch = spectrum.ndim - 3  # the axes up to this one become the kernel's batch
-    moved = kernels.move_spectra(*[part.flatten(0, batch) for part in given] + [log_frequency])
+    old, own, new, margin, precision, gradient = (part.flatten(0, batch) for part in given)
+    moved = kernels.move_spectra(old, own, new, margin, precision, gradient, log_frequency, floor)
     return Splines(moved[0].view_as(coefficients), moved[1].view_as(spectrum), population)

@@ -15,10 +15,11 @@ JOINT_SIZE = 192  # factors x visits in one joint draw
 
 
 def alternation_is_slow(shared: Shared) -> bool:
-    """With little white noise, the rough parts pin the factors down and the factors pin the rough parts."""
+    """With little white noise, the rough parts pin the factors down and the factors pin them."""
     factors, cells = shared.factors.variance.shape[1], shared.cells
     share = kernel_parts(cells.kernel, cells.least_share)[0]
-    return 0 < 2 * factors < share.shape[1] and float(share.median()) < 0.3
+    own = kernel_parts(shared.factors.kernel, shared.factors.least_share)[0]
+    return 0 < 2 * factors < share.shape[1] and float(min(share.median(), own.median())) < 0.3
 
 
 def factor_curves(block: Block, shared: Shared, local: Local) -> Curves:
@@ -42,11 +43,19 @@ def draw_change(
 
 
 def draw_factors_jointly(
-    block: Block, shared: Shared, local: Local, cells: Curves, own: Curves, chosen: Tensor, random: Random
+    block: Block,
+    shared: Shared,
+    local: Local,
+    cells: Curves,
+    own: Curves,
+    chosen: Tensor,
+    random: Random,
+    reflection: float = 0.0,
 ) -> Local:
     """The chosen factors at all of a subject's visits, with every level and rough part integrated out."""
     chains, _, visits, subjects = local.factors.shape
     noise = gaussian_noise(random, chains, subjects, len(chosen) * visits).mT.unflatten(1, (len(chosen), visits))
     given = cells.covariance, fitted.residual(block, shared, local), fitted.factor_loadings(shared)
+    noise = noise * ((1 - reflection) / (1 + reflection)) ** 0.5  # see `Gaussian.overrelax`
     change = kernels.draw_paths(*given, own.covariance, local.factors, chosen, noise)
-    return local._replace(factors=local.factors.index_add(1, chosen, change))
+    return local._replace(factors=local.factors.index_add(1, chosen, change, alpha=1 + reflection))

@@ -10,7 +10,7 @@ from ...blocks import Block
 from ..context import Context
 from ..plan import Plan
 from ..state import Local, Population, Sizes, State, sizes_of
-from ..terms import features, fitted, visits
+from ..terms import effects, features, fitted, visits
 from ..terms.covariance import Curves
 from . import states
 
@@ -19,6 +19,7 @@ KEEP_COMPONENT, GROW_COMPONENTS = 0.012, 0.03
 KEEP_DEVIATION, GROW_DEVIATIONS = 0.02, 0.05
 KEEP_FACTOR, GROW_BASIS = 0.01, 0.02
 USEFUL_FACTORS = 0.6  # the share of the factors that must be useful before more are tried
+CLEAR_EFFECT = 14.0  # five standard deviations of that evidence, when there is none
 BASIS_STEP = 16
 PROMOTION = 1.2  # how far a deviation's agreement across features must exceed chance
 OBSERVATIONS_A_COEFFICIENT = 25
@@ -82,7 +83,10 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
     """
     shared, sizes = state.shared, sizes_of(state.shared, state.locals[0])
 
+    columns = min(shared.mean.coefficients.shape[2], max(2, effects.JOINT_EFFECTS // sizes.basis))
+
     def information(block: Block, local: Local, cells: Curves) -> Tensor:
+        local = local._replace(covariates=local.covariates[..., :columns])
         return features.feature_likelihood(block, shared, local, cells).precision.diagonal(dim1=-2, dim2=-1)
 
     diagonal = context.team.total(information, context.blocks, state.locals, context.cell_curves(state))
@@ -106,7 +110,15 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
     # Given the scores, sparse data overstate what they say about the components, so these count only if data abound.
     if observations > OBSERVATIONS_A_COEFFICIENT * (sizes.core + sizes.deviation) * (sizes.basis + BASIS_STEP):
         curves = torch.cat([curves, by_component], 1)
-    return worth, (curves[..., sizes.basis * 3 // 4 :] - 2).clamp_min(0).sum((1, 2)) / observations
+    last = slice(sizes.basis * 3 // 4, None)
+    detail = (curves[..., last] - 2).clamp_min(0).sum((1, 2)) / observations
+    if columns > 1:  # a brief effect is a small part of the data, so it counts as soon as it is beyond doubt
+        squares = shared.mean.coefficients[:, :, 1:columns].square() * diagonal[
+            ..., sizes.basis : columns * sizes.basis
+        ].unflatten(-1, (columns - 1, -1))
+        evidence = (squares[..., last] - 2).mean(0).sum(-1).amax() / (sizes.basis / 4) ** 0.5
+        detail = detail + GROW_BASIS * (evidence > CLEAR_EFFECT)
+    return worth, detail
 
 
 def promote_deviation(context: Context, state: State) -> State:

@@ -23,7 +23,7 @@ from . import states
 SWEEPS, SCORED = 40, 12
 HELD_OUT = 0.15, 0.08  # shares of the visits, and of the remaining cells
 # The core wins if its squared error, over the factors', is at most one of these pairs (on visits, on cells).
-MARGINS = (0.7, math.inf), (0.95, 0.98)
+MARGINS = (0.5, math.inf), (0.95, 0.98)
 
 
 def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:
@@ -67,8 +67,6 @@ def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> t
             tick()
         ends.append(state)
         losses.append(trial.team.total(_loss, blocks, [total / SCORED for total in totals], hidden))
-    import os
-    if os.environ.get('V'): print((losses[1] / losses[0]).tolist())
     visits, cells = (losses[1] / losses[0]).tolist()
     if any(visits <= first and cells <= second for first, second in MARGINS):
         return states.add_factors(context, ends[1], min(full.factor, 4)), True

@@ -16,7 +16,7 @@ NEAR = 3.0  # standard deviations within which a bound that no value crosses is 
 JUDGED = 2500  # values on which functions are compared
 # The gain in log likelihood, for each value and in all, by which a function must beat a simpler one.
 GAIN, TOTAL_GAIN, SCORES_GAIN = 0.03, 4.0, 0.05
-MOSTLY_SIGNAL = 0.3  # the unexplained share of the variance under which skew may not be the noise's
+MOSTLY_SIGNAL = 0.15  # the unexplained share of the variance under which skew may not be the noise's
 SMALLER_ERROR = 0.99
 Function = Callable[[np.ndarray], np.ndarray]
 

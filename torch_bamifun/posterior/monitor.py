@@ -66,21 +66,30 @@ class Monitor:
         variance = variance + reconstructed.noise_variance().index_select(0, chosen)
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
-        return torch.cat([cells, self._summaries(drawn, self.fit.effects(draws, self.columns)).to(cells.dtype)], 1)
+        return torch.cat(
+            [cells, self._summaries(drawn, self.fit.effects(draws, self.columns), sweep).to(cells.dtype)], 1
+        )
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""
         found = self.values.back(latent.double(), features) - self.values.back(0 * latent[:1].double(), features)
         return found / torch.from_numpy(self.values.scale[features])[:, None]
 
-    def _summaries(self, drawn: Tensor, effects: Tensor | None) -> Tensor:
-        """What people report: at each time the mean and the variance over subjects, and the covariates' effects."""
+    def _summaries(self, drawn: Tensor, effects: Tensor | None, sweep: int) -> Tensor:
+        """What people report: at each time the mean and the variance over subjects, and the covariates' effects.
+
+        Monte Carlo error matters beside a figure's whole uncertainty, so random weights add that of sampling subjects.
+        """
         if self.design.limits is not None:
             drawn = self._observable(drawn.flatten(1)[None], self.features).view_as(drawn)
         drawn = drawn[self.has_gaps]  # (feature x time, subject, draw)
-        found = [drawn.mean(1).T, drawn.var(1, correction=0).T]
+        spread = (drawn.shape[1] / len(self.design.covariates)) ** 0.5
+        weights = 1 + spread * (np.random.default_rng([*self.key, 4, sweep]).exponential(size=drawn.shape[1:]) - 1)
+        shares = torch.from_numpy(weights / weights.sum(0))
+        mean = (drawn * shares).sum(1, keepdim=True)
+        found = [mean[:, 0].T, ((drawn - mean).square() * shares).sum(1).T]
         if effects is not None and self.design.limits is None:
             found.append(effects[:, self.features, :COVARIATES].flatten(1).cpu().double())
         else:  # a latent effect's scale may be unknowable, so the effect on these subjects' values stands in
-            found.append((drawn.mT @ self.contrasts).transpose(0, 1).flatten(1))
+            found.append((((drawn - mean) * shares).mT @ self.contrasts).transpose(0, 1).flatten(1))
         return torch.cat(found, 1)

@@ -101,7 +101,8 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
     core, deviation, factor = by_feature.sum(1).split(sizes[1:], 1)
     if sizes.factor:  # a factor of a single feature shares nothing
         factor = factor - by_feature[..., -sizes.factor :].amax(1)
-    worth = [(gain - 2 * (count - 1)) / observations for gain in (core, deviation, factor)]
+    parameters = count - 1 or sizes.basis  # a tensor's loadings; a matrix's spline
+    worth = [(gain - 2 * parameters) / observations for gain in (core, deviation, factor)]
 
     by_function = diagonal[..., : sizes.basis]
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)

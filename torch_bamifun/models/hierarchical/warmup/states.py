@@ -55,6 +55,10 @@ def start(context: Context, sizes: Sizes, chains: int) -> State:
     spectrum[..., 1] += 1
     coefficients = 0.5 * prior_variance(spectrum, context.prior.log_frequency[: sizes.basis]).sqrt()
     splines = Splines(coefficients * random.normal(*coefficients.shape), spectrum, population)
+    if count == 1 and not context.design.basis.periodic:
+        # Subjects usually differ in slope. Found late, that would stay in the rough part, which extrapolates too surely.
+        splines.coefficients[:, 0], splines.spectrum[:, 0, 1] = 0, -1.0
+        splines.coefficients[:, 0, 1] = 0.5
     loadings = random.normal(chains, count, components + sizes.factor)
     loadings[..., sizes.core : components] = 1
     loadings[..., components:] *= 0.05

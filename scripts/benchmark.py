@@ -42,22 +42,15 @@ from study import Row
 import torch_bamifun as bf
 from torch_bamifun.fitting import running
 from torch_bamifun.kernels import dispatch
+from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.state import Sizes, State
-from torch_bamifun.models.hierarchical.warmup import sizing
+from torch_bamifun.models.hierarchical.sweep import Sweep, steps
+from torch_bamifun.models.hierarchical.warmup import states
 
 SWEEP_SIZES = Sizes(basis=16, core=8, deviation=0, factor=4)
 PEER_SECONDS = 600
 BILLION = 10_000, 200, 500, 5
-STEPS = {
-    "cell_curves": "covariances",
-    "_draw_centred_core": "scores and components",
-    "_draw_features": "features",
-    "_draw_levels": "levels and noise",
-    "_draw_noise": "levels and noise",
-    "_draw_factors": "factors",
-    "_move_factors": "factors",
-    "_draw_variances": "variances",
-}
+PLAN = Plan(SWEEP_SIZES)
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -171,7 +164,7 @@ def sampler_for(table: pd.DataFrame, device: str, **settings: Any) -> Any:
     def capture(sampler: Any, *_: Any) -> None:
         raise Captured(sampler)
 
-    with mock.patch.object(running, "advance", capture):
+    with mock.patch.object(running, "Driver", capture):
         try:
             bf.impute(table, seed=0, device=device, **settings)
         except Captured as found:
@@ -185,8 +178,8 @@ def fastest(work: Callable[[], Any], repeats: int) -> float:
 def time_sweep(sampler: Any) -> tuple[State, float]:
     """Two chains at fixed sizes, so that shapes can be compared."""
     with sampler.team.working(sampler.device, sampler.dtype):
-        state = sampler.sweep(sizing.start(sampler, SWEEP_SIZES, 2))
-        return state, fastest(lambda: sampler.sweep(state), 5)
+        state = sampler.sweep(states.start(sampler.context, SWEEP_SIZES, 2), PLAN)
+        return state, fastest(lambda: sampler.sweep(state, PLAN), 5)
 
 
 @torch.inference_mode()
@@ -198,17 +191,13 @@ def sweep(device: str, *shape: int) -> Row:
 @torch.inference_mode()
 def profile(device: str) -> Row:
     sampler = sampler_for(cp_table(*BILLION), device)
-    (state, seconds), spent = time_sweep(sampler), dict.fromkeys(STEPS.values(), 0.0)
-
-    def watched(step: str, *given: Any) -> Any:
-        result, own = timed(lambda: getattr(type(sampler), step)(sampler, *given))
-        spent[STEPS[step]] += own
-        return result
-
-    vars(sampler).update({step: functools.partial(watched, step) for step in STEPS})
+    state, seconds = time_sweep(sampler)
     with sampler.team.working(sampler.device, sampler.dtype):
-        whole = timed(lambda: sampler.sweep(state))[1]
-    return {"seconds a sweep": seconds} | {f"{name} %": 100 * own / whole for name, own in spent.items()}
+        work, own = timed(lambda: Sweep(sampler.context, PLAN, state))
+        spent = {"covariances": own} | {
+            step.__name__: timed(functools.partial(step, work))[1] for step in steps(sampler.context, PLAN)
+        }
+    return {"seconds a sweep": seconds} | {f"{name} %": 100 * own / sum(spent.values()) for name, own in spent.items()}
 
 
 @torch.inference_mode()
@@ -224,7 +213,7 @@ def half_of_sweep(device: str, rank: int, folder: str) -> Row:
     sampler = sampler_for(table, "cuda" if cuda else device, execution=bf.Execution(distributed=True))
     state, seconds = time_sweep(sampler)
     sampler.team.bytes_reduced = 0
-    sampler.sweep(state)
+    sampler.sweep(state, PLAN)
     dist.destroy_process_group()
     return {"process": rank, "seconds a sweep": seconds, "MB all-reduced": sampler.team.bytes_reduced / 1e6}
 

@@ -12,6 +12,7 @@ import study
 from study import Row
 
 import torch_bamifun as bf
+from torch_bamifun.posterior.posterior import view_of
 
 DRAWS = 400
 
@@ -108,7 +109,7 @@ def real(arguments: argparse.Namespace) -> pd.DataFrame:
     for subject in range(len(values)):
         if not (columns := test[subject].any(0)).any():
             continue
-        draws = posterior._part(np.array([subject]), grid[columns])._imputations(DRAWS)[:, 0]
+        draws = view_of(posterior).part(np.array([subject]), grid[columns]).imputations(DRAWS)[:, 0]
         truth, mask = np.nan_to_num(values[subject][:, columns]), test[subject][:, columns]
         pairs = mask & mask[partner] & (partner != np.arange(len(partner)))[:, None]
         joint["area over a curve's hidden cells"].append(

@@ -23,15 +23,15 @@ def run(data, time, share, settings=SETTINGS):
     found, real = {}, hierarchical.HierarchicalSampler.start
 
     def start(sampler, tick):
-        state = real(sampler, tick)
-        parts = sampler.blocks, state.locals, sampler.covariances(state)
+        state, plan = real(sampler, tick)
+        parts = sampler.context.blocks, state.locals, sampler.context.cell_curves(state)
         found["statistics"] = sampler.team.total(
             lambda b, local, k: features.feature_likelihood(b, state.shared, local, k), *parts
         )
         before = sampler.team.bytes_reduced
-        sampler.sweep(state)
+        sampler.sweep(state, plan)
         found["bytes"] = sampler.team.bytes_reduced - before
-        return state
+        return state, plan
 
     hierarchical.HierarchicalSampler.start = start
     try:

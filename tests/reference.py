@@ -1,18 +1,20 @@
 """The hierarchical model written out densely, from docs/model.md: its prior, and data given its parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from torch_bamifun.data.inputs import from_array
 from torch_bamifun.models.blocks import Design
-from torch_bamifun.models.hierarchical.matrix import MatrixSampler
-from torch_bamifun.models.hierarchical.priors import NOISE_DF
+from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Local, Population, Shared, Sizes, Splines, State
-from torch_bamifun.models.hierarchical.tensor import TensorSampler
-from torch_bamifun.models.hierarchical.warmup import sizing
+from torch_bamifun.models.hierarchical.warmup import states
+from torch_bamifun.models.term import Term
 from torch_bamifun.numerics import splines
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.numerics.team import Team
+from torch_bamifun.observation.noise import Noise, Student
 from torch_bamifun.settings import Priors
 
 CPU = torch.device("cpu")
@@ -25,7 +27,29 @@ PATTERNS = {  # features, and the share of cells seen at a visit
 }
 
 
-def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU, dtype=torch.float64):
+CUTS = torch.tensor(
+    [-torch.inf, -0.5, 0.4, 1.5, torch.inf], dtype=torch.float64
+)  # only the second piece is seen exactly
+
+
+class Wave(Term):
+    """A further term, as docs/architecture.md describes one."""
+
+    name = "wave"
+
+    def applies(self, data):
+        return True
+
+    def columns(self, data, subjects, times):
+        return np.sin(40 * times + subjects)[None]
+
+    def prior(self, coefficients):
+        return 0.0, 1.0
+
+
+def small_sampler(
+    pattern, chains, *, student=False, latent=False, further=False, sites=0, device=CPU, dtype=torch.float64
+):
     """Four subjects, one of them never seen, with a repeated time and a gap in a covariate."""
     features, share = PATTERNS[pattern]
     rng = np.random.default_rng(3)
@@ -36,11 +60,12 @@ def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU
         seen = (np.arange(7) + np.arange(4)[:, None, None]) % 3 == np.arange(3)[:, None]
         seen[0, 1, 0] = True
     data = from_array(np.where(seen, rng.normal(size=seen.shape), np.nan), time)
-    table = np.array([[1, 0.5], [1, 0.1 if pattern == "many features" else np.nan], [1, -1.0], [1, 1.2]])[
-        :, : 1 + covariates
-    ]
-    design = Design(data, table, splines.smooth_basis(time, 5), device, dtype)
-    precision = design.tensor(np.diag([1.0, 1.5])[: 1 + covariates, : 1 + covariates])
+    table = np.array([[1, 0.5], [1, 0.1 if pattern == "many features" else np.nan], [1, -1.0], [1, 1.2]])
+    table, roles = np.c_[table, np.eye(4)[:, :sites]], ("number", *["level of site"] * sites)
+    limits = np.stack([data.values - 1, data.values + 1]) if latent else None
+    extras = (Student if student else Noise)(), limits, (Wave(),) * further, roles
+    design = Design(data, table, splines.smooth_basis(time, 5), device, dtype, *extras)
+    precision = design.tensor(np.diag([1.0, 1.5, *[1.0] * sites]))
     sampler = (MatrixSampler if features == 1 else TensorSampler)(
         design,
         precision,
@@ -48,12 +73,11 @@ def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU
         chains=1,
         key=(5,),
         team=Team(),
-        student=student,
         priors=Priors(variance=(6.0, 3.0), level=(6.0, 2.0)),
     )
     sampler.chains = chains  # set late, so that the subjects stay in one block
     # Light tails, so that means of test functions have standard errors, and terms large enough to matter.
-    prior = sampler.prior
+    prior = sampler.context.prior
 
     def tame(own, **changes):
         return own._replace(mean_variance=own.mean_variance / 8, shape=6.0, scale=own.scale * 2)._replace(**changes)
@@ -63,13 +87,15 @@ def small_sampler(pattern, chains, *, student=False, covariates=True, device=CPU
         return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0))
 
     lift = design.tensor(np.array([1.3, 0, 0]))
-    sampler.prior = prior._replace(
+    prior = prior._replace(
         mean=tame(prior.mean, mean=prior.mean.mean + lift / 2),
         components=tame(prior.components, mean=prior.components.mean + lift),
         loadings=tame(prior.loadings, mean=prior.loadings.mean + 0.3, scale=prior.loadings.scale * 400),
         cells=process(prior.cells),
         factors=process(prior.factors),
     )
+    effects = sampler.context.effects._replace(floor=sampler.context.effects.floor.clamp_max(0.2))
+    sampler.context = replace(sampler.context, prior=prior, effects=effects)
     return sampler
 
 
@@ -126,14 +152,24 @@ def low_rank_terms(block, shared, local):
     total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
     functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)
     total = total + torch.einsum("cjsir,cjir,cjr->cjsi", functions, scores, shared.loadings[..., :count])
+    for own, columns in zip(shared.further, block.columns, strict=True):
+        total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", own, columns))
     return total + block.to_slots(torch.einsum("cjf,cfvi->cjvi", shared.loadings[..., count:], local.factors))
 
 
 def draw_data(sampler, state, random):
     """Give each chain its own data, drawn given its state."""
-    (block,), (local,) = sampler.blocks, state.locals
-    rest = draw_process(block.cells, state.shared.cells, local.scale, local.weights, random)
-    sampler.blocks = [block._replace(values=low_rank_terms(block, state.shared, local) * block.cells.mask + rest)]
+    (block,), (local,) = sampler.context.blocks, state.locals
+    rest = draw_process(
+        block.cells, state.shared.cells, local.scale, local.weights if local.weights.numel() else 1.0, random
+    )
+    block = block._replace(values=low_rank_terms(block, state.shared, local) * block.cells.mask + rest)
+    if block.limits is not None:
+        piece = torch.bucketize(block.values, CUTS)
+        limits = torch.stack([CUTS[piece - 1], CUTS[piece]]).where(piece != 2, block.values)
+        block, local = block._replace(limits=limits.where(block.cells.mask > 0, 0)), local._replace(latent=block.values)
+    sampler.context = replace(sampler.context, blocks=[block])
+    return State(state.shared, (local,))
 
 
 def stream(*key):
@@ -142,8 +178,8 @@ def stream(*key):
 
 def draw_prior(sampler, sizes, random):
     """An independent draw from the prior in each chain."""
-    blank = sizing.start(sampler, sizes, sampler.chains)
-    (block,), (local,), shared, prior = sampler.blocks, blank.locals, blank.shared, sampler.prior
+    blank = states.start(sampler.context, sizes, sampler.chains)
+    (block,), (local,), shared, prior = sampler.context.blocks, blank.locals, blank.shared, sampler.context.prior
 
     def normal(like, mean=0.0, variance=1.0):
         return mean + variance**0.5 * random.normal(*like.shape)
@@ -157,9 +193,14 @@ def draw_prior(sampler, sizes, random):
             start = Population(centre, inverse_gamma(centre, own.shape, own.scale))
         return normal(like, *start), start
 
-    def curves(start, own):
+    def curves(start, own, floor=0, pools=()):
         spectrum, population = members(start.spectrum, start.population, own)
-        variance = coefficient_variance(spectrum, sampler.frequency[: sizes.basis])
+        for columns in pools:
+            like = spectrum[:, :, columns].flatten(1, 2)[:, :, None]
+            pooled, own_population = members(like, Population(*(part[:, :, :1] for part in population)), own)
+            spectrum[:, :, columns] = pooled.view_as(spectrum[:, :, columns])
+            population.centre[:, :, columns], population.variance[:, :, columns] = own_population
+        variance = coefficient_variance(spectrum, sampler.context.frequency[: sizes.basis]) + floor
         return Splines(normal(variance, 0.0, variance), spectrum, population)
 
     def process(start, own, like):
@@ -181,17 +222,27 @@ def draw_prior(sampler, sizes, random):
 
     scale, cells = process(shared.cells, prior.cells, local.scale)
     factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale)
-    df = random.log_uniform(*NOISE_DF, sampler.chains)
+    df = random.log_uniform(*Student.DEGREES, sampler.chains)
     loadings = members(shared.loadings, shared.loading_population, prior.loadings)
     shared = Shared(
-        curves(shared.mean, prior.mean), curves(shared.components, prior.components), *loadings, cells, factors, df
+        curves(shared.mean, prior.mean, *sampler.context.effects),
+        curves(shared.components, prior.components),
+        *loadings,
+        cells,
+        factors,
+        df,
+        tuple(map(normal, shared.further)),
     )
     weights, covariates = local.weights, local.covariates
-    if sampler.student:
+    if local.weights.numel():
         half = (df / 2)[:, None, None, None].expand(-1, *block.values.shape[1:])
         weights = random.gamma(half, half)
     if block.unknown is not None:
-        covariates = covariates + block.unknown * normal(covariates, 0.0, 1 / sampler.covariate_precision.diagonal())
+        covariates = covariates + block.unknown * normal(
+            covariates, 0.0, 1 / sampler.context.covariate_precision.diagonal()
+        )
     drawn = draw_process(block.visits, factors, factor_scale, 1.0, random)
-    local = Local(normal(local.scores), normal(local.deviations), drawn, covariates, scale, factor_scale, weights)
+    local = Local(
+        normal(local.scores), normal(local.deviations), drawn, covariates, scale, factor_scale, weights, local.latent
+    )
     return State(shared, (local,))

@@ -13,7 +13,6 @@ from torch_bamifun.models.hierarchical.terms import (
     core,
     features,
     fitted,
-    noise,
     population,
     process,
     scores,
@@ -23,6 +22,7 @@ from torch_bamifun.models.hierarchical.terms import (
 from torch_bamifun.models.hierarchical.terms.covariance import build_curves
 from torch_bamifun.numerics import records
 from torch_bamifun.numerics.gaussian import Gaussian
+from torch_bamifun.observation.noise import Student
 
 TENSORS = list(PATTERNS)[1:]
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
@@ -35,8 +35,9 @@ class Problem:
         self.sampler = sampler = reference.small_sampler(pattern, 1, student=True)
         state = reference.draw_prior(sampler, reference.sizes_for(pattern)._replace(**sizes), stream(4))
         reference.draw_data(sampler, state, stream(5))
-        (self.block,), (self.local,), self.shared = sampler.blocks, state.locals, state.shared
-        (self.cells,) = sampler.cell_curves(state)
+        (self.block,), (self.local,), self.shared = sampler.context.blocks, state.locals, state.shared
+        (self.cells,) = sampler.context.cell_curves(state)
+        self.smoothness = sampler.context.prior.log_frequency, sampler.context.effects.floor
         self.parts = self.block, self.shared, self.local
         self.inverse = inverse_covariance(self.block.cells, self.shared.cells, self.local.scale, self.local.weights)
         self.factor_inverse = inverse_covariance(self.block.visits, self.shared.factors, self.local.factor_scale, 1.0)
@@ -47,12 +48,12 @@ class Problem:
     def joint(self, shared, local):
         """Every term of the log density that holds a coefficient, a score, a factor or a covariate."""
         total = self.likelihood(shared, local) + quadratic(local.factors, self.factor_inverse)
-        for splines in (shared.mean, shared.components):
-            variance = coefficient_variance(splines.spectrum, self.sampler.frequency)
+        for splines, floor in ((shared.mean, self.smoothness[1]), (shared.components, 0)):
+            variance = coefficient_variance(splines.spectrum, self.sampler.context.frequency) + floor
             total = total - 0.5 * (splines.coefficients.square() / variance).sum()
         centre, variance = shared.loading_population
         total = total - 0.5 * ((shared.loadings - centre).square() / variance).sum()
-        total = total - 0.5 * (local.covariates @ self.sampler.covariate_precision * local.covariates).sum()
+        total = total - 0.5 * (local.covariates @ self.sampler.context.covariate_precision * local.covariates).sum()
         return total - 0.5 * (local.scores.square().sum() + local.deviations.square().sum())
 
 
@@ -83,7 +84,7 @@ def with_components(shared, coefficients):
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_scores_deviations_and_covariate_gaps(pattern):
     problem = Problem(pattern, deviation=0 if pattern == "matrix" else 2)
-    (block, shared, local), prior = problem.parts, problem.sampler.covariate_precision
+    (block, shared, local), prior = problem.parts, problem.sampler.context.covariate_precision
     sizes = [local.scores.numel(), local.deviations.numel(), int(block.unknown is not None)]
 
     def density(vector):
@@ -97,8 +98,10 @@ def test_scores_deviations_and_covariate_gaps(pattern):
     own = core.Core(*problem.parts, problem.cells, None)
     conditional = own.score_conditional(prior)
 
+    gaps = block.covariates.isnan() if block.unknown is None else block.unknown > 0
+
     def vector(own):
-        return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, 1, 1 : 1 + sizes[2]]], 1)
+        return torch.cat([own.scores.flatten(1), own.deviations.flatten(1), own.covariates[:, gaps]], 1)
 
     assert_close(vector(own.draw_scores(conditional, None))[0], covariance @ dense.linear, **CLOSE)
     assert_close(torch.linalg.inv(conditional.precision)[0, 0, :2, :2], covariance[:2, :2], **CLOSE)
@@ -154,10 +157,10 @@ def test_the_core_given_centred_factors(deviation):
         return density(shared, local._replace(scores=first.view(1, 4, 2), deviations=second.view_as(local.deviations)))
 
     mean = torch.linalg.solve(*expand(of_scores, local.scores.numel() + local.deviations.numel()))
-    conditional = found.score_conditional(problem.sampler.covariate_precision)
+    conditional = found.score_conditional(problem.sampler.context.covariate_precision)
     assert_close(conditional.draw(None).flatten(), mean[:8], **CLOSE)
     likelihood = components.component_likelihood(*found.component_statistics(centred, torch.arange(2 + deviation)))
-    variance = coefficient_variance(shared.components.spectrum, problem.sampler.frequency).flatten(1)
+    variance = coefficient_variance(shared.components.spectrum, problem.sampler.context.frequency).flatten(1)
     dense = expand(lambda change: density(with_components(shared, old + change), local), *old.shape)
     assert_same(likelihood.with_prior(-old.flatten(1), variance), dense)
 
@@ -169,7 +172,7 @@ def test_means_effects_and_loadings(pattern):
     shape = features.feature_vector(shared).shape
     dense = expand(lambda vector: problem.joint(features.with_feature_vector(shared, vector), local), *shape)
     found = features.feature_likelihood(*problem.parts, problem.cells)
-    assert_same(found.with_prior(*features.feature_prior(shared, problem.sampler.log_frequency)), dense)
+    assert_same(found.with_prior(*features.feature_prior(shared, *problem.smoothness)), dense)
 
 
 @pytest.mark.parametrize("pattern", ["whole visits", "some cells"])
@@ -218,7 +221,7 @@ def test_the_shift_of_the_factors_keeps_the_fit_and_finds_the_mode():
     problem = Problem("some cells")
     block, shared, local = problem.parts
     likelihood = shifts.factor_likelihood(*problem.parts, visits.factor_curves(*problem.parts))
-    moved, shift = shifts.shift_features(shared, likelihood, problem.sampler.log_frequency, Still())
+    moved, shift = shifts.shift_features(shared, likelihood, *problem.smoothness, Still())
     fit = low_rank_terms(block, moved, shifts.shift_factors(block, moved, local, shift))
     assert_close(fit, low_rank_terms(*problem.parts))
 
@@ -233,7 +236,7 @@ def test_the_shift_of_the_factors_keeps_the_fit_and_finds_the_mode():
 def test_the_shift_of_the_means_keeps_the_fit_and_finds_the_mode():
     problem = Problem("matrix")
     block, shared, local = problem.parts
-    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), problem.sampler.log_frequency, Still())
+    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), *problem.smoothness, Still())
     assert_close(low_rank_terms(block, moved, shifts.shift_scores(local, *shift)), low_rank_terms(*problem.parts))
 
     def density(own):
@@ -272,11 +275,11 @@ def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
 def test_student_weights_and_degrees_of_freedom():
     values, df, laws = torch.tensor([0.3, -2.0, 5.0]).double(), torch.tensor([3.5]).double(), torch.distributions
     squares, mask = values.square().view(1, 1, 3, 1), torch.ones(1, 3, 1)
-    found = noise.df_likelihood(squares, mask, df) - noise.df_likelihood(squares, mask, 2 * df)
+    found = Student.likelihood(df, squares, mask) - Student.likelihood(2 * df, squares, mask)
     assert_close(found[0], (laws.StudentT(df).log_prob(values) - laws.StudentT(2 * df).log_prob(values)).sum())
     weights = torch.tensor([[0.5], [2.0]]).double()
     joint = laws.Gamma(df / 2, df / 2).log_prob(weights) + laws.Normal(0, weights.rsqrt()).log_prob(values)
-    found = laws.Gamma(*(part.flatten() for part in noise.weight_conditional(squares, mask, df))).log_prob(weights)
+    found = laws.Gamma(*(part.flatten() for part in Student.weight_conditional(df, squares, mask))).log_prob(weights)
     assert_close(found.diff(dim=0), joint.diff(dim=0))
 
 

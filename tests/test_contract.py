@@ -16,7 +16,7 @@ SHAPES = [(12, 10), (12, 3, 10)]
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("method", METHODS)
 def test_the_contract(method, shape, device, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_bamifun.posterior.posterior.subject_blocks", lambda fit: list(np.arange(12)[:, None]))
+    monkeypatch.setattr("torch_bamifun.posterior.view.subject_blocks", lambda fit: list(np.arange(12)[:, None]))
     data = gappy(*shape)
     seen, kept = ~np.isnan(data), data.copy()
     state = torch.get_rng_state(), np.random.get_state()[1].copy(), torch.get_num_threads(), torch.get_default_dtype()
@@ -163,7 +163,7 @@ def test_bad_input_is_named(data, settings, message):
 
 def test_a_numerical_failure_names_the_sweep(monkeypatch):
     monkeypatch.setattr(
-        "torch_bamifun.samplers.terms.components.prior_variance", lambda *_: -torch.ones(2, 1, 1) * 1e-9
+        "torch_bamifun.models.hierarchical.terms.components.prior_variance", lambda *_: -torch.ones(2, 1, 1) * 1e-9
     )
     with pytest.raises(bf.NumericalError, match=r"sweep 1: .* not finite"):
         quick(gappy(6, 8))

@@ -7,8 +7,9 @@ import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 import torch_bamifun as bf
+from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.terms import shifts
-from torch_bamifun.models.hierarchical.warmup import sizing
+from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.models.published import sampler as published
 from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
@@ -16,7 +17,7 @@ from torch_bamifun.numerics.random import Random
 META = torch.device("meta")
 
 
-def fake_sweep(sampler, state):
+def fake_sweep(sampler, state, plan):
     with FakeTensorMode() as mode:
 
         def move(value):
@@ -26,16 +27,16 @@ def fake_sweep(sampler, state):
                 return list(map(move, value))
             return records.apply(lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device=META), value)
 
-        for owner in (sampler, getattr(sampler, "packer", sampler)):
+        for owner in (sampler, *(getattr(sampler, name) for name in ("packer", "context") if hasattr(sampler, name))):
             vars(owner).update({name: move(value) for name, value in vars(owner).items()})
-        drawn = sampler.keep(sampler.sweep(move(state)))
+        drawn = sampler.keep(sampler.sweep(move(state), plan))
         assert all(mode.is_our_fake(tensor) and tensor.device == META for _, tensor in records.named_tensors(drawn))
 
 
 def hierarchical(pattern):
-    sampler = reference.small_sampler(pattern, 2, student=True, dtype=torch.float32)
-    sampler.options["joint"] = 1
-    return sampler, sizing.start(sampler, reference.sizes_for(pattern), 2)
+    sampler = reference.small_sampler(pattern, 2, student=True, latent=True, further=True, dtype=torch.float32)
+    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"))
+    return sampler, states.start(sampler.context, plan.sizes, 2), plan
 
 
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
@@ -49,7 +50,7 @@ def test_an_augmented_sweep_stays_on_the_device(features, smooth):
     own = {"times": np.linspace(0, 1, 6), "basis": splines.plain_basis(5), "smoothing": None} if smooth else {}
     kind = published.PublishedSampler if smooth else published.BamitaSampler
     sampler = kind(torch.ones(4, features, 6), 2, bf.PublishedPriors(), chains=2, key=(0,), **own)
-    fake_sweep(sampler, sampler.start(lambda: None))
+    fake_sweep(sampler, *sampler.start(lambda: None))
 
 
 @pytest.mark.parametrize("fault", [lambda scores: scores * scores.sum().item(), lambda scores: scores + torch.ones(2)])

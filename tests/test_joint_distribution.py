@@ -10,19 +10,21 @@ from reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, sma
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.models.hierarchical.terms import process, rotations, scores, smoothness
+from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.terms import effects, process, rotations, scores, smoothness
 from torch_bamifun.numerics import records
 
 CHAINS, SWEEPS = 1000, 12
 LIMIT = 4.6  # standard errors; with 200 statistics, a sound sampler passes 999 times in 1,000
-POSITIVE = ("variance", "scale", "weights", "noise_df")
+POSITIVE = ("variance", "scale", "weights", "noise")
 
 
 def statistics(sampler, state):
-    (block,), (local,), shared = sampler.blocks, state.locals, state.shared
+    (block,), (local,), shared = sampler.context.blocks, state.locals, state.shared
     local = local._replace(factors=local.factors * block.visits.mask)
+    values = local.latent if local.latent.numel() else block.values
     fit = low_rank_terms(block, shared, local) * block.cells.mask
-    named = {**dict(records.named_tensors(shared)), **local._asdict(), "fit": fit, "residual": block.values - fit}
+    named = {**dict(records.named_tensors(shared)), **local._asdict(), "fit": fit, "residual": values - fit}
     named["fit x residual"] = fit * named["residual"]
     named["factor products"] = local.factors.prod(1)
     named["squares by variance"] = named["residual"].square() / shared.cells.variance[..., None, None]
@@ -36,16 +38,15 @@ def statistics(sampler, state):
     return result
 
 
-def largest_drift(pattern, student=False, joint=False, idle=False, chains=CHAINS, sweeps=SWEEPS):
-    sampler, random = small_sampler(pattern, chains, student=student), stream(1)
-    sampler.options.update(joint=int(joint), idle=int(idle))
-    state = draw_prior(sampler, sizes_for(pattern), random)
-    draw_data(sampler, state, random)
+def largest_drift(pattern, joint=False, idle=False, chains=CHAINS, sweeps=SWEEPS, **settings):
+    sampler, random = small_sampler(pattern, chains, **settings), stream(1)
+    plan = Plan(sizes_for(pattern), 2 * joint, idle)
+    state = draw_data(sampler, draw_prior(sampler, plan.sizes, random), random)
     before, after = statistics(sampler, state), []
     for step in range(sweeps):
-        state = sampler.sample(state, step)
+        state = sampler.sweep(state, plan, step)
         after.append(statistics(sampler, state))
-        draw_data(sampler, state, random)
+        state = draw_data(sampler, state, random)
     drifts = {}
     for name, start in before.items():
         change = torch.stack([own[name] for own in after[sweeps // 2 :]]).mean(0) - start
@@ -56,19 +57,27 @@ def largest_drift(pattern, student=False, joint=False, idle=False, chains=CHAINS
 
 
 @pytest.mark.parametrize(
-    ("pattern", "student", "joint"),
+    ("pattern", "settings"),
     [
-        ("matrix", False, False),
-        ("matrix", True, False),
-        ("whole visits", False, True),
-        ("some cells", True, True),
-        ("packed", False, False),
-        ("many features", False, False),
+        ("matrix", ""),
+        ("matrix", "student further"),
+        ("matrix", "latent"),
+        ("whole visits", "joint"),
+        ("some cells", "student joint latent"),
+        ("packed", "latent further"),
+        ("many features", ""),
     ],
 )
-def test_the_sweep_keeps_the_joint_distribution(pattern, student, joint):
-    drift, name = largest_drift(pattern, student, joint)
+def test_the_sweep_keeps_the_joint_distribution(pattern, settings):
+    drift, name = largest_drift(pattern, **dict.fromkeys(settings.split(), True))
     assert drift < LIMIT, name
+
+
+def test_so_do_effects_that_are_drawn_in_turn(monkeypatch):
+    monkeypatch.setattr(effects, "JOINT_EFFECTS", 15)
+    for pattern in ("matrix", "whole visits"):
+        drift, name = largest_drift(pattern, sites=3)
+        assert drift < LIMIT, name
 
 
 def test_it_is_the_compiled_kernels_that_are_tested():
@@ -89,8 +98,8 @@ def test_the_variances_see_the_newest_factors_and_weights(pattern, monkeypatch):
     monkeypatch.setattr(
         process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].curves.law.scale])
     )
-    shared, (local,) = sampler.sweep(state)
-    (block,), part = sampler.blocks, seen[-1]
+    shared, (local,) = sampler.sweep(state, Plan(sizes_for(pattern)))
+    (block,), part = sampler.context.blocks, seen[-1]
     residual = block.values - low_rank_terms(block, shared, local)
     assert_close((part.values + part.level[:, :, None]) * block.cells.mask, residual * block.cells.mask)
     assert_close(part.curves.law.weight, local.weights * block.cells.mask)
@@ -110,6 +119,11 @@ def no_prior_on_spectra(patch):
     patch.setattr(smoothness, "log_density", lambda members, population: 0 * process.log_density(members, population))
 
 
+def latent_values_too_central(patch):
+    real = kernels.draw_latent
+    patch.setattr(kernels, "draw_latent", lambda *given: real(*given[:-1], 0.25 + given[-1] / 2))
+
+
 def rotation_forgets_the_factors(patch):
     patch.setattr(rotations, "rotate_factors", lambda local, mixture: local)
 
@@ -120,8 +134,9 @@ def rotation_forgets_the_factors(patch):
         ("matrix", overconfident_scores),
         ("matrix", no_prior_on_spectra),
         ("whole visits", rotation_forgets_the_factors),
+        ("matrix", latent_values_too_central),
     ],
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
-    assert largest_drift(pattern)[0] > LIMIT
+    assert largest_drift(pattern, latent=plant is latent_values_too_central)[0] > LIMIT

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.kernels.operands import Coefficients, Law, Panel, Rotations, Rough, Smooth, Terms
+from torch_bamifun.kernels.operands import Coefficients, Covariance, Law, Panel, Rotations, Rough, Smooth, Terms
 from torch_bamifun.models.hierarchical.prediction.interpolate import find_reach
 from torch_bamifun.numerics import records
 
@@ -160,6 +160,39 @@ def test_white_noise(backend, case):
         units = torch.eye(slots).double()[:, None, None, :, None].expand(-1, *mean.shape)
         root = torch.stack([backend.split_noise(case.law, covariance, case.values, own)[0] - mean for own in units], -1)
         backend.check(root.transpose(2, 3) @ root.transpose(2, 3).mT, rough - rough @ case.bare_inverse @ rough)
+
+
+def test_latent_values(backend, case):
+    """Each is the quantile of its dense conditional, given the new values before it and the old ones after."""
+    shape = case.values.shape
+    latent, room, uniform = case.normal(*shape), 2 * case.uniform(2, *shape), 0.01 + 0.98 * case.uniform(*shape)
+    room = room.where(case.uniform(2, *shape) < 0.6, torch.inf).where(case.uniform(*shape) < 0.7, 0)
+    limits = torch.stack([latent - room[0], latent + room[1]])
+    residual, moved = backend.draw_latent(
+        backend.build_covariance(case.panel, case.law), case.values, latent, limits, uniform
+    )
+    backend.check(residual - case.values, moved - latent)
+    backend.check(moved * (1 - case.panel.mask), latent * (1 - case.panel.mask))
+    precision = case.bare_inverse + torch.diag_embed(1 - case.panel.mask.mT)
+    pull = (precision.tril(-1) @ residual.mT[..., None] + precision.triu() @ case.values.mT[..., None])[..., 0].mT
+    spread = precision.diagonal(dim1=3, dim2=4).mT.rsqrt()
+    mean = latent - pull * spread**2
+    free = (room[0] > 0) & (case.panel.mask > 0)
+    ends = ((limits - mean) / spread)[:, free]
+    wanted = scipy.stats.truncnorm.ppf(
+        uniform[free].where(ends.sum(0).nan_to_num() >= 0, 1 - uniform[free]), *ends.numpy()
+    )
+    backend.check(moved, latent.masked_scatter(free, mean[free] + spread[free] * torch.from_numpy(wanted)))
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(8, np.inf), (-np.inf, -8), (8, 8.5), (30, np.inf), (-1, 9)])
+def test_latent_values_far_into_a_tail(backend, lower, upper):
+    one, count = torch.ones(1, 1, 1, 200).double(), 200
+    covariance = Covariance(one, 0 * one, one, one, one, one[0], one[0, 0, :, :1])
+    uniform, start = (torch.arange(count).double() + 0.5).view_as(one) / count, one * min(max(0, lower), upper)
+    drawn = backend.draw_latent(covariance, start, start, torch.stack([lower * one, upper * one]), uniform)[1]
+    wanted = scipy.stats.truncnorm.ppf(uniform.flatten(), lower, upper)
+    np.testing.assert_allclose(drawn.flatten().sort().values, wanted, atol=2e-5)
 
 
 def test_the_likelihoods_of_profile_and_kernel(backend, case):
@@ -324,18 +357,20 @@ def test_moves_of_the_spectra(backend, size):
     proposal, margin, precision = spectrum + 0.2 * case.normal(30, curves, 3), case.normal(30, curves), root @ root.mT
     linear, frequency = case.normal(30, curves * size), torch.arange(1, size + 1).double()
 
+    floor = 0.3 * case.uniform(curves, size)
+
     def variance(spectrum):
         amplitude, cutoff, steepness = spectrum.exp()[..., None].unbind(-2)
-        return amplitude**2 / (1 + (frequency / cutoff) ** steepness) + 1e-9
+        return amplitude**2 / (1 + (frequency / cutoff) ** steepness) + 1e-9 + floor
 
     def density(coefficients, spectrum):
         flat, own = coefficients.flatten(1), variance(spectrum)
         data = (flat * (linear - 0.5 * (precision @ flat[..., None])[..., 0])).sum(1)
         return data - 0.5 * (own.log() + coefficients**2 / own).sum((1, 2))
 
-    backend.check(backend.spectrum_variance(spectrum, frequency.log()), variance(spectrum))
+    backend.check(backend.spectrum_variance(spectrum, frequency.log()), variance(spectrum) - floor)
     gradient = linear - (precision @ coefficients.flatten(1)[..., None])[..., 0]
-    found = backend.move_spectra(coefficients, spectrum, proposal, margin, precision, gradient, frequency.log())
+    found = backend.move_spectra(coefficients, spectrum, proposal, margin, precision, gradient, frequency.log(), floor)
     information = precision.diagonal(dim1=1, dim2=2).view_as(coefficients)
     stretch, state = (
         ((information + 1 / variance(spectrum)) / (information + 1 / variance(proposal))).sqrt(),

@@ -41,9 +41,9 @@ def test_a_long_recurrence_in_chunks_equals_the_plain_one(length, reverse):
 def test_interpolation_is_the_gaussian_conditional():
     sampler = reference.small_sampler("some cells", 1)
     state = reference.draw_prior(sampler, reference.sizes_for("matrix"), reference.stream(1))
-    (block,), (local,), cells = sampler.blocks, state.locals, state.shared.cells
-    grid = build_grid(sampler.design, np.arange(4))
-    found = Reconstruction(block, grid, state.shared, local, sampler.covariate_precision, None)
+    (block,), (local,), cells = sampler.context.blocks, state.locals, state.shared.cells
+    grid = build_grid(sampler.context.design, np.arange(4))
+    found = Reconstruction(block, grid, state.shared, local, sampler.context.covariate_precision, None)
     slots, times = block.values.shape[2], torch.cat([block.cell_times, grid.times[None, :, None].expand(1, -1, 4)], 1)
     basis = torch.cat([block.cells.basis, grid.basis.T[..., None].expand(-1, -1, 4)], 1)
     both = block.cells._replace(gap=times.diff(dim=1, prepend=times[:, :1]), basis=basis)
@@ -52,7 +52,9 @@ def test_interpolation_is_the_gaussian_conditional():
         block.cells, cells._replace(level_variance=0 * cells.level_variance), local.scale, 1.0
     )
     gain = rough[..., slots:, :slots] @ inverse
-    residual = sampler.cell_curves(state)[0].draw_level(fitted.residual(block, state.shared, found.local), None)[1]
+    residual = sampler.context.cell_curves(state)[0].draw_level(
+        fitted.residual(block, state.shared, found.local), None
+    )[1]
     smooth = torch.einsum("tl,jlid->jtid", *found.smooth[:2])
     mean = draws_last((gain @ residual.mT[..., None])[..., 0].mT) + smooth
     variance = draws_last(

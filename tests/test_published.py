@@ -92,7 +92,7 @@ def test_the_smoothing_variance_can_be_cross_validated():
     posterior = quick(gappy(20, 3, 12), method="published", rank=1, priors=bf.PublishedPriors(smoothing_variance="cv"))
     assert posterior.cross_validation["smoothing_variance"].tolist() == [0.2, 1, 10, 100]
     best = posterior.cross_validation.sort_values("error")["smoothing_variance"].iloc[0]
-    assert (posterior._fit.draws.smoothing == best).all()
+    assert (posterior._view.fit.draws.smoothing == best).all()
 
 
 def test_assumption_one_is_checked():

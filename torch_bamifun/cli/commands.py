@@ -79,7 +79,8 @@ def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
 
 def _impute(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, (*TABLES, MODEL, HELD_OUT)) as folder:
-        settings, (data, covariates) = model_settings(arguments), load_data(arguments)
+        data, covariates = load_data(arguments)
+        settings = model_settings(arguments, data.features)
         data = with_output_times(data, arguments, arguments.method == "hierarchical")
         if arguments.validate == "cells" and kind_of(settings["transform"]).has_shares:
             raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
@@ -112,7 +113,8 @@ def _predict(arguments: Namespace, notes: list[str]) -> None:
 
 
 def _validate(arguments: Namespace, notes: list[str]) -> None:
-    settings, (data, covariates) = model_settings(arguments), load_data(arguments)
+    data, covariates = load_data(arguments)
+    settings = model_settings(arguments, data.features)
     print(
         validate(
             data, hide=arguments.hide, share=arguments.share, level=arguments.level, covariates=covariates, **settings

@@ -13,7 +13,7 @@ EXAMPLES = {
     "impute": """\
   bamifun impute visits.csv --out results
   bamifun impute visits.xlsx --subject ID --time "Visit date" --since-first --out results
-  bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform clr --out results
+  bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform composition --out gut
   bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
     "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
     "validate": "  bamifun validate visits.csv --hide blocks",
@@ -38,6 +38,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
     add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
+    add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
     add("--dates", choices=("dmy", "mdy"), help="the order in dates such as 03/04/2020")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
     add("--encoding", help="of a text file, such as cp1251")
@@ -58,8 +59,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--period", type=float, help="of a cycle, in the units of time, such as 24")
     add("--rank", type=int, help="of the smooth core (default: automatic)")
     add("--pseudocount", type=float, help="for clr (default: 0.5, or half the smallest share)")
-    add("--min-prevalence", type=float, metavar="SHARE", help="for clr: drop rarer features (default: 0.1)")
-    add("--min-depth", type=float, metavar="TOTAL", help="for clr: drop shallower samples")
+    add("--min-prevalence", type=float, metavar="SHARE", help="drop rarer features (default: 0.1 for clr, else 0)")
+    add("--min-depth", type=float, metavar="TOTAL", help="for clr and composition: drop shallower samples")
     add("--seed", type=int, default=0)
     add("--chains", type=int, default=2)
     add("--warmup", type=int, metavar="SWEEPS")

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,22 @@ from ..errors import DataWarning, InputError
 from ..io import cells
 from ..io.reading import cell_options, read, read_covariates
 from ..io.sheets import Sheet
+from ..observation.samples import check_samples, filter_samples
 from ..settings import CLR, Basis
 
 CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
-READ_OPTIONS = ("metadata", "subject", "time", "value", "feature", "features", "ignore", "since_first", "sheet")
+READ_OPTIONS = (
+    "metadata",
+    "subject",
+    "time",
+    "value",
+    "feature",
+    "features",
+    "ignore",
+    "since_first",
+    "sheet",
+    "censored",
+)
 MOST_TIMES = 100_000
 LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more cells than the first get about the second
 
@@ -28,6 +41,9 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
     """The observations and the covariates."""
     data = observe(read(arguments.file, **_pick(arguments, *READ_OPTIONS, *CELL_OPTIONS)))
+    if vars(arguments).get("transform") == "composition" and (arguments.min_prevalence or arguments.min_depth):
+        check_samples(data, "composition")
+        data = filter_samples(data, arguments.min_prevalence or 0, arguments.min_depth or 0)[0]
     if arguments.covariates is None:
         if arguments.covariate_columns:
             raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
@@ -36,10 +52,35 @@ def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
     return data, read_covariates(arguments.covariates, arguments.subject, arguments.covariate_columns, options)
 
 
-def model_settings(arguments: Namespace) -> dict[str, Any]:
+def _pair(text: str) -> tuple[float | None, ...]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise InputError(f"--bounds takes LOW:HIGH, such as 0:30 or 0:, or NAME=LOW:HIGH; not {text!r}.") from None
+    return low, high
+
+
+def _value_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
+    """The transform and the bounds. What is given with no name serves every feature that has nothing of its own."""
+
+    def merged(texts: list[str], parse: Callable[[str], Any], default: Any) -> Any:
+        given = {name: parse(own) for name, _, own in (text.rpartition("=") for text in texts)}
+        default = given.pop("", default)
+        return dict.fromkeys(() if features is None else features, default) | given if given else default
+
+    def kind(text: str) -> str | None:
+        return None if text == "none" else text
+
+    transform = merged(arguments.feature_transform, kind, kind(arguments.transform))
+    return {"transform": transform, "bounds": merged(arguments.bounds, _pair, None)}
+
+
+def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
     """Keywords of `impute`."""
-    settings = _pick(arguments, "method", "transform", "noise", "seed", "chains", "warmup", "draws", "device")
+    settings = _pick(arguments, "method", "noise", "seed", "chains", "warmup", "draws", "device")
+    settings |= _value_settings(arguments, features)
     given = {k: v for k, v in _pick(arguments, "pseudocount", "min_prevalence", "min_depth").items() if v is not None}
+    given = {} if arguments.transform == "composition" and "pseudocount" not in given else given
     if given and arguments.transform != "clr":
         raise InputError(
             f"--{next(iter(given)).replace('_', '-')} belongs to --transform clr. Add that, or leave it out."

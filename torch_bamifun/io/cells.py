@@ -27,6 +27,7 @@ _NUMBER = {
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T,]+(.*))?")
 _FULL_DATE = re.compile(r"\d{4}[/.-]\d\d?([/.-]\d.*)?|.*[^\W\d]{3}.*\d{4}.*|\d\d?[ -][^\W\d]{3}[ -]\d\d|(19|20)\d{6}")
+_LIMIT = re.compile(r"^(?:[<>]=?|[\u2264\u2265])\s*(?=[-+.,\d])")
 Where = Callable[[str], str]  # from a cell's text to its place, for a message
 
 
@@ -82,7 +83,8 @@ def _decimal_mark(sheet: Sheet, texts: list[str], where: Where) -> str:
     return next(iter(found), ".")
 
 
-def parse_numbers(sheet: Sheet, texts: list[str], where: Where) -> np.ndarray:
+def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool = False) -> np.ndarray:
+    texts = [_LIMIT.sub("", text) for text in texts] if sheet.options.censored and is_value else texts
     mark = _decimal_mark(sheet, texts, where)
     cleaning = str.maketrans({**dict.fromkeys(_SPACES + ".,"), mark: ".", "\u2212": "-"})
     result = np.full(len(texts), np.nan)
@@ -93,8 +95,8 @@ def parse_numbers(sheet: Sheet, texts: list[str], where: Where) -> np.ndarray:
             value := float(text.translate(cleaning))
         ):
             raise InputError(
-                f"{where(text)}, which is not a finite number. Replace it with one (below a detection limit, half the "
-                f"limit is common), or, if it means not measured, list it with {option('missing')}."
+                f"{where(text)}, which is not a finite number. If it is a detection limit, write it as <0.5 or >400 "
+                f"and give {option('censored')}. If it means not measured, list it with {option('missing')}."
             )
         result[n] = value
     return result
@@ -106,7 +108,16 @@ def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
     if all(dtype.kind in "iuf" for dtype in part.dtypes) and not sheet.options.missing:
         return part.to_numpy(float, na_value=np.nan)
     codes, texts, where = _distinct(sheet, columns)
-    return parse_numbers(sheet, texts, where)[codes]
+    return parse_numbers(sheet, texts, where, True)[codes]
+
+
+def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:
+    """If limits are read, the long table's column of flags for these cells, row by row."""
+    if not sheet.options.censored:
+        return {}
+    codes, texts, _ = _distinct(sheet, columns)
+    flags = [(-1 if text[0] in "<\u2264" else 1) if _LIMIT.match(text) else 0 for text in texts]
+    return {"censored": np.array(flags, np.int8)[codes].ravel()}
 
 
 def holds_numbers(sheet: Sheet, column: str) -> bool:

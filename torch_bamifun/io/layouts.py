@@ -78,7 +78,7 @@ def _long(sheet: Sheet, subject: str, feature: str | None, time: str, value: str
                     f"was measured, give {option('feature', repr(name))}; if they are repeats, "
                     f"{option('ignore', repr(name))}."
                 )
-    table["value"] = cells.numbers(sheet, [value])[:, 0]
+    table = table.assign(value=cells.numbers(sheet, [value])[:, 0], **cells.censoring(sheet, [value]))
     return table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
 
 
@@ -101,7 +101,10 @@ def _by_visit(sheet: Sheet, subject: str, time: str, columns: list[str], named: 
     elif not named:
         sheet.options.notes.append(f"The features are the numeric columns: {listing(columns, 12)}.")
     _note_unused(sheet, [subject, time, *columns])
-    return stack_visits(values, cells.labels(sheet, subject), cells.times(sheet, time), list(map(cells.label, columns)))
+    table = stack_visits(
+        values, cells.labels(sheet, subject), cells.times(sheet, time), list(map(cells.label, columns))
+    )
+    return table.assign(**cells.censoring(sheet, columns))
 
 
 def _header_times(sheet: Sheet, candidates: list[str]) -> dict[str, str]:
@@ -143,7 +146,8 @@ def _wide(sheet: Sheet, subject: str | None, feature: str | None, candidates: li
     values = cells.numbers(sheet, list(headers))
     row, column = np.indices(values.shape, dtype=np.int32).reshape(2, -1)
     middle = {} if feature is None else {"feature": cells.labels(sheet, feature).take(row)}
-    return pd.DataFrame({"subject": subjects.take(row), **middle, "time": times.take(column), "value": values.ravel()})
+    table = pd.DataFrame({"subject": subjects.take(row), **middle, "time": times.take(column), "value": values.ravel()})
+    return table.assign(**cells.censoring(sheet, list(headers)))
 
 
 def to_long(sheet: Sheet, roles: Roles) -> pd.DataFrame:

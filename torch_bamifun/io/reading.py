@@ -82,6 +82,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    censored: bool = False,
 ) -> pd.DataFrame:
     """Read a table or an array as subject, [feature,] time, value. What is left out is told in a DataWarning.
 
@@ -95,8 +96,10 @@ def read(
         dates: "dmy" or "mdy", for dates such as 03/04/2020.
         decimal: "point" or "comma", for numbers such as 1,234.
         encoding, sheet: of a text file, and of a workbook.
+        censored: read <0.5 and >400 as detection limits. The table then has a column censored, which `impute` uses.
     """
     options = cell_options(missing, dates, decimal, encoding, sheet)
+    options.censored = censored
     roles, name = Roles(subject, time, value, feature, _names(features), _names(ignore)), Path(path).name
     with _opening(path):
         content = read_bytes(Path(path))

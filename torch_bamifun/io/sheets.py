@@ -54,6 +54,7 @@ class Options:
     decimal: str | None = None
     dates: str | None = None
     missing: Sequence[str] = ()
+    censored: bool = False  # whether <0.5 and >400 are values
     notes: list[str] = field(default_factory=list)
 
 

@@ -43,7 +43,7 @@ class Block(NamedTuple):
     rows: Tensor  # (visit, subject) row in the data, or -1
     covariates: Tensor  # (subject, covariate), zero in a gap; the first is the constant one
     unknown: Tensor | None  # one in a gap; None when the data have none
-    limits: Tensor | None  # (2, feature, slot, subject) on the latent values; None when all are known exactly
+    limits: Tensor | None  # (2, 1, feature, slot, subject) on the latent values; None if all are exact
     columns: tuple[Tensor, ...]  # each further term's (column, visit, subject)
 
     def to_visits(self, cells: Tensor) -> Tensor:
@@ -137,6 +137,6 @@ class Design:
             self.tensor(rows),
             self.tensor(np.nan_to_num(covariates)),
             self.tensor(np.isnan(covariates)) if np.isnan(self.covariates).any() else None,
-            None if self.limits is None else self.tensor(values[1:]),
+            None if self.limits is None else self.tensor(values[1:, None]),
             tuple(self.tensor(term.columns(self.data, subjects, time)) for term in self.terms),
         )

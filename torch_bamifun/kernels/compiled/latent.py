@@ -63,7 +63,7 @@ def _latent(
             )
             error, shift, gain = lines[0, s] - link * shift, kept * link * shift, 1.0 - kept
             old = new = latent[c, j, s, i]
-            lower, upper, inverse = limits[0, j, s, i], limits[1, j, s, i], cov.inverse_deviation[c, j, s, i]
+            lower, upper, inverse = limits[0, c, j, s, i], limits[1, c, j, s, i], cov.inverse_deviation[c, j, s, i]
             is_free = (lower < upper) & (weight > 0.0)
             if any_lane(is_free):
                 root = sqrt(at_least(weight + gain * gain * lines[2, s], 1e-20))

@@ -36,8 +36,8 @@ def draw_latent(
 ) -> tuple[Tensor, Tensor]:
     """A Gibbs pass along each curve, with the rough part integrated out. Returns the new residual and latent values.
 
-    `residual` is `latent` less its terms and its level. `limits` is (2, feature, slot, subject); where the two are
-    equal, the value stays.
+    `residual` is `latent` less its terms and its level. `limits` is (2, chain, feature, slot, subject); where the
+    two are equal, the value stays.
     """
     inverse, link, kept, root = covariance[:4]
     weight, gain = root.square(), 1 - kept
@@ -47,14 +47,14 @@ def draw_latent(
     slope = markov.scan(errors * weight, carry, reverse=True).roll(-1, -2) * ahead
     curvature = markov.scan(weight.clone(), carry.square(), reverse=True).roll(-1, -2) * ahead.square()
     spread = (weight + gain.square() * curvature).clamp_min(1e-20).rsqrt()
-    room, is_free = (limits[:, None] - latent) * inverse, limits[0] < limits[1]
+    room, is_free = (limits - latent) * inverse, limits[0] < limits[1]
     shift, changes = torch.zeros_like(errors[:, :, 0]), []  # how far the filtered mean has moved
     for s in range(errors.shape[2]):
         error, shift = errors[:, :, s] - link[:, :, s] * shift, kept[:, :, s] * link[:, :, s] * shift
         pull = gain[:, :, s] * (slope[:, :, s] - curvature[:, :, s] * shift) - weight[:, :, s] * error
         own, centre = spread[:, :, s], pull * spread[:, :, s].square()
         drawn = truncated_normal(*((room[:, :, :, s] - centre) / own), uniform[:, :, s])  # type: ignore[call-arg]
-        changes.append(torch.where(is_free[:, s] & (root[:, :, s] > 0), centre + own * drawn, 0))
+        changes.append(torch.where(is_free[:, :, s] & (root[:, :, s] > 0), centre + own * drawn, 0))
         shift = shift + gain[:, :, s] * changes[-1]
     moved = torch.where(is_free, (latent + torch.stack(changes, 2) / inverse).clamp(limits[0], limits[1]), latent)
     return residual + moved - latent, moved

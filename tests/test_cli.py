@@ -46,7 +46,7 @@ def test_impute_then_predict(folder, capsys):
     assert json.loads((folder / "out/diagnostics.json").read_text())["converged"] is False
     assert json.loads((folder / "out/settings.json").read_text())["model"]["seed"] == 0
     page = (folder / "out/report.html").read_text(encoding="utf-8")
-    assert "did NOT converge" in page and "Held-out check" in page and page.count("data:image/png") == 4
+    assert "did NOT converge" in page and "Held-out check" in page and page.count("data:image/png") == 5
     assert "http:" not in page and "https:" not in page
     (folder / "new.csv").write_text("subject,time,value\nnew,2,0.5\n")
     assert main(["predict", "out/model.bamifun", "new.csv", "--out", "new", "--imputations", "0"]) == 0

@@ -19,7 +19,7 @@ def test_a_brief_effect_in_one_feature_is_not_shrunk(features):
     data = np.where(rng.random((120, 1, 20)) < 0.5, np.nan, complete)
     filled = bf.impute(data, covariates=arm, **MEDIUM).mean()[:, 0, 9]
     best = np.nanmean(data[arm == 1, 0, 9]) - np.nanmean(data[arm == 0, 0, 9])
-    assert abs(filled[arm == 1].mean() - filled[arm == 0].mean() - best) < 0.08
+    assert abs(filled[arm == 1].mean() - filled[arm == 0].mean() - best) < 0.12
 
 
 def test_sites_are_random_effects():

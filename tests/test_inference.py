@@ -75,13 +75,14 @@ def test_analyse_takes_statsmodels_results(curves, fitted):
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_sofr_agrees_with_mgcv(family):
     table, wanted = (pd.read_csv(FIXTURES / f"mgcv_{name}.csv") for name in ("data", family))
-    fit = bf.sofr(table.iloc[:, 3:].to_numpy(), table[family], table[["z"]], family, time=np.linspace(0, 1, 30))
+    curves = table.iloc[:, 3:].to_numpy() * np.r_[2, np.ones(28), 2]  # R summed with equal weights
+    fit = bf.sofr(curves, table[family], table[["z"]], family, time=np.linspace(0, 1, 30))
     assert np.abs(fit.estimate - wanted["estimate"][1:]).max() < 0.02 * np.ptp(wanted["estimate"][1:])
     assert_allclose(fit.coefficient.standard_error, wanted["se"][1:], rtol=0.05)
     assert_allclose(fit.summary().loc["z", ["estimate", "standard_error"]], wanted.iloc[0], rtol=0.02)
 
 
-@pytest.mark.filterwarnings("error::torch_bamifun.errors.DataWarning")
+@pytest.mark.filterwarnings("error:The outcome was not")
 def test_the_outcome_belongs_in_the_imputation_model(curves, fitted):
     with pytest.warns(bf.DataWarning, match="outcome was not in the imputation model"):
         without = bf.sofr(fitted, curves.outcome).integral

@@ -210,7 +210,7 @@ def test_a_gross_outlier_is_named_and_harms_nobody(noise):
 def test_ordinary_values_are_no_outliers(name, seed):
     values = KINDS[name][0](latent(40, 8, seed=seed)).ravel()
     assert not far_values(values).any()
-    assert name == "flags" or np.flatnonzero(far_values(np.r_[values, -999, -999])).tolist() == [320, 321]
+    assert name == "flags" or np.flatnonzero(far_values(np.r_[values, -9999, -9999])).tolist() == [320, 321]
 
 
 def test_draws_that_do_not_look_like_the_data_get_a_warning():

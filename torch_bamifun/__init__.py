@@ -12,6 +12,8 @@ _HOMES = {
     "validation": ["validate"],
     "inference.pooling": ["pool", "analyse"],
     "inference.regression": ["sofr"],
+    "inference.comparison": ["compare"],
+    "inference.sensitivity": ["tipping_point"],
     "io.reading": ["read"],
     "data.simulate": ["simulate_curves", "simulate_regression", "simulate_tensor"],
     "settings": ["Basis", "CLR", "Execution", "Priors", "PublishedPriors"],
@@ -30,6 +32,7 @@ __all__ = [
     "Priors",
     "PublishedPriors",
     "analyse",
+    "compare",
     "impute",
     "load",
     "pool",
@@ -38,6 +41,7 @@ __all__ = [
     "simulate_regression",
     "simulate_tensor",
     "sofr",
+    "tipping_point",
     "validate",
 ]
 
@@ -45,8 +49,10 @@ if TYPE_CHECKING:
     from .data.simulate import simulate_curves, simulate_regression, simulate_tensor
     from .errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from .fitting.imputation import impute
+    from .inference.comparison import compare
     from .inference.pooling import analyse, pool
     from .inference.regression import sofr
+    from .inference.sensitivity import tipping_point
     from .io.reading import read
     from .posterior.posterior import Posterior, load
     from .settings import CLR, Basis, Execution, Priors, PublishedPriors

@@ -43,7 +43,7 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         self._readings = torch.zeros(len(posterior.subjects), dtype=torch.long, device="cpu").share_memory_()
         self._labels = None
         if labels is not None:
-            table = by_subject(labels, posterior.subjects, "labels")
+            table = by_subject(labels, posterior.subjects, "labels", self._view.data.reordered)
             whole = (
                 not labels.is_floating_point()
                 if torch.is_tensor(labels)
@@ -70,6 +70,7 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         self._readings[subject] += 1
         view, rows = self._view, np.array([subject])
         drawn = view.answers(rows).draws(self._order[[epoch % len(self._order)]], "value", (self._seed, epoch))
+        drawn = drawn.masked_fill(torch.from_numpy(view.data.ended(rows))[:, None], torch.nan)
         mask = torch.from_numpy(~np.isnan(view.data.dense(rows)))
         item = drawn.to(self._dtype).reshape(view.shape[1:]), mask.reshape(view.shape[1:])
         return item if self._labels is None else (*item, self._labels[subject])

@@ -33,7 +33,8 @@ class Validation:
     def summary(self, by: str | None = None) -> pd.DataFrame:
         """A row for each method, within each group of `by` ("feature", "subject" or "time") if that is given.
 
-        error is the mean squared error over the hidden values' variance. coverage_se treats subjects as independent.
+        error is the mean squared error over the hidden values' variance, within each feature and then averaged.
+        coverage_se treats subjects as independent.
         """
         if by is not None:
             check_choice("by", by, [name for name in ("subject", "feature", "time") if name in self.cells])
@@ -41,8 +42,13 @@ class Validation:
                 {key: replace(self, cells=part).summary() for key, part in self.cells.groupby(by)}, names=[by]
             )
         cells = self.cells
-        squares = pd.Series({name: ((cells[column] - cells["value"]) ** 2).mean() for name, column in METHODS.items()})
-        table = pd.DataFrame({"error": squares / (cells["value"].var(ddof=0) or np.nan), "rmse": squares**0.5})
+        squares = pd.DataFrame({name: (cells[column] - cells["value"]) ** 2 for name, column in METHODS.items()})
+        variance = (
+            cells["value"].groupby(cells.get("feature", 0 * cells["value"]), observed=True).transform("var", ddof=0)
+        )
+        table = pd.DataFrame(
+            {"error": squares.div(variance.where(variance > 0), axis=0).mean(), "rmse": squares.mean() ** 0.5}
+        )
         inside = cells["value"].between(cells["lower"], cells["upper"])
         excess = (inside - inside.mean()).groupby(cells["subject"]).sum()
         spread = excess.std() * len(excess) ** 0.5 / len(cells)
@@ -122,7 +128,8 @@ def validate(
     check_level(level)
     if not 0 < share < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.2, not {share!r}.")
-    seen = observe(data, time, settings.pop("censored", None))
+    settings.pop("until", None)  # every hidden cell exists
+    seen = replace(observe(data, time, settings.pop("censored", None)), until=None)
     transform = settings.get("transform", "auto")
     seen, settings["transform"] = kind_of(transform).for_validation(seen, transform, hide)
     if not len(seen.values):

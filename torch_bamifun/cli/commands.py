@@ -5,16 +5,19 @@ import json
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import __version__
 from ..data.simulate import simulate_curves
 from ..errors import ConvergenceWarning, DataWarning, InputError
 from ..fitting.imputation import impute
+from ..inference.comparison import Comparison, compare
 from ..io import writing
 from ..io.estimates import pool_file
 from ..observation.layer import kind_of
@@ -26,6 +29,7 @@ from .request import load_data, model_settings, with_output_times
 
 TABLES = ("imputed.csv", "completed.csv", "compositions.csv", "diagnostics.json", "settings.json", "report.html")
 MODEL, HELD_OUT = "model.bamifun", "validation.csv"
+COMPARISONS = {"overall": "comparison.csv", "over_time": "comparison_over_time.csv"}
 
 
 def _write_json(content: Any, path: Path) -> None:
@@ -34,16 +38,21 @@ def _write_json(content: Any, path: Path) -> None:
 
 
 def _write_results(
-    posterior: Posterior, check: Validation | None, arguments: Namespace, notes: list[str], folder: Path
+    posterior: Posterior,
+    check: Validation | None,
+    arguments: Namespace,
+    notes: list[str],
+    folder: Path,
+    compared: Sequence[Comparison] = (),
 ) -> None:
     from ..report.page import Account, render
 
     view, checks = view_of(posterior), posterior.diagnostics()
-    stop, model, values = arguments.until_last_visit, view.model, view.model.observation.values
-    writing.write_imputed(view, folder / "imputed.csv", arguments.level, stop)
+    model, values = view.model, view.model.observation.values
+    writing.write_imputed(view, folder / "imputed.csv", arguments.level)
     if arguments.imputations:
         shares = folder / "compositions.csv" if values.has_shares else None
-        writing.write_completed(view, folder / "completed.csv", shares, arguments.imputations, stop)
+        writing.write_completed(view, folder / "completed.csv", shares, arguments.imputations)
     notes = [note for note in dict.fromkeys([*notes, *values.notes]) if note not in model.doubts]
     diagnostics = {
         "converged": checks.converged,
@@ -65,9 +74,15 @@ def _write_results(
     _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
     files = sorted(path.name for path in folder.iterdir())
     account = Account(
-        arguments.file.name, notes, files, arguments.level, arguments.imputations, arguments.command == "predict"
+        arguments.file.name,
+        notes,
+        files,
+        arguments.level,
+        arguments.imputations,
+        arguments.command == "predict",
+        vars(arguments).get("compare"),
     )
-    (folder / "report.html").write_text(render(posterior, check, account), encoding="utf-8")
+    (folder / "report.html").write_text(render(posterior, check, account, compared), encoding="utf-8")
 
 
 def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
@@ -77,8 +92,21 @@ def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
     return writing.result_folder(arguments.out, names, arguments.overwrite, inputs)
 
 
+def _compare(posterior: Posterior, covariates: Any, arguments: Namespace, folder: Path) -> list[Comparison]:
+    """A composition's diversity, and then each feature. The other covariates are adjusted for."""
+    others, is_composition = covariates.drop(columns=arguments.compare), arguments.transform == "composition"
+    others = others.loc[posterior.subjects] if others.shape[1] else None
+    settings = {"covariates": others, "level": arguments.level, "imputations": max(50, arguments.imputations)}
+    statistics = ("shannon", "richness", None) if is_composition else (None,)
+    found = [compare(posterior, arguments.compare, statistic, **settings) for statistic in statistics]
+    for field, name in COMPARISONS.items():
+        writing.write_csv(pd.concat([getattr(own, field) for own in found], ignore_index=True), folder / name)
+    print(*found, sep="\n", flush=True)
+    return found
+
+
 def _impute(arguments: Namespace, notes: list[str]) -> None:
-    with _folder(arguments, (*TABLES, MODEL, HELD_OUT)) as folder:
+    with _folder(arguments, (*TABLES, MODEL, HELD_OUT, *COMPARISONS.values())) as folder:
         data, covariates = load_data(arguments)
         settings = model_settings(arguments, data.features)
         data = with_output_times(data, arguments, arguments.method == "hierarchical")
@@ -96,7 +124,8 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
                 )
             print(check, flush=True)
         posterior.save(folder / MODEL)
-        _write_results(posterior, check, arguments, notes, folder)
+        compared = _compare(posterior, covariates, arguments, folder) if arguments.compare else []
+        _write_results(posterior, check, arguments, notes, folder, compared)
     print(f"Wrote {arguments.out}. Start with {arguments.out / 'report.html'}.")
 
 
@@ -128,6 +157,7 @@ def _pool(arguments: Namespace, notes: list[str]) -> None:
 
 def _demo(arguments: Namespace, notes: list[str]) -> None:
     from .. import plots
+    from ..plots.axes import GREY
 
     names = (Path(f"bamifun-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
     path = arguments.out or next(name for name in names if arguments.overwrite or not name.exists())
@@ -153,7 +183,7 @@ def _demo(arguments: Namespace, notes: list[str]) -> None:
         print(f"Coverage of the 95% intervals: {np.mean((lower <= values) & (values <= upper)):.1%}.")
         figure = plots.curves(posterior, range(6), draws=2)
         for axes, curve, gaps in zip(figure.axes, truth.complete, hidden, strict=False):
-            axes.plot(truth.time[gaps], curve[gaps], ".", color=plots.GREY, ms=2.5, label="hidden")
+            axes.plot(truth.time[gaps], curve[gaps], ".", color=GREY, ms=2.5, label="hidden")
         figure.legends[0].remove()
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, fontsize=9

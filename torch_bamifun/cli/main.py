@@ -13,7 +13,8 @@ EXAMPLES = {
     "impute": """\
   bamifun impute visits.csv --out results
   bamifun impute visits.xlsx --subject ID --time "Visit date" --since-first --out results
-  bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform composition --out gut
+  bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform composition \\
+      --compare delivery --out gut
   bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
     "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
     "validate": "  bamifun validate visits.csv --hide blocks",
@@ -59,7 +60,12 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--period", type=float, help="of a cycle, in the units of time, such as 24")
     add("--rank", type=int, help="of the smooth core (default: automatic)")
     add("--pseudocount", type=float, help="for clr (default: 0.5, or half the smallest share)")
-    add("--min-prevalence", type=float, metavar="SHARE", help="drop rarer features (default: 0.1 for clr, else 0)")
+    add(
+        "--min-prevalence",
+        type=float,
+        metavar="SHARE",
+        help="drop rarer features (default: 0.1, for compositions only past 200 features)",
+    )
     add("--min-depth", type=float, metavar="TOTAL", help="for clr and composition: drop shallower samples")
     add("--seed", type=int, default=0)
     add("--chains", type=int, default=2)
@@ -73,7 +79,8 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--overwrite", action="store_true", help="replace the results that are in it")
     add("--times", nargs="+", metavar="T", help="output times: a list, START:STOP:STEP, or 'observed'")
-    add("--until-last-visit", action="store_true", help="write no row after a subject's last visit")
+    add("--until", metavar="COL", help="the column of --covariates (or --metadata) with each subject's death or exit")
+    add("--until-last-visit", action="store_true", help="no cell exists after a subject's last visit")
     add("--imputations", type=int, default=20, metavar="M", help="completed data sets to write (default: 20)")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
@@ -107,6 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
     impute.add_argument(
         "--validate", nargs="?", const="visits", choices=HIDING, help="add a held-out check (a second fit)"
     )
+    impute.add_argument("--compare", metavar="COL", help="compare these groups, from --covariates or --metadata")
     impute.add_argument("--checkpoint", type=Path, metavar="FILE", help="save progress here; the same command resumes")
 
     predict = command("predict", "Impute new subjects with a saved model.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.covariates import with_until
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError
@@ -30,6 +31,7 @@ READ_OPTIONS = (
     "sheet",
     "censored",
 )
+MANY_FEATURES = 200  # of a composition, past which the rare ones are dropped by default
 MOST_TIMES = 100_000
 LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more cells than the first get about the second
 
@@ -41,15 +43,39 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
     """The observations and the covariates."""
     data = observe(read(arguments.file, **_pick(arguments, *READ_OPTIONS, *CELL_OPTIONS)))
-    if vars(arguments).get("transform") == "composition" and (arguments.min_prevalence or arguments.min_depth):
+    if vars(arguments).get("transform") == "composition":
         check_samples(data, "composition")
-        data = filter_samples(data, arguments.min_prevalence or 0, arguments.min_depth or 0)[0]
-    if arguments.covariates is None:
-        if arguments.covariate_columns:
-            raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
-        return data, None
-    options = cell_options(**_pick(arguments, *CELL_OPTIONS))
-    return data, read_covariates(arguments.covariates, arguments.subject, arguments.covariate_columns, options)
+        usual = CLR().min_prevalence if data.feature_count > MANY_FEATURES else 0.0
+        prevalence = usual if arguments.min_prevalence is None else arguments.min_prevalence
+        data = filter_samples(data, prevalence, arguments.min_depth or 0)[0]
+    if arguments.covariates is None and arguments.covariate_columns:
+        raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
+    covariates = (
+        None if arguments.covariates is None else _subject_columns(arguments, arguments.covariate_columns, data)
+    )
+    if name := vars(arguments).get("compare"):
+        groups = _subject_columns(arguments, [name], data)
+        arguments.compare = groups.columns[0]
+        covariates = (
+            groups if covariates is None else groups.join(covariates.drop(columns=groups.columns, errors="ignore"))
+        )
+    if name := vars(arguments).get("until"):
+        ends = _subject_columns(arguments, [name], data, as_times=True)
+        if arguments.since_first or arguments.until_last_visit:
+            raise InputError("--until cannot be combined with --since-first or --until-last-visit. Leave one out.")
+        data = with_until(data, ends)
+        if covariates is not None and not arguments.covariate_columns:
+            covariates = covariates.drop(columns=ends.columns, errors="ignore")
+    return with_until(data, "last" if vars(arguments).get("until_last_visit") else None), covariates
+
+
+def _subject_columns(
+    arguments: Namespace, names: list[str], data: Observations, as_times: bool = False
+) -> pd.DataFrame:
+    """From the covariates' file, or else the sample sheet, or else the data's own file."""
+    path = arguments.covariates or arguments.metadata or arguments.file
+    table = read_covariates(path, arguments.subject, names, cell_options(**_pick(arguments, *CELL_OPTIONS)), as_times)
+    return table if arguments.covariates else table.loc[table.index.isin(data.subjects)]
 
 
 def _pair(text: str) -> tuple[float | None, ...]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ MAX_COLUMNS, MAX_LEVELS = 200, 400  # the second for random effects, in all
 MOST_FIXED_LEVELS = 8
 
 
-def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
+def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = False) -> pd.DataFrame:
     """A table in the order of `subjects`. pandas objects are matched by id, and arrays by position."""
     if isinstance(given, dict):
         given = pd.DataFrame(given)
@@ -26,6 +26,14 @@ def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
         if array.ndim not in (1, 2) or len(array) != len(subjects):
             raise InputError(
                 f"{name} has shape {array.shape}, but it needs one row for each of {len(subjects)} subjects."
+            )
+        if reordered:
+            warnings.warn(
+                f"{name} is an array, so it is matched by position with the subjects in sorted order "
+                f"({listing(subjects, 4)}), which may not be yours. To match by id, pass a pandas Series or DataFrame "
+                "that is indexed by subject.",
+                DataWarning,
+                stacklevel=4,
             )
         plain = given if isinstance(given, list) else array
         return pd.DataFrame(plain).infer_objects().rename(columns=lambda number: f"x{number}")
@@ -55,6 +63,24 @@ def by_subject(given: Any, subjects: pd.Index, name: str) -> pd.DataFrame:
     return table.iloc[place].reset_index(drop=True)
 
 
+def with_until(data: Observations, until: Any) -> Observations:
+    """`until` is "last", or a time for each subject with NaN for no end."""
+    if until is None:
+        return data
+    if isinstance(until, str):
+        if until != "last":
+            raise InputError(f'until must be "last", or a time for each subject; not {until!r}.')
+        return replace(data, until=data.last_times())
+    table = by_subject(pd.Series(until) if isinstance(until, dict) else until, data.subjects, "until", data.reordered)
+    known, ends = table.iloc[:, 0].notna().to_numpy(), np.full(len(table), np.inf)
+    ends[known], clock = to_times(table.iloc[known, 0]) if known.any() else (np.inf, data.clock)
+    if table.shape[1] != 1 or clock != data.clock:
+        raise InputError(f"until must be one column of times that are {data.clock}s, as the data's are.")
+    if (late := (data.time > ends[data.subject])[:, None] & ~np.isnan(data.values)).any():
+        raise InputError(f"The value of {data.describe(late)} is later than that subject's until. Correct one of them.")
+    return replace(data, until=ends)
+
+
 def split_changing(
     given: Any, data: Observations, known: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -71,7 +97,7 @@ def split_changing(
         and {"subject", "time"} <= set(table)
         and (known or table["subject"].duplicated().any())
     ):
-        return by_subject(given, data.subjects, "covariates"), None
+        return by_subject(given, data.subjects, "covariates", data.reordered), None
     time, clock = to_times(table["time"])
     if clock != data.clock or not np.isfinite(time).all() or table.duplicated(["subject", "time"]).any():
         raise InputError(
@@ -145,6 +171,21 @@ class Coding:
             for name, levels in self.levels.items()
             for label in ([name] if levels is None else [f"{name}[{level}]" for level in self._indicated(name)])
         ]
+
+    def owners(self) -> np.ndarray:
+        """The covariate that each column belongs to."""
+        return np.repeat(list(self.levels), [len(self._indicated(name)) or 1 for name in self.levels])
+
+    def decode(self, coded: np.ndarray, name: str) -> pd.Series:
+        if name not in self.levels:
+            raise InputError(
+                f"The model has no covariate {name!r}; it has {listing(self.levels) or 'none'}. Give it to impute."
+            )
+        own, levels = coded[:, self.owners() == name], self.levels[name]
+        if levels is None:
+            return pd.Series(own[:, 0], name=name)
+        codes = np.nan_to_num(own @ np.arange(len(levels) - own.shape[1], len(levels)), nan=-1)
+        return pd.Series(pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)), name=name)
 
     def roles(self, coded: np.ndarray | None = None) -> tuple[str, ...]:
         """Of each column: "number", "indicator", or "level of NAME". A number with two values is an indicator."""

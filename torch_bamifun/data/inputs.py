@@ -195,7 +195,10 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         time, clock = to_times(table["time"])
     if not np.isfinite(time).all():
         raise InputError(f"Row {table.index[np.argmin(np.isfinite(time))]} has no finite time. Mend or remove the row.")
-    value = _numeric_column(table, "value")
+    value, reordered = _numeric_column(table, "value"), bool((np.diff(pd.unique(subject)) < 0).any())
+    if not pd.api.types.is_numeric_dtype(subjects):  # P10 sorts before P2, where nobody would put it
+        padded = subjects.astype(str).str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
+        reordered = reordered or not padded.is_monotonic_increasing
     column, grid = pd.factorize(time, sort=True)
     count = 1 if features is None else len(features)
     visit, keys = pd.factorize(subject.astype(np.int64) * len(grid) + column, sort=True)
@@ -220,7 +223,9 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         _refuse_booleans(given := table[censored] if isinstance(censored, str) else censored)
         flags = np.zeros(values.shape, np.int8)
         flags[visit, feature] = _flags(to_numpy(given, "censored"), value)
-    return Observations(values, row, grid[column], column, grid, subjects, features, clock, flags).with_values(values)
+    return Observations(
+        values, row, grid[column], column, grid, subjects, features, clock, flags, reordered=reordered
+    ).with_values(values)
 
 
 def is_xarray(data: Any) -> bool:

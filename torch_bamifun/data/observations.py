@@ -27,6 +27,8 @@ class Observations:
     flags: np.ndarray | None = None  # (visit, feature); None if all are zero
     limit: np.ndarray | None = None  # (visit,) the least share that a sample of a composition could have shown
     changing: "Observations | None" = None  # covariates that change over time, at the times when they were recorded
+    until: np.ndarray | None = None  # (subject,) the time after which no cell exists
+    reordered: bool = False  # whether the user may have had the subjects in another order
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,6 +49,14 @@ class Observations:
         counts = self.starts[subjects + 1] - self.starts[subjects]
         step = np.arange(max(1, counts.max(initial=0)))[:, None]
         return np.where(step < counts, self.starts[subjects] + step, -1)
+
+    def last_times(self) -> np.ndarray:
+        """Of each subject's visits; minus infinity if it has none."""
+        return np.where(np.diff(self.starts) > 0, np.append(self.time, 0)[self.starts[1:] - 1], -np.inf)
+
+    def ended(self, subjects: np.ndarray) -> np.ndarray:
+        """(subject, time): the cells that do not exist."""
+        return self.grid > (np.full(len(subjects), np.inf) if self.until is None else self.until[subjects])[:, None]
 
     def usable(self) -> np.ndarray:
         """The values, without those that are set aside."""
@@ -86,7 +96,11 @@ class Observations:
         own = self.with_visits(np.isin(self.subject, subjects))
         changing = self.changing and self.changing.of_subjects(subjects)
         return replace(
-            own, subject=subjects.searchsorted(own.subject), subjects=self.subjects[subjects], changing=changing
+            own,
+            subject=subjects.searchsorted(own.subject),
+            subjects=self.subjects[subjects],
+            changing=changing,
+            until=None if self.until is None else self.until[subjects],
         )
 
     def with_features(self, keep: np.ndarray) -> "Observations":

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ..data.covariates import with_until
 from ..data.inputs import observe
 from ..errors import InputError, NumericalError
 from ..models.hierarchical.fit import HierarchicalFit
@@ -152,6 +153,7 @@ def impute(
     transform: str | CLR | Mapping[Any, str | None] | None = "auto",
     bounds: Any = None,
     censored: Any = None,
+    until: Any = None,
     noise: str = "gaussian",
     chains: int = 2,
     warmup: int | None = None,
@@ -180,6 +182,7 @@ def impute(
             "log", "log1p", "logit", "ranks" and "ordinal" fix the choice; a mapping does so by feature.
         bounds: (least, greatest), with None for an open end; or a mapping from feature to such a pair.
         censored: like the data: -1 where the truth is at most the value, 1 where at least. For a table, a column.
+        until: each subject's death or exit, or "last" for its last visit. Later cells are NaN, and have no rows.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
         device: "auto" takes CUDA when there is one.
@@ -204,7 +207,7 @@ def impute(
     checkpoint = None if execution.checkpoint is None else Checkpoint(Path(execution.checkpoint))
     is_old = checkpoint is not None and checkpoint.format_begun == 1  # such a run keeps the model that it began with
     transform = None if is_old and transform == "auto" else transform
-    seen = observe(data, time, censored)
+    seen = with_until(observe(data, time, censored), until)
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
     problem, *rivals = prepare(
         seen,

@@ -1,5 +1,6 @@
 """Rubin's rules, and running an analysis over the imputations."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,13 +10,14 @@ import pandas as pd
 import scipy.stats
 
 from ..data.inputs import to_numpy
-from ..errors import InputError, listing
+from ..errors import DataWarning, InputError, listing
 from ..settings import check_count, check_level, check_positive
 
 if TYPE_CHECKING:
     from ..posterior.posterior import Posterior
 
 TINY_SHARE = 1e-8  # stands for no between-imputation variance, so that degrees of freedom stay finite
+NOISY, WANTED = 0.15, 0.1  # Monte Carlo error over the standard error (White, Royston and Wood 2011)
 
 
 class WaldTest(NamedTuple):
@@ -45,6 +47,11 @@ class Pooled:
         return np.sqrt(self.variance)
 
     @property
+    def monte_carlo_error(self) -> Any:
+        """The standard deviation of the estimate over other sets of as many imputations."""
+        return np.sqrt(self.between / self.imputations)
+
+    @property
     def p_value(self) -> Any:
         """Two-sided, against zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -60,6 +67,7 @@ class Pooled:
         lower, upper = self.interval(level)
         columns = {"estimate": self.estimate, "standard_error": self.standard_error, "lower": lower, "upper": upper}
         columns |= {"df": self.df, "p_value": self.p_value, "missing_information": self.missing_information}
+        columns["monte_carlo_error"] = self.monte_carlo_error
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, self.names)
 
     def wald_test(self, terms: Sequence[Any] | None = None) -> WaldTest:
@@ -131,6 +139,19 @@ def combine(
     return Pooled(estimates.mean(0), total, df, information, within, between, count, names, matrices, complete_df)
 
 
+def warn_if_noisy(monte_carlo_error: Any, standard_error: Any, imputations: int) -> None:
+    """Among many estimates, a tenth may be noisy by chance."""
+    errors, totals = np.ravel(monte_carlo_error), np.ravel(standard_error)
+    if (totals > 0).any() and (ratio := np.quantile(errors[totals > 0] / totals[totals > 0], 0.9)) > NOISY:
+        warnings.warn(
+            f"With {imputations} imputations the Monte Carlo error is {ratio:.0%} of the standard error, so another "
+            f"seed could change the finding. About {10 * int(np.ceil(imputations * (ratio / WANTED) ** 2 / 10))} "
+            f"would bring it down to {WANTED:.0%}.",
+            DataWarning,
+            stacklevel=3,
+        )
+
+
 def _stack(items: Any, name: str, names: pd.Index | None) -> np.ndarray:
     """One array, with labelled pieces put in the order of `names`."""
 
@@ -181,7 +202,25 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
     if ((spreads.diagonal(axis1=1, axis2=2) if matrices else spreads) < 0).any():
         raise InputError("A variance is negative. Give squared standard errors.")
     finite = complete_df is not None and complete_df != np.inf
-    return combine(values, spreads, check_positive("complete_df", complete_df) if finite else None, names)
+    pooled = combine(values, spreads, check_positive("complete_df", complete_df) if finite else None, names)
+    warn_if_noisy(pooled.monte_carlo_error, pooled.standard_error, len(values))
+    return pooled
+
+
+def _from_model(result: Any) -> Any:
+    """The estimates and their covariance, if this is a fitted model of statsmodels or lifelines."""
+    if hasattr(result, "params_") and hasattr(result, "variance_matrix_"):
+        estimates, covariance = result.params_, result.variance_matrix_
+    elif hasattr(result, "params") and hasattr(result, "cov_params"):
+        estimates, covariance = result.params, result.cov_params()
+    else:
+        return result
+    if np.ndim(estimates) == 2:  # a multinomial model has a column for each outcome
+        estimates = np.ravel(estimates, "F")
+    if isinstance(covariance, pd.DataFrame) and isinstance(covariance.index, pd.MultiIndex):
+        names = pd.Index([":".join(map(str, label)) for label in covariance.index])
+        return pd.Series(np.asarray(estimates), names), pd.DataFrame(covariance.to_numpy(), names, names)
+    return estimates, covariance
 
 
 def analyse(
@@ -189,17 +228,18 @@ def analyse(
 ) -> Pooled:
     """Run `analysis` on each completed data set, and pool the results.
 
-    It returns (estimate, variance or covariance), or a statsmodels result, whose degrees of freedom are then used.
+    It returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines.
     """
     estimates, variances = [], []
     for completed in posterior.imputations(check_count("imputations", imputations, 2)):
         result = analysis(completed)
-        if hasattr(result, "params") and hasattr(result, "cov_params"):
-            if complete_df is None and getattr(result, "use_t", False):
-                complete_df = float(result.df_resid)
-            result = result.params, result.cov_params()
+        if complete_df is None and getattr(result, "use_t", False):
+            complete_df = float(result.df_resid)
+        result = _from_model(result)
         if not isinstance(result, tuple) or len(result) != 2:
-            raise InputError("analysis must return a pair (estimate, variance), or a fitted statsmodels result.")
+            raise InputError(
+                "analysis must return a pair (estimate, variance), or a fitted statsmodels or lifelines model."
+            )
         estimates.append(result[0])
         variances.append(result[1])
     return pool(estimates, variances, complete_df)

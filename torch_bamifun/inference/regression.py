@@ -18,7 +18,7 @@ from ..numerics.team import Team
 from ..posterior.posterior import Posterior, view_of
 from ..settings import check_choice, check_count, check_level
 from .penalised import choose_smoothing, fit_penalised, separates
-from .pooling import Pooled, combine
+from .pooling import Pooled, combine, warn_if_noisy
 
 _SEPARATION = (
     "Separation: the curves or a covariate predict the outcome perfectly for some or all subjects, so the logistic "
@@ -81,8 +81,8 @@ def _feature_position(data: Observations, feature: Any) -> int:
     return int(data.features.get_indexer(pd.Index([feature]))[0])
 
 
-def _outcome(outcome: Any, subjects: pd.Index, logistic: bool) -> np.ndarray:
-    table = by_subject(outcome, subjects, "outcome")
+def _outcome(outcome: Any, data: Observations, logistic: bool) -> np.ndarray:
+    table = by_subject(outcome, data.subjects, "outcome", data.reordered)
     if table.shape[1] != 1:
         raise InputError(f"outcome must be one column, but it has {listing(table.columns)}.")
     if table.iloc[:, 0].nunique() < 2:
@@ -105,11 +105,13 @@ def _was_in_model(outcome: np.ndarray, covariates: np.ndarray) -> bool:
     return bool((correlations.abs() > 0.9999).any())
 
 
-def _curve_columns(curves: Any, data: Observations, position: int, count: int, weighted: np.ndarray) -> np.ndarray:
+def _curve_columns(
+    curves: Any, data: Observations, position: int, count: int, weighted: np.ndarray, of: str
+) -> np.ndarray:
     """(imputation, subject, function): each curve's integral against each basis function."""
     if isinstance(curves, Posterior):
         return np.concatenate(
-            [block.imputations(count)[:, :, position] @ weighted for block in view_of(curves).blocks()], 1
+            [block.imputations(count, of)[:, :, position] @ weighted for block in view_of(curves).blocks()], 1
         )
     values = data.dense(np.arange(len(data.subjects)))[:, position]
     if np.isnan(values).any():
@@ -143,10 +145,11 @@ def _fit(
         raise InputError(_SEPARATION)
     covariances = list(fit.covariance)
     rng = np.random.default_rng(seed)
+    # A resample repeats subjects, which a weight of its own would take for signal, so all share the data's.
     for number in range(len(design) if bootstrap else 0):
         samples = torch.from_numpy(rng.integers(rows, size=(bootstrap, rows))).split(max(1, 100_000 // rows))
         problems = ((design[number][sample], outcome[sample], penalty, logistic) for sample in samples)
-        fits = [fit_penalised(*problem, choose_smoothing(*problem)) for problem in problems]
+        fits = [fit_penalised(*problem, smoothing) for problem in problems]
         covariances[number] = torch.cat([own.coefficients for own in fits]).T.cov()
     df = None if logistic else max(1.0, rows - float(fit.effective_df.mean()))
     return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df
@@ -160,6 +163,7 @@ def sofr(
     *,
     time: Any = None,
     feature: Any = None,
+    of: str = "value",
     imputations: int = 20,
     basis_size: int = 20,
     bootstrap: int = 0,
@@ -173,9 +177,12 @@ def sofr(
         family: "gaussian", or "binomial" for logistic regression on an outcome of 0 and 1.
         time: of complete curves. The coefficient is per unit of the curve and of time.
         feature: which of a tensor's features gives the curves.
+        of: "value" if the outcome depends on the values as they would be measured at the posterior's times; "curve" if
+            it depends on the underlying curve, and the rest is measurement error.
         bootstrap: resamples for each imputation's variance (the paper uses 100), drawn with `seed`. 0 is analytic.
     """
     check_choice("family", family, ("gaussian", "binomial", "logistic"))
+    check_choice("of", of, ("value", "curve") if isinstance(posterior, Posterior) else ("value",))
     logistic, imputed = family != "gaussian", isinstance(posterior, Posterior)
     bootstrap = bootstrap and check_count("bootstrap", bootstrap, 10)
     if imputed and time is not None:
@@ -183,31 +190,35 @@ def sofr(
     if imputed:
         view_of(posterior).check_whole("sofr")
     data = view_of(posterior).data if imputed else observe(posterior, time)
-    position, values = _feature_position(data, feature), _outcome(outcome, data.subjects, logistic)
+    position, values = _feature_position(data, feature), _outcome(outcome, data, logistic)
     table = (
         pd.DataFrame(index=range(len(values)))
         if covariates is None
-        else by_subject(covariates, data.subjects, "covariates")
+        else by_subject(covariates, data.subjects, "covariates", data.reordered)
     )
     coding = Coding.learn(table)
     scalars = coding.encode(table)
     kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
+    if (ended := kept & data.ended(np.arange(len(kept))).any(1)).any():
+        message = f"Left out {ended.sum()} subjects whose curves end early: {listing(data.subjects[ended])}."
+        warnings.warn(f"{message} For a shorter range, pass posterior.predict(time=...).", DataWarning, stacklevel=2)
     if not kept.all():
         message = (
             f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: "
             f"{listing(data.subjects[~kept])}."
         )
         warnings.warn(message, DataWarning, stacklevel=2)
-    distinct, place, repeats = np.unique(data.grid, return_inverse=True, return_counts=True)
+    kept &= ~ended
+    distinct = np.unique(data.grid)
     if len(distinct) < 4 or kept.sum() < 2:
         raise InputError("sofr needs curves with at least four distinct times, and subjects with complete rows.")
     unit = (data.grid - distinct[0]) / np.ptp(distinct)
     basis = splines.smooth_basis(unit, check_count("basis_size", basis_size, 4, 100))
-    widths, functions = (np.gradient(distinct) / repeats)[place], basis(unit)
+    widths, functions = splines.trapezoid_weights(data.grid), basis(unit)
     columns = _curve_columns(
-        posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None]
+        posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None], of
     )
-    if np.ptp(columns, axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
+    if np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
         warnings.warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
             "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",
@@ -239,12 +250,14 @@ def sofr(
 
     between = np.cov(estimates[:, tail].T) if len(estimates) > 1 else 0
     spectrum, vectors = np.linalg.eigh(covariances[:, tail, tail].mean(0) + (1 + 1 / len(estimates)) * between)
+    integral = along((widths @ functions)[None], pd.Index(["curve (integral)"]))
+    warn_if_noisy(integral.monte_carlo_error, integral.standard_error, len(estimates))
     return Regression(
         "binomial" if logistic else family,
         data.time_labels().to_numpy(),
         along(functions),
         combine(estimates[:, head], covariances[:, head, head], df, pd.Index(["intercept", *coding.names])),
-        along((widths @ functions)[None], pd.Index(["curve (integral)"])),
+        integral,
         int(kept.sum()),
         functions @ vectors * np.sqrt(spectrum.clip(0)),
     )

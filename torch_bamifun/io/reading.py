@@ -127,7 +127,9 @@ def read(
     return table
 
 
-def read_covariates(path: PathLike, subject: str | None, columns: Sequence[str], options: Options) -> pd.DataFrame:
+def read_covariates(
+    path: PathLike, subject: str | None, columns: Sequence[str], options: Options, as_times: bool = False
+) -> pd.DataFrame:
     """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects."""
     sheet = read_sheet(path, options)
     named = subject if subject and subject.casefold() in map(str.casefold, sheet.columns) else None
@@ -136,7 +138,9 @@ def read_covariates(path: PathLike, subject: str | None, columns: Sequence[str],
     for name in expand(sheet, columns) or sheet.columns:
         if name in ("", key):
             continue
-        if cells.holds_numbers(sheet, name):
+        if as_times:
+            table[name] = cells.times(sheet, name, required=False)
+        elif cells.holds_numbers(sheet, name):
             table[name] = cells.numbers(sheet, [name])[:, 0]
         else:
             table[name] = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, name, False)]

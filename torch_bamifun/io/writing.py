@@ -35,7 +35,7 @@ def _time_texts(times: pd.Index) -> list[str]:
 
 def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True) -> None:
     table = table.copy(deep=False)
-    for name in {"subject", "feature", "term", "time"} & set(table.columns):
+    for name in {"subject", "feature", "term", "outcome", "group", "time"} & set(table.columns):
         codes, labels = pd.factorize(table[name])
         texts = _time_texts(labels) if name == "time" else [safe_text(label) for label in labels]
         table[name] = np.array(texts, object)[codes]
@@ -79,18 +79,10 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
                 path.rmdir()
 
 
-def _wanted(block: View, until_last_visit: bool) -> np.ndarray:
-    """(subject, time): which rows to write."""
-    data, rows = block.data, block.rows
-    last = np.where(np.diff(data.starts)[rows] > 0, data.time[data.starts[rows + 1] - 1], -np.inf)
-    return data.grid <= (last if until_last_visit else np.full(len(rows), np.inf))[:, None]
-
-
-def write_imputed(view: View, path: Path, level: float, until_last_visit: bool) -> None:
+def write_imputed(view: View, path: Path, level: float) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, block in enumerate(view.blocks()):
-            wanted = np.repeat(_wanted(block, until_last_visit), block.data.feature_count, 0).ravel()
-            write_csv(block.table(level)[wanted], file, not number)
+            write_csv(block.table(level), file, not number)
 
 
 def _shorten(values: np.ndarray) -> np.ndarray:
@@ -103,7 +95,7 @@ def _shorten(values: np.ndarray) -> np.ndarray:
     return np.where(exact, values, np.round(values * power) / power)
 
 
-def write_completed(view: View, path: Path, shares_path: Path | None, count: int, until_last_visit: bool) -> None:
+def write_completed(view: View, path: Path, shares_path: Path | None, count: int) -> None:
     """The layout of mice::as.mids: a row for each subject and time, the data with gaps as .imp 0, then each set."""
     names = ["value"] if view.data.features is None else [str(name) for name in view.data.features]
     names = [f"{name} (feature)" if name in KEYS else name for name in names]
@@ -111,7 +103,7 @@ def write_completed(view: View, path: Path, shares_path: Path | None, count: int
     with ExitStack() as stack:
         files = [stack.enter_context(own.open("w", encoding="utf-8", newline="")) for own in (path, shares_path) if own]
         for number, block in enumerate(view.blocks()):
-            subject, column = np.nonzero(_wanted(block, until_last_visit))
+            subject, column = np.nonzero(~block.data.ended(block.rows))
             sets = np.concatenate([block.observed()[None], block.imputations(count)])
             sets = sets.transpose(0, 1, 3, 2)[:, subject, column]
             ids, written = written + 1 + np.arange(len(subject)), written + len(subject)

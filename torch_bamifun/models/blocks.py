@@ -71,6 +71,7 @@ class Design:
     limits: np.ndarray | None = None  # (2, visit, feature)
     terms: tuple[Term, ...] = ()
     roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
+    jump: np.ndarray | None = None  # (subject, covariate): how predictions' covariates change after the last visit
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]

@@ -32,6 +32,12 @@ def inner_products(knots: np.ndarray, derivative: int) -> np.ndarray:
     return values.T @ (values * (half * weights).reshape(-1, 1))
 
 
+def trapezoid_weights(times: np.ndarray) -> np.ndarray:
+    """For an integral from values at these times, in any order. Repeats share their weight."""
+    distinct, place, repeats = np.unique(times, return_inverse=True, return_counts=True)
+    return (np.convolve(np.diff(distinct), [0.5, 0.5]) / repeats)[place]
+
+
 @dataclass(frozen=True)
 class SplineBasis:
     """Functions that are linear combinations of B-splines."""

@@ -23,6 +23,7 @@ from .monotone import Shape
 CHOICES = (None, "auto", "log", "log1p", "logit", "ranks", "ordinal")  # for one feature
 LINKS: dict[str, type[links.Link]] = {kind.name: kind for kind in (links.Log, links.Log1p, links.Logit)}
 SAMPLED_VISITS = 20_000
+FAMILY = 10  # features with negative values, from which they are judged together
 DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial to be worth its time
 
 
@@ -91,12 +92,23 @@ class Learned(Values):
             if name in LINKS:
                 LINKS[name].check(data.with_features(np.arange(len(names)) == feature))
         centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
-        chosen = []
-        for name, column, low, high in zip(names, columns(data, request.team), *request.bounds, strict=True):
+        chosen, samples = [], columns(data, request.team)
+        lowest = [column.landmarks.min() for column in samples]
+        for name, column, low, high in zip(names, samples, *request.bounds, strict=True):
             found = choosing.choose(column, low, high) if name == "auto" else Choice(*_named(name, column, low, high))
             chosen.append(
                 found.also([f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf))
             )
+
+        # Among many features of one family, such as log-ratios, a few look skewed by chance.
+        signed = [
+            n
+            for n, own in enumerate(chosen)
+            if names[n] == "auto" and len(own.words) == 1 and lowest[n] < 0 and own.shape.low == -np.inf
+        ]
+        if len(signed) >= FAMILY and np.mean([chosen[n].words != ["normal"] for n in signed]) < 1 / 3:
+            for n in signed:
+                chosen[n] = Choice(*_named(None, samples[n], -np.inf, np.inf))
 
         def build(choices: list[Choice], rival: Values | None = None) -> Values:
             words = tuple(", ".join(own.words) for own in choices)

@@ -25,7 +25,9 @@ def _quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
 
 
 class Answers:
-    def __init__(self, model: Model, data: Observations, fit: Fit, subjects: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, data: Observations, fit: Fit, subjects: np.ndarray, delta: np.ndarray | None = None
+    ) -> None:
         self.model, self.values, self.data, self.fit, self.subjects = (
             model,
             model.observation.values,
@@ -33,6 +35,7 @@ class Answers:
             fit,
             subjects,
         )
+        self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
         self.latent = Summariser(fit, (model.seed,), subjects)
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
@@ -42,6 +45,7 @@ class Answers:
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
+        results = results if self.delta is None else results + torch.from_numpy(self.delta)[:, None]
         if of == "curve":
             return results
         data, rows = self.data, self.data.rows(self.subjects)

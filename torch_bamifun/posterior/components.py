@@ -12,8 +12,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.observations import Observations
 from ..models.fit import Fit
-from ..numerics import tensors
+from ..numerics import splines, tensors
 from ..numerics.random import Random
 from .summaries import subject_blocks
 
@@ -26,8 +27,8 @@ MOST_CELLS = 600_000  # of one draw; past this a sample of subjects stands for a
 class Components:
     """curves - their mean = sum over r of scores[i, r] * loadings[j, r] * functions[r, t], and a remainder.
 
-    Components are ordered by variance explained. Functions and loadings have mean square one, and the entry of largest
-    size in each is positive. Each band is a pair (lower, upper).
+    Components are ordered by variance explained. Functions and loadings have mean square one over time, and the entry
+    of largest size in each is positive. Each band is a pair (lower, upper).
     """
 
     time: np.ndarray
@@ -115,16 +116,20 @@ def _added_variance(curves: Tensor, loadings: Tensor, functions: Tensor) -> Tens
 
 
 def find_components(
-    fit: Fit, key: tuple[int, ...], scale: np.ndarray, grid: np.ndarray, count: int, level: float
+    fit: Fit, key: tuple[int, ...], scale: np.ndarray, given: Observations, count: int, level: float
 ) -> Components:
-    design, data = fit.design, fit.design.data
+    design, data, grid = fit.design, fit.design.data, given.grid
     distinct = np.unique(grid, return_index=True)[1]
     columns = distinct[np.unique(np.linspace(0, len(distinct) - 1, MOST_TIMES).round().astype(int))]
     rng, random = np.random.default_rng([*key, 6]), Random([*key, 6], design.device, design.dtype)
     most = max(50, MOST_CELLS // (len(scale) * len(columns)))
     sample = np.sort(rng.permutation(len(data.subjects))[:most])
     count = max(1, min(count, len(columns) * min(2, len(scale)), len(sample) - 1))
-    units = torch.tensor(scale / scale.max())[:, None]
+    # Each time counts for the stretch that it stands for. The ends reach half a step out, so an even grid is uniform.
+    widths = splines.trapezoid_weights(grid[columns]) if len(columns) > 1 else np.ones(1)
+    widths[[0, -1]] += np.diff(grid[columns]).min(initial=np.ptp(grid)) / 2
+    roots = torch.from_numpy(np.sqrt(widths / widths.mean()))
+    units = torch.from_numpy(scale / scale.max())[:, None] * roots
 
     def arrange(values: Tensor) -> Tensor:
         """(feature, time, subject) as (subject, feature, time), in the features' own units."""
@@ -135,8 +140,14 @@ def find_components(
         parts = [cells(fit.draws, index, None).moments("curve")[0].sum(-1) for index in fit.spread(24).reshape(-1, 8)]
         return arrange(torch.stack(parts).sum(0) / 24)
 
-    centre = (mean := mean_curves(sample)).mean(0)
-    loadings, functions = _reference(mean - centre, count)
+    def centred(curves: Tensor, subjects: np.ndarray, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Also the mean. A cell that does not exist counts for nothing."""
+        exists = torch.from_numpy(~given.ended(subjects)[:, None, columns])
+        centre = (curves * exists * weights).sum(0) / (exists * weights).sum(0).clamp_min(1e-300)
+        return (curves - centre) * exists, centre
+
+    mean, centre = centred(mean_curves(sample), sample, torch.ones(1, 1, 1, dtype=torch.float64, device="cpu"))
+    loadings, functions = _reference(mean, count)
     for factor in (loadings, functions):
         factor *= factor.gather(0, factor.abs().argmax(0, keepdim=True)).sign()
     cells, drawn = fit.cells(sample, columns), []
@@ -144,17 +155,26 @@ def find_components(
         curves = arrange(cells(fit.draws, index[None], random).draw("curve", random)[..., 0])
         # Bayesian-bootstrap weights make the bands speak of the population, not only of these subjects.
         weights = torch.tensor(rng.dirichlet(np.ones(len(sample))))[:, None, None]
-        curves = (curves - (curves * weights).sum(0)) * weights.sqrt()
+        curves = centred(curves, sample, weights)[0] * weights.sqrt()
         own = _align(curves, loadings, functions)
         drawn.append((*own, _added_variance(curves, *own)))
     by_loading, by_function, by_share = (torch.stack(part) for part in zip(*drawn, strict=True))
     order = by_share.mean(0).argsort(descending=True)
     by_loading, by_function = by_loading * len(scale) ** 0.5, by_function * len(columns) ** 0.5
     loadings, functions = (_unit(part.mean(0))[:, order] * part.shape[1] ** 0.5 for part in (by_loading, by_function))
-    signs = [part.gather(0, part.abs().argmax(0, keepdim=True)).sign() for part in (loadings, functions)]
+    signs = [
+        part.gather(0, part.abs().argmax(0, keepdim=True)).sign() for part in (loadings, functions / roots[:, None])
+    ]
     loadings, functions = loadings * signs[0], functions * signs[1]
-    whole = [mean] if len(sample) == len(data.subjects) else map(mean_curves, subject_blocks(fit))
-    scores = torch.cat([_scores(part - centre, loadings, functions) for part in whole])
+    whole = (
+        [mean]
+        if len(sample) == len(data.subjects)
+        else (
+            (mean_curves(own) - centre) * torch.from_numpy(~given.ended(own)[:, None, columns])
+            for own in subject_blocks(fit)
+        )
+    )
+    scores = torch.cat([_scores(part, loadings, functions) for part in whole])
 
     def band(draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -162,8 +182,8 @@ def find_components(
 
     return Components(
         grid[columns],
-        functions.T.numpy(),
-        band((by_function[..., order] * signs[1]).mT),
+        (functions.T / roots).numpy(),
+        band((by_function[..., order] * signs[1]).mT / roots),
         loadings.numpy(),
         band(by_loading[..., order] * signs[0]),
         scores.numpy() * scale.max(),

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.covariates import with_until
 from ..data.inputs import to_grid
 from ..errors import InputError, require
 from ..numerics.devices import resolve_device
 from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
-from . import newdata, storage
+from . import dropout, newdata, storage
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
@@ -78,8 +79,13 @@ class Posterior:
         sizes = ", ".join(f"{name} {size}" for name, size in self._view.fit.sizes().items() if size)
         model, checks = self._view.model, self.diagnostics()
         covariates = [f"covariate {name}" for name in model.covariate_names]
-        extras = model.observation.describe() + (
-            covariates if len(covariates) < 7 else [f"{len(covariates)} covariates"]
+        assumed = ["jump to reference"] * (self._view.fit.design.jump is not None) + ["delta"] * (
+            self._view.delta is not None
+        )
+        extras = (
+            assumed
+            + model.observation.describe()
+            + (covariates if len(covariates) < 7 else [f"{len(covariates)} covariates"])
         )
         return (
             f"Posterior({', '.join([model.method, *extras])}: {shape}; {sizes}; "
@@ -136,9 +142,10 @@ class Posterior:
         view, arguments = self._view, (check_count("count", count, most=40), check_level(level))
         view.check_subjects()
         view.check_whole("components()")
+        view.check_unassumed("components()")
         units, design = view.model.observation.values.units, view.fit.design
         with torch.no_grad(), Team().working(design.device, design.dtype):
-            found = find_components(view.fit, (view.model.seed,), units, view.data.grid, *arguments)
+            found = find_components(view.fit, (view.model.seed,), units, view.data, *arguments)
         return replace(found, time=view.data.on_grid(found.time).time_labels().to_numpy())
 
     def _at_times(self, time: Any) -> "Posterior":
@@ -152,10 +159,12 @@ class Posterior:
         data = replace(view.data.on_grid(grid), clock=clock)
         newdata.check_times(data, view.model, view.data.clock)
         design = view.model.design(data, view.covariates, view.fit.design.device, view.fit.design.dtype)
-        return Posterior(replace(view, data=data, fit=replace(view.fit, design=design)))
+        return Posterior(
+            replace(view, data=data, fit=replace(view.fit, design=replace(design, jump=view.fit.design.jump)))
+        )
 
     def predict(
-        self, new_data: Any = None, time: Any = None, *, covariates: Any = None, censored: Any = None
+        self, new_data: Any = None, time: Any = None, *, covariates: Any = None, censored: Any = None, until: Any = None
     ) -> "Posterior":
         """A posterior for new subjects, or with no data for the fitted subjects at the times `time`. No refit.
 
@@ -163,7 +172,7 @@ class Posterior:
         """
         model, fit = self._view.model, self._view.fit
         if new_data is None:
-            if time is None or covariates is not None or censored is not None:
+            if time is None or covariates is not None or censored is not None or until is not None:
                 raise InputError("predict needs new data, or time= alone for the fitted subjects at new times.")
             return self._at_times(time)
         if not fit.predicts:
@@ -172,11 +181,27 @@ class Posterior:
                 'Use method="hierarchical", or refit with the new subjects.'
             )
         data = newdata.observe_new(new_data, time, censored, self._view.data, model)
-        data, coded = newdata.with_covariates(data, covariates, model)
+        self._view.check_unassumed("predict")
+        data, coded = newdata.with_covariates(with_until(data, until), covariates, model)
         design = model.design(data, coded, fit.design.device, fit.design.dtype)
         with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
             fit = fit.for_new_subjects(design, (model.seed,), team)
         return Posterior(View(model, data, coded, fit, Output.like(new_data)))
+
+    def assuming(self, *, delta: Any = None, reference: Any = None) -> "Posterior":
+        """The posterior under another assumption about what follows a subject's last visit. No refit.
+
+        Args:
+            delta: added to those values, in their own units: a number, or by group, as in {"arm": {"drug": 2}}.
+            reference: such as {"arm": "placebo"}: from then on, every subject has that group's mean.
+        """
+        view = self._view
+        view.check_subjects()
+        view.check_whole("assuming()")
+        if delta is None and reference is None:
+            raise InputError("assuming() needs delta= or reference=.")
+        view = view if reference is None else dropout.with_reference(view, reference)
+        return Posterior(view if delta is None else dropout.with_delta(view, delta))
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
         """A posterior from the same chains run on: by `draws` sweeps, or until they converge."""
@@ -190,11 +215,12 @@ class Posterior:
     def save(self, path: PathLike, *, subjects: bool = True) -> None:
         """Write one file, which holds the observations. With subjects=False it holds only what `predict` needs."""
         self._view.check_whole("save()")
+        self._view.check_unassumed("save()")
         storage.save(path, self._view if subjects else self._view.without_subjects())
 
     def to_xarray(self, level: float = 0.95) -> Any:
         """A Dataset of observed, mean, lower and upper."""
-        table, view = self.to_frame(level), self._view
+        table, view = self._view.table(check_level(level), every_cell=True), self._view
         output = Output.labelled(view.data) if view.output.kind != "xarray" else view.output
         shape, names = self.shape, ("observed", "mean", "lower", "upper")
         arrays = {name: output.wrap(table[name].to_numpy().reshape(shape), self.subjects, view.data) for name in names}

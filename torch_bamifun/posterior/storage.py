@@ -26,7 +26,7 @@ from .view import View
 MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted": "format_fitted", "backend": "backend"}
 MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period"}
-DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit")}
+DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency"}
 
 
@@ -54,6 +54,7 @@ def save(path: PathLike, view: View) -> None:
         "subjects": pack_labels(data.subjects),
         "features": pack_labels(data.features),
         "clock": data.clock,
+        "reordered": data.reordered,
         "output": view.output.describe(),
     }
     arrays = {
@@ -121,7 +122,12 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         cross_validation=tuple(map(tuple, header["cross_validation"])),
     )
     labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
-    data = Observations(**_fields(group(arrays, "data."), DATA), **labels, clock=header["clock"])
+    data = Observations(
+        **_fields(group(arrays, "data."), DATA),
+        **labels,
+        clock=header["clock"],
+        reordered=header.get("reordered", False),
+    )
     if changing := _fields(group(arrays, "changing."), DATA):
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     wide = arrays["draws.scores"].dtype == np.float64 and device.type != "mps"

@@ -32,6 +32,7 @@ class View:
     fit: Fit
     output: Output
     chosen: Sequence[np.ndarray] | None = None  # runs of consecutive subjects, if it is not of all
+    delta: np.ndarray | None = None  # (subject,) added to what is imputed after a subject's last visit
 
     @cached_property
     def groups(self) -> Sequence[np.ndarray]:
@@ -59,7 +60,14 @@ class View:
             raise InputError(f"{what} needs the whole posterior, not one of its blocks.")
 
     def answers(self, subjects: np.ndarray) -> Answers:
-        return Answers(self.model, self.data, self.fit, subjects)
+        return Answers(self.model, self.data, self.fit, subjects, self.delta)
+
+    def covariate(self, name: str) -> pd.Series:
+        return self.model.coding.decode(self.covariates, str(name))
+
+    def check_unassumed(self, what: str) -> None:
+        if self.delta is not None or self.fit.design.jump is not None:
+            raise InputError(f"{what} needs the posterior as it was fitted. Call assuming() afterwards.")
 
     def observed(self) -> np.ndarray:
         """NaN where missing or censored."""
@@ -76,6 +84,8 @@ class View:
             if not bool(values.isfinite().all()):
                 raise NumericalError(f"{what} is not finite. Refit with dtype=torch.float64, or use a transform.")
             result[:, start : start + len(subjects)] = values.numpy()
+            if self.data.until is not None:
+                np.copyto(result[:, start : start + len(subjects)], np.nan, where=self.data.ended(subjects)[:, None])
 
         with torch.inference_mode(), (team := Team()).working(self.fit.design.device, self.fit.design.dtype):
             team.map(fill, self.groups)
@@ -104,10 +114,13 @@ class View:
         index = self.fit.spread(check_count("The number of imputations", count))
         return self.collect(f"imputations({count})", count, lambda answers: answers.draws(index, of))
 
-    def table(self, level: float) -> pd.DataFrame:
+    def table(self, level: float, every_cell: bool = False) -> pd.DataFrame:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)
         (lower, upper), observed = self.interval(level), ~np.isnan(self.observed())
-        return long_table(self.subjects, self.data, observed=observed, mean=self.mean(), lower=lower, upper=upper)
+        table = long_table(self.subjects, self.data, observed=observed, mean=self.mean(), lower=lower, upper=upper)
+        return (
+            table if every_cell or self.data.until is None else table[~np.isnan(lower.ravel())].reset_index(drop=True)
+        )
 
     def blocks(self) -> Iterator["View"]:
         self.check_subjects()
@@ -127,6 +140,8 @@ class View:
             raise InputError('Only method="hierarchical" can predict, so only it can be saved without its subjects.')
         observation = self.model.observation
         observation = replace(observation, values=replace(observation.values, notes=()))  # notes can name samples
-        data = replace(self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None)
+        data = replace(
+            self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None, until=None
+        )
         model = replace(self.model, observation=observation)
         return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..errors import listing
+from ..inference.comparison import Comparison
+from ..plots.axes import short
 from ..posterior.components import Components
 from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
@@ -30,6 +32,7 @@ class Account:
     level: float
     imputations: int
     predicted: bool
+    groups: str | None  # the name of those that were compared
 
 
 def _tag(name: str, text: object, kind: str = "") -> str:
@@ -89,6 +92,31 @@ def _reading(posterior: Posterior, account: Account) -> list[str]:
     ]
 
 
+def _comparisons(compared: Sequence[Comparison], account: Account) -> list[str]:
+    if not compared:
+        return []
+    parts = [_tag("h2", f"Comparison by {account.groups}"), _tag("p", prose.comparison(compared[0], account.level))]
+    for found in compared:
+        table = found.overall.sort_values("p_value")
+        if table["outcome"].nunique() > 1:
+            count = int((table["q_value"] < 0.05).sum())
+            parts.append(_tag("p", f"{count} of {len(table)} differences have q below 0.05. The clearest come first."))
+        rows = [
+            (
+                short(row.outcome, 48),
+                row.group,
+                f"{row.estimate:.3g}",
+                f"{row.lower:.3g} to {row.upper:.3g}",
+                f"{row.p_value:.2g}",
+                f"{row.q_value:.2g}",
+            )
+            for row in table.head(10).itertuples()
+        ]
+        parts.append(_table(("Outcome", "Group", "Difference", "Interval", "p", "q"), rows))
+        parts.append(_picture(plots.comparison(found), "Group means over time, and their differences"))
+    return parts
+
+
 def _kinds(posterior: Posterior) -> list[str]:
     kinds, doubts = posterior.kinds, view_of(posterior).model.doubts
     rows = [
@@ -128,7 +156,9 @@ def _components(found: Components) -> list[str]:
     ]
 
 
-def render(posterior: Posterior, check: Validation | None, account: Account) -> str:
+def render(
+    posterior: Posterior, check: Validation | None, account: Account, compared: Sequence[Comparison] = ()
+) -> str:
     checks, title = posterior.diagnostics(), f"Imputation of {account.source}"
     verdict = (
         "The fit converged." if checks.converged else "The fit did NOT converge. Do not rely on these results yet."
@@ -141,7 +171,7 @@ def render(posterior: Posterior, check: Validation | None, account: Account) -> 
         _facts(posterior),
         _tag("p", verdict + advice * checks.converged, "good" if checks.converged else "bad"),
     ]
-    parts += _reading(posterior, account) + _kinds(posterior)
+    parts += _comparisons(compared, account) + _reading(posterior, account) + _kinds(posterior)
     parts += [
         _tag("h2", "Some imputed curves"),
         _tag(

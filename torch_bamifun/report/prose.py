@@ -1,6 +1,7 @@
 """The report's sentences, as plain text."""
 
 from .. import __version__
+from ..inference.comparison import Comparison
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
@@ -11,6 +12,8 @@ FILES = {
     "compositions.csv": "The same data sets as shares that sum to one, for diversity and the like.",
     "model.bamifun": "The fitted model, for bamifun predict. It holds the observations, so share it as you would them.",
     "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
+    "comparison.csv": "The overall difference between the groups in each outcome.",
+    "comparison_over_time.csv": "The same at each time.",
     "diagnostics.json": "Convergence figures, and the notes above.",
     "settings.json": "Every setting of this run.",
 }
@@ -19,9 +22,9 @@ FILES = {
 def convergence(checks: Diagnostics) -> str:
     figures = (
         f"Over {checks.chains} chains of {checks.draws:,} draws, "
-        f"the worst twentieth of {checks.cells} monitored cells has "
-        f"R-hat {checks.rhat:.3f} (at most {RHAT_LIMIT} is wanted) and an effective sample size of {checks.ess:.0f} "
-        f"(at least {ESS_LIMIT:.0f})."
+        f"95% of {checks.cells} monitored cells, and of the monitored means, variances and effects, have an R-hat of "
+        f"at most {checks.rhat:.3f} ({RHAT_LIMIT} or less is wanted) and an effective sample size of at least "
+        f"{checks.ess:.0f} ({ESS_LIMIT:.0f} or more is wanted)."
     )
     if checks.converged:
         return (
@@ -34,12 +37,21 @@ def convergence(checks: Diagnostics) -> str:
     )
 
 
+def comparison(found: Comparison, level: float) -> str:
+    return (
+        f"Each figure is a group's mean less that of {found.reference}, averaged over the output times, with its "
+        f"{level:.0%} interval. It comes from a regression with one row for each subject, adjusted for any other "
+        f"covariates and pooled over {found.imputations} imputations. q is the false discovery rate within a table. "
+        "The bands in the pictures hold for each time on its own."
+    )
+
+
 def held_out(check: Validation) -> tuple[str, bool]:
     """What the check found, and whether it gives no reason for doubt."""
     table = check.summary()
     model, line = table.loc["model"], table.loc["linear interpolation"]
     low = model["coverage"] < check.level - max(0.02, 2 * model["coverage_se"])
-    worse = model["rmse"] > 1.01 * table["rmse"].min()
+    worse = model["error"] > 1.02 * table["error"].min()
     text = (
         f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. "
         "Its squared error was "

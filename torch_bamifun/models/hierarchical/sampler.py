@@ -64,7 +64,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     ) -> tuple[Sizes, Sizes]:
         most = self.context.design.basis.size
         # An effect may show at a single visit, so where times are few they get a function each.
-        is_full = self.basis_size or (most <= FEW_FUNCTIONS and bool(self.context.effects.floor[:, -1].any()))
+        is_full = self.basis_size or (most <= FEW_FUNCTIONS and bool(self.context.effects.floor[:, 2:].any()))
         basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)

@@ -30,6 +30,7 @@ class Grid(NamedTuple):
     basis: Tensor
     visit: Tensor  # (time, subject): the visit's slot, or -1 where there was none
     columns: tuple[Tensor, ...]  # each further term's (column, time, subject)
+    jump: Tensor | None  # (covariate, time, subject): see `Design.jump`
 
 
 def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None = None) -> Grid:
@@ -41,7 +42,10 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     times = design.data.grid[columns]
     every = times[:, None].repeat(len(subjects), 1)
     further = tuple(design.tensor(term.columns(design.data, subjects, every)) for term in design.terms)
-    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), further)
+    jump = None
+    if design.jump is not None:
+        jump = design.tensor(design.jump[subjects].T[:, None] * (every > design.data.last_times()[subjects]))
+    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), further, jump)
 
 
 def _redraw_scores(
@@ -134,13 +138,16 @@ class Reconstruction:
         if loadings is not None and factors is not None:
             smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
         found = self.cells.moments(smooth, noise, features, times)
-        if self.grid.columns:
+        if self.grid.columns or self.grid.jump is not None:
             found[0] += self._further(features, times)
         return found
 
     def _further(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         pairs = zip(self.shared.further, self.grid.columns, strict=True)
         parts = [torch.einsum("djp,pti->jtid", own[:, features], columns[:, times]) for own, columns in pairs]
+        if self.grid.jump is not None:
+            effects = self.shared.mean.coefficients[:, features] @ self.smooth.basis[times].T
+            parts.append(torch.einsum("djpt,pti->jtid", effects, self.grid.jump[:, times]))
         return sum(parts[1:], parts[0])
 
     def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
@@ -157,7 +164,7 @@ class Reconstruction:
     def draw(self, of: str, random: Random) -> Tensor:
         """A joint draw, without the cells' own noise."""
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)
-        draw = draw + self._further() if self.grid.columns else draw
+        draw = draw + self._further() if self.grid.columns or self.grid.jump is not None else draw
         if not self.factors:
             return draw
         factors = self.factors.draw(self.factor_level, random)

@@ -49,6 +49,9 @@ def start(context: Context, sizes: Sizes, chains: int) -> State:
     population = prior.mean.start(chains, 1, covariates, 3)
     spectrum = population.centre.repeat(1, count, 1, 1)
     spectrum[..., 1] += 1
+    for number, role in enumerate(context.design.roles, 1):
+        if role.startswith("level"):  # a grouping starts as a large, flat effect, from which it can shrink
+            spectrum[:, :, number, :2] = population.centre[:, :, number, :2] = 0
     mean = Splines(spectrum.new_zeros(chains, count, covariates, sizes.basis), spectrum, population)
     population = prior.components.start(chains, 1, 3)
     spectrum = population.centre.repeat(1, components, 1)
@@ -56,7 +59,7 @@ def start(context: Context, sizes: Sizes, chains: int) -> State:
     coefficients = 0.5 * prior_variance(spectrum, context.prior.log_frequency[: sizes.basis]).sqrt()
     splines = Splines(coefficients * random.normal(*coefficients.shape), spectrum, population)
     if count == 1 and not context.design.basis.periodic:
-        # Subjects usually differ in slope. Found late, that would stay in the rough part, which extrapolates too surely.
+        # Subjects usually differ in slope. A slope that the rough part took first would extrapolate too surely.
         splines.coefficients[:, 0], splines.spectrum[:, 0, 1] = 0, -1.0
         splines.coefficients[:, 0, 1] = 0.5
     loadings = random.normal(chains, count, components + sizes.factor)

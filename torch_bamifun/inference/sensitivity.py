@@ -1,0 +1,45 @@
+"""How far dropouts must differ from what is expected before a finding changes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.inputs import to_numpy
+from ..errors import InputError, listing
+from ..posterior.posterior import Posterior
+from .pooling import analyse
+
+
+def tipping_point(
+    posterior: Posterior,
+    analysis: Callable[[Any], Any],
+    deltas: Sequence[float],
+    *,
+    group: Mapping[str, Any] | None = None,
+    term: Any = None,
+    imputations: int = 50,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Repeat an analysis with each of `deltas` added to what is imputed after dropout. Returns a row for each.
+
+    Its column `changed` says whether significance differs from that at the delta nearest to zero.
+
+    Args:
+        analysis: as for `analyse`.
+        group: such as {"arm": "drug"}, to shift only that group's dropouts.
+        term: which of the analysis's estimates to follow, by name or position, if it has several.
+    """
+    shifts, rows = to_numpy(deltas, "deltas").ravel(), []
+    if not len(shifts):
+        raise InputError("deltas is empty. Give some shifts, such as range(-5, 6).")
+    for delta in shifts.tolist():
+        given: Any = {name: {own: delta} for name, own in group.items()} if group else delta
+        table = analyse(posterior.assuming(delta=given), analysis, imputations).to_frame(level)
+        if term not in table.index and not (term is None and len(table) == 1):
+            raise InputError(f"Choose the estimate with term=, one of {listing(table.index, 20)}.")
+        rows.append(table.iloc[0] if term is None else table.loc[term])
+    table = pd.DataFrame(rows).set_axis(pd.Index(shifts, name="delta")).reset_index()
+    significant = table["p_value"] < 1 - level
+    return table.assign(changed=significant != significant[int(np.abs(shifts).argmin())])

@@ -1,0 +1,15 @@
+"""Pictures of data and results. Each function returns a matplotlib Figure; pyplot's global state is not touched."""
+
+from .data import curves, distributions, missingness
+from .results import coefficient, comparison, components, tipping_point, validation
+
+__all__ = [
+    "coefficient",
+    "comparison",
+    "components",
+    "curves",
+    "distributions",
+    "missingness",
+    "tipping_point",
+    "validation",
+]

@@ -1,0 +1,50 @@
+"""What all pictures share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from ..errors import InputError, listing
+
+BLUE, ORANGE, INK, GREY = "#2166ac", "#d9730d", "#1c2430", "#8a94a3"
+
+
+def short(label: object, most: int = 34) -> str:
+    """Short, and never read as mathematics. A lineage is shown by its last named rank."""
+    text = str(label)
+    if len(text) > most and "__" in text:
+        ranks = [rank.strip() for rank in text.replace(";", "|").split("|")]
+        text = next((rank for rank in reversed(ranks) if not rank.endswith("__")), text)
+    return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")
+
+
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
+    figure = Figure((width, height), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, grid
+
+
+def time_axis(axes: Axes, times: Any) -> np.ndarray:
+    """Prepare the axis for these times, and return them as it takes them."""
+    times = np.asarray(times)
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axes.set_xlabel({"M": "date", "m": "hours"}.get(times.dtype.kind, "time"), fontsize=9)
+    return times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
+
+
+def positions(labels: pd.Index | None, wanted: Any, name: str) -> np.ndarray:
+    wanted = [wanted] if np.ndim(wanted) == 0 else list(wanted)
+    if labels is None or not wanted or (labels.get_indexer(pd.Index(wanted)) < 0).any():
+        raise InputError(
+            f"{name} must be some of {listing([] if labels is None else labels) or '(there are none)'}, not {wanted!r}."
+        )
+    return labels.get_indexer(pd.Index(wanted))

@@ -1,0 +1,135 @@
+"""Pictures of analyses."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ..inference.comparison import Comparison
+from ..inference.regression import Regression
+from ..posterior.components import Components
+from ..posterior.posterior import Posterior
+from ..validation import Validation
+from .axes import BLUE, GREY, INK, ORANGE, panels, positions, short, time_axis
+
+MOST_POINTS = 4000
+
+
+def components(found: Components | Posterior, top: int = 6) -> Figure:
+    """Each component's function of time with its band and, for a tensor, the features that load on it most."""
+    found = found.components() if isinstance(found, Posterior) else found
+    count, is_tensor = len(found.functions), len(found.loadings) > 1
+    figure, grid = panels(count, 2, 10.3, 0.4 + 1.7 * count) if is_tensor else panels(1, count, 0.7 + 2.4 * count, 2.7)
+    order = np.argsort(found.time)
+    for number, axes in enumerate(grid[:, 0] if is_tensor else grid[0]):
+        time = time_axis(axes, found.time[order])
+        axes.axhline(0, color=GREY, lw=0.6)
+        axes.fill_between(time, *(end[number, order] for end in found.function_band), color=BLUE, alpha=0.18, lw=0)
+        axes.plot(time, found.functions[number, order], color=BLUE)
+        axes.set_title(f"Component {number + 1}: {found.variance_explained[number]:.1%} of variance", fontsize=9)
+        if is_tensor and found.features is not None:
+            axes.set_xlabel(axes.get_xlabel() if number == count - 1 else "")
+            bars, loadings = grid[number, 1], found.loadings[:, number]
+            largest = np.argsort(-np.abs(loadings))[:top][::-1]
+            places = np.arange(len(largest))
+            bars.barh(places, loadings[largest], color=np.where(loadings[largest] > 0, BLUE, ORANGE), alpha=0.7)
+            bars.hlines(places, *(end[largest, number] for end in found.loading_band), color=INK, lw=0.9)
+            bars.set_yticks(places, [short(name) for name in found.features[largest]])
+            bars.set_title("Largest loadings", fontsize=9)
+    return figure
+
+
+def coefficient(regression: Regression, level: float = 0.95) -> Figure:
+    """The coefficient of `sofr`, with pointwise limits and the simultaneous band."""
+    figure, ((axes,),) = panels(1, 1, 6.5, 3.6)
+    order = np.argsort(regression.time)
+    time = time_axis(axes, regression.time[order])
+    for simultaneous, name in ((True, "simultaneous"), (False, "pointwise")):
+        limits = (end[order] for end in regression.interval(level, simultaneous=simultaneous))
+        axes.fill_between(
+            time, *limits, color=BLUE, alpha=0.12 if simultaneous else 0.25, lw=0, label=f"{level:.0%} {name}"
+        )
+    axes.axhline(0, color=GREY, lw=0.8)
+    axes.plot(time, regression.estimate[order], color=BLUE, label="estimate")
+    axes.set_ylabel("coefficient", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def validation(result: Validation) -> Figure:
+    """Hidden values against their imputations, and each method's error."""
+    figure, ((scatter, bars),) = panels(1, 2, 10.3, 3.5)
+    cells = result.cells.sample(min(MOST_POINTS, len(result.cells)), random_state=0)
+    inside = cells["value"].between(cells["lower"], cells["upper"])
+    for part, colour, name in ((cells[inside], BLUE, "inside"), (cells[~inside], ORANGE, "outside")):
+        scatter.plot(
+            part["mean"], part["value"], "o", color=colour, ms=2.2, alpha=0.5, mew=0, label=f"{name} its interval"
+        )
+    scatter.axline((cells["mean"].mean(),) * 2, slope=1, color=GREY, lw=0.8)
+    scatter.set(xlabel="imputed", ylabel="hidden value")
+    scatter.legend(frameon=False, fontsize=9, markerscale=3)
+    errors = result.summary()["error"][::-1]
+    bars.bar_label(bars.barh(errors.index, errors, color=[GREY, GREY, BLUE]), fmt="%.3f", padding=3)
+    bars.set_xlabel("squared error over variance (lower is better)")
+    bars.tick_params(labelsize=9)
+    return figure
+
+
+def comparison(result: Comparison, outcomes: Any = None) -> Figure:
+    """Each outcome's group means over time, and their differences with pointwise limits.
+
+    By default, of the three outcomes with the clearest overall differences. Without times, those differences alone.
+    """
+    ranked = pd.Index(result.overall.sort_values("p_value")["outcome"].unique())
+    if result.over_time.empty:
+        chosen = ranked[:15] if outcomes is None else ranked[positions(ranked, outcomes, "outcomes")]
+        rows = result.overall[result.overall["outcome"].isin(chosen)].sort_values("estimate")
+        figure, ((axes,),) = panels(1, 1, 7, 1.2 + 0.3 * len(rows))
+        names = [f"{short(row.outcome)}: {short(row.group)}" for row in rows.itertuples()]
+        axes.hlines(range(len(rows)), rows["lower"], rows["upper"], color=BLUE)
+        axes.plot(rows["estimate"], range(len(rows)), "o", color=BLUE)
+        axes.axvline(0, color=GREY, lw=0.8)
+        axes.set_yticks(range(len(rows)), names)
+        axes.set_xlabel(f"difference from {short(result.reference)}", fontsize=9)
+        return figure
+    chosen = ranked[:3] if outcomes is None else ranked[positions(ranked, outcomes, "outcomes")]
+    figure, grid = panels(len(chosen), 2, 10.3, 0.7 + 2.2 * len(chosen), sharex=True)
+    groups = [result.reference, *result.overall["group"].unique()]
+    for (means, differences), outcome in zip(grid, chosen, strict=True):
+        for group, colour in zip(groups, itertools.cycle([INK, BLUE, ORANGE, "#1b7837", "#762a83", GREY])):
+            own, gap = (
+                table[(table["outcome"] == outcome) & (table["group"] == group)].sort_values("time")
+                for table in (result.means, result.over_time)
+            )
+            means.plot(time_axis(means, own["time"]), own["mean"], color=colour, label=short(group))
+            if len(gap):
+                time = time_axis(differences, gap["time"])
+                differences.fill_between(time, gap["lower"], gap["upper"], color=colour, alpha=0.18, lw=0)
+                differences.plot(time, gap["estimate"], color=colour)
+        differences.axhline(0, color=GREY, lw=0.8)
+        means.set_title(f"{short(outcome)}: group means", fontsize=9)
+        differences.set_title(f"difference from {short(result.reference)}", fontsize=9)
+    for axes in grid[:-1].flat:
+        axes.set_xlabel("")
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def tipping_point(table: pd.DataFrame) -> Figure:
+    """The estimate and its limits under each delta of `tipping_point`, marked where the finding has changed."""
+    figure, ((axes,),) = panels(1, 1, 6.5, 3.6)
+    table = table.sort_values("delta")
+    axes.fill_between(table["delta"], table["lower"], table["upper"], color=BLUE, alpha=0.18, lw=0, label="interval")
+    axes.plot(table["delta"], table["estimate"], "o-", color=BLUE, ms=4, label="estimate")
+    axes.plot(
+        *table.loc[table["changed"], ["delta", "estimate"]].to_numpy().T, "o", color=ORANGE, label="finding changed"
+    )
+    axes.axhline(0, color=GREY, lw=0.8)
+    axes.set_xlabel("delta added after dropout", fontsize=9)
+    axes.set_ylabel("estimate", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure

@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import platform
+import re
 import subprocess
 import sys
 import venv
@@ -16,6 +18,17 @@ TASKS = {  # the extra that each needs, and what it runs
 }
 
 
+def cause(errors: str) -> str:
+    if re.search("Retrying|ConnectionError|ProxyError|SSLError|timed out", errors):
+        return "The package index could not be reached. Check the network."
+    if re.search("No matching distribution|ResolutionImpossible|Requires-Python|Failed (to build|building)", errors):
+        return (
+            f"A pinned version has no wheel for Python {platform.python_version()} on {sys.platform} "
+            f'{platform.machine()}. Use Python 3.11, or install without the pins: pip install ".[all]"'
+        )
+    return "The cause is above."
+
+
 def install(extra: str) -> None:
     stamp = ROOT / ".venv" / f"installed{extra}"
     wanted = PINS.read_text() + (ROOT / "pyproject.toml").read_text()
@@ -26,7 +39,10 @@ def install(extra: str) -> None:
         venv.create(ROOT / ".venv", with_pip=True)
     # torch goes first, so that nothing else chooses its build.
     for target in (["torch"], ["--editable", f".{extra}"]):
-        subprocess.run([PYTHON, "-m", "pip", "install", "--quiet", "--constraint", PINS, *target], cwd=ROOT, check=True)
+        command = [PYTHON, "-m", "pip", "install", "--quiet", "--constraint", PINS, *target]
+        done = subprocess.run(command, cwd=ROOT, stderr=subprocess.PIPE, text=True)
+        if done.returncode:
+            sys.exit(f"{done.stderr}\nThe installation failed. {cause(done.stderr)}")
     stamp.write_text(wanted)
 
 
@@ -35,10 +51,7 @@ def main() -> int:
     parser.add_argument("task", choices=TASKS)
     arguments, rest = parser.parse_known_args()
     extra, command = TASKS[arguments.task]
-    try:
-        install(extra)
-    except subprocess.CalledProcessError:
-        sys.exit("The installation failed; the cause is above. Check the network, and that Python is 3.11 or later.")
+    install(extra)
     return subprocess.run([PYTHON, "-m", *command, *rest], cwd=ROOT if extra else None).returncode
 
 

@@ -144,7 +144,10 @@ def test_sofr_of_the_curve_does_not_depend_on_the_grid():
     coarse, fine = (
         bf.sofr(posterior.predict(time=np.linspace(0, 1, n)), outcome, of="curve").integral for n in (6, 60)
     )
-    assert abs(coarse.estimate - fine.estimate) < 0.1 and abs(coarse.estimate - 2) < 3 * coarse.standard_error
+    assert (
+        abs(coarse.estimate - fine.estimate) < coarse.standard_error
+        and abs(coarse.estimate - 2) < 3 * coarse.standard_error
+    )
     assert bf.sofr(posterior, outcome).integral.estimate < coarse.estimate - 0.15
 
 

@@ -1,5 +1,6 @@
 """Rarely used settings, in small frozen records."""
 
+import datetime
 import math
 import numbers
 import os
@@ -47,16 +48,23 @@ class Basis:
     """The spline basis.
 
     size: the number of functions. By default it adapts to the data (15 for the published method).
-    period: makes the smooth terms repeat, in the units of time (days for dates, hours for clock times).
+    period: makes the smooth terms repeat, by the local clock. A duration such as "24h", or a number in the units of
+        time (days for dates, hours for clock times).
     """
 
     size: int | None = None
-    period: float | None = None
+    period: float | str | datetime.timedelta | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None:
             check_count("Basis size", self.size, 4, 200)
-        if self.period is not None:
+        if isinstance(self.period, str | datetime.timedelta) or type(self.period).__name__ == "timedelta64":
+            import pandas as pd
+
+            hours = pd.to_timedelta([self.period], errors="coerce")[0] / pd.Timedelta(hours=1)
+            if not hours > 1e-9:
+                raise InputError(f'Basis period must be a positive duration, such as "24h", not {self.period!r}.')
+        elif self.period is not None:
             check_positive("Basis period", self.period)
 
 

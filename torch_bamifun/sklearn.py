@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from .data.inputs import to_numpy
 from .errors import InputError, require
@@ -38,8 +39,11 @@ class FunctionalImputer(TransformerMixin, BaseEstimator):
         return tags
 
     def _array(self, X: Any, reset: bool) -> np.ndarray:
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return to_numpy(X, "X")
+        X = to_numpy(X, "X") if isinstance(X, torch.Tensor | np.ma.MaskedArray) else X
+        try:
+            return validate_data(self, X, reset=reset, dtype=np.float64, allow_nd=True, ensure_all_finite="allow-nan")
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
     def _completed(self, posterior: Posterior) -> np.ndarray:
         completed = posterior.imputations(1)[0] if self.sample_posterior else posterior.mean()

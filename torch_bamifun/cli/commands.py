@@ -15,6 +15,7 @@ import pandas as pd
 
 from .. import __version__
 from ..data.simulate import simulate_curves
+from ..data.times import regrid
 from ..errors import ConvergenceWarning, DataWarning, InputError
 from ..fitting.imputation import impute
 from ..inference.comparison import Comparison, compare
@@ -74,7 +75,7 @@ def _write_results(
     _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
     files = sorted(path.name for path in folder.iterdir())
     account = Account(
-        arguments.file.name,
+        arguments.file[0].name + f" and {len(arguments.file) - 1} more files" * (len(arguments.file) > 1),
         notes,
         files,
         arguments.level,
@@ -88,7 +89,7 @@ def _write_results(
 def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
     check_level(arguments.level)
     check_count("--imputations", arguments.imputations, 0, 1000)
-    inputs = [vars(arguments).get(name) for name in ("file", "metadata", "covariates", "model", "checkpoint")]
+    inputs = arguments.file + [vars(arguments).get(name) for name in ("metadata", "covariates", "model", "checkpoint")]
     return writing.result_folder(arguments.out, names, arguments.overwrite, inputs)
 
 
@@ -133,7 +134,7 @@ def _predict(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, TABLES) as folder:
         model, (data, covariates) = load(arguments.model, arguments.device), load_data(arguments)
         if arguments.times is None:  # the model's times: a few new visits would otherwise leave nothing to impute
-            data = data.on_grid(view_of(model).data.grid)
+            data = regrid(data, view_of(model).data.grid)
         data = with_output_times(data, arguments, can_move=False)
         posterior = model.predict(data, covariates=covariates)
         print(posterior, flush=True)

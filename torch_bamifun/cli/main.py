@@ -1,6 +1,8 @@
 """Arguments and exit status. Nothing heavy is imported until a command runs, so that help is instant."""
 
 import argparse
+import importlib
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +20,7 @@ EXAMPLES = {
   bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
     "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
     "validate": "  bamifun validate visits.csv --hide blocks",
+    "inspect": "  bamifun inspect visits.csv",
     "pool": """\
   bamifun pool estimates.csv --complete-df 98
 
@@ -30,16 +33,21 @@ HIDING = ("visits", "cells", "blocks")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="CSV, TSV, gzip, Excel, Parquet, .npy, .npz, BIOM or .qza")
+    parser.add_argument(
+        "file", type=Path, nargs="+", help="text, Excel, Parquet, NumPy, BIOM, .qza, Stata, SAS, SPSS or R"
+    )
     add = parser.add_argument_group("reading").add_argument
     add("--metadata", type=Path, metavar="FILE", help="the sample sheet of a feature table")
-    for role in ("subject", "time", "value", "feature"):
+    add("--subject", action="append", metavar="COL", help="the column that holds the subject, or several that do")
+    for role in ("time", "value", "feature"):
         add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
     add("--features", nargs="+", default=(), metavar="COL", help="the columns of values; FIRST:LAST is a range")
     add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
     add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
     add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
+    add("--blank-zero", action="store_true", help="read empty cells as zeros")
+    add("--taxon-level", metavar="RANK", help="of a table with totals at several levels (default: the finest)")
     add("--dates", choices=("dmy", "mdy"), help="the order in dates such as 03/04/2020")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
     add("--encoding", help="of a text file, such as cp1251")
@@ -57,7 +65,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--feature-transform", nargs="+", default=(), metavar="NAME=KIND", help="the transform of single features")
     add("--bounds", nargs="+", default=(), metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
-    add("--period", type=float, help="of a cycle, in the units of time, such as 24")
+    add("--period", help="of a cycle: a duration such as 24h, or a number in the units of time")
     add("--rank", type=int, help="of the smooth core (default: automatic)")
     add("--pseudocount", type=float, help="for clr (default: 0.5, or half the smallest share)")
     add(
@@ -129,6 +137,8 @@ def build_parser() -> argparse.ArgumentParser:
     validate.add_argument("--hide", choices=HIDING, default="visits")
     validate.add_argument("--share", type=float, default=0.2, help="of the data to hide (default: 0.2)")
 
+    _add_reading(command("inspect", "Show what would be read from a file, and which flag changes it."))
+
     pool = command("pool", "Combine the analyses of several imputations by Rubin's rules.")
     pool.add_argument("file", type=Path)
     pool.add_argument("--complete-df", type=float, metavar="DF", help="the residual degrees of freedom of one analysis")
@@ -142,15 +152,30 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
-    try:
-        from . import commands
+def _spread_subjects(words: Sequence[str]) -> list[str]:
+    """--subject arm id, as two flags. A file that follows the first column stays a file."""
+    spread: list[str] = []
+    for word in words:
+        follows = spread[-2:-1] == ["--subject"] and not word.startswith("-") and not Path(word).exists()
+        spread += ["--subject", word] if follows and "." not in word[-5:] else [word]
+    return spread
 
-        commands.run(arguments)
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a label that the console's encoding lacks must not end the run
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = build_parser().parse_args(_spread_subjects(sys.argv[1:] if argv is None else argv))
+    try:
+        importlib.import_module(".inspection" if arguments.command == "inspect" else ".commands", __package__).run(
+            arguments
+        )
     except (InputError, ImportError, OSError, NumericalError) as error:
         print(f"bamifun: {error}", file=sys.stderr)
         return 1 if isinstance(error, NumericalError) else 2
+    except MemoryError:
+        print("bamifun: these data need more memory than there is. Filter them, or use fewer times.", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("bamifun: interrupted; no results were written.", file=sys.stderr)
         return 130

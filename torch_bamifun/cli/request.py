@@ -11,6 +11,7 @@ import pandas as pd
 from ..data.covariates import with_until
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
+from ..data.times import regrid
 from ..errors import DataWarning, InputError
 from ..io import cells
 from ..io.reading import cell_options, read, read_covariates
@@ -29,6 +30,8 @@ READ_OPTIONS = (
     "ignore",
     "since_first",
     "sheet",
+    "blank_zero",
+    "taxon_level",
     "censored",
 )
 MANY_FEATURES = 200  # of a composition, past which the rare ones are dropped by default
@@ -73,8 +76,10 @@ def _subject_columns(
     arguments: Namespace, names: list[str], data: Observations, as_times: bool = False
 ) -> pd.DataFrame:
     """From the covariates' file, or else the sample sheet, or else the data's own file."""
-    path = arguments.covariates or arguments.metadata or arguments.file
-    table = read_covariates(path, arguments.subject, names, cell_options(**_pick(arguments, *CELL_OPTIONS)), as_times)
+    path = arguments.covariates or arguments.metadata or arguments.file[0]
+    table = read_covariates(
+        path, arguments.subject or (), names, cell_options(**_pick(arguments, *CELL_OPTIONS)), as_times
+    )
     return table if arguments.covariates else table.loc[table.index.isin(data.subjects)]
 
 
@@ -103,6 +108,7 @@ def _value_settings(arguments: Namespace, features: pd.Index | None) -> dict[str
 
 def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
     """Keywords of `impute`."""
+    period = arguments.period
     settings = _pick(arguments, "method", "noise", "seed", "chains", "warmup", "draws", "device")
     settings |= _value_settings(arguments, features)
     given = {k: v for k, v in _pick(arguments, "pseudocount", "min_prevalence", "min_depth").items() if v is not None}
@@ -114,7 +120,7 @@ def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str,
     settings |= {"transform": CLR(**given)} if given else {}
     return settings | {
         "rank": "auto" if arguments.rank is None else arguments.rank,
-        "basis": Basis(period=arguments.period),
+        "basis": Basis(period=float(period) if period and cells.is_number(period) else period),
     }
 
 
@@ -124,12 +130,14 @@ def _steps(start: float, stop: float, step: float) -> np.ndarray:
     return np.round(start + step * np.arange(int((stop - start) / step + 1e-9) + 1), 10 - int(np.log10(step)))
 
 
-def _parse_times(texts: list[str], clock: str, dates: str | None) -> np.ndarray:
+def _parse_times(texts: list[str], data: Observations, dates: str | None) -> np.ndarray:
+    clock, zone = data.clock, getattr(data.stamps, "tz", None)
     sheet = Sheet("--times", pd.DataFrame(), cell_options(dates=dates, decimal="point"))
     texts = [piece.strip() for text in texts for piece in text.split(",") if piece.strip()]
     is_range = len(texts) == 1 and texts[0].count(":") == 2 and clock != "duration" and " " not in texts[0]
     *ends, step = texts[0].split(":") if is_range else [*texts, "1"]
-    times, kind = to_times(cells.parse_times(sheet, ends, lambda text: f"--times has {text!r}"))
+    given = cells.parse_times(sheet, ends, lambda text: f"--times has {text!r}")
+    times, kind = to_times(given.tz_localize(zone) if isinstance(given, pd.DatetimeIndex) and not given.tz else given)
     if kind != clock or not np.isfinite(times).all() or not len(times) or not cells.is_number(step):
         raise InputError(f"--times must be {clock}s, as the data's times are: a list, or START:STOP:STEP.")
     return _steps(times[0], times[1], float(step)) if is_range else np.unique(times)
@@ -138,7 +146,7 @@ def _parse_times(texts: list[str], clock: str, dates: str | None) -> np.ndarray:
 def with_output_times(data: Observations, arguments: Namespace, can_move: bool) -> Observations:
     """By default the times in the data. Many irregular times would make huge files that are nearly all imputed."""
     if arguments.times not in (None, ["observed"]):
-        return data.on_grid(_parse_times(arguments.times, data.clock, arguments.dates))
+        return regrid(data, _parse_times(arguments.times, data, arguments.dates))
     sparse = len(data.time) < 0.1 * len(data.subjects) * len(data.grid) and len(data.grid) > 2 * COARSE_TIMES
     if arguments.times or not (can_move and sparse and np.prod(data.shape, dtype=float) > LARGE_OUTPUT):
         return data

@@ -1,6 +1,6 @@
 """From what users pass to `Observations`. All checks of the data's form happen here."""
 
-import datetime
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..errors import InputError, listing
-from .observations import Observations
+from ..errors import DataWarning, InputError, listing
+from .observations import Observations, to_numbers
+from .times import as_stamps, merge_rounding, regrid, with_labels
 
 MAX_VISIT_CELLS = 1_000_000_000
 
@@ -35,21 +36,8 @@ def to_numpy(data: Any, name: str) -> np.ndarray:
 
 def to_times(times: Any) -> tuple[np.ndarray, str]:
     """Times as numbers, and the clock that they were on."""
-    if not isinstance(times, torch.Tensor) and np.ndim(times) == 1 and len(times):
-        series = pd.Series(times)
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            series = pd.Series(np.asarray(series))
-        first = series.iloc[0]
-        if series.dtype == object and isinstance(first, datetime.time):
-            series = pd.to_timedelta(series.astype(str), errors="coerce")
-        elif series.dtype == object and isinstance(first, datetime.date):
-            series = pd.to_datetime(series, utc=True, errors="coerce")
-        if series.dtype.kind == "M":
-            since = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
-            return (since / pd.Timedelta(days=1)).to_numpy(float), "date"
-        if series.dtype.kind == "m":
-            return (series / pd.Timedelta(hours=1)).to_numpy(float), "duration"
-        times = series
+    if (stamps := as_stamps(times)) is not None:
+        return to_numbers(stamps), "date" if stamps.dtype.kind == "M" else "duration"
     return to_numpy(times, "time"), "number"
 
 
@@ -126,7 +114,8 @@ def from_array(
     subject, place = np.nonzero(~np.isnan(array).all(1)[:, order])
     column = order[place]
     subjects = pd.RangeIndex(len(array)) if subjects is None else subjects
-    return Observations(array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock)
+    found = Observations(array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock)
+    return with_labels(found, time)
 
 
 def _numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -199,6 +188,23 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
     if not pd.api.types.is_numeric_dtype(subjects):  # P10 sorts before P2, where nobody would put it
         padded = subjects.astype(str).str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
         reordered = reordered or not padded.is_monotonic_increasing
+    time = merge_rounding(time, time[:0]) if clock == "number" else time
+    known = (
+        "subject",
+        "feature",
+        "time",
+        "value",
+        "sample",
+        "censored",
+        *([censored] if isinstance(censored, str) else []),
+    )
+    if unused := [name for name in table.columns if name not in known]:
+        warnings.warn(
+            f"The table's columns {listing(unused)} are not used. To model them, pass them as covariates=; otherwise "
+            "drop them.",
+            DataWarning,
+            stacklevel=4,
+        )
     column, grid = pd.factorize(time, sort=True)
     count = 1 if features is None else len(features)
     visit, keys = pd.factorize(subject.astype(np.int64) * len(grid) + column, sort=True)
@@ -257,14 +263,14 @@ def _with_flags(data: Observations, censored: Any) -> Observations:
 def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
     """Any accepted form of data. For a table, `time` chooses the output grid."""
     if isinstance(data, Observations | pd.DataFrame):
-        result = data if isinstance(data, Observations) else from_long(data, censored)
+        result = data if isinstance(data, Observations) else with_labels(from_long(data, censored), data["time"])
         if time is not None:
             if isinstance(time, str):
                 raise InputError("time gives the output times, not a column. Name the table's time column 'time'.")
             grid, clock = to_grid(time)
             if clock != result.clock:
                 raise InputError(f"The table's times are {result.clock}s but time holds {clock}s. Use one kind.")
-            result = result.on_grid(grid)
+            result = with_labels(regrid(result, grid), time)
     elif is_xarray(data):
         dims = xarray_dims(data)
         labels = [data.get_index(dim) for dim in dims]

@@ -12,6 +12,13 @@ from ..errors import InputError
 AT_MOST, AT_LEAST, SET_ASIDE = -1, 1, 2  # a value's flag: what the truth is, or that the fit leaves it out
 
 
+def to_numbers(stamps: pd.Index) -> np.ndarray:
+    """Dates as days since 1970 in UTC, and durations as hours."""
+    if stamps.dtype.kind == "m":
+        return (stamps / pd.Timedelta(hours=1)).to_numpy(float)
+    return ((pd.to_datetime(stamps, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float)
+
+
 @dataclass(frozen=True)
 class Observations:
     """Visits, sorted by subject and then by time, and the grid on which results are wanted."""
@@ -28,6 +35,7 @@ class Observations:
     limit: np.ndarray | None = None  # (visit,) the least share that a sample of a composition could have shown
     changing: "Observations | None" = None  # covariates that change over time, at the times when they were recorded
     until: np.ndarray | None = None  # (subject,) the time after which no cell exists
+    stamps: pd.Index | None = None  # dates or durations as the user gave them, with their zone
     reordered: bool = False  # whether the user may have had the subjects in another order
 
     @property
@@ -125,11 +133,20 @@ class Observations:
 
     def time_labels(self) -> pd.Index:
         """The grid as the user gave it: numbers, dates or durations."""
-        if self.clock == "date":
-            return pd.to_datetime(np.round(self.grid * 86_400_000), unit="ms")
+        if self.clock == "number":
+            return pd.Index(self.grid)
+        unit, size = ("ms", 1) if self.stamps is None else ("us", 1000)  # without labels, finer digits would be noise
         if self.clock == "duration":
-            return pd.to_timedelta(np.round(self.grid * 3_600_000), unit="ms")
-        return pd.Index(self.grid)
+            made: pd.Index = pd.to_timedelta(np.round(self.grid * 3_600_000 * size).astype(np.int64), unit=unit)
+        else:
+            made = pd.to_datetime(np.round(self.grid * 86_400_000).astype(np.int64), unit="ms", utc=True)
+            made = made.tz_convert(getattr(self.stamps, "tz", None))
+        if self.stamps is None:
+            return made
+        numbers = pd.Series(to_numbers(self.stamps)).drop_duplicates()
+        place = pd.Index(numbers).get_indexer(self.grid)
+        own = self.stamps[numbers.index[place]]
+        return own if (place >= 0).all() else own.as_unit("ns").where(place >= 0, made.as_unit("ns"))
 
     def describe(self, cells: np.ndarray) -> str:
         """The first marked (visit, feature), for a message."""
@@ -142,8 +159,11 @@ class Observations:
 def pack_labels(labels: pd.Index | None) -> dict[str, Any] | None:
     if labels is None:
         return None
-    if isinstance(labels, pd.DatetimeIndex):
-        return {"type": str(labels.dtype), "values": [label.isoformat() for label in labels]}
+    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return {
+            "type": str(labels.dtype),
+            "values": [label.isoformat() if labels.dtype.kind == "M" else str(label) for label in labels],
+        }
     values = [label.item() if isinstance(label, np.generic) else label for label in labels]
     if odd := [label for label in values if not isinstance(label, str | int | float)]:
         raise InputError(f"The label {odd[0]!r} cannot be saved. Use text, numbers or timestamps as ids.")

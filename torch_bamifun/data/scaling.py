@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -10,12 +11,21 @@ class TimeScale:
     first: float  # the fitted range of times
     last: float
     period: float | None
+    zone: str | None = None  # a cycle follows this zone's clock, which skips and repeats hours
 
     @property
     def span(self) -> float:
         return self.period or self.last - self.first or 1.0
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
+        if self.zone and len(time):
+            stamps = pd.to_datetime(np.round(time * 86_400).astype(np.int64), unit="s", utc=True)
+            time = (
+                time
+                + (
+                    (stamps.tz_convert(self.zone).tz_localize(None) - stamps.tz_localize(None)) / pd.Timedelta(days=1)
+                ).to_numpy()
+            )
         return (time - self.first) / self.span
 
 

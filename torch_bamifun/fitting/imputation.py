@@ -16,7 +16,7 @@ from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.sampler import HierarchicalSampler, MatrixSampler, TensorSampler
 from ..models.published import search
 from ..models.published.setup import Setup
-from ..numerics.devices import resolve_device
+from ..numerics.devices import on_host, resolve_device
 from ..numerics.team import Team
 from ..observation.layer import NOISES, kind_of
 from ..posterior.output import Output
@@ -142,6 +142,7 @@ def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> P
     return search.fit_best(found, run, forget)
 
 
+@on_host
 def impute(
     data: Any,
     time: Any = None,

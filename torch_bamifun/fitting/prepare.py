@@ -10,11 +10,13 @@ import pandas as pd
 from ..data.covariates import Coding, as_changing, joint_precision, split_changing
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
+from ..data.times import period_of
 from ..errors import DataWarning, InputError, listing
 from ..models.hierarchical.terms import FURTHER_TERMS
 from ..numerics import splines
 from ..numerics.team import Team
 from ..observation.layer import Observation
+from ..observation.outliers import far_values
 from ..posterior.model import Model
 from ..settings import Basis, Priors, PublishedPriors
 
@@ -57,10 +59,18 @@ def _check_seen(data: Observations, team: Team) -> None:
         )
 
 
-def _time_scale(data: Observations, period: float | None, team: Team) -> TimeScale:
+def _time_scale(data: Observations, period: Any, team: Team) -> TimeScale:
+    if (stray := far_values(data.time)).any():
+        warnings.warn(
+            f"The visit of {data.describe(stray[:, None] & ~np.isnan(data.values))} is far from all others in time "
+            f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
+            DataWarning,
+            stacklevel=4,
+        )
+    period, zone = period_of(period, data), getattr(data.stamps, "tz", None)
     times = np.concatenate([data.time, data.grid])
     first, last = np.transpose(team.gather((times.min(), times.max())))
-    return TimeScale(float(first.min()), float(last.max()), period)
+    return TimeScale(float(first.min()), float(last.max()), period, str(zone) if period and zone else None)
 
 
 def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBasis:

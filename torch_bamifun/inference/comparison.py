@@ -14,6 +14,7 @@ import torch
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import label_order, to_numpy
 from ..errors import DataWarning, InputError, listing
+from ..numerics.devices import on_host
 from ..numerics.splines import trapezoid_weights
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
@@ -183,6 +184,7 @@ def _time_average(outcomes: np.ndarray, grid: np.ndarray) -> np.ndarray:
         return (filled * weights).sum(-1) / weights.sum(-1)
 
 
+@on_host
 def compare(
     posterior: Posterior,
     groups: Any,

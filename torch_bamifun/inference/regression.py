@@ -14,6 +14,7 @@ from ..data.inputs import observe
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing
 from ..numerics import splines
+from ..numerics.devices import on_host
 from ..numerics.team import Team
 from ..posterior.posterior import Posterior, view_of
 from ..settings import check_choice, check_count, check_level
@@ -155,6 +156,7 @@ def _fit(
     return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df
 
 
+@on_host
 def sofr(
     posterior: Any,
     outcome: Any,

@@ -1,21 +1,26 @@
 """What the text in a cell means: a label, a number, a date or a clock time. Ambiguity is an error."""
 
+import itertools
 import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from .sheets import Sheet, cell_text
+from ..errors import InputError, listing
+from .sheets import TYPED, Sheet, cell_text
 from .sources import option
 
 _MISSING_WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n")
 _MISSING_SIGNS = ("", ".", "?", "-", "--", "\u2013", "\u2014")
-MISSING = frozenset((*_MISSING_WORDS, *_MISSING_SIGNS, "not applicable", "not collected", "not provided"))
+MISSING = frozenset(
+    (*_MISSING_WORDS, *_MISSING_SIGNS, "not applicable", "not collected", "not provided", "restricted access")
+)
+STARTS = ("baseline", "base", "bl", "enrolment", "enrollment")  # time zero
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SPACES = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {
@@ -26,15 +31,25 @@ _NUMBER = {
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T,]+(.*))?")
-_FULL_DATE = re.compile(r"\d{4}[/.-]\d\d?([/.-]\d.*)?|.*[^\W\d]{3}.*\d{4}.*|\d\d?[ -][^\W\d]{3}[ -]\d\d|(19|20)\d{6}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
+_FULL_DATE = re.compile(
+    rf"\d{{4}}[/.-]\d\d?([/.-]\d.*)?|(.*[\W\d])?{_MONTH}.*\d{{4}}.*|\d\d?[ -]?{_MONTH}[ -]?\d\d|(19|20)\d{{6}}",
+    re.IGNORECASE,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d.*)?")
+NUMBERS = re.compile(r"((?:(?<![^\W_])-)?\d+(?:[.,]\d+)?)")  # within a label; a dash that joins words is no sign
+MANY = 2000  # texts, from which they are parsed together
 _LIMIT = re.compile(r"^(?:[<>]=?|[\u2264\u2265])\s*(?=[-+.,\d])")
 Where = Callable[[str], str]  # from a cell's text to its place, for a message
 
 
 def _distinct(sheet: Sheet, columns: Sequence[str]) -> tuple[np.ndarray, list[str], Where]:
     """Each different text is parsed once: codes (row, column) into the texts."""
-    cells = sheet.cells[list(columns)].to_numpy(object)
-    codes, found = pd.factorize(cells.ravel(), use_na_sentinel=False)
+    cells = sheet.cells[list(columns)]
+    if sheet.as_text and (parsed := [name for name in columns if cells[name].dtype.kind == "f"]):
+        cells = cells.assign(**{name: sheet.as_text(name).loc[cells.index] for name in parsed})
+    flat = cells.iloc[:, 0] if len(columns) == 1 else cells.to_numpy(object).ravel()
+    codes, found = pd.factorize(flat, use_na_sentinel=False)
     texts = [cell_text(value) for value in found]
 
     def where(text: str) -> str:
@@ -45,11 +60,12 @@ def _distinct(sheet: Sheet, columns: Sequence[str]) -> tuple[np.ndarray, list[st
 
 
 def is_missing(sheet: Sheet, text: str) -> bool:
-    return text.casefold() in MISSING or text in sheet.options.missing
+    return text.casefold() in MISSING or text in sheet.options.missing or text.casefold().startswith("missing: ")
 
 
 def _marks(text: str) -> set[str]:
     """The decimal marks with which this text is a number."""
+    text = "0" if text.endswith(TYPED) else text
     return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text.replace("\u2212", "-"))}
 
 
@@ -65,7 +81,7 @@ def _evidence(texts: Iterable[str]) -> dict[str, str]:
 def _decimal_mark(sheet: Sheet, texts: list[str], where: Where) -> str:
     if sheet.options.decimal:
         return sheet.options.decimal
-    marked = [text for text in texts if "," in text or "." in text]
+    marked = [text for text in texts if ("," in text or "." in text) and not text.endswith(TYPED)]
     commas = [text for text in marked if "," in text and is_number(text)]
     if not marked or (not commas and sheet.delimiter != ";"):
         return "."
@@ -91,9 +107,16 @@ def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool =
     for n, text in enumerate(texts):
         if is_missing(sheet, text):
             continue
+        if text.endswith(TYPED):
+            result[n] = float(text[:-1])
+            continue
         if not _NUMBER[mark].fullmatch(text.replace("\u2212", "-")) or np.isinf(
             value := float(text.translate(cleaning))
         ):
+            if not is_value:
+                raise InputError(
+                    f"{where(text)}, which is not a time. Correct it, or list it with {option('missing')}."
+                )
             raise InputError(
                 f"{where(text)}, which is not a finite number. If it is a detection limit, write it as <0.5 or >400 "
                 f"and give {option('censored')}. If it means not measured, list it with {option('missing')}."
@@ -102,13 +125,31 @@ def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool =
     return result
 
 
+def _without_codes(sheet: Sheet, values: np.ndarray) -> np.ndarray:
+    """Codes for a missing value match by value, however they are spelled."""
+    codes = [float(own.replace(",", ".")) for own in sheet.options.missing if re.fullmatch(r"[-+]?\d+([.,]\d*)?", own)]
+    if count := int((coded := np.isin(values, codes)).sum()):
+        sheet.options.notes.append(
+            f"Took {count:,} values of {sheet.name} as missing: {listing(np.unique(values[coded]))}."
+        )
+    return np.where(coded, np.nan, values) if count else values
+
+
 def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
     """(row, column), NaN where missing."""
-    part = sheet.cells[list(columns)]
-    if all(dtype.kind in "iuf" for dtype in part.dtypes) and not sheet.options.missing:
-        return part.to_numpy(float, na_value=np.nan)
-    codes, texts, where = _distinct(sheet, columns)
-    return parse_numbers(sheet, texts, where, True)[codes]
+    values = np.empty((len(sheet.cells), len(columns)))
+    is_typed = np.array([dtype.kind in "iuf" for dtype in sheet.cells[list(columns)].dtypes], bool)
+    values[:, is_typed] = sheet.cells[list(itertools.compress(columns, is_typed))].to_numpy(float, na_value=np.nan)
+    is_typed[is_typed] = ~np.isinf(values[:, is_typed]).any(0)  # the rules for text name that cell
+    if not is_typed.all():
+        words = [own for own in sheet.options.missing if not is_number(own)]
+        codes, texts, where = _distinct(sheet, list(itertools.compress(columns, ~is_typed)))
+        found = parse_numbers(replace(sheet, options=replace(sheet.options, missing=words)), texts, where, True)
+        found[np.array(texts, object) == ""] = 0 if sheet.options.blank_zero else np.nan
+        values[:, ~is_typed] = found[codes]
+    if sheet.options.blank_zero:
+        values[:, is_typed] = np.nan_to_num(values[:, is_typed])
+    return _without_codes(sheet, values)
 
 
 def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -120,15 +161,34 @@ def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:
     return {"censored": np.array(flags, np.int8)[codes].ravel()}
 
 
-def holds_numbers(sheet: Sheet, column: str) -> bool:
+def _sample(sheet: Sheet, column: str) -> list[str]:
+    own = sheet.cells[column]
+    texts = (cell_text(cell) for cell in pd.unique(own.iloc[:: 1 + len(own) // 20_000])[:500])
+    return [text for text in texts if not is_missing(sheet, text)]
+
+
+def is_empty(sheet: Sheet, column: str) -> bool:
+    return not _sample(sheet, column) and all(
+        is_missing(sheet, cell_text(own)) for own in pd.unique(sheet.cells[column])
+    )
+
+
+def holds_numbers(sheet: Sheet, column: str, or_limits: bool = True) -> bool:
     """Whether the column is meant to be numeric, even if some of its cells are not."""
     texts = [text for text in map(cell_text, sheet.cells[column].head(500)) if not is_missing(sheet, text)]
-    numeric = [is_number(text) or text.startswith(("<", ">")) for text in texts]
-    return sum(numeric) >= len(texts) / 2
+    texts = texts or _sample(sheet, column)
+    numeric = [is_number(text) or (or_limits and text.startswith(("<", ">"))) for text in texts]
+    return sum(numeric) >= len(texts) / 2 and column not in sheet.categorical
+
+
+def holds_times(sheet: Sheet, column: str) -> bool:
+    texts = _sample(sheet, column)
+    return bool(texts) and (all(map(looks_like_time, texts)) or numbered(texts) is not None)
 
 
 def label(text: str) -> str:
     """Undo the two ways of keeping text as text in a spreadsheet."""
+    text = text.removesuffix(TYPED)
     if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
         return text[1:]
     return unicodedata.normalize("NFC", text[2:-1] if re.fullmatch(r'="[^"]*"', text) else text)
@@ -186,11 +246,52 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
             ) from None
         if (stamps[-1].tz is None) != (stamps[0].tz is None):
             raise InputError(f"{where(text)}, and only some of the times have a zone. Give it to all or to none.")
-    return pd.DatetimeIndex([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps])
+    if len({stamp.utcoffset() for stamp in stamps}) > 1:
+        sheet.options.notes.append(f"The times of {sheet.name} have several offsets, so they were converted to UTC.")
+        return pd.to_datetime(stamps, utc=True)
+    return pd.DatetimeIndex(stamps)
 
 
 def looks_like_time(text: str) -> bool:
     return is_number(text) or any(pattern.fullmatch(text) for pattern in (_CLOCK, _SHORT_DATE, _FULL_DATE))
+
+
+def split_label(text: str) -> tuple[tuple[str, ...], list[str]]:
+    """The words of a label such as week_4, and the numbers between them."""
+    parts = NUMBERS.split(text)
+    return tuple(re.sub(r"[\W_]+", "", part.casefold()).removesuffix("s") for part in parts[::2]), parts[1::2]
+
+
+def is_start(text: str) -> bool:
+    return re.split(r"[\W_]+", text.casefold())[0] in STARTS
+
+
+def numbered(texts: Sequence[str]) -> list[str] | None:
+    """The one number in which labels such as "Week 0" and "Week 4" differ, if they are alike otherwise."""
+    labels = [split_label(text) for text in texts if not is_start(text)]
+    forms = {words for words, _ in labels}
+    if len(forms) != 1 or len(words := forms.pop()) < 2 or not any(words):
+        return None
+    varying = [n for n, own in enumerate(zip(*(found for _, found in labels), strict=True)) if len(set(own)) > 1]
+    varying = [n for n in varying if words[n] != "arm"] or varying  # REDCap's events end in the arm
+    if len(varying) > 1:
+        return None
+    return ["0" if is_start(text) else split_label(text)[1][varying[0] if varying else 0] for text in texts]
+
+
+def _many_stamps(sheet: Sheet, texts: pd.Index, where: Where) -> pd.Index | None:
+    """Timestamps in one regular form. None leaves them to be read, and any fault named, one at a time."""
+    try:
+        if _ISO.fullmatch(texts[0]):
+            found = pd.to_datetime(texts, format="ISO8601")
+            return None if found.hasnans or texts.str.len().min() < 10 else found
+        if (match := _SHORT_DATE.fullmatch(texts[0])) and _CLOCK.fullmatch(match[4] or ""):
+            halves = (pd.factorize(texts.str.replace(own, "", regex=True)) for own in (" .*", r"^\S* +"))
+            day, clock = (parse_times(sheet, list(distinct), where).take(codes) for codes, distinct in halves)
+            return day + clock if (day.dtype.kind, clock.dtype.kind) == ("M", "m") else None
+    except ValueError:
+        pass
+    return None
 
 
 def parse_times(sheet: Sheet, texts: list[str], where: Where) -> pd.Index:
@@ -198,10 +299,15 @@ def parse_times(sheet: Sheet, texts: list[str], where: Where) -> pd.Index:
     present = [text for text in texts if not is_missing(sheet, text)]
     compact = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", text) for text in present)
     found: Any
-    if not present or (not compact and 2 * sum(map(is_number, present)) >= len(present)):
+    if not all(map(looks_like_time, present)) and (inner := numbered(list(dict.fromkeys(present)))):
+        by_label = dict(zip(dict.fromkeys(present), inner, strict=True))
+        shown = ", ".join(f"{label!r} as {number}" for label, number in list(by_label.items())[:3])
+        sheet.options.notes.append(f"Took the numbers in labels as times: {shown}.")
+        found = np.array([float(by_label[text].replace(",", ".")) for text in present])
+    elif not present or (not compact and 2 * sum(map(is_number, present)) >= len(present)):
         found = parse_numbers(sheet, present, where)
     elif all(map(_CLOCK.fullmatch, present)):
-        found = pd.to_timedelta([round(_hours(text) * 3_600_000) for text in present], unit="ms")
+        found = pd.to_timedelta([round(_hours(text) * 3_600_000_000) for text in present], unit="us")
     else:
         found = _dates(sheet, present, where)
     by_text = pd.Series(found, present)
@@ -209,6 +315,14 @@ def parse_times(sheet: Sheet, texts: list[str], where: Where) -> pd.Index:
 
 
 def times(sheet: Sheet, column: str, required: bool = True) -> pd.Index:
+    own = sheet.cells[column]
+    is_compact = own.dtype.kind in "iuf" and 19_000_101 <= own.min() <= own.max() < 21_000_000  # such as 20210301
+    if own.dtype.kind in "iufmM" and own.notna().all() and not is_compact and not sheet.options.missing:
+        return pd.Index(own.array) if own.dtype.kind in "mM" else pd.Index(own.to_numpy(float))
+    if len(own) > MANY and own.dtype.kind == "O":
+        place, distinct = pd.factorize(own)
+        if (stamps := _many_stamps(sheet, pd.Index(np.asarray(distinct), dtype=str), lambda text: text)) is not None:
+            return stamps.take(place)
     codes, texts, where = _distinct(sheet, [column])
     found = parse_times(sheet, texts, where)
     if required and found.hasnans:

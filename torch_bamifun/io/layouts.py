@@ -1,33 +1,41 @@
 """Long, wide and a-row-a-visit sheets, each turned into the long table that `impute` takes."""
 
-import re
-from collections import Counter
+import os
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells
+from . import cells, roles
+from .roles import Roles
 from .sheets import Sheet, plain
 from .sources import option
+from .totals import TOTALS, parts_only
 
-TOTALS = ("total", "totals", "grandtotal", "sum")
-_NUMBERED = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?)(\D*)")  # day_3, X12, 6 months
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The columns that the user named."""
-
-    subject: str | None = None
-    time: str | None = None
-    value: str | None = None
-    feature: str | None = None
-    features: Sequence[str] = ()
-    ignore: Sequence[str] = ()
+UNITS = (
+    "",
+    "x",
+    "d",
+    "day",
+    "w",
+    "wk",
+    "week",
+    "m",
+    "mo",
+    "month",
+    "y",
+    "yr",
+    "year",
+    "h",
+    "hr",
+    "hour",
+    "min",
+    "minute",
+)
 
 
 def expand(sheet: Sheet, names: Sequence[str]) -> list[str]:
@@ -55,31 +63,51 @@ def stack_visits(
     return pd.DataFrame(table)
 
 
-def _note_unused(sheet: Sheet, used: Sequence[str | None]) -> list[str]:
+def _note_unused(sheet: Sheet, used: Sequence[str | None], ignored: Sequence[str]) -> list[str]:
+    """Returns those that the user did not leave out."""
     taken = {"", *used}
     if unused := [name for name in sheet.columns if name not in taken]:
         sheet.options.notes.append(f"Columns of {sheet.name} that were not used: {listing(unused, 12)}.")
-    return unused
+    return [name for name in unused if name not in ignored]
 
 
-def _long(sheet: Sheet, subject: str, feature: str | None, time: str, value: str, ignored: list[str]) -> pd.DataFrame:
-    table = pd.DataFrame({"subject": cells.labels(sheet, subject)})
-    if feature is not None:
-        table["feature"] = cells.labels(sheet, feature)
-    table["time"] = cells.times(sheet, time)
+def _visits(sheet: Sheet, subject: str | None, time: str, ignored: list[str]) -> tuple[pd.DataFrame, list[str | None]]:
+    """Each row's subject and time, and the columns that gave them. A device's file is one subject's."""
+    times, used = roles.visit_times(sheet, time, ignored)
+    if subject is not None:
+        return pd.DataFrame({"subject": cells.labels(sheet, subject), "time": times}), [subject, *used]
+    if not sheet.options.is_one_of_several and (
+        times.dtype.kind not in "mM" or times.duplicated().mean() > 0.2 or _restarts(times)
+    ):
+        raise sheet.absent("subject")
+    name = sheet.name.removesuffix(".gz")
+    sheet.options.notes.append(
+        f"Took each file as one subject, named after it. Otherwise give {option('subject', 'COLUMN')}."
+    )
+    sheet.options.roles["subject"] = "the file's name"
+    return pd.DataFrame(
+        {"subject": pd.Categorical.from_codes(np.zeros(len(times), int), [Path(name).stem]), "time": times}
+    ), [*used]
+
+
+def _restarts(times: pd.Index) -> bool:
+    """Whether the times go back and forth, as they do where subjects follow each other."""
+    steps = np.diff(times.to_numpy("int64") if times.dtype.kind == "m" else times.astype("int64"))
+    return min(np.sum(steps > 0), np.sum(steps < 0)) > len(times) / 200
+
+
+def _long(
+    sheet: Sheet, subject: str | None, feature: str | None, time: str, value: str, ignored: list[str]
+) -> pd.DataFrame:
+    table, used = _visits(sheet, subject, time, ignored)
     sample = sheet.find("sample", None) if feature is not None else None
-    unused = _note_unused(sheet, [subject, feature, time, value, sample])
-    if feature is None and (repeats := table.duplicated()).mean() > 0.3:
-        for name in (name for name in unused if name not in ignored):
-            other = sheet.cells[name].to_numpy()
-            if len(set(other)) < len(other) / 2 and table.assign(other=other).duplicated().sum() < repeats.sum() / 4:
-                raise InputError(
-                    f"Many rows of {sheet.name} share a subject and a time, and differ in {name!r}. If it names what "
-                    f"was measured, give {option('feature', repr(name))}; if they are repeats, "
-                    f"{option('ignore', repr(name))}."
-                )
+    if feature is not None:
+        table.insert(1, "feature", cells.labels(sheet, feature))
     table = table.assign(value=cells.numbers(sheet, [value])[:, 0], **cells.censoring(sheet, [value]))
-    return table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
+    table = table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
+    roles.check_unused(sheet, table, _note_unused(sheet, [*used, feature, value, sample], ignored), subject)
+    sheet.options.roles["value"] = value
+    return table
 
 
 def _composition(values: np.ndarray) -> int:
@@ -91,103 +119,151 @@ def _composition(values: np.ndarray) -> int:
     return int(starts[0]) if len(starts) and len(complete) > 1 else 0
 
 
-def _by_visit(sheet: Sheet, subject: str, time: str, columns: list[str], named: bool) -> pd.DataFrame:
-    values = cells.numbers(sheet, columns)
-    if not named and (start := _composition(values)):
-        sheet.options.notes.append(
-            f"The columns from {columns[start]!r} on sum to a whole in every row, so they are the features."
-        )
-        columns, values = columns[start:], values[:, start:]
-    elif not named:
-        sheet.options.notes.append(f"The features are the numeric columns: {listing(columns, 12)}.")
-    _note_unused(sheet, [subject, time, *columns])
-    table = stack_visits(
-        values, cells.labels(sheet, subject), cells.times(sheet, time), list(map(cells.label, columns))
+def _by_visit(
+    sheet: Sheet, subject: str | None, time: str, columns: list[str], given: Roles, ignored: list[str]
+) -> pd.DataFrame:
+    values, (visits, used) = cells.numbers(sheet, columns), _visits(sheet, subject, time, ignored)
+    subjects = pd.Categorical(visits["subject"])
+    if not given.features:
+        keep = parts_only(values, columns, sheet.options, False)
+        columns, values = [name for name, kept in zip(columns, keep, strict=True) if kept], values[:, keep]
+        if start := _composition(values):
+            note = f"The columns from {columns[start]!r} on sum to a whole in every row, so they are the features."
+            columns, values = columns[start:], values[:, start:]
+        else:
+            note = f"The features are the numeric columns: {listing(columns, 12)}."
+            roles.doubtful_features(sheet, values, columns, subjects)
+        sheet.options.notes.append(note)
+    roles.check_unused(
+        sheet, visits, [name for name in _note_unused(sheet, [*used, *columns], ignored) if not given.features], subject
     )
+    sheet.options.roles["features"] = listing(columns)
+    table = stack_visits(values, subjects, pd.Index(visits["time"].array), list(map(cells.label, columns)))
     return table.assign(**cells.censoring(sheet, columns))
 
 
-def _header_times(sheet: Sheet, candidates: list[str]) -> dict[str, str]:
-    """The columns that stand for times, and the text of each one's time."""
-    direct = {name: name for name in candidates if cells.looks_like_time(name)}
-    numbered = {name: match for name in candidates if name not in direct and (match := _NUMBERED.fullmatch(name))}
-    if len(direct) < 2 and len(numbered) < len(candidates) / 4:
+def _measures(forms: dict[tuple[str, ...], list[str]]) -> dict[str, list[str]] | None:
+    """Headers such as bp_v1, weight_v1, bp_v2, weight_v2, by what they measure."""
+    if any(len(names) < 2 or len(words) != 2 or "".join(words) in UNITS for words, names in forms.items()):
+        return None
+    stems = ["".join(cells.NUMBERS.split(names[0])[::2]) for names in forms.values()]
+    ending, opening = os.path.commonprefix([stem[::-1] for stem in stems])[::-1], os.path.commonprefix(stems)  # noqa: RUF071
+    ending = ending[min((ending.find(mark) for mark in "_ .-" if mark in ending), default=len(ending)) :]
+    opening = opening[: max(opening.rfind(mark) for mark in "_ .-") + 1]
+    names = [stem.removeprefix(opening).removesuffix(ending).strip("_ .-") for stem in stems]
+    return dict(zip(names, forms.values(), strict=True)) if all(names) and len(set(names)) == len(names) else None
+
+
+def _header_times(sheet: Sheet, candidates: list[str], strict: bool = True) -> dict[str, list[str]]:
+    """The columns that stand for times, by the feature that they hold. With one, its name is empty."""
+    direct = [name for name in candidates if cells.looks_like_time(name)]
+    forms: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for name in candidates:
+        if name not in direct and not cells.is_start(name) and len(words := cells.split_label(name)[0]) > 1:
+            forms[words].append(name)
+    if len(direct) < 2 and sum(map(len, forms.values())) < len(candidates) / 4:
         return {}  # a few names that happen to hold a digit
-    forms = Counter((match[1].casefold(), match[3].casefold()) for match in numbered.values())
-    if len(forms) + bool(direct) > 1:
-        one_of_each = {(match[1].casefold(), match[3].casefold()): name for name, match in numbered.items()}
-        raise InputError(
-            f"The headers of {sheet.name} give times in different forms, such as "
-            f"{listing([*list(direct)[:1], *one_of_each.values()], 4)}. Make each a plain number or date, leave some "
-            f"out with {option('ignore')}, or, if a column holds the times, give {option('time', 'COLUMN')}."
-        )
-    return direct or {name: match[2] for name, match in numbered.items()}
+    if len(forms) + bool(direct) <= 1:
+        names = direct or next(iter(forms.values()), [])
+        return {"": [name for name in candidates if name in names or cells.is_start(name)]}
+    if not direct and (measures := _measures(forms)):
+        return measures
+    if not strict:
+        return {}
+    raise InputError(
+        f"The headers of {sheet.name} give times in different forms, such as "
+        f"{listing([*direct[:1], *(names[0] for names in forms.values())], 4)}. Make each a plain number or date, "
+        f"leave some out with {option('ignore')}, or, if a column holds the times, give {option('time', 'COLUMN')}."
+    )
 
 
-def _wide(sheet: Sheet, subject: str | None, feature: str | None, candidates: list[str]) -> pd.DataFrame:
-    if subject is None and not cells.looks_like_time(sheet.columns[0]) and not _NUMBERED.fullmatch(sheet.columns[0]):
-        subject = sheet.columns[0]
-    if plain(subject or "") in ("sample", "sampleid", "otuid", "featureid"):
+def _wide(
+    sheet: Sheet, subject: str | None, feature: str | None, candidates: list[str], ignored: list[str]
+) -> pd.DataFrame:
+    first = sheet.columns[0]
+    if subject is None and not (cells.looks_like_time(first) or cells.is_start(first) or cells.split_label(first)[1]):
+        subject = first
+        sheet.options.notes += [f"Took {first!r} as the subject."] * bool(first)
+    if plain(subject or "") in ("sample", "sampleid", "otuid", "featureid", "cladename", "label"):
         raise InputError(
             f"{sheet.name} looks like a feature table. Give its sample sheet with {option('metadata', 'FILE')}."
         )
-    headers = _header_times(sheet, [name for name in candidates if name != subject])
-    if len(headers) < 2:
+    measures = _header_times(sheet, [name for name in candidates if name != subject])
+    headers = [name for names in measures.values() for name in names]
+    if len(headers) < 2 or (feature is not None and len(measures) > 1):
         raise sheet.absent("time")
     if subject is None:
         raise sheet.absent("subject")
-    times = cells.parse_times(sheet, list(headers.values()), lambda text: f"The header of {sheet.name} has {text!r}")
-    subjects = cells.labels(sheet, subject)
-    if plain(subjects[-1]) in (*TOTALS, "mean", "average"):
-        raise InputError(
-            f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({subjects[-1]!r}), not a subject. Remove it."
+    times = []
+    for names in measures.values():
+        has_words = any(not (cells.looks_like_time(name) or cells.is_start(name)) for name in names)
+        texts = [name if has_words or not cells.is_start(name) else "0" for name in names]
+        times.append(cells.parse_times(sheet, texts, lambda text: f"The header of {sheet.name} has {text!r}"))
+    if starts := [name for name in headers if cells.is_start(name)]:
+        sheet.options.notes.append(
+            f"Took {listing(starts)} as time 0. If it is not a value, give {option('ignore', starts[0])}."
         )
-    _note_unused(sheet, [subject, feature, *headers])
-    values = cells.numbers(sheet, list(headers))
+    keys = pd.DataFrame(
+        {"subject": cells.labels(sheet, subject)}
+        | ({} if feature is None else {"feature": cells.labels(sheet, feature)})
+    )
+    if plain(last := keys["subject"].iloc[-1]) in (*TOTALS, "mean", "average"):
+        raise InputError(
+            f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({last!r}), not a subject. Remove it."
+        )
+    roles.check_unused(sheet, keys, _note_unused(sheet, [subject, feature, *headers], ignored), subject)
+    if (repeats := keys.duplicated()).any():
+        sheet.options.notes.append(
+            f"These subjects have several rows, which count as repeats: {listing(keys['subject'][repeats].unique())}."
+        )
+    sheet.options.roles |= {"subject": subject, "time": f"the headers {headers[0]!r} to {headers[-1]!r}"}
+    values = cells.numbers(sheet, headers)
     row, column = np.indices(values.shape, dtype=np.int32).reshape(2, -1)
-    middle = {} if feature is None else {"feature": cells.labels(sheet, feature).take(row)}
-    table = pd.DataFrame({"subject": subjects.take(row), **middle, "time": times.take(column), "value": values.ravel()})
-    return table.assign(**cells.censoring(sheet, list(headers)))
+    table = keys.take(row).reset_index(drop=True)
+    if len(measures) > 1:
+        sheet.options.notes.append(f"The headers name the features {listing(measures)}.")
+        codes = np.repeat(range(len(measures)), list(map(len, times)))
+        table["feature"] = pd.Categorical.from_codes(codes[column], pd.Index(measures))
+    return table.assign(
+        time=times[0].append(times[1:]).take(column), value=values.ravel(), **cells.censoring(sheet, headers)
+    )
 
 
-def to_long(sheet: Sheet, roles: Roles) -> pd.DataFrame:
-    found = {role: sheet.find(role, getattr(roles, role)) for role in ("subject", "feature", "time", "value")}
-    ignored = expand(sheet, roles.ignore)
-    subject, feature, time, value = (None if name in ignored else name for name in found.values())
+def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
+    ignored = expand(sheet, given.ignore)
+    sheet, subject = roles.with_subject(roles.without_doses(sheet), given.subject)
+    visible = sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore"))
+    subject = None if subject in ignored else subject
+    feature, value = visible.find("feature", given.feature), visible.find("value", given.value)
+    time = roles.find_time(visible, given.time, subject, feature)
     used = [name for name in (subject, feature, time, value) if name is not None]
     if len(set(used)) < len(used):
         raise InputError(
             f"One column of {sheet.name} has two roles among {listing(used)}. Name a different one for each."
         )
-    if guessed := [
-        f"{name!r} as the {role}"
-        for role, name in found.items()
-        if name in used and plain(name) != role and not getattr(roles, role)
-    ]:
-        sheet.options.notes.append(f"Took {', '.join(guessed)}.")
-    taken = {"", *used, *ignored}
-    rest = [name for name in expand(sheet, roles.features) or sheet.columns if name not in taken]
+    rest = [name for name in expand(sheet, given.features) or sheet.columns if name not in {"", *used, *ignored}]
+    if time is not None and value is None and not (given.time or given.features):
+        is_wide = sum(map(len, _header_times(sheet, rest, strict=False).values())) >= max(2, len(rest) / 2)
+        if is_wide and subject is not None and not sheet.cells.duplicated([subject, *filter(None, [feature])]).any():
+            time = None  # with a row for each subject, it is a date of enrolment or the like
+    roles.report(sheet, given, {"subject": subject, "feature": feature, "time": time, "value": value})
     if time is None:
         if value is not None:
             raise sheet.absent("time")
-        return _wide(sheet, subject, feature, rest)
-    if subject is None:
-        raise sheet.absent("subject")
-    if value is None or roles.features:
-        rest = (
-            rest
-            if roles.features
-            else [name for name in rest if name != sheet.find("sample", None) and cells.holds_numbers(sheet, name)]
-        )
+        return _wide(sheet, subject, feature, rest, ignored)
+    if value is None or given.features:
+        if not given.features:
+            sample = sheet.find("sample", None)
+            rest = [name for name in rest if name != sample and cells.holds_numbers(sheet, name)]
+            rest = [name for name in rest if not cells.is_empty(sheet, name)]
         if not rest or (feature is not None and len(rest) > 1):
             raise sheet.absent("value")
         if len(rest) > 1:
-            if not (roles.time or roles.features) and plain(time) != "time" and all(map(cells.is_number, rest)):
+            if not (given.time or given.features) and plain(time) != "time" and all(map(cells.is_number, rest)):
                 raise InputError(
-                    f"{sheet.name} has both a column {time!r} and headers that could be times. "
-                    f"If {time!r} is the time, "
-                    f"give {option('time', repr(time))}; if the headers are, {option('ignore', repr(time))}."
+                    f"{sheet.name} has both a column {time!r} and headers that could be times. If {time!r} is the "
+                    f"time, give {option('time', repr(time))}; if the headers are, {option('ignore', repr(time))}."
                 )
-            return _by_visit(sheet, subject, time, rest, bool(roles.features))
+            return _by_visit(sheet, subject, time, rest, given, ignored)
         value = rest[0]
     return _long(sheet, subject, feature, time, value, ignored)

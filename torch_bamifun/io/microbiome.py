@@ -1,6 +1,7 @@
 """Feature tables (BIOM, QIIME 2 archives, text) and their join with a sample sheet."""
 
 import io
+import itertools
 import json
 import re
 from collections.abc import Sequence
@@ -12,9 +13,14 @@ import pandas as pd
 
 from ..errors import InputError, listing, require
 from . import cells
-from .layouts import TOTALS, Roles, expand, stack_visits
-from .sheets import ALIASES, Options, Sheet, load_sheet, plain
+from . import roles as guessing
+from .formats import load_sheet
+from .layouts import expand, stack_visits
+from .roles import Roles
+from .sheets import ALIASES, QIIME_IDS, Options, Sheet, plain
 from .sources import check_cells, open_zip, option
+from .totals import parts_only
+from .typed import from_frame
 
 HDF5 = b"\x89HDF"
 
@@ -23,11 +29,14 @@ class FeatureTable(NamedTuple):
     values: np.ndarray  # (sample, feature)
     samples: list[str]
     features: list[str]
+    about: pd.DataFrame | None = None  # the samples' own metadata, in a BIOM table
 
 
 def biom_content(content: bytes, name: str) -> bytes | None:
     """The BIOM table that this file is, or that it holds as a QIIME 2 archive."""
-    if content.startswith(HDF5) or content[:100].lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"{"):
+    if content.startswith(HDF5) or (
+        content[:100].lstrip(b"\xef\xbb\xbf \r\n\t").startswith(b"{") and b'"matrix_type"' in content
+    ):
         return content
     if not content.startswith(b"PK\x03\x04"):
         return None
@@ -47,10 +56,13 @@ def _from_biom(content: bytes, name: str) -> FeatureTable:
             table = biom.Table.from_hdf5(file)
     else:
         document = json.loads(content)
+        for axis in ("rows", "columns"):  # R writes a list with names as an object
+            document[axis] = list(document[axis].values()) if isinstance(document[axis], dict) else document[axis]
         check_cells(name, len(document["rows"]) * len(document["columns"]))
         table = biom.Table.from_json(document)
     samples, features = ([str(own) for own in table.ids(axis)] for axis in ("sample", "observation"))
-    return FeatureTable(table.matrix_data.T.toarray(), samples, features)
+    about = table.metadata() and pd.DataFrame(list(map(dict, table.metadata())), pd.Index(samples, name="sample"))
+    return FeatureTable(table.matrix_data.T.toarray(), samples, features, about)
 
 
 def _loose(text: str) -> str:
@@ -81,13 +93,25 @@ def _samples_are_rows(sheet: Sheet, first: str, rows: list[str], header: list[st
 
 
 def _from_sheet(sheet: Sheet, known: list[str], roles: Roles) -> FeatureTable:
+    if list(map(plain, sheet.columns[:3])) == ["label", "group", "numotus"]:  # mothur's shared file
+        if sheet.cells.iloc[:, 0].nunique() > 1:
+            raise InputError(
+                f"{sheet.name} holds tables for the labels {listing(sheet.cells.iloc[:, 0].unique())}. Keep one."
+            )
+        sheet = sheet.with_cells(
+            sheet.cells.drop(columns=sheet.columns[:3:2]).rename(columns={sheet.columns[1]: "sample"})
+        )
     first = sheet.columns[0]
     if first == "" and not cells.holds_numbers(sheet, sheet.columns[1]) and cells.holds_numbers(sheet, first):
         first = sheet.columns[1]  # after R's row numbers
     first = next((name for name in sheet.columns[:2] if plain(name) in ("sample", *ALIASES["sample"])), first)
     skipped = {"", first, *expand(sheet, roles.ignore)}
     header = [name for name in expand(sheet, roles.features) or sheet.columns if name not in skipped]
-    text = [name for name in header if name not in known and not cells.holds_numbers(sheet, name)]
+    text = [
+        name
+        for name in header
+        if name not in known and (not cells.holds_numbers(sheet, name) or "taxid" in plain(name))
+    ]
     if text:
         sheet.options.notes.append(f"Text columns of {sheet.name} that were not used: {listing(text)}.")
     header = [name for name in header if name not in text]
@@ -105,25 +129,38 @@ def _check_unique(ids: Any, what: str, name: str) -> None:
         )
 
 
-def join(content: bytes, name: str, metadata: Sheet, roles: Roles, options: Options) -> pd.DataFrame:
+def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, options: Options) -> pd.DataFrame:
     if roles.value or roles.feature:
         raise InputError("With metadata, the file is a table of samples and features: leave value and feature out.")
-    key = metadata.find("sample", None) or metadata.columns[0]
-    subject, time = metadata.need("subject", roles.subject), metadata.need("time", roles.time)
-    if key == subject:
-        raise InputError(
-            f"{metadata.name} needs sample ids in its first column, and {option('subject', 'COLUMN')} beside them."
-        )
+    packed = biom_content(content, name)
+    biom = _from_biom(packed, name) if packed else None
+    if metadata is None:
+        if biom is None or biom.about is None:
+            raise InputError(
+                f"{name} looks like a BIOM table. Give its sample sheet with {option('metadata', 'FILE')}."
+            )
+        metadata = from_frame(biom.about, f"the sample metadata of {name}", options)
+    first = metadata.columns[0]
+    key = first if first.lower() in QIIME_IDS[1:] else metadata.find("sample", None) or first
+    metadata, subject = guessing.with_subject(metadata, roles.subject, besides=key)
+    if subject is None or key == subject:
+        raise metadata.absent("subject")
+    if (time := guessing.find_time(metadata, roles.time, subject)) is None:
+        raise metadata.absent("time")
+    guessing.report(metadata, roles, {"sample": key, "subject": subject, "time": time})
     known = list(cells.labels(metadata, key))
     _check_unique(known, "samples", metadata.name)
-    packed = biom_content(content, name)
     if packed and (roles.features or roles.ignore):
         raise InputError("features and ignore name columns, which a BIOM table does not have. Filter it beforehand.")
-    table = _from_biom(packed, name) if packed else _from_sheet(load_sheet(content, name, options), known, roles)
+    table = biom or _from_sheet(load_sheet(content, name, options), known, roles)
     _check_unique(table.samples, "samples", name)
     _check_unique(table.features, "features", name)
-    if plain(table.features[-1]) in TOTALS:
-        raise InputError(f"The last feature of {name}, {table.features[-1]!r}, is a summary of the others. Remove it.")
+    keep = parts_only(table.values, table.features, options, True)
+    table = table._replace(values=table.values[:, keep], features=list(itertools.compress(table.features, keep)))
+    if np.isnan(table.values).any() and not (table.values == 0).any():
+        options.notes.append(
+            f"{name} has blanks and no zeros. They count as missing; if they mean zero, give {option('blank-zero')}."
+        )
     place, samples = _match(table.samples, known), np.array(table.samples, object)
     if (place < 0).all():
         raise InputError(
@@ -131,7 +168,7 @@ def join(content: bytes, name: str, metadata: Sheet, roles: Roles, options: Opti
             f"{metadata.name} ({listing(known, 3)}). Check that the two files belong together."
         )
     rows = replace(metadata, cells=metadata.cells.iloc[place[place >= 0]])
-    subjects, times = cells.labels(rows, subject, required=False), cells.times(rows, time, required=False)
+    subjects, times = cells.labels(rows, subject, required=False), guessing.visit_times(rows, time, (), False)[0]
     # NA can be a subject's id, but the longer spellings cannot.
     usable = ~times.isna() & np.array([own == "NA" or not cells.is_missing(rows, own) for own in subjects])
     if not usable.any():

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
@@ -16,8 +17,10 @@ from ..errors import DataWarning, InputError, listing
 from ..settings import check_choice
 from . import cells, microbiome
 from .arrays import arrays_to_long, load_arrays
-from .layouts import Roles, expand, to_long
-from .sheets import Options, Sheet, load_sheet
+from .formats import load_sheet
+from .layouts import expand, to_long
+from .roles import Roles, with_subject
+from .sheets import QIIME_IDS, Options, Sheet
 from .sources import option, read_bytes
 
 PathLike = str | os.PathLike[str]
@@ -31,12 +34,14 @@ def _opening(path: PathLike) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path} needs more memory than there is. Filter or split it.") from None
     except (ValueError, KeyError, OSError, EOFError, zipfile.BadZipFile, zlib.error, ParseError) as error:
         raise InputError(f"{path} is damaged, or is not a table ({error!s:.200}). Copy or save it again.") from error
 
 
 def _names(given: str | Sequence[str]) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(map(str, given))
+    return (str(given),) if isinstance(given, str | int | float) else tuple(map(str, given))
 
 
 def cell_options(
@@ -67,10 +72,10 @@ def _from_first_visit(table: pd.DataFrame) -> pd.Series:
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     metadata: PathLike | None = None,
-    subject: str | None = None,
+    subject: str | Sequence[str] | None = None,
     time: str | None = None,
     value: str | None = None,
     feature: str | None = None,
@@ -83,13 +88,17 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     censored: bool = False,
+    blank_zero: bool = False,
+    taxon_level: str | int | None = None,
 ) -> pd.DataFrame:
     """Read a table or an array as subject, [feature,] time, value. What is left out is told in a DataWarning.
 
     Args:
-        path: delimited text, Excel, Parquet, .npy or .npz; or, with metadata, a feature table, BIOM or .qza.
+        path: delimited text, Excel, Parquet, .npy, .npz, or a file of Stata, SAS, SPSS or R; or, with metadata, a
+            feature table, BIOM or .qza. Several files, such as one for each person, are read together.
         metadata: a sample sheet, with sample ids in its first column.
-        subject, time, value, feature: the columns with these roles, where their names do not say so.
+        subject, time, value, feature: the columns with these roles, where their names do not say so. Several
+            columns can make up the subject.
         features, ignore: the columns to use and to leave out; "first:last" is a range.
         since_first: count time from each subject's first visit.
         missing: further spellings of a missing value.
@@ -97,24 +106,72 @@ def read(
         decimal: "point" or "comma", for numbers such as 1,234.
         encoding, sheet: of a text file, and of a workbook.
         censored: read <0.5 and >400 as detection limits. The table then has a column censored, which `impute` uses.
+        blank_zero: read empty cells as zeros.
+        taxon_level: of a table with totals at several levels: a rank such as "genus", or a number.
     """
     options = cell_options(missing, dates, decimal, encoding, sheet)
     options.censored = censored
-    roles, name = Roles(subject, time, value, feature, _names(features), _names(ignore)), Path(path).name
+    options.blank_zero, options.taxon_level = blank_zero, None if taxon_level is None else str(taxon_level).lower()
+    roles = Roles(_names(subject or ()), time, value, feature, _names(features), _names(ignore))
+    table = read_files(
+        [path] if isinstance(path, str | os.PathLike) else list(path), metadata, roles, options, since_first
+    )
+    for note in dict.fromkeys(options.notes):
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return table
+
+
+def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: Options) -> pd.DataFrame:
+    name, named = Path(path).name, [*roles.subject, *filter(None, (roles.time, roles.value, roles.feature))]
     with _opening(path):
         content = read_bytes(Path(path))
-        if metadata is not None:
-            table = microbiome.join(content, name, read_sheet(metadata, options), roles, options)
-        elif microbiome.biom_content(content, name):
-            raise InputError(
-                f"{name} looks like a BIOM table. Give its sample sheet with {option('metadata', 'FILE')}."
-            )
-        elif (arrays := load_arrays(content, name)) is not None:
+        if metadata is not None or microbiome.biom_content(content, name):
+            sheet = None if metadata is None else read_sheet(metadata, replace(options, named=named, blank_zero=False))
+            return microbiome.join(content, name, sheet, roles, options)
+        if (arrays := load_arrays(content, name)) is not None:
             if roles != Roles():
                 raise InputError(f"{name} holds arrays, which have no columns to name. Leave those options out.")
-            table = arrays_to_long(arrays, name, options.notes)
-        else:
-            table = to_long(load_sheet(content, name, options), roles)
+            return arrays_to_long(arrays, name, options.notes)
+        return to_long(load_sheet(content, name, replace(options, named=named)), roles)
+
+
+def _together(tables: list[pd.DataFrame], paths: Sequence[PathLike]) -> pd.DataFrame:
+    forms = [
+        ("feature" in table, table["time"].dtype.kind, getattr(table["time"].dtype, "tz", None) is None)
+        for table in tables
+    ]
+    if odd := [Path(path).name for path, form in zip(paths, forms, strict=True) if form != forms[0]]:
+        raise InputError(f"{listing(odd)} and {Path(paths[0]).name} differ in their columns or their kind of times.")
+    if len({Path(path).name for path in paths}) < len(paths):
+        raise InputError("Two of the files have one name, which would make them one subject. Rename one.")
+    if len({table["time"].dtype for table in tables}) > 1 and not forms[0][2]:
+        tables = [table.assign(time=table["time"].dt.tz_convert("UTC")) for table in tables]
+    table = pd.concat(tables, ignore_index=True)
+    return table.astype({name: "category" for name in ("subject", "feature", "sample") if name in table})
+
+
+def _note_codes(values: np.ndarray, options: Options) -> None:
+    """The least or the greatest value, if it repeats and lies far from all the others."""
+    values = values[~np.isnan(values)]
+    for code in (values.min(), values.max()) if len(values) else ():
+        rest = values[values != code]
+        if code and len(values) - len(rest) > 1 and len(rest) > 2 and np.abs(rest - code).min() > 10 * np.ptp(rest) > 0:
+            options.notes.append(
+                f"The value {code:g} occurs {len(values) - len(rest):,} times, far from all others. If it stands for a "
+                f"missing value, give {option('missing', f'{code:g}')}."
+            )
+
+
+def read_files(
+    paths: Sequence[PathLike], metadata: PathLike | None, roles: Roles, options: Options, since_first: bool
+) -> pd.DataFrame:
+    """What was done is left in `options`."""
+    if not paths:
+        raise InputError("There is no file to read.")
+    options.is_one_of_several = len(paths) > 1
+    tables = [_read_one(path, metadata, roles, options) for path in paths]
+    table = _together(tables, paths) if len(tables) > 1 else tables[0]
+    _note_codes(table["value"].to_numpy(), options)
     for role in [role for role in ("subject", "feature") if role in table]:
         labels = table[role].cat.categories
         if len(alike := labels[labels.str.casefold().duplicated(keep=False)]):
@@ -122,25 +179,25 @@ def read(
     if since_first:
         table["time"] = _from_first_visit(table)
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit
-    for note in options.notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
     return table
 
 
 def read_covariates(
-    path: PathLike, subject: str | None, columns: Sequence[str], options: Options, as_times: bool = False
+    path: PathLike, subject: Sequence[str], columns: Sequence[str], options: Options, as_times: bool = False
 ) -> pd.DataFrame:
     """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects."""
     sheet = read_sheet(path, options)
-    named = subject if subject and subject.casefold() in map(str.casefold, sheet.columns) else None
-    key = sheet.need("subject", named)
+    has_all = {name.casefold() for name in subject} <= {name.casefold() for name in sheet.columns}
+    sheet, key = with_subject(sheet, subject if has_all else ())
+    if key is None:
+        raise sheet.absent("subject")
     table = pd.DataFrame({"subject": np.asarray(cells.labels(sheet, key))})
     for name in expand(sheet, columns) or sheet.columns:
-        if name in ("", key):
+        if name in ("", key) or (not columns and name == sheet.columns[0] and name.lower() in QIIME_IDS[1:]):
             continue
         if as_times:
             table[name] = cells.times(sheet, name, required=False)
-        elif cells.holds_numbers(sheet, name):
+        elif cells.holds_numbers(sheet, name, or_limits=False):
             table[name] = cells.numbers(sheet, [name])[:, 0]
         else:
             table[name] = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, name, False)]

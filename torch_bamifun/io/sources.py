@@ -28,7 +28,7 @@ _MARKS = {
 
 def option(name: str, value: str = "") -> str:
     """An option as a message names it, for both kinds of user."""
-    return f"--{name} {value}".strip() + f" ({name}= in Python)"
+    return f"--{name} {value}".strip() + f" ({name.replace('-', '_')}= in Python)"
 
 
 def check_bytes(name: str, size: int, packed: int) -> None:
@@ -67,7 +67,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} may not be read. Change its permissions, or close the program that has it.") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
-    if not content.strip():
+    if not content or content.isspace():
         raise InputError(f"{path} is empty.")
     return content
 

@@ -43,6 +43,24 @@ def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True) ->
     table.to_csv(file, header=header and names, index=False, na_rep="NA", lineterminator="\n")
 
 
+def _swap(staging: Path, folder: Path, old: Sequence[Path]) -> None:
+    """All old results go before any new one comes, so that a file which a program holds open cannot mix the two."""
+    new, moved = list(staging.iterdir()), []
+    (aside := staging / "old").mkdir()
+    try:
+        for source, target in [*((path, aside) for path in old), *((path, folder) for path in new)]:
+            moved.append((source.replace(target / source.name), source))
+    except OSError as error:
+        for path, source in reversed(moved):
+            path.replace(source)
+        aside.rmdir()
+        kept = staging.replace(folder / staging.name.replace(".unfinished", "new-results"))
+        raise InputError(
+            f"Could not replace the results in {folder} ({error}); is one open in another program? They are unchanged, "
+            f"and the new ones are in {kept}."
+        ) from None
+
+
 @contextmanager
 def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
     """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
@@ -67,11 +85,7 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
         yield staging
         if not overwrite and (late := [name for name in names if (folder / name).exists()]):
             raise InputError(f"Another run wrote {listing(late)} to {folder} meanwhile. Choose another --out.")
-        for path in existing:
-            if not (staging / path.name).exists():
-                path.unlink(missing_ok=True)  # it would pass for a result of this run
-        for path in staging.iterdir():
-            path.replace(folder / path.name)
+        _swap(staging, folder, [path for path in existing if path.exists()])
     finally:
         shutil.rmtree(staging, ignore_errors=True)
         for path in created:

@@ -1,11 +1,35 @@
 """Choosing a device, and knowing how much memory there is."""
 
+import functools
+import inspect
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import torch
 
 from ..errors import InputError
+
+Target = TypeVar("Target", bound=Callable[..., Any])
+
+
+def on_host(target: Target) -> Target:
+    """Keep torch's default device from a public function, or from a class's public methods."""
+    if isinstance(target, type):
+        for name, member in list(vars(target).items()):
+            if inspect.isfunction(member) and (name in ("__init__", "__getitem__") or not name.startswith("_")):
+                setattr(target, name, on_host(member))
+        return target
+
+    @functools.wraps(target)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        if torch.get_default_device().type == "cpu":
+            return target(*arguments, **keywords)
+        with torch.device("cpu"):
+            return target(*arguments, **keywords)
+
+    return cast(Target, run)
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

@@ -33,7 +33,8 @@ def panels(rows: int, columns: int, width: float, height: float, **options: Any)
 
 def time_axis(axes: Axes, times: Any) -> np.ndarray:
     """Prepare the axis for these times, and return them as it takes them."""
-    times = np.asarray(times)
+    times = pd.Index(times)
+    times = np.asarray(times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)  # the local clock
     if times.dtype.kind == "M":
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -11,6 +11,7 @@ from ..data.inputs import observe
 from ..data.observations import Observations
 from ..data.scaling import summarise
 from ..errors import InputError
+from ..numerics.devices import on_host
 from ..posterior.posterior import Posterior, view_of
 from .axes import BLUE, INK, ORANGE, panels, positions, short, time_axis
 
@@ -21,6 +22,7 @@ def _most_varied(data: Observations, count: int) -> np.ndarray:
     return np.argsort(-summarise(data.usable())[2], kind="stable")[:count]
 
 
+@on_host
 def curves(
     posterior: Posterior,
     subjects: Sequence[Any] | None = None,
@@ -124,6 +126,7 @@ def missingness(data: Any, time: Any = None) -> Figure:
     return figure
 
 
+@on_host
 def distributions(posterior: Posterior, features: Any = None, *, imputations: int = 5) -> Figure:
     """The observed values' histogram, with each imputation's over it. By default, of the features that vary most.
 

@@ -56,7 +56,7 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
     if time is None and not named:
         if np.shape(new_data)[-1:] != fitted.grid.shape:
             raise InputError(f"The new data's last axis is not the {len(fitted.grid)} fitted times long. Pass time=.")
-        data = replace(inputs.observe(new_data, fitted.grid, censored), clock=fitted.clock)
+        data = replace(inputs.observe(new_data, fitted.grid, censored), clock=fitted.clock, stamps=fitted.stamps)
     else:
         data = inputs.observe(new_data, time, censored)
     check_times(data, model, fitted.clock)

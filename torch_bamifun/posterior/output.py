@@ -48,7 +48,7 @@ class Output:
             return torch.from_numpy(array).to(self.dtype).to(self.device)
         if self.kind == "numpy":
             return array
-        labels = (index.to_numpy() for index in _axes(subjects, data).values())
+        labels = (index if getattr(index, "tz", None) else index.to_numpy() for index in _axes(subjects, data).values())
         leading = ("imputation",) * (array.ndim - len(self.dims))
         coordinates = dict(zip(self.dims, labels, strict=True))
         return (

@@ -10,8 +10,9 @@ import torch
 
 from ..data.covariates import with_until
 from ..data.inputs import to_grid
+from ..data.times import regrid, with_labels
 from ..errors import InputError, require
-from ..numerics.devices import resolve_device
+from ..numerics.devices import on_host, resolve_device
 from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import dropout, newdata, storage
@@ -28,6 +29,7 @@ def _check_of(of: str) -> str:
     return of
 
 
+@on_host
 class Posterior:
     """Draws from a fitted model, and the answers that follow from them. Made by `impute`, `predict` and `load`.
 
@@ -156,7 +158,11 @@ class Posterior:
             raise InputError(
                 f'method="{view.model.method}" answers on its fitted grid only. Put the times in that grid.'
             )
-        data = replace(view.data.on_grid(grid), clock=clock)
+        data = (
+            with_labels(replace(regrid(view.data, grid), clock=clock), time)
+            if clock == view.data.clock
+            else replace(view.data, grid=grid, clock=clock)
+        )
         newdata.check_times(data, view.model, view.data.clock)
         design = view.model.design(data, view.covariates, view.fit.design.device, view.fit.design.dtype)
         return Posterior(
@@ -259,6 +265,7 @@ def view_of(posterior: Posterior) -> View:
     return posterior._view
 
 
+@on_host
 def load(path: PathLike, device: str | torch.device = "auto") -> Posterior:
     """Read a file written by `Posterior.save`."""
     return Posterior(storage.load(path, resolve_device(device)))

@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..data.covariates import Coding
@@ -25,7 +26,7 @@ from .view import View
 # Saved name: field.
 MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted": "format_fitted", "backend": "backend"}
 MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles"}
-TIME_SCALE = {"first": "first", "last": "last", "period": "period"}
+TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency"}
 
@@ -54,6 +55,7 @@ def save(path: PathLike, view: View) -> None:
         "subjects": pack_labels(data.subjects),
         "features": pack_labels(data.features),
         "clock": data.clock,
+        "stamps": None if data.stamps is None else str(data.stamps.dtype),
         "reordered": data.reordered,
         "output": view.output.describe(),
     }
@@ -62,6 +64,7 @@ def save(path: PathLike, view: View) -> None:
         **_take(model.basis, BASIS, "basis."),
         **{f"observation.{name}": array for name, array in tables.items()},
         **(_take(data.changing, DATA, "changing.") if data.changing else {}),
+        "stamps": None if data.stamps is None else data.stamps.to_numpy(data.stamps.dtype.base),
         "covariates.changing": model.changing_scaling,
         "covariates.values": view.covariates,
         "covariates.centre": model.covariate_centre,
@@ -128,6 +131,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         clock=header["clock"],
         reordered=header.get("reordered", False),
     )
+    if kind_of_stamps := header.get("stamps"):
+        stamps, zone = pd.Index(arrays["stamps"]), getattr(pd.api.types.pandas_dtype(kind_of_stamps), "tz", None)
+        data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)
     if changing := _fields(group(arrays, "changing."), DATA):
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     wide = arrays["draws.scores"].dtype == np.float64 and device.type != "mps"

@@ -143,5 +143,6 @@ class View:
         data = replace(
             self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None, until=None
         )
+        data = replace(data, stamps=None if data.stamps is None else data.time_labels())
         model = replace(self.model, observation=observation)
         return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

@@ -17,7 +17,7 @@ _EXACT_DIGITS = 16  # characters up to which pandas' fast parser rounds as Pytho
 
 def _trimmed(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, texts = pd.factorize(column.cat.categories.astype(object).str.strip(SPACES))
+        codes, texts = pd.factorize(column.cat.categories.astype(str).astype(object).str.strip(SPACES))
         return (
             column
             if texts.equals(column.cat.categories)
@@ -47,6 +47,9 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
     for number, texts in enumerate(samples):
         is_varied = len(set(texts)) > len(texts) / 3
         is_decimal = mark != b";" and options.decimal != "," and any(map(_DECIMAL.fullmatch, texts[:200]))
+        if {text.lower() for text in texts} <= {"true", "false"}:  # pandas would make such categories booleans
+            kinds[number] = object
+            continue
         kinds[number] = (
             float if is_decimal and is_varied else object if is_varied and len(max(texts)) > 9 else "category"
         )

@@ -43,11 +43,12 @@ class Monitor:
 
         self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
-        self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // len(columns)])
+        self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
-        self.has_gaps = torch.from_numpy(missing[self.features].any(2) | (not missing.any()))  # (feature, time)
+        has_gaps = missing[self.features].any(2) | (not missing.any())  # (feature, time)
+        self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
         """(draw, quantity): first `count` cells, drawn without their noise, and then summaries of completed data."""
@@ -82,14 +83,15 @@ class Monitor:
         """
         if self.design.limits is not None:
             drawn = self._observable(drawn.flatten(1)[None], self.features).view_as(drawn)
-        drawn = drawn[self.has_gaps]  # (feature x time, subject, draw)
+        drawn = drawn.flatten(0, 1)[self.pairs]  # (feature x time, subject, draw)
         spread = (drawn.shape[1] / len(self.design.covariates)) ** 0.5
         weights = 1 + spread * (np.random.default_rng([*self.key, 4, sweep]).exponential(size=drawn.shape[1:]) - 1)
         shares = torch.from_numpy(weights / weights.sum(0))
         mean = (drawn * shares).sum(1, keepdim=True)
         found = [mean[:, 0].T, ((drawn - mean).square() * shares).sum(1).T]
         if effects is not None and self.design.limits is None:
-            found.append(effects[:, self.features, :COVARIATES].flatten(1).cpu().double())
+            own = effects[:, self.features, :COVARIATES].cpu().double().transpose(1, 2)
+            found.append(own.flatten(2)[..., self.pairs].flatten(1))
         else:  # a latent effect's scale may be unknowable, so the effect on these subjects' values stands in
             found.append((((drawn - mean) * shares).mT @ self.contrasts).transpose(0, 1).flatten(1))
         return torch.cat(found, 1)

@@ -1,5 +1,6 @@
 """How the basis and the numbers of terms come to fit the data. Nothing here runs after warm-up."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -113,12 +114,14 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
         curves = torch.cat([curves, by_component], 1)
     last = slice(sizes.basis * 3 // 4, None)
     detail = (curves[..., last] - 2).clamp_min(0).sum((1, 2)) / observations
-    if columns > 1:  # a brief effect is a small part of the data, so it counts as soon as it is beyond doubt
+    # A brief effect is a small part of the data, so it counts as soon as it is beyond doubt. Drawn latent values would
+    # overstate that evidence.
+    if columns > 1 and context.design.limits is None:
         squares = shared.mean.coefficients[:, :, 1:columns].square() * diagonal[
             ..., sizes.basis : columns * sizes.basis
         ].unflatten(-1, (columns - 1, -1))
         evidence = (squares[..., last] - 2).mean(0).sum(-1).amax() / (sizes.basis / 4) ** 0.5
-        detail = detail + GROW_BASIS * (evidence > CLEAR_EFFECT)
+        detail = detail + GROW_BASIS * (evidence > CLEAR_EFFECT * (1 + math.log(count) / 4))
     return worth, detail
 
 

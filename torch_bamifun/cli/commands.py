@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import shutil
 import sys
 import warnings
 from argparse import Namespace
@@ -18,7 +19,7 @@ from ..data.simulate import simulate_curves
 from ..data.times import regrid
 from ..errors import ConvergenceWarning, DataWarning, InputError
 from ..fitting.imputation import impute
-from ..inference.comparison import Comparison, compare
+from ..inference.comparison import Comparison, compare_each
 from ..io import writing
 from ..io.estimates import pool_file
 from ..observation.layer import kind_of
@@ -52,8 +53,12 @@ def _write_results(
     model, values = view.model, view.model.observation.values
     writing.write_imputed(view, folder / "imputed.csv", arguments.level)
     if arguments.imputations:
-        shares = folder / "compositions.csv" if values.has_shares else None
-        writing.write_completed(view, folder / "completed.csv", shares, arguments.imputations)
+        completed, shares, is_shares = folder / "completed.csv", folder / "compositions.csv", not values.is_cellwise
+        writing.write_completed(
+            view, completed, shares if values.has_shares and not is_shares else None, arguments.imputations
+        )
+        if values.has_shares and is_shares:
+            shutil.copyfile(completed, shares)
     notes = [note for note in dict.fromkeys([*notes, *values.notes]) if note not in model.doubts]
     diagnostics = {
         "converged": checks.converged,
@@ -97,9 +102,10 @@ def _compare(posterior: Posterior, covariates: Any, arguments: Namespace, folder
     """A composition's diversity, and then each feature. The other covariates are adjusted for."""
     others, is_composition = covariates.drop(columns=arguments.compare), arguments.transform == "composition"
     others = others.loc[posterior.subjects] if others.shape[1] else None
-    settings = {"covariates": others, "level": arguments.level, "imputations": max(50, arguments.imputations)}
     statistics = ("shannon", "richness", None) if is_composition else (None,)
-    found = [compare(posterior, arguments.compare, statistic, **settings) for statistic in statistics]
+    found = compare_each(
+        posterior, arguments.compare, statistics, others, None, max(50, arguments.imputations), arguments.level
+    )
     for field, name in COMPARISONS.items():
         writing.write_csv(pd.concat([getattr(own, field) for own in found], ignore_index=True), folder / name)
     print(*found, sep="\n", flush=True)

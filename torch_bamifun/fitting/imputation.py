@@ -54,7 +54,7 @@ def _ranks(rank: object, method: str) -> tuple[int, ...]:
 
 
 def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None) -> Schedule:
-    usual = {"hierarchical": (150 if is_tensor else 80, 125), "published": (500, 500), "bamita": (500, 2500)}[method]
+    usual = {"published": (500, 500), "bamita": (500, 2500)}.get(method, (150, 125) if is_tensor else (80, 100))
     warmup = usual[0] if warmup is None else check_count("warmup", warmup, 0)
     warmup = max(warmup, int(method == "hierarchical"))  # a tensor's chains branch from their pilot in warm-up
     if draws is not None:

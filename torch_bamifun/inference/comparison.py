@@ -1,7 +1,7 @@
 """Differences between groups of subjects, over time and overall, pooled over imputations."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ def _design(view: View, groups: Any, covariates: Any, reference: Any) -> Design:
         message = (
             f"Left out {np.sum(~kept)} subjects with no group or a missing covariate: {listing(data.subjects[~kept])}."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=5)
     counts = member[kept].value_counts(sort=False).loc[lambda own: own > 0]
     levels = list(counts.index if member.dtype == "category" else counts.index[label_order(counts.index)])
     if not 2 <= len(levels) <= MOST_GROUPS or counts.min() < 2:
@@ -102,16 +102,15 @@ def _check_congenial(view: View, design: Design) -> None:
             "The groups were not in the imputation model, so their differences are biased towards zero. Refit with "
             "impute(..., covariates=) holding the groups and this comparison's covariates.",
             DataWarning,
-            stacklevel=3,
+            stacklevel=6,
         )
 
 
-def _outcomes(posterior: Posterior, statistic: Any, count: int) -> tuple[np.ndarray, list[Any], bool]:
+def _outcomes(view: View, drawn: np.ndarray, statistic: Any) -> tuple[np.ndarray, list[Any], bool]:
     """(imputation, subject, outcome, time), the outcomes' names, and whether they have the times."""
-    view = view_of(posterior)
     values, names = view.model.observation.values, ["value"] if view.data.features is None else list(view.data.features)
     if callable(statistic):
-        found = np.stack([to_numpy(statistic(own), "The statistic") for own in posterior.imputations(count)])
+        found = np.stack([to_numpy(statistic(own), "The statistic") for own in drawn])
         if found.shape[1:] not in (view.shape[:1], (view.shape[0], view.shape[-1])):
             raise InputError(f"The statistic has shape {found.shape[1:]}. It must be (subject,) or (subject, time).")
         return (
@@ -119,7 +118,6 @@ def _outcomes(posterior: Posterior, statistic: Any, count: int) -> tuple[np.ndar
             [getattr(statistic, "__name__", "statistic").strip("<>")],
             found.ndim > 2,
         )
-    drawn = view.imputations(count)
     if statistic is None:
         return drawn, names, True
     if statistic == "area":  # up to a subject's last existing time
@@ -204,14 +202,33 @@ def compare(
         covariates: to adjust for. They, and the groups, belong in the imputation model too.
         reference: the group that the others are compared with. By default the first.
     """
-    view, level = view_of(posterior), check_level(level)
-    view.check_subjects()
-    view.check_whole("compare")
     if not callable(statistic):
         check_choice("statistic", statistic, (None, *STATISTICS))
+    return compare_each(posterior, groups, [statistic], covariates, reference, imputations, level)[0]
+
+
+def compare_each(
+    posterior: Posterior,
+    groups: Any,
+    statistics: Sequence[Any],
+    covariates: Any,
+    reference: Any,
+    count: int,
+    level: float,
+) -> list[Comparison]:
+    """On one set of imputations. A function must be the only statistic, since it takes them in the user's form."""
+    view, level, count = view_of(posterior), check_level(level), check_count("imputations", count, 2)
+    view.check_subjects()
+    view.check_whole("compare")
     design = _design(view, groups, covariates, reference)
-    outcomes, names, has_times = _outcomes(posterior, statistic, check_count("imputations", imputations, 2))
-    outcomes = outcomes[:, design.kept]
+    drawn = posterior.imputations(count) if callable(statistics[0]) else view.imputations(count)
+    return [_compare(view, design, *_outcomes(view, drawn, statistic), level) for statistic in statistics]
+
+
+def _compare(
+    view: View, design: Design, outcomes: np.ndarray, names: list[Any], has_times: bool, level: float
+) -> Comparison:
+    outcomes, imputations = outcomes[:, design.kept], len(outcomes)
     if np.nan_to_num(np.ptp(outcomes, 0)).any():
         _check_congenial(view, design)
     overall = _with_q_values(_table(design, _time_average(outcomes, view.data.grid), names, level))

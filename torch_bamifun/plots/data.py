@@ -49,7 +49,8 @@ def curves(
     )
     # Times that nobody was seen at, so that the band is that of a missing value all along.
     span = np.concatenate([data.grid, data.time])
-    fine = span.min() + np.ptp(span) * (np.arange(240) + 0.4142) / 240
+    points = 240 if view.model.observation.values.is_cellwise else 48  # joint draws of all features are dear
+    fine = span.min() + np.ptp(span) * (np.arange(points) + 0.4142) / points
     for number, row in enumerate(rows):
         part = view.part(np.array([row]), fine)
         by_time = np.argsort(part.data.grid)

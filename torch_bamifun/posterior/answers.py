@@ -21,7 +21,10 @@ def _host(values: Tensor) -> Tensor:
 
 def _quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     """Along the first axis, placed so that a further draw falls below each with that probability."""
-    return torch.from_numpy(np.quantile(draws.numpy(), probabilities, 0, method="weibull"))
+    ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())  # several times faster than np.quantile
+    places = (np.array(probabilities) * (len(draws) + 1) - 1).clip(0, len(draws) - 1)
+    below, above = (torch.from_numpy(ordered[..., end(places).astype(int)]) for end in (np.floor, np.ceil))
+    return below.lerp(above, torch.from_numpy(places % 1).to(below.dtype)).movedim(-1, 0)
 
 
 class Answers:
@@ -37,6 +40,7 @@ class Answers:
         )
         self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
         self.latent = Summariser(fit, (model.seed,), subjects)
+        self._joint: dict[str, Tensor] = {}
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
@@ -75,8 +79,10 @@ class Answers:
         return self._as_given(self.replicates(index, of, stream), of, lambda drawn: drawn[index])
 
     def _many(self, of: str) -> Tensor:
-        pieces = np.array_split(self.fit.spread(JOINT_DRAWS), 8)
-        return torch.cat([self.replicates(index, of, (6, number)).float() for number, index in enumerate(pieces)])
+        if of not in self._joint:
+            pieces = enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), 8))
+            self._joint[of] = torch.cat([self.replicates(index, of, (6, number)).float() for number, index in pieces])
+        return self._joint[of]
 
     def _mean(self, of: str) -> Tensor:
         values = self.values

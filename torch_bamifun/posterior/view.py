@@ -110,14 +110,20 @@ class View:
             "interval()", 2, lambda own: own.band(level, of) if simultaneous else own.quantiles(ends, of)
         )
 
+    def mean_and_interval(self, level: float, of: str = "value") -> np.ndarray:
+        if self.model.observation.values.is_cellwise:
+            return np.concatenate([self.mean(of)[None], self.interval(level, of)])
+        ends = [(1 - level) / 2, (1 + level) / 2]  # both come from joint draws, which are then made only once
+        return self.collect("interval()", 3, lambda own: torch.cat([own.mean(of)[None], own.quantiles(ends, of)]))
+
     def imputations(self, count: int, of: str = "value") -> np.ndarray:
         index = self.fit.spread(check_count("The number of imputations", count))
         return self.collect(f"imputations({count})", count, lambda answers: answers.draws(index, of))
 
     def table(self, level: float, every_cell: bool = False) -> pd.DataFrame:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)
-        (lower, upper), observed = self.interval(level), ~np.isnan(self.observed())
-        table = long_table(self.subjects, self.data, observed=observed, mean=self.mean(), lower=lower, upper=upper)
+        (mean, lower, upper), observed = self.mean_and_interval(level), ~np.isnan(self.observed())
+        table = long_table(self.subjects, self.data, observed=observed, mean=mean, lower=lower, upper=upper)
         return (
             table if every_cell or self.data.until is None else table[~np.isnan(lower.ravel())].reset_index(drop=True)
         )

@@ -14,13 +14,11 @@ shares = scipy.special.softmax(logs, axis=1)
 counts = rng.multinomial(5000, shares.transpose(0, 2, 1)).transpose(0, 2, 1).astype(float)
 counts = np.where(rng.random((40, 1, 12)) < 0.5, np.nan, counts)  # half of the samples were never taken
 
-posterior = bf.impute(counts, months, transform="clr", covariates=treated, seed=0)
+posterior = bf.impute(counts, months, transform="composition", covariates=treated, seed=0)
 print(posterior)
 
-diversity = scipy.stats.entropy(posterior.compositions(20)[..., -1], axis=2)  # (imputation, subject), last month
-arms = [diversity[:, treated == arm] for arm in (0, 1)]
-pooled = bf.pool(arms[1].mean(1) - arms[0].mean(1), sum(arm.var(1, ddof=1) / 20 for arm in arms), complete_df=38)
-print(pooled)
+found = bf.compare(posterior, treated, "shannon")
+print(found.over_time.tail(1)[["time", "estimate", "lower", "upper"]])
 truth = scipy.stats.entropy(shares[..., -1], axis=1)
 print(f"With every sample, the difference would be {truth[treated == 1].mean() - truth[treated == 0].mean():.2f}.")
 bf.plots.components(posterior).savefig("components.png")

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from helpers import shared_visits
@@ -5,6 +7,7 @@ from hypothesis import settings
 
 import torch_bamifun as bf
 
+os.environ.setdefault("TRITON_INTERPRET", str(int(not torch.cuda.is_available())))
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests run side by side

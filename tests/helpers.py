@@ -1,9 +1,11 @@
 """Small data sets, short runs and checks that several test files share."""
 
+import os
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import torch_bamifun as bf
 
@@ -55,3 +57,14 @@ def assert_sound(posterior):
     assert all(np.isfinite(part).all() for part in (mean, lower, upper, draws))
     assert (lower <= upper).all()
     assert mean.shape == posterior.shape == draws.shape[1:]
+
+
+def interpret_triton(monkeypatch):
+    """The reference's loops run as Triton's, under its interpreter, with no fallback."""
+    pytest.importorskip("triton", reason='Triton is not installed: pip install ".[gpu]"')
+    if os.environ["TRITON_INTERPRET"] != "1":
+        pytest.skip("Triton's interpreter is off")
+    from torch_bamifun.kernels.gpu import checked, loops
+
+    monkeypatch.setattr(checked, "DEVICES", {"cpu"})
+    monkeypatch.setattr(checked, "loop_for", lambda name, *_: getattr(loops, name))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
+from helpers import interpret_triton
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -31,7 +32,7 @@ class Backend:
 
     def __getattr__(self, kernel):
         function = getattr(kernels, kernel).__wrapped__
-        function = function if self.name == "torch" else kernels.dispatch.compiled(self.dtype)[kernel]
+        function = function if self.name != "numba" else kernels.dispatch.compiled(self.dtype)[kernel]
 
         def call(*arguments):
             cast = records.apply(lambda t: t.to(self.dtype, copy=True) if t.is_floating_point() else t, arguments)
@@ -44,9 +45,14 @@ class Backend:
         assert_close(found, dense, rtol=0, atol=tolerance * max(1e-3, float(dense.abs().max())))
 
 
-@pytest.fixture(scope="module", params=[(name, bits) for name in ("torch", "numba") for bits in (32, 64)], ids=str)
-def backend(request):
-    return Backend(request.param[0], getattr(torch, f"float{request.param[1]}"))
+@pytest.fixture(params=[(name, bits) for name in ("torch", "numba", "triton") for bits in (32, 64)], ids=str)
+def backend(request, monkeypatch):
+    name, bits = request.param
+    if name == "triton":
+        if "case" in request.fixturenames and request.getfixturevalue("case").values.shape[2] > 100 and bits == 64:
+            pytest.skip("the interpreter is slow, so long series run in one precision")
+        interpret_triton(monkeypatch)
+    return Backend(name, getattr(torch, f"float{bits}"))
 
 
 class Case:

@@ -122,7 +122,8 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
         "",
     ),
     "a device": (
-        "Report,Made on,3/25/21,by,staff\np 1,1/1/01,,,\nMeter Timestamp,Type,Glucose,Scan,Notes\n3/21/21 12:10,0,110,,\n3/21/21 12:15,0,115,,\n",
+        "Report,Made on,3/25/21,by,staff\np 1,1/1/01,,,\n"
+        "Meter Timestamp,Type,Glucose,Scan,Notes\n3/21/21 12:10,0,110,,\n3/21/21 12:15,0,115,,\n",
         {"time": "Meter Timestamp", "value": "Glucose"},
         {"subject": ["data"], "value": [110, 115]},
         "one subject",
@@ -183,7 +184,7 @@ def test_typed_cells_keep_their_values_and_a_formula_needs_one(tmp_path):
     assert read(tmp_path, path)[0][["time", "value"]].to_numpy().T.tolist() == [[0.5, 1, 2], [1.234, 2.125, 3.5]]
     book.active["C3"] = "=C2*2"
     book.save(path)
-    with pytest.raises(bf.InputError, match="Cell C3.*formula"):
+    with pytest.raises(bf.InputError, match=r"Cell C3.*formula"):
         bf.read(path)
 
 

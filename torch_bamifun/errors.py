@@ -1,11 +1,14 @@
 """The errors and warnings that users can catch or filter."""
 
 import importlib
+import inspect
+import os
+import warnings
 from types import ModuleType
 
 
 class InputError(ValueError):
-    """Input that was refused. The message names the cause and the mend."""
+    """Input that was refused. The message names the cause and what to do."""
 
 
 class NumericalError(RuntimeError):
@@ -18,6 +21,14 @@ class ConvergenceWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """Something about the data changes what the result means."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """A warning that points at the user's own line, however deep it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -146,14 +146,13 @@ class Imputer(torch.nn.Module):
     def _fill(self, cells: Reconstruction, random: Random) -> Tensor:
         """(draw, subject, feature, time)."""
         values, parameter = self._observation.values, cells.shared.noise
-        wide = random.dtype if random.device.type == "mps" else torch.float64
         if self.training or not values.is_cellwise:
             drawn = add_noise(
                 cells.draw("value", random), cells.noise_variance(), self._observation.noise, parameter, random
             )
-            drawn = values.back(drawn.permute(3, 2, 0, 1).to(wide))
+            drawn = values.back(drawn.permute(3, 2, 0, 1).double())
             return drawn if values.is_cellwise else values.complete(drawn, "value")
-        return values.expect(*cells.moments("value", torch.ones_like(parameter)).permute(0, 4, 3, 1, 2).to(wide))
+        return values.expect(*cells.moments("value", torch.ones_like(parameter)).permute(0, 4, 3, 1, 2).double())
 
     def forward(self, batch: Tensor) -> Tensor:
         own = {name.replace("__", "."): tensor for name, tensor in self.named_buffers()}

@@ -26,6 +26,7 @@ EXAMPLES = {
 
 The file has a row for each imputation and term, with the columns term (optional), estimate,
 and std.error or variance.""",
+    "doctor": "  bamifun doctor",
     "demo": "  bamifun demo --out demo.png",
 }
 TRANSFORMS = ("auto", "none", "composition", "log", "log1p", "logit", "ranks", "ordinal", "clr")
@@ -106,7 +107,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        usage = {"predict": "MODEL FILE --out DIR", "impute": "FILE --out DIR", "demo": ""}.get(name, "FILE")
+        usage = {"predict": "MODEL FILE --out DIR", "impute": "FILE --out DIR", "demo": "", "doctor": ""}.get(
+            name, "FILE"
+        )
         return commands.add_parser(
             name,
             help=purpose,
@@ -146,6 +149,8 @@ def build_parser() -> argparse.ArgumentParser:
     for own in (validate, pool):
         own.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
+    command("doctor", "Print the versions, and check and time each device.")
+
     demo = command("demo", "Hide simulated values, impute them, and draw the result.")
     demo.add_argument("--out", type=Path, metavar="FILE", help="the picture (default: a new bamifun-demo.png)")
     demo.add_argument("--overwrite", action="store_true", help="replace it")
@@ -167,9 +172,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(_spread_subjects(sys.argv[1:] if argv is None else argv))
     try:
-        importlib.import_module(".inspection" if arguments.command == "inspect" else ".commands", __package__).run(
-            arguments
-        )
+        module = {"inspect": ".inspection", "doctor": ".doctor"}.get(arguments.command, ".commands")
+        importlib.import_module(module, __package__).run(arguments)
     except (InputError, ImportError, OSError, NumericalError) as error:
         print(f"bamifun: {error}", file=sys.stderr)
         return 1 if isinstance(error, NumericalError) else 2

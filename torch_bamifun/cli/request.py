@@ -1,6 +1,5 @@
 """From arguments to the data, the output times and the model's settings."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ from ..data.covariates import with_until
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
 from ..data.times import regrid
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from ..io import cells
 from ..io.reading import cell_options, read, read_covariates
 from ..io.sheets import Sheet
@@ -154,11 +153,10 @@ def with_output_times(data: Observations, arguments: Namespace, can_move: bool) 
     power = 10 ** np.floor(np.log10((last - first) / COARSE_TIMES))
     step = min(power * np.array([1, 2, 5, 10]), key=lambda own: abs(np.log(own * COARSE_TIMES / (last - first))))
     grid = _steps(np.ceil(first / step) * step, last, step)
-    warnings.warn(
+    warn(
         f"The data have {len(data.grid):,} irregular times, so results are written at {len(grid)} times, "
         f"{step:g} apart. "
         "The fit uses every visit at its own time. Choose others with --times, or all with --times observed.",
         DataWarning,
-        stacklevel=2,
     )
     return data.on_grid(grid)

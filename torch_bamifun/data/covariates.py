@@ -1,6 +1,5 @@
 """A row of covariates for each subject: matching by id, coding of categories, standardisation."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from .inputs import label_order, to_numpy, to_times
 from .observations import Observations
 
@@ -28,12 +27,11 @@ def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = Fals
                 f"{name} has shape {array.shape}, but it needs one row for each of {len(subjects)} subjects."
             )
         if reordered:
-            warnings.warn(
+            warn(
                 f"{name} is an array, so it is matched by position with the subjects in sorted order "
                 f"({listing(subjects, 4)}), which may not be yours. To match by id, pass a pandas Series or DataFrame "
                 "that is indexed by subject.",
                 DataWarning,
-                stacklevel=4,
             )
         plain = given if isinstance(given, list) else array
         return pd.DataFrame(plain).infer_objects().rename(columns=lambda number: f"x{number}")
@@ -59,7 +57,7 @@ def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = Fals
         )
     if len(table) > len(subjects):
         unused = table.index[~table.index.isin(subjects)]
-        warnings.warn(f"{name} has rows for subjects with no curves: {listing(unused)}.", DataWarning, stacklevel=4)
+        warn(f"{name} has rows for subjects with no curves: {listing(unused)}.", DataWarning)
     return table.iloc[place].reset_index(drop=True)
 
 

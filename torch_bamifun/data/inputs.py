@@ -1,6 +1,5 @@
 """From what users pass to `Observations`. All checks of the data's form happen here."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from .observations import Observations, to_numbers
 from .times import as_stamps, merge_rounding, regrid, with_labels
 
@@ -199,11 +198,10 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         *([censored] if isinstance(censored, str) else []),
     )
     if unused := [name for name in table.columns if name not in known]:
-        warnings.warn(
+        warn(
             f"The table's columns {listing(unused)} are not used. To model them, pass them as covariates=; otherwise "
             "drop them.",
             DataWarning,
-            stacklevel=4,
         )
     column, grid = pd.factorize(time, sort=True)
     count = 1 if features is None else len(features)

@@ -1,14 +1,13 @@
 """Times as numbers on a clock, and the user's own labels for them."""
 
 import datetime
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from .observations import Observations, to_numbers
 
 OTHER_UNITS = (12, 24, 168, 1440, 86400)  # periods that people give in hours, minutes or seconds
@@ -78,10 +77,9 @@ def period_of(period: Any, data: Observations) -> float | None:
     if data.clock != "number" and len(gaps):
         looks_hourly = data.clock == "date" and period in OTHER_UNITS and np.median(gaps) < 1
         if looks_hourly or period > 1.5 * np.ptp(data.time) or period < np.min(gaps, where=gaps > 0, initial=np.inf):
-            warnings.warn(
+            warn(
                 f"With these times, period={period:g} means {period:g} {'days' if data.clock == 'date' else 'hours'}, "
                 'which does not suit the data. Give a duration, such as "24h".',
                 DataWarning,
-                stacklevel=4,
             )
     return float(period)

@@ -2,14 +2,13 @@
 
 import hashlib
 import operator
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from ..models.base import GibbsSampler
 from ..models.driver import Run
 from ..numerics import records
@@ -78,10 +77,9 @@ class Checkpoint:
             run.kept = [records.apply(operator.itemgetter(slice(n, n + sampler.chains)), kept) for n in starts]
             run.trace = [torch.from_numpy(self.arrays["trace"].copy())]
         if self.header["version"] < VERSION:
-            warnings.warn(
+            warn(
                 f"The checkpoint {self.path} is from an earlier release. The run resumes from its migrated state, "
                 "so its further draws are valid, but are not those that the earlier release would have made.",
                 DataWarning,
-                stacklevel=5,
             )
         return run

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -186,7 +187,7 @@ def impute(
         until: each subject's death or exit, or "last" for its last visit. Later cells are NaN, and have no rows.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
-        device: "auto" takes CUDA when there is one.
+        device: "auto" takes CUDA, if there is one, for half a million values or more.
         dtype: of the computation. By default float32, and float64 if the data turn out to need it.
         progress: by default a bar is shown on a terminal.
         basis, priors, execution: rarely needed settings.
@@ -202,13 +203,15 @@ def impute(
     ranks, chains, chosen = _ranks(rank, method), check_count("chains", chains), resolve_device(device)
     if seed is None and execution.checkpoint is not None:
         raise InputError("A checkpointed run needs a seed, so that it can be recognised and resumed. Pass seed=.")
-    team = Team(execution.distributed)
+    team = Team(execution.distributed, chosen)
     seed = team.gather(secrets.randbits(32) if seed is None else check_count("seed", seed, 0))[0]
 
     checkpoint = None if execution.checkpoint is None else Checkpoint(Path(execution.checkpoint))
     is_old = checkpoint is not None and checkpoint.format_begun == 1  # such a run keeps the model that it began with
     transform = None if is_old and transform == "auto" else transform
     seen = with_until(observe(data, time, censored), until)
+    if not (execution.distributed or is_old):
+        chosen = resolve_device(device, np.count_nonzero(~np.isnan(seen.values)))
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
     problem, *rivals = prepare(
         seen,
@@ -248,19 +251,14 @@ def impute(
         execution.checkpoint_seconds,
     )
 
-    widest = torch.float32 if chosen.type == "mps" else torch.float64
     with torch.no_grad():
         if method != "hierarchical":
-            return _run_published(problem, request, dtype or widest)
+            return _run_published(problem, request, dtype or torch.float64)
         if rivals and schedule.warmup >= JUDGED_FROM:
             problem = choice.choose([problem, *rivals], lambda own: _sampler(own, request, dtype or torch.float32, 1))
-        if (
-            dtype is None
-            and widest == torch.float64
-            and not (checkpoint and checkpoint.header.get("dtype") == str(widest))
-        ):
+        if dtype is None and not (checkpoint and checkpoint.header.get("dtype") == str(torch.float64)):
             try:
                 return _run_hierarchical(problem, request, torch.float32, guarded=True)
             except NumericalError:
                 pass  # nearly noise-free data need the extra digits; a real fault will show again
-        return _run_hierarchical(problem, request, dtype or widest, guarded=False)
+        return _run_hierarchical(problem, request, dtype or torch.float64, guarded=False)

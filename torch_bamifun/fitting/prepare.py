@@ -1,6 +1,5 @@
 """From checked input to a `Model` and its standardised data, agreed among all processes."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from ..data.covariates import Coding, as_changing, joint_precision, split_changi
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
 from ..data.times import period_of
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from ..models.hierarchical.terms import FURTHER_TERMS
 from ..numerics import splines
 from ..numerics.team import Team
@@ -61,11 +60,10 @@ def _check_seen(data: Observations, team: Team) -> None:
 
 def _time_scale(data: Observations, period: Any, team: Team) -> TimeScale:
     if (stray := far_values(data.time)).any():
-        warnings.warn(
+        warn(
             f"The visit of {data.describe(stray[:, None] & ~np.isnan(data.values))} is far from all others in time "
             f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
             DataWarning,
-            stacklevel=4,
         )
     period, zone = period_of(period, data), getattr(data.stamps, "tz", None)
     times = np.concatenate([data.time, data.grid])
@@ -108,7 +106,7 @@ def prepare(
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
     if not basis.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)
 
     table, changing = split_changing(covariates, data)
     everyone = pd.concat(team.gather(table), ignore_index=True)

@@ -1,7 +1,6 @@
 """Run a sampler under the driver, and turn the run into a `Posterior` that can be extended."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..errors import ConvergenceWarning, DataWarning
+from ..errors import ConvergenceWarning, DataWarning, warn
 from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
@@ -55,7 +54,7 @@ class Job:
         ) as driver:
             (ending, diagnostics), run = stopping.run_to_end(driver, schedule, judge), driver.run
         if ending is not Ending.CONVERGED:
-            warnings.warn(stopping.warning(ending, diagnostics), ConvergenceWarning, stacklevel=4)
+            warn(stopping.warning(ending, diagnostics), ConvergenceWarning)
         fit = replace(self.as_fit(records.concatenate(run.kept)), chains=sampler.chains)
         run.kept = []  # the fit holds them now
         states = [stream.generator.get_state() for stream in sampler.streams]
@@ -73,5 +72,5 @@ class Job:
         view = View(model, self.problem.data, self.problem.covariates, fit, self.output)
         doubts = realism.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
         for sentence in doubts:
-            warnings.warn(sentence, DataWarning, stacklevel=4)
+            warn(sentence, DataWarning)
         return Posterior(replace(view, model=replace(model, doubts=doubts)), resume)

@@ -1,6 +1,5 @@
 """Differences between groups of subjects, over time and overall, pooled over imputations."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import torch
 
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import label_order, to_numpy
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from ..numerics.devices import on_host
 from ..numerics.splines import trapezoid_weights
 from ..posterior.posterior import Posterior, view_of
@@ -71,7 +70,7 @@ def _design(view: View, groups: Any, covariates: Any, reference: Any) -> Design:
         message = (
             f"Left out {np.sum(~kept)} subjects with no group or a missing covariate: {listing(data.subjects[~kept])}."
         )
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(message, DataWarning)
     counts = member[kept].value_counts(sort=False).loc[lambda own: own > 0]
     levels = list(counts.index if member.dtype == "category" else counts.index[label_order(counts.index)])
     if not 2 <= len(levels) <= MOST_GROUPS or counts.min() < 2:
@@ -98,11 +97,10 @@ def _check_congenial(view: View, design: Design) -> None:
         not complete.any()
         or np.abs(wanted - known[complete] @ np.linalg.lstsq(known[complete], wanted)[0]).max() > 1e-6
     ):
-        warnings.warn(
+        warn(
             "The groups were not in the imputation model, so their differences are biased towards zero. Refit with "
             "impute(..., covariates=) holding the groups and this comparison's covariates.",
             DataWarning,
-            stacklevel=6,
         )
 
 

@@ -1,6 +1,5 @@
 """Rubin's rules, and running an analysis over the imputations."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +9,7 @@ import pandas as pd
 import scipy.stats
 
 from ..data.inputs import to_numpy
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_count, check_level, check_positive
 
 if TYPE_CHECKING:
@@ -143,12 +142,11 @@ def warn_if_noisy(monte_carlo_error: Any, standard_error: Any, imputations: int)
     """Among many estimates, a tenth may be noisy by chance."""
     errors, totals = np.ravel(monte_carlo_error), np.ravel(standard_error)
     if (totals > 0).any() and (ratio := np.quantile(errors[totals > 0] / totals[totals > 0], 0.9)) > NOISY:
-        warnings.warn(
+        warn(
             f"With {imputations} imputations the Monte Carlo error is {ratio:.0%} of the standard error, so another "
             f"seed could change the finding. About {10 * int(np.ceil(imputations * (ratio / WANTED) ** 2 / 10))} "
             f"would bring it down to {WANTED:.0%}.",
             DataWarning,
-            stacklevel=3,
         )
 
 

@@ -1,6 +1,5 @@
 """Scalar-on-function regression, pooled over imputations."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import observe
 from ..data.observations import Observations
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from ..numerics import splines
 from ..numerics.devices import on_host
 from ..numerics.team import Team
@@ -203,13 +202,13 @@ def sofr(
     kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
     if (ended := kept & data.ended(np.arange(len(kept))).any(1)).any():
         message = f"Left out {ended.sum()} subjects whose curves end early: {listing(data.subjects[ended])}."
-        warnings.warn(f"{message} For a shorter range, pass posterior.predict(time=...).", DataWarning, stacklevel=2)
+        warn(f"{message} For a shorter range, pass posterior.predict(time=...).", DataWarning)
     if not kept.all():
         message = (
             f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: "
             f"{listing(data.subjects[~kept])}."
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message, DataWarning)
     kept &= ~ended
     distinct = np.unique(data.grid)
     if len(distinct) < 4 or kept.sum() < 2:
@@ -221,11 +220,10 @@ def sofr(
         posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None], of
     )
     if np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
-        warnings.warn(
+        warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
             "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",
             DataWarning,
-            stacklevel=2,
         )
 
     # Fit on centred columns of unit size; `back` and `shift` return to the user's units.

@@ -1,7 +1,6 @@
 """`read`: from the files that people have to the long table that `impute` takes."""
 
 import os
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -13,7 +12,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_choice
 from . import cells, microbiome
 from .arrays import arrays_to_long, load_arrays
@@ -117,7 +116,7 @@ def read(
         [path] if isinstance(path, str | os.PathLike) else list(path), metadata, roles, options, since_first
     )
     for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
+        warn(note, DataWarning)
     return table
 
 
@@ -208,5 +207,5 @@ def read_covariates(
             "Choose others with --covariate-columns."
         )
     for note in options.notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
+        warn(note, DataWarning)
     return groups.first()

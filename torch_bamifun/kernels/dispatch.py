@@ -1,9 +1,8 @@
-"""Which back end runs a call: the compiled one on a CPU, and torch on other devices and wherever gradients flow."""
+"""Which back end runs a call: the compiled one on a CPU, and the reference elsewhere and for gradients."""
 
 import functools
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar, cast
@@ -11,7 +10,10 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-BACKEND_VARIABLE = "TORCH_BAMIFUN_BACKEND"  # "torch" turns the compiled back end off
+from ..errors import warn
+from .gpu import checked
+from .gpu.checked import BACKEND_VARIABLE
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loaded: dict[torch.dtype, dict[str, Any]] = {}  # an empty entry means torch
 _loading = threading.Lock()
@@ -35,17 +37,16 @@ def _load(dtype: torch.dtype) -> dict[str, Any]:
         return build.load(dtype)
     except Exception as error:  # a compiler can fail in many ways, and torch gives the same results
         reason = f"{type(error).__name__}: {error}".splitlines()[0][:200]
-        warnings.warn(
+        warn(
             f"The compiled kernels could not be loaded ({reason}), so this runs on torch alone, several times more "
             "slowly. Try: pip install --upgrade --force-reinstall numba",
             RuntimeWarning,
-            stacklevel=2,
         )
         return {}
 
 
 def backend(device: torch.device, dtype: torch.dtype) -> str:
-    return "numba" if device.type == "cpu" and compiled(dtype) else "torch"
+    return "numba" if device.type == "cpu" and compiled(dtype) else checked.backend(device, dtype)
 
 
 def threads(count: int) -> AbstractContextManager[None]:

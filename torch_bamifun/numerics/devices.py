@@ -4,6 +4,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,7 @@ import torch
 
 from ..errors import InputError
 
+GPU_VALUES = 500_000  # with fewer, a sweep's launches would probably outlast its arithmetic; no GPU has confirmed it
 Target = TypeVar("Target", bound=Callable[..., Any])
 
 
@@ -32,9 +34,12 @@ def on_host(target: Target) -> Target:
     return cast(Target, run)
 
 
-def resolve_device(device: str | torch.device) -> torch.device:
+def resolve_device(device: str | torch.device, values: float = float("inf")) -> torch.device:
+    """`values` is the number of observed values."""
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if values >= GPU_VALUES and torch.cuda.is_available() else "cpu")
+    if str(device).startswith("mps"):
+        raise InputError('Apple\'s "mps" lacks the float64 and the special functions that results need. Use "cpu".')
     try:
         chosen = torch.device(device)
         torch.ones(1, device=chosen).cpu()
@@ -42,6 +47,11 @@ def resolve_device(device: str | torch.device) -> torch.device:
         reason = str(error).splitlines()[0][:120]
         raise InputError(f'The device {str(device)!r} is not available ({reason}). Use "cpu" or "auto".') from None
     return chosen
+
+
+def made_current(device: torch.device) -> AbstractContextManager[Any]:
+    """NCCL gathers objects through the current CUDA device, which must therefore be this process's own."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def memory_limit() -> float:

@@ -12,16 +12,18 @@ from torch import Tensor
 
 from .. import kernels
 from . import records
+from .devices import made_current
 
 Result = TypeVar("Result")
+HOST = torch.device("cpu")
 BLOCKS_A_THREAD = 2  # with fewer, the blocks go in turn and the threads share each kernel
 
 
 class Team:
     """Maps a function over blocks, and sums what it returns over the blocks of every process."""
 
-    def __init__(self, distributed: bool = False) -> None:
-        self.distributed = distributed
+    def __init__(self, distributed: bool = False, device: torch.device = HOST) -> None:
+        self.distributed, self.device = distributed, device
         self.rank = dist.get_rank() if distributed else 0
         self.ranks = range(dist.get_world_size() if distributed else 1)
         self.bytes_reduced = 0
@@ -88,6 +90,7 @@ class Team:
         if not self.distributed:
             return [value]
         values = [value] * dist.get_world_size()
-        with torch.inference_mode(False):  # some versions of torch write to the gathered tensors in place
+        # Some versions of torch write to the gathered tensors in place.
+        with torch.inference_mode(False), made_current(self.device):
             dist.all_gather_object(values, value)
         return values

@@ -140,7 +140,7 @@ class Values:
 
     def advice(self) -> str:
         """What to try if draws do not look like the data."""
-        return 'Try transform="auto", which follows each feature\'s distribution, or give bounds=.'
+        return 'If you chose the transform, try "auto". Otherwise give bounds=, or try transform="ranks".'
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Settings that JSON can hold, and arrays. A kind's fields are saved under their names, so those must stay."""

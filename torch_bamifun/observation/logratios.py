@@ -1,6 +1,5 @@
 """Centred log-ratios. They are made once, and are the scale of the results."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -10,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..data.observations import Observations, pack_labels, unpack_labels
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, warn
 from ..settings import CLR
 from .base import Request, Values
 from .samples import check_samples, filter_samples, is_counts
@@ -84,11 +83,10 @@ class LogRatios(Values):
         return values - values.mean(-2, keepdim=True)
 
     def shares(self, values: Tensor) -> Tensor:
-        warnings.warn(
+        warn(
             "Shares made from log-ratios have no zeros, so richness and diversity from them are biased. For those, fit "
             'with transform="composition".',
             DataWarning,
-            stacklevel=4,
         )
         return values.softmax(-2)
 

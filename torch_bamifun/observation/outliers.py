@@ -1,12 +1,11 @@
 """Values so far from all others that they would spoil every subject's imputations."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from ..data.observations import SET_ASIDE, Observations
-from ..errors import DataWarning
+from ..errors import DataWarning, warn
 
 GAP = 2.0  # times the range of all the other values
 LOG_GAP = 0.5  # a long tail of positive values has gaps too, so there the logarithms must also part by this much
@@ -64,6 +63,6 @@ def set_aside(data: Observations, scale: np.ndarray, keep: bool) -> tuple[Observ
         else f". The fit leaves {'them' if count > 1 else 'it'} out; the results still show what was given."
     )
     message += " If it stands for a missing value, set it to NaN (on the command line, --missing)."
-    warnings.warn(message, DataWarning, stacklevel=5)
+    warn(message, DataWarning)
     flags = np.where(far, SET_ASIDE, 0 if data.flags is None else data.flags).astype(np.int8)
     return data if keep else replace(data, flags=flags), [message]

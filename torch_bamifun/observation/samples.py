@@ -1,11 +1,9 @@
 """What log-ratios and compositions both ask of a table of counts or shares."""
 
-import warnings
-
 import numpy as np
 
 from ..data.observations import Observations
-from ..errors import DataWarning, InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
 
 
 def check_samples(data: Observations, name: str) -> None:
@@ -45,7 +43,7 @@ def filter_samples(data: Observations, min_prevalence: float, min_depth: float) 
             f"with {data.values[:, rare].sum() / depth.sum():.1%} of the total: {listing(data.features[rare], 3)}."
         )
     for sentence in dropped:
-        warnings.warn(sentence, DataWarning, stacklevel=6)
+        warn(sentence, DataWarning)
     return data.with_values(np.where(shallow[:, None], np.nan, data.values)).with_features(~rare), dropped
 
 

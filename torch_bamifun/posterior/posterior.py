@@ -12,7 +12,7 @@ from ..data.covariates import with_until
 from ..data.inputs import to_grid
 from ..data.times import regrid, with_labels
 from ..errors import InputError, require
-from ..numerics.devices import on_host, resolve_device
+from ..numerics.devices import on_host
 from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import dropout, newdata, storage
@@ -268,4 +268,4 @@ def view_of(posterior: Posterior) -> View:
 @on_host
 def load(path: PathLike, device: str | torch.device = "auto") -> Posterior:
     """Read a file written by `Posterior.save`."""
-    return Posterior(storage.load(path, resolve_device(device)))
+    return Posterior(storage.load(path, device))

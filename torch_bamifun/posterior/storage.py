@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
 from ..models.published.fit import PublishedFit
+from ..numerics.devices import resolve_device
 from ..numerics.splines import SplineBasis
 from ..observation.layer import Observation
 from ..settings import Priors, PublishedPriors
@@ -96,12 +97,14 @@ def _migrate_first_format(header: dict[str, Any], arrays: dict[str, np.ndarray])
     arrays |= {f"observation.{name}": array for name, array in group(arrays, "scaling.").items()}
 
 
-def load(path: PathLike, device: torch.device) -> View:
+def load(path: PathLike, device: str | torch.device) -> View:
     header, arrays = read_archive(path, "posterior")
     try:
         if header["version"] == 1:
             _migrate_first_format(header, arrays)
-        return _assemble(header, arrays, device)
+        # A model without its subjects may serve data of any size.
+        values = np.count_nonzero(~np.isnan(arrays["data.values"])) or np.inf
+        return _assemble(header, arrays, resolve_device(device, values))
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(f"{path} is damaged: a part is missing or malformed ({error}). Save it again.") from None
 
@@ -136,7 +139,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)
     if changing := _fields(group(arrays, "changing."), DATA):
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
-    wide = arrays["draws.scores"].dtype == np.float64 and device.type != "mps"
+    wide = arrays["draws.scores"].dtype == np.float64
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
     tensors = {name: design.tensor(array) for name, array in arrays.items() if name.startswith(("draws.", "fit."))}
     kind: type[Fit] = HierarchicalFit if hierarchical else PublishedFit

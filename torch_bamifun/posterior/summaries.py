@@ -25,10 +25,16 @@ GOLDEN = (5**0.5 - 1) / 2
 Expectation = Callable[[Tensor, Tensor, Callable[[], Tensor], slice], Tensor]
 
 
+def _room(fit: Fit) -> int:
+    """A CPU's pieces must fit its cache, while a GPU pays for each launch and each read."""
+    return 1 if fit.design.device.type == "cpu" else 32
+
+
 def subject_blocks(fit: Fit) -> list[np.ndarray]:
     data = fit.design.data
     cells = data.feature_count * max(len(data.grid), 8 * int(np.diff(data.starts).max()))
-    size = max(1, BLOCK_CELLS[0] // cells, min(max(20, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
+    usual = BLOCK_CELLS[0] * _room(fit)
+    size = max(1, usual // cells, min(max(20, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
     count = -(-len(data.subjects) // size)
     return np.array_split(np.arange(len(data.subjects)), count + (count % 2 and count > 1 and size > 1))
 
@@ -44,9 +50,11 @@ class Summariser:
     def __init__(self, fit: Fit, key: Sequence[int], subjects: np.ndarray) -> None:
         data = fit.design.data
         self.fit, self.key, self.cells = fit, [*key, int(subjects[0])], fit.cells(subjects)
-        self.subjects, self.tile_cells = len(subjects), TILE_CELLS * (1 if fit.design.device.type == "cpu" else 64)
+        self.subjects, self.tile_cells = len(subjects), TILE_CELLS * _room(fit)
         visits = int((data.starts[subjects + 1] - data.starts[subjects]).max())
-        self.batch = max(1, BATCH_CELLS // (len(subjects) * data.feature_count * max(len(data.grid), 8 * visits)))
+        self.batch = max(
+            1, BATCH_CELLS * _room(fit) // (len(subjects) * data.feature_count * max(len(data.grid), 8 * visits))
+        )
         self.affordable = int(WORK / (len(data.subjects) * data.feature_count * max(len(data.grid), 8 * visits)))
 
     def _random(self, *purpose: int) -> Random:

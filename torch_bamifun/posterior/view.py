@@ -1,6 +1,5 @@
 """A posterior as the rest of the package sees it. Results are NumPy arrays, (..., subject, feature, time)."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
-from ..errors import DataWarning, InputError, NumericalError
+from ..errors import DataWarning, InputError, NumericalError, warn
 from ..models.fit import Fit
 from ..numerics.devices import check_memory
 from ..numerics.team import Team
@@ -93,11 +92,10 @@ class View:
 
     def mean(self, of: str = "value") -> np.ndarray:
         if of == "value" and not self.model.observation.has_mean:
-            warnings.warn(
+            warn(
                 "Under a logarithm with Student noise a missing value has no mean, since its tail is too heavy. "
                 "This is the mean that normal noise of the same central spread would give. Prefer median().",
                 DataWarning,
-                stacklevel=3,
             )
         return self.collect("mean()", 1, lambda answers: answers.mean(of))[0]
 

@@ -184,6 +184,7 @@ def render(
     if len(posterior.subjects) > 2 and len(posterior.time) > 1:
         parts += _components(posterior.components())
     parts += [_tag("h2", "Convergence"), _tag("p", prose.convergence(checks), "good" if checks.converged else "bad")]
+    parts += [_tag("p", prose.SHARED_START)] * (view_of(posterior).fit.predicts and posterior.features is not None)
     if check:
         text, sound = prose.held_out(check)
         parts += [_tag("h2", "Held-out check"), _tag("p", text, "good" if sound else "bad")]

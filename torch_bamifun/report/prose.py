@@ -17,6 +17,10 @@ FILES = {
     "diagnostics.json": "Convergence figures, and the notes above.",
     "settings.json": "Every setting of this run.",
 }
+SHARED_START = (
+    "With several features the chains share most of their warm-up, so R-hat cannot show whether another start would "
+    "lead to another solution. To check that, run again with another --seed and compare your findings."
+)
 
 
 def convergence(checks: Diagnostics) -> str:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..gpu.checked import slot_loop
 from ..operands import FARTHEST, Covariance
 from . import markov
 
@@ -31,6 +32,20 @@ def truncated_normal(lower: Tensor, upper: Tensor, uniform: Tensor) -> Tensor:
     return torch.where(mirrored, -x, x)
 
 
+@slot_loop
+def latent_changes(*operands: Tensor) -> Tensor:
+    """The loop of `draw_latent`, on standardised values. Each may change by between `lower` and `upper`."""
+    shift, changes = torch.zeros_like(operands[0][:, :, 0]), []  # how far the filtered mean has moved
+    for slot in zip(*(part.unbind(2) for part in operands), strict=True):
+        error, link, kept, weight, slope, curvature, spread, lower, upper, uniform = slot
+        error, shift = error - link * shift, kept * link * shift
+        centre = ((1 - kept) * (slope - curvature * shift) - weight * error) * spread.square()
+        drawn = truncated_normal((lower - centre) / spread, (upper - centre) / spread, uniform)
+        changes.append(torch.where(lower < upper, centre + spread * drawn, 0))
+        shift = shift + (1 - kept) * changes[-1]
+    return torch.stack(changes, 2)
+
+
 def draw_latent(
     covariance: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -48,13 +63,7 @@ def draw_latent(
     curvature = markov.scan(weight.clone(), carry.square(), reverse=True).roll(-1, -2) * ahead.square()
     spread = (weight + gain.square() * curvature).clamp_min(1e-20).rsqrt()
     room, is_free = (limits - latent) * inverse, limits[0] < limits[1]
-    shift, changes = torch.zeros_like(errors[:, :, 0]), []  # how far the filtered mean has moved
-    for s in range(errors.shape[2]):
-        error, shift = errors[:, :, s] - link[:, :, s] * shift, kept[:, :, s] * link[:, :, s] * shift
-        pull = gain[:, :, s] * (slope[:, :, s] - curvature[:, :, s] * shift) - weight[:, :, s] * error
-        own, centre = spread[:, :, s], pull * spread[:, :, s].square()
-        drawn = truncated_normal(*((room[:, :, :, s] - centre) / own), uniform[:, :, s])  # type: ignore[call-arg]
-        changes.append(torch.where(is_free[:, :, s] & (root[:, :, s] > 0), centre + own * drawn, 0))
-        shift = shift + gain[:, :, s] * changes[-1]
-    moved = torch.where(is_free, (latent + torch.stack(changes, 2) / inverse).clamp(limits[0], limits[1]), latent)
+    room = room.where(is_free & (root > 0), 0)
+    changes = latent_changes(errors, link, kept, weight, slope, curvature, spread, room[0], room[1], uniform)
+    moved = torch.where(is_free, (latent + changes / inverse).clamp(limits[0], limits[1]), latent)
     return residual + moved - latent, moved

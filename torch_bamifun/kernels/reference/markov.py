@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..gpu.checked import slot_loop
 from ..operands import LEAST_EXPONENT
 
 LOG2_E = math.log2(math.e)
@@ -16,14 +17,18 @@ def decay(gap: Tensor, length: Tensor) -> Tensor:
     return (gap * (-LOG2_E / length)).clamp_min_(LEAST_EXPONENT).exp2_()
 
 
+@slot_loop
 def scan(values: Tensor, factors: Tensor, reverse: bool = False) -> Tensor:
     """The recurrence x[k] += factors[k] * x[k - 1], or x[k] += factors[k + 1] * x[k + 1]. It may overwrite `values`."""
-    tracked = values.requires_grad
-    if values.shape[-2] >= LONG_SERIES and not tracked:
+    if values.shape[-2] >= LONG_SERIES and not values.requires_grad:
         if reverse:
             return _scan_in_chunks(values.flip(-2), factors.flip(-2).roll(1, -2)).flip(-2)
         return _scan_in_chunks(values, factors)
-    rows, links = list(values.unbind(-2)), factors.unbind(-2)
+    return _scan_in_turn(values, factors, reverse)
+
+
+def _scan_in_turn(values: Tensor, factors: Tensor, reverse: bool = False) -> Tensor:
+    rows, links, tracked = list(values.unbind(-2)), factors.unbind(-2), values.requires_grad
     for k in range(len(rows) - 1, 0, -1) if reverse else range(1, len(rows)):
         target, source = (k - 1, k) if reverse else (k, k - 1)
         if tracked:
@@ -36,17 +41,17 @@ def scan(values: Tensor, factors: Tensor, reverse: bool = False) -> Tensor:
 def _scan_in_chunks(values: Tensor, factors: Tensor) -> Tensor:
     """All chunks side by side from zero; then each takes in the end of the one before."""
     length = values.shape[-2]
-    size = min(int(length**0.5), LONG_SERIES - 1)
+    size = int(length**0.5)
     whole = length // size * size
     chunks, links = (part[..., :whole, :].unflatten(-2, (-1, size)) for part in (values, factors))
-    scan(chunks, links)  # (..., chunk, slot, curve)
+    _scan_in_turn(chunks, links)  # (..., chunk, slot, curve)
     # Products are taken in float64 and cut off, because denormal numbers are slow.
-    reach = links.cumprod(-2, dtype=torch.float32 if links.is_mps else torch.float64)
+    reach = links.cumprod(-2, dtype=torch.float64)
     reach = reach.masked_fill_(reach.abs() < 1e-28, 0).to(values.dtype)
     pieces, weights = chunks.unbind(-3), reach.unbind(-3)
     for before, piece, weight in zip(pieces, pieces[1:], weights[1:], strict=False):
         piece.addcmul_(weight, before[..., -1:, :])
-    scan(values[..., whole - 1 :, :], factors[..., whole - 1 :, :])
+    _scan_in_turn(values[..., whole - 1 :, :], factors[..., whole - 1 :, :])
     return values
 
 
@@ -55,16 +60,21 @@ def fresh_variance(link: Tensor, signal: Tensor) -> Tensor:
     return torch.addcmul(signal, signal, link.square(), value=-1).clamp_min_(0)
 
 
-def run_filter(link: Tensor, precision: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The state's variance given earlier slots, and one minus the Kalman gain."""
-    predicted = fresh_variance(link, signal)
-    precision = precision.expand_as(predicted)
-    rows, squares, precisions = predicted.unbind(-2), link.square().unbind(-2), precision.unbind(-2)
+@slot_loop
+def predict_variances(fresh: Tensor, link: Tensor, precision: Tensor) -> Tensor:
+    """Add to each slot's fresh variance what is left of the state's before it."""
+    rows, squares, precisions = fresh.unbind(-2), link.square().unbind(-2), precision.expand_as(fresh).unbind(-2)
     one = link.new_ones(())
     for k in range(1, len(rows)):
         # Sums of positive terms only, so repeated times and float32 are safe.
         rows[k].addcdiv_(squares[k], torch.addcdiv(precisions[k - 1], one, rows[k - 1]))
-    return predicted, torch.addcmul(one, precision, predicted).reciprocal_()
+    return fresh
+
+
+def run_filter(link: Tensor, precision: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
+    """The state's variance given earlier slots, and one minus the Kalman gain."""
+    predicted = predict_variances(fresh_variance(link, signal), link, precision)
+    return predicted, (precision * predicted).add_(1).reciprocal_()
 
 
 def innovations(values: Tensor, link: Tensor, kept: Tensor) -> Tensor:

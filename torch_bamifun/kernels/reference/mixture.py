@@ -10,6 +10,8 @@ from torch import Tensor
 from ..operands import QUANTILE_TOLERANCE as TOLERANCE
 from .markov import LOG2_E
 
+STEPS_A_CHECK = 4  # each check waits for the device
+
 
 def mixture_quantiles(means: Tensor, variances: Tensor, probabilities: Sequence[float]) -> Tensor:
     """(probability, cell), from components (cell, draw)."""
@@ -39,7 +41,7 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
     low, high = -spread / odds, spread * odds
     point, result = target * spread, torch.empty_like(spread)
     active, zero = torch.arange(len(spread), device=spread.device), spread.new_zeros(())
-    for _ in range(60):
+    for number in range(1, 61):
         scaled = torch.addcmul(offsets, slopes, point, value=-sign)
         scaled = (scaled if sign > 0 else scaled.neg_()).clamp_(-8, 8)
         mass = scaled.erfc().mean(1, keepdim=True) / 2
@@ -51,6 +53,8 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
         low, high = torch.where(mass < probability, point, low), torch.where(mass < probability, high, point)
         inside = (point + step >= low) & (point + step <= high)
         point = torch.where(inside, point + step, (low + high) / 2)
+        if number % STEPS_A_CHECK:
+            continue
         result[active] = point
         settled = inside & ((target - score).abs() < TOLERANCE) & (step.abs() < TOLERANCE * spread)
         keep = torch.nonzero(~settled & (high - low > 1e-4 * spread))[:, 0]

@@ -38,7 +38,8 @@ class Packer:
 
         def by_visit(parts: list[Tensor]) -> Tensor:
             """Each block's (chain, curve, visit, subject), as (chain, curve, row of the data)."""
-            return torch.cat([part.flatten(2) for part in parts], 2).index_select(2, self.visits)
+            joined = torch.cat([part.flatten(2) for part in parts], 2)
+            return joined.gather(2, self.visits.expand(*joined.shape[:2], -1))  # several times as fast as index_select
 
         own = state.locals
         factors = by_visit([local.factors for local in own])

@@ -1,13 +1,12 @@
 """Cross-validation of the rank and the smoothing variance (Supplement S4), and the fit at the best setting."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from ...errors import DataWarning, NumericalError
+from ...errors import DataWarning, NumericalError, warn
 from ...settings import PublishedPriors
 from ..driver import Driver, Hooks
 from . import sampler as published
@@ -60,7 +59,7 @@ class Search:
                 self.reject(setting, failure)
 
     def reject(self, setting: Setting, failure: NumericalError) -> None:
-        warnings.warn(f"Cross-validation passes over rank {setting[0]}. {failure}", DataWarning, stacklevel=4)
+        warn(f"Cross-validation passes over rank {setting[0]}. {failure}", DataWarning)
         self.errors[setting] = np.inf
 
     def best(self) -> Setting:

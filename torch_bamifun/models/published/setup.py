@@ -1,6 +1,5 @@
 """Set up the published method and BAMITA: centring, the FPCA start, and Assumption 1 (Supplement S3)."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -9,7 +8,7 @@ import numpy as np
 
 from ...baselines import smoothing
 from ...baselines.fpca import PaceFit, pace
-from ...errors import DataWarning, InputError, NumericalError
+from ...errors import DataWarning, InputError, NumericalError, warn
 from ...numerics.devices import check_memory
 from ...settings import PublishedPriors
 from ..blocks import Design
@@ -142,11 +141,10 @@ class Setup:
             if self.values.shape[1] == 1 or variance >= min(self.priors.score_variance, self.priors.loading_variance):
                 raise
             cause = str(failure).removesuffix(published.AugmentedSampler.advice)
-        warnings.warn(
+        warn(
             f"At rank {rank}: {cause}It was run again with score and loading variances of {variance:.3g}, in place of "
             f"{self.priors.score_variance:g} and {self.priors.loading_variance:g}. Say so in your methods.",
             DataWarning,
-            stacklevel=5,
         )
         forget()
         return run(replace(self.priors, score_variance=variance, loading_variance=variance))

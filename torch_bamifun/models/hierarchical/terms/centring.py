@@ -1,4 +1,4 @@
-"""Let the visit factors give way while the core is drawn.
+"""Centre the visit factors on the core while it is drawn.
 
 Given the factors g, the core can hardly move in any direction that they span. So the core is drawn given
 g + p v u instead, where p projects its loadings on theirs. It is the same model in other coordinates: the features

@@ -1,0 +1,110 @@
+"""The GPU path, as far as a CPU can test it. test_kernels.py runs the Triton loops against dense algebra."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+import reference
+import torch
+from helpers import interpret_triton
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_bamifun as bf
+from torch_bamifun import kernels
+from torch_bamifun.cli import doctor
+from torch_bamifun.cli.main import main
+from torch_bamifun.kernels.gpu import checked
+from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.warmup import states
+from torch_bamifun.numerics import devices
+
+CPU, LOOP_FOR = torch.device("cpu"), checked.loop_for.__wrapped__
+COMPILE = """
+import itertools, triton
+from triton.backends.compiler import GPUTarget
+from torch_bamifun.kernels.gpu import checked, loops, programs
+from torch_bamifun import kernels
+
+for name, capability, kind in itertools.product(checked.REFERENCES, (80, 90), ("*fp32", "*fp64")):
+    program = getattr(programs, name)
+    constants = {"LANES": loops.LANES, "REVERSE": capability == 80, "FARTHEST": loops.FARTHEST}
+    kinds = dict.fromkeys(programs.SIZES, "i32") | dict.fromkeys(constants, "constexpr")
+    signature = {n: kinds.get(n, kind) for n in program.arg_names}
+    source = triton.compiler.ASTSource(program, signature, {n: v for n, v in constants.items() if n in signature})
+    print(len(triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]))
+"""
+
+
+def test_triton_compiles_for_two_generations_of_gpu(tmp_path):
+    pytest.importorskip("triton", reason='Triton is not installed: pip install ".[gpu]"')
+    settings = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
+    sizes = subprocess.check_output([sys.executable, "-c", COMPILE], env=settings, text=True).split()
+    assert len(sizes) == 12 and min(map(int, sizes)) > 1000
+
+
+@pytest.mark.parametrize("name", ["scan", "predict_variances", "latent_changes"])
+def test_a_triton_loop_that_differs_or_fails_is_replaced_by_torch(name, monkeypatch):
+    interpret_triton(monkeypatch)
+    from torch_bamifun.kernels.gpu import loops
+
+    sound = getattr(loops, name)
+    assert LOOP_FOR(name, CPU, torch.float32) is sound
+    for planted, reason in ((lambda *given: 1.01 * sound(*given), "differs"), (lambda *_: 1 / 0, "ZeroDivision")):
+        monkeypatch.setattr(loops, name, planted)
+        with pytest.warns(RuntimeWarning, match=reason):
+            assert LOOP_FOR(name, CPU, torch.float32) is checked.REFERENCES[name]
+
+
+class Operations(TorchDispatchMode):
+    """Those outside the kernels. A view launches nothing, so it does not count."""
+
+    def __init__(self, monkeypatch):
+        super().__init__()
+        self.counts, self.depth = Counter(), 0
+        for name, kernel in list(vars(kernels).items()):
+            if hasattr(kernel, "__wrapped__"):
+                monkeypatch.setattr(kernels, name, self.uncounted(kernel))
+
+    def uncounted(self, kernel):
+        def run(*arguments):
+            self.depth += 1
+            found = kernel(*arguments)
+            self.depth -= 1
+            return found
+
+        return run
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.counts[str(operation)] += not (self.depth or operation.is_view)
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("pattern", reference.PATTERNS)
+def test_a_sweep_makes_few_operations_outside_the_kernels(pattern, monkeypatch):
+    sampler = reference.small_sampler(pattern, 2, latent=True, dtype=torch.float32)
+    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"))
+    state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
+    with Operations(monkeypatch) as made:
+        sampler.sweep(state, plan)
+    assert 100 < made.counts.total() <= (600 if pattern == "matrix" else 1500), made.counts.most_common(25)
+
+
+def test_small_problems_stay_on_the_cpu_and_mps_is_refused_at_once(monkeypatch, curves):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert devices.resolve_device("auto", devices.GPU_VALUES).type == "cuda"
+    assert bf.impute(curves.data, curves.time, warmup=2, draws=4).mean().shape == curves.data.shape
+    with pytest.raises(bf.InputError, match="float64"):
+        bf.impute(curves.data, device="mps")
+
+
+def test_the_doctor_passes_and_finds_a_planted_fault(capsys, monkeypatch):
+    assert main(["doctor"]) == 0
+    assert "back end numba" in capsys.readouterr().out
+    compiled = kernels.dispatch.compiled(torch.float32)
+    sound = compiled["split_noise"]
+    monkeypatch.setitem(compiled, "split_noise", lambda *given: [1.01 * part for part in sound(*given)])
+    monkeypatch.setattr(doctor, "_short_fit", lambda device: ("numba", 1.0, 0.2))
+    assert main(["doctor"]) == 1
+    assert "failed on cpu" in capsys.readouterr().err

@@ -1,0 +1,35 @@
+"""The loops of the reference that have these names, as one launch each."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operands import FARTHEST
+from . import programs
+
+LANES = 128
+
+
+def _launch(program: Any, result: Tensor, *arguments: Any, **constants: Any) -> Tensor:
+    if result.numel():
+        count = result.numel() // result.shape[-2]
+        with torch.cuda.device(result.device) if result.is_cuda else nullcontext():
+            program[(-(-count // LANES),)](result, *arguments, count, *result.shape[-2:], **constants, LANES=LANES)
+    return result
+
+
+def scan(values: Tensor, factors: Tensor, reverse: bool = False) -> Tensor:
+    factors = factors.expand(values.shape[-factors.dim() :]).contiguous()
+    return _launch(programs.scan, values.contiguous(), factors, factors.numel(), REVERSE=reverse)
+
+
+def predict_variances(fresh: Tensor, link: Tensor, precision: Tensor) -> Tensor:
+    link, precision = (part.expand_as(fresh).contiguous() for part in (link, precision))
+    return _launch(programs.predict_variances, fresh.contiguous(), link, precision)
+
+
+def latent_changes(*operands: Tensor) -> Tensor:
+    parts = torch.stack(torch.broadcast_tensors(*operands))
+    return _launch(programs.latent_changes, torch.empty_like(parts[0]), parts, parts[0].numel(), FARTHEST=FARTHEST)

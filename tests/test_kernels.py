@@ -36,7 +36,10 @@ class Backend:
 
         def call(*arguments):
             cast = records.apply(lambda t: t.to(self.dtype, copy=True) if t.is_floating_point() else t, arguments)
-            return records.apply(torch.Tensor.double, function(*cast))
+            with pytest.MonkeyPatch.context() as patch:
+                if self.name == "triton":
+                    interpret_triton(patch)
+                return records.apply(torch.Tensor.double, function(*cast))
 
         return call
 
@@ -45,14 +48,12 @@ class Backend:
         assert_close(found, dense, rtol=0, atol=tolerance * max(1e-3, float(dense.abs().max())))
 
 
-@pytest.fixture(params=[(name, bits) for name in ("torch", "numba", "triton") for bits in (32, 64)], ids=str)
-def backend(request, monkeypatch):
-    name, bits = request.param
-    if name == "triton":
-        if "case" in request.fixturenames and request.getfixturevalue("case").values.shape[2] > 100 and bits == 64:
-            pytest.skip("the interpreter is slow, so long series run in one precision")
-        interpret_triton(monkeypatch)
-    return Backend(name, getattr(torch, f"float{bits}"))
+BACKENDS = [(name, bits) for name in ("torch", "numba", "triton") for bits in (32, 64)]
+
+
+@pytest.fixture(scope="module", params=BACKENDS, ids=str)
+def backend(request):
+    return Backend(request.param[0], getattr(torch, f"float{request.param[1]}"))
 
 
 class Case:

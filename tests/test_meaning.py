@@ -4,6 +4,8 @@ import copy
 import gzip
 import json
 import pickle
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -347,3 +349,10 @@ def test_scikit_learn_s_checks():
 
     results = check_estimator(bf.sklearn.FunctionalImputer(options={"warmup": 2, "draws": 4, "rank": 1}), on_fail=None)
     assert not [(own["check_name"], str(own["exception"])[:200]) for own in results if own["status"] == "failed"]
+
+
+def test_inspecting_a_table_does_not_load_torch(tmp_path):
+    (path := tmp_path / "visits.csv").write_text("subject,time,value\nAna,0,1\nAna.,0,2\n")
+    code = f"import sys, torch_bamifun.cli.main as m; m.main(['inspect', {str(path)!r}]); print('torch' in sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "were kept apart" in printed and printed.split()[-1] == "False"

@@ -207,7 +207,7 @@ class Coding:
             if levels is None:
                 columns.append(to_numpy(column.astype(object).where(column.notna(), np.nan), name)[:, None])
                 if np.isinf(columns[-1]).any():
-                    raise InputError(f"The covariate {name!r} has an infinite value. Mend it, or set it to NaN.")
+                    raise InputError(f"The covariate {name!r} has an infinite value. Correct it, or set it to NaN.")
                 continue
             present = column.notna().to_numpy()
             texts = np.array([str(value) for value in column])

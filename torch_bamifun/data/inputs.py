@@ -182,7 +182,9 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
     else:
         time, clock = to_times(table["time"])
     if not np.isfinite(time).all():
-        raise InputError(f"Row {table.index[np.argmin(np.isfinite(time))]} has no finite time. Mend or remove the row.")
+        raise InputError(
+            f"Row {table.index[np.argmin(np.isfinite(time))]} has no finite time. Correct or remove the row."
+        )
     value, reordered = _numeric_column(table, "value"), bool((np.diff(pd.unique(subject)) < 0).any())
     if not pd.api.types.is_numeric_dtype(subjects):  # P10 sorts before P2, where nobody would put it
         padded = subjects.astype(str).str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
@@ -283,5 +285,7 @@ def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
         result = _with_flags(result, censored)
     infinite = np.isinf(result.values)
     if infinite.any():
-        raise InputError(f"The value of {result.describe(infinite)} is infinite. Mend it, or set it to NaN if missing.")
+        raise InputError(
+            f"The value of {result.describe(infinite)} is infinite. Correct it, or set it to NaN if missing."
+        )
     return result

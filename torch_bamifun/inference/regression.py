@@ -92,7 +92,7 @@ def _outcome(outcome: Any, data: Observations, logistic: bool) -> np.ndarray:
     except (TypeError, ValueError):
         raise InputError(f"The outcome holds {listing(table.iloc[:, 0].unique(), 3)}. Code it as numbers.") from None
     if np.isinf(values).any():
-        raise InputError("The outcome has an infinite value. Mend it, or set it to NaN.")
+        raise InputError("The outcome has an infinite value. Correct it, or set it to NaN.")
     if logistic and not np.isin(values[~np.isnan(values)], (0, 1)).all():
         raise InputError(f"A binomial outcome must be 0 or 1, but it holds {listing(np.unique(values), 4)}. Recode it.")
     return values

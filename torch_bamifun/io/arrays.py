@@ -7,7 +7,6 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from ..data.inputs import to_grid, to_numpy
 from ..errors import InputError, listing
 from .sheets import cell_text
 from .sources import check_cells, open_zip
@@ -40,6 +39,8 @@ def load_arrays(content: bytes, name: str) -> dict[str, np.ndarray] | None:
 
 def arrays_to_long(arrays: dict[str, np.ndarray], name: str, notes: list[str]) -> pd.DataFrame:
     """One array of two or three axes, and optionally the vectors subject, feature and time, and a mask."""
+    from ..data.inputs import to_grid, to_numpy  # it loads torch, for which `bamifun inspect` should not wait
+
     keys = [key for key in arrays if key in ("data", "values")] or [key for key in arrays if arrays[key].ndim in (2, 3)]
     if len(keys) != 1 or arrays[keys[0]].ndim not in (2, 3):
         shapes = listing(f"{key} {array.shape}" for key, array in arrays.items())

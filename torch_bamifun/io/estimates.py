@@ -34,7 +34,7 @@ def pool_file(path: Path, complete_df: float | None, level: float, decimal: str 
     if (bad := np.isnan(values).any(1) | (values[:, 1] < 0)).any():
         raise InputError(
             f"Row {sheet.cells.index[bad.argmax()]} of {sheet.name} has a missing value or a negative "
-            f"{spread}. Mend it."
+            f"{spread}. Correct it."
         )
     terms = np.asarray(cells.labels(sheet, found["term"])) if found["term"] else np.full(len(values), "estimate")
     if (

@@ -173,8 +173,10 @@ def read_files(
     _note_codes(table["value"].to_numpy(), options)
     for role in [role for role in ("subject", "feature") if role in table]:
         labels = table[role].cat.categories
-        if len(alike := labels[labels.str.casefold().duplicated(keep=False)]):
-            options.notes.append(f"These {role}s differ only in letter case, and were kept apart: {listing(alike)}.")
+        if len(alike := labels[labels.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
+            options.notes.append(
+                f"These {role}s differ only in case, width or a final point, and were kept apart: {listing(alike)}."
+            )
     if since_first:
         table["time"] = _from_first_visit(table)
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit

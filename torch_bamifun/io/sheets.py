@@ -174,7 +174,7 @@ def assemble(rows: Rows, name: str, options: Options, delimiter: str = "") -> Sh
         if len(row) != len(header):
             if _extent(row) > len(header) or (delimiter and not is_qiime and len(row) < _extent(header)):
                 raise InputError(
-                    f"Row {number} of {name} has {len(row)} cells, but the header has {len(header)}. Mend or remove "
+                    f"Row {number} of {name} has {len(row)} cells, but the header has {len(header)}. Correct or remove "
                     f"the row, which starts {row[0][:40]!r}; a cell that contains the delimiter needs quotes."
                 )
             row = (row + [""] * len(header))[: len(header)]
@@ -230,7 +230,9 @@ def from_text(content: bytes, name: str, options: Options) -> Sheet:
     try:
         return assemble(_split(text, delimiter, True), name, options, delimiter)
     except csv.Error as error:
-        raise InputError(f"{name} has a stray or unclosed quote ({error}). Mend it, or save the file again.") from None
+        raise InputError(
+            f"{name} has a stray or unclosed quote ({error}). Correct it, or save the file again."
+        ) from None
 
 
 def cell_text(value: Any) -> str:

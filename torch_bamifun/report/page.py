@@ -170,6 +170,8 @@ def render(
         _tag("h1", title),
         _facts(posterior),
         _tag("p", verdict + advice * checks.converged, "good" if checks.converged else "bad"),
+        *[_tag("p", "Some imputations do not look like the data: see below.", "bad")]
+        * bool(view_of(posterior).model.doubts),
     ]
     parts += _comparisons(compared, account) + _reading(posterior, account) + _kinds(posterior)
     parts += [

@@ -148,6 +148,7 @@ def test_sofr_of_the_curve_does_not_depend_on_the_grid():
         abs(coarse.estimate - fine.estimate) < coarse.standard_error
         and abs(coarse.estimate - 2) < 3 * coarse.standard_error
     )
+    assert fine.standard_error < 1.2 * coarse.standard_error
     assert bf.sofr(posterior, outcome).integral.estimate < coarse.estimate - 0.15
 
 

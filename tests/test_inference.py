@@ -50,6 +50,7 @@ def test_pooling_follows_the_units_and_ignores_the_order(seed, count, unit):
     assert (first.variance >= first.within).all() and (first.df < 20).all()
 
 
+@pytest.mark.filterwarnings("ignore:With 10 imputations")
 def test_the_joint_test_holds_its_level():
     """Under the null, with 30% of the information missing."""
     rng, within, ratio = np.random.default_rng(0), np.array([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 1]]), 3 / 7

@@ -5,6 +5,7 @@ import platform
 import time
 import warnings
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,7 +44,7 @@ def _kernel_error(device: torch.device) -> float:
     panel = Panel(mask, gap, None, uniform(4, *cells[2:]))
     law = Law._make([*uniform(4, 2, 3), uniform(2, 3, 3), 1 + uniform(2), uniform(2, 1, 37), mask * uniform(*cells)])
     covariance, errors = kernels.reference.curves.build_covariance(panel, law), []
-    calls = {
+    calls: dict[Any, tuple[Any, ...]] = {
         kernels.split_noise: (law, covariance, values, uniform(*cells)),
         kernels.profile_likelihood: (panel, law, covariance, values),
         kernels.kernel_likelihood: (panel, law._replace(share=law.share / 2), covariance, values),
@@ -51,7 +52,7 @@ def _kernel_error(device: torch.device) -> float:
     }
     for kernel, arguments in calls.items():
         found = kernel(*records.apply(lambda own: own.to(device, torch.float32), arguments))
-        pairs = zip(found, kernel.__wrapped__(*arguments), strict=True)  # type: ignore[attr-defined]
+        pairs = zip(found, kernel.__wrapped__(*arguments), strict=True)
         errors += [float((own.cpu() - wanted).abs().max() / wanted.abs().max()) for own, wanted in pairs]
     return float(np.max(errors))
 

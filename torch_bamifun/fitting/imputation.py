@@ -211,7 +211,7 @@ def impute(
     transform = None if is_old and transform == "auto" else transform
     seen = with_until(observe(data, time, censored), until)
     if not (execution.distributed or is_old):
-        chosen = resolve_device(device, np.count_nonzero(~np.isnan(seen.values)))
+        chosen = resolve_device(device, int(np.sum(~np.isnan(seen.values))))
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
     problem, *rivals = prepare(
         seen,

@@ -213,12 +213,15 @@ def sofr(
     distinct = np.unique(data.grid)
     if len(distinct) < 4 or kept.sum() < 2:
         raise InputError("sofr needs curves with at least four distinct times, and subjects with complete rows.")
-    unit = (data.grid - distinct[0]) / np.ptp(distinct)
-    basis = splines.smooth_basis(unit, check_count("basis_size", basis_size, 4, 100))
-    widths, functions = splines.trapezoid_weights(data.grid), basis(unit)
-    columns = _curve_columns(
-        posterior, data, position, check_count("imputations", imputations, 2), functions * widths[:, None], of
-    )
+    basis_size, source, nodes = check_count("basis_size", basis_size, 4, 100), posterior, data.grid
+    seen = np.union1d(data.time[(distinct[0] < data.time) & (data.time < distinct[-1])], distinct[[0, -1]])
+    if of == "curve" and 4 <= len(seen) <= min(basis_size, len(distinct) - 1) and view_of(posterior).fit.predicts:
+        # Between a few common visits nothing informs the outcome's effect, and the regression would feed on its draws.
+        source, nodes = Posterior(view_of(posterior).on_grid(seen)), seen
+    basis = splines.smooth_basis((nodes - distinct[0]) / np.ptp(distinct), basis_size)
+    functions, at_nodes = (basis((own - distinct[0]) / np.ptp(distinct)) for own in (data.grid, nodes))
+    weights = at_nodes * splines.trapezoid_weights(nodes)[:, None]
+    columns = _curve_columns(source, data, position, check_count("imputations", imputations, 2), weights, of)
     if np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
         warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
@@ -250,7 +253,7 @@ def sofr(
 
     between = np.cov(estimates[:, tail].T) if len(estimates) > 1 else 0
     spectrum, vectors = np.linalg.eigh(covariances[:, tail, tail].mean(0) + (1 + 1 / len(estimates)) * between)
-    integral = along((widths @ functions)[None], pd.Index(["curve (integral)"]))
+    integral = along(weights.sum(0)[None], pd.Index(["curve (integral)"]))
     warn_if_noisy(integral.monte_carlo_error, integral.standard_error, len(estimates))
     return Regression(
         "binomial" if logistic else family,

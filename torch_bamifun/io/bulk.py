@@ -43,7 +43,7 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
     # pandas pads a short row in silence, so the marks are counted.
     if content.count(mark) - sum(line.count(mark) for line in lines[: first - 1]) != rows * (width - 1):
         return None
-    samples, kinds = [head.cells[title].tolist() for title in head.columns], {}
+    samples, kinds = [head.cells[title].tolist() for title in head.columns], dict[int, type | str]()
     for number, texts in enumerate(samples):
         is_varied = len(set(texts)) > len(texts) / 3
         is_decimal = mark != b";" and options.decimal != "," and any(map(_DECIMAL.fullmatch, texts[:200]))

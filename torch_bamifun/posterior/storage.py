@@ -103,7 +103,7 @@ def load(path: PathLike, device: str | torch.device) -> View:
         if header["version"] == 1:
             _migrate_first_format(header, arrays)
         # A model without its subjects may serve data of any size.
-        values = np.count_nonzero(~np.isnan(arrays["data.values"])) or np.inf
+        values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
         return _assemble(header, arrays, resolve_device(device, values))
     except (KeyError, TypeError, IndexError) as error:
         raise InputError(f"{path} is damaged: a part is missing or malformed ({error}). Save it again.") from None

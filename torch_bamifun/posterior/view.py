@@ -130,14 +130,15 @@ class View:
         self.check_subjects()
         return (replace(self, chosen=self.groups[start : start + 8]) for start in range(0, len(self.groups), 8))
 
+    def on_grid(self, grid: np.ndarray) -> "View":
+        data, design = self.data.on_grid(grid), self.fit.design
+        standard = replace(design.data, grid=self.model.time_scale(grid), column=data.column)
+        return replace(self, data=data, fit=replace(self.fit, design=replace(design, data=standard)), output=Output())
+
     def part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "View":
         """Consecutive subjects, on another grid if the method can answer off its own."""
-        data, fit = self.data, self.fit
-        if grid is not None and fit.predicts:
-            data = data.on_grid(grid)
-            standard = replace(fit.design.data, grid=self.model.time_scale(grid), column=data.column)
-            fit = replace(fit, design=replace(fit.design, data=standard))
-        return replace(self, data=data, fit=fit, output=Output(), chosen=[subjects])
+        view = self.on_grid(grid) if grid is not None and self.fit.predicts else self
+        return replace(view, output=Output(), chosen=[subjects])
 
     def without_subjects(self) -> "View":
         if not self.fit.predicts:

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 import torch
 from helpers import interpret_triton
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
@@ -462,6 +462,7 @@ def test_paths_from_the_prior(backend):
 
 
 @given(seed=st.integers(0, 10**6), spread=st.floats(0.01, 30), probability=st.sampled_from([1e-5, 0.025, 0.5, 0.975]))
+@example(seed=0, spread=7.0, probability=0.975)  # Newton's method circles here
 def test_mixture_quantiles(backend, seed, spread, probability):
     rng = np.random.default_rng(seed)
     means, deviations = spread * rng.normal(size=(41, 19)), np.exp(rng.normal(size=(41, 19)))

@@ -8,6 +8,7 @@ LEAST_EXPONENT = -36.0  # of a correlation, in powers of two; beyond this, produ
 VARIANCE_FLOOR = 1e-9  # under the prior variance of a spline coefficient
 FARTHEST = 1e3  # standard deviations that stand for an infinite limit
 QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
+NEWTON_STEPS = 30  # after these a quantile is bisected, since Newton's method can circle inside its bracket
 
 
 class Panel(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..operands import QUANTILE_TOLERANCE
+from ..operands import NEWTON_STEPS, QUANTILE_TOLERANCE
 from .elementary import ROOT_TWO_PI, exp, normal_mass, normal_score
 from .launch import grid, kernel
 from .memory import Scratch
@@ -63,7 +63,7 @@ def _quantiles(
             target, odds = normal_score(probability), sqrt(probability / (1.0 - probability))
             low, high, point = 0.0 - spread / odds, spread * odds, target * spread
             active, mass, density = where(within(cells), filled(out, 1), 0.0), probability, filled(out, 1)
-            for _ in range(60):
+            for number in range(60):
                 for n in range(cells):
                     if lane(active, n):
                         below = height = filled(out, 0)
@@ -76,6 +76,7 @@ def _quantiles(
                 score = normal_score(mass)
                 step = (target - score) * exp(-0.5 * score * score) * (draws / ROOT_TWO_PI) / density
                 low, high = where(mass < probability, point, low), where(mass < probability, high, point)
+                step = step if number < NEWTON_STEPS else 2.0 * (high - low)  # which is outside
                 inside = (point + step >= low) & (point + step <= high)
                 point = where(active > 0.0, where(inside, point + step, 0.5 * (low + high)), point)
                 close = (absolute(target - score) < QUANTILE_TOLERANCE) & (absolute(step) < QUANTILE_TOLERANCE * spread)

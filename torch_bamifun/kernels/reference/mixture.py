@@ -7,6 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ..operands import NEWTON_STEPS
 from ..operands import QUANTILE_TOLERANCE as TOLERANCE
 from .markov import LOG2_E
 
@@ -41,6 +42,7 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
     low, high = -spread / odds, spread * odds
     point, result = target * spread, torch.empty_like(spread)
     active, zero = torch.arange(len(spread), device=spread.device), spread.new_zeros(())
+    done = torch.zeros_like(spread, dtype=torch.bool)
     for number in range(1, 61):
         scaled = torch.addcmul(offsets, slopes, point, value=-sign)
         scaled = (scaled if sign > 0 else scaled.neg_()).clamp_(-8, 8)
@@ -51,15 +53,16 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
         score = torch.special.ndtri(mass)
         step = (target - score) * (-0.5 * score.square()).exp() / (math.sqrt(2) * density)
         low, high = torch.where(mass < probability, point, low), torch.where(mass < probability, high, point)
-        inside = (point + step >= low) & (point + step <= high)
-        point = torch.where(inside, point + step, (low + high) / 2)
+        inside = (point + step >= low) & (point + step <= high) & (number <= NEWTON_STEPS)
+        point = torch.where(done, point, torch.where(inside, point + step, (low + high) / 2))
+        settled = inside & ((target - score).abs() < TOLERANCE) & (step.abs() < TOLERANCE * spread)
+        done = done | settled | ~(high - low > 1e-4 * spread)
         if number % STEPS_A_CHECK:
             continue
         result[active] = point
-        settled = inside & ((target - score).abs() < TOLERANCE) & (step.abs() < TOLERANCE * spread)
-        keep = torch.nonzero(~settled & (high - low > 1e-4 * spread))[:, 0]
+        keep = torch.nonzero(~done)[:, 0]
         if not len(keep):
             break
-        remaining = (part.index_select(0, keep) for part in (active, point, low, high, spread, offsets, slopes))
-        active, point, low, high, spread, offsets, slopes = remaining
+        remaining = (part.index_select(0, keep) for part in (active, done, point, low, high, spread, offsets, slopes))
+        active, done, point, low, high, spread, offsets, slopes = remaining
     return result

@@ -471,3 +471,14 @@ def test_mixture_quantiles(backend, seed, spread, probability):
     slack = 0.02 * np.sqrt(means.var(0) + np.mean(deviations**2, 0)) * np.array([-1, 1])[:, None, None]
     below, above = scipy.stats.norm.ppf(scipy.stats.norm.cdf(found + slack, means, deviations).mean(1))
     assert below.max() - 0.05 < scipy.stats.norm.ppf(probability) < above.min() + 0.05
+
+
+@pytest.fixture(autouse=True)
+def _mixtures_have_no_triton_loop(request):
+    if request.node.originalname == "test_mixture_quantiles" and "triton" in request.node.name:
+        pytest.skip("this kernel is the torch reference on a GPU too")
+
+
+@pytest.mark.xfail(strict=True, reason="a last Newton step, of up to 5% of the spread, can cross a narrow component")
+def test_mixture_quantiles_of_components_far_narrower_than_their_spread():
+    test_mixture_quantiles.hypothesis.inner_test(Backend("torch", torch.float64), 18734, 28.625, 0.025)

@@ -9,11 +9,13 @@
     case-curves  Section 6.1, on the curves in --data
     case-tensor  Section 6.2, on the long table (subject, feature, time, value) in --data
 
-Error is the paper's: squared error over the sum of squares, on the hidden cells.
+Error is the paper's: squared error over the sum of squares, on the hidden cells. The paper's methods and our default
+are saved apart, so that `--side default` can renew ours alone.
 """
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +26,14 @@ from study import Row
 
 import torch_bamifun as bf
 
+SIDES = ("paper", "default")
+
 
 class Contest:
     """Scores methods on the hidden cells of one data set."""
 
     def __init__(self, data: np.ndarray, complete: np.ndarray, grid: np.ndarray, run: Row) -> None:
-        self.data, self.grid, self.seed = data, grid, run["seed"]
+        self.data, self.grid, self.seed, self.is_default = data, grid, run["seed"], run["side"] == "default"
         self.length = {"chains": run["chains"]} | dict.fromkeys(
             ("warmup", "draws") if run["sweeps"] else (), run["sweeps"] // 2
         )
@@ -40,21 +44,24 @@ class Contest:
     def record(self, method: str, start: float, mean: np.ndarray, limits: Any = None, **extras: Any) -> None:
         error = np.sum((mean - self.complete)[self.hidden] ** 2) / np.sum(self.complete[self.hidden] ** 2)
         coverage = np.nan if limits is None else study.covered(self.complete, limits)[self.hidden].mean()
-        self.rows.append(
-            {"method": method, "error": error, "coverage": coverage, "seconds": time.time() - start, **extras}
-        )
+        if self.is_default == (method == "default"):
+            self.rows.append(
+                {"method": method, "error": error, "coverage": coverage, "seconds": time.time() - start, **extras}
+            )
 
     def impute(self, label: str, **settings: Any) -> int | None:
         """Returns the rank, or None for a fit that diverged, which is counted in the tables."""
         start = time.time()
         settings |= self.length if settings else {}
         try:
-            posterior = bf.impute(self.data, self.grid, seed=self.seed, progress=False, **settings)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                posterior = bf.impute(self.data, self.grid, seed=self.seed, progress=False, **settings)
         except bf.NumericalError:
             self.rows.append({"method": label, "diverged": 1})
             return None
         checks = posterior.diagnostics()
         extras = {"psrf": checks.psrf, "converged": checks.converged, "fitted rank": posterior.rank}
+        extras["rerun"] = any(f"At rank {posterior.rank}:" in str(own.message) for own in caught)
         self.record(label, start, posterior.mean(), posterior.interval(), **extras)
         return posterior.rank
 
@@ -67,9 +74,11 @@ class Contest:
 
     def samplers(self, rank: int | str | tuple[int, ...] = "auto") -> list[Row]:
         """BAMITA takes the rank that the published method used."""
-        chosen = self.impute("published", method="published", rank=rank)
-        self.impute("BAMITA", method="bamita", rank=chosen or (max(rank) if isinstance(rank, tuple) else rank))
-        self.impute("default")
+        if self.is_default:
+            self.impute("default")
+        else:
+            chosen = self.impute("published", method="published", rank=rank)
+            self.impute("BAMITA", method="bamita", rank=chosen or (max(rank) if isinstance(rank, tuple) else rank))
         return self.rows
 
 
@@ -77,25 +86,25 @@ def _simulated(simulation: Any, run: Row) -> Contest:
     return Contest(simulation.data, simulation.complete, simulation.time, run)
 
 
-def single(subjects: int, observed: int, **run: int) -> list[Row]:
+def single(subjects: int, observed: int, **run: Any) -> list[Row]:
     contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=run["seed"]), run)
     contest.pace()
     return contest.samplers()
 
 
-def prior(subjects: int, observed: int, **run: int) -> list[Row]:
+def prior(subjects: int, observed: int, **run: Any) -> list[Row]:
     contest = _simulated(bf.simulate_curves(subjects, observed=observed, seed=run["seed"]), run)
-    for pair in ((0.01, 0.01), (2, 1)):
+    for pair in () if contest.is_default else ((0.01, 0.01), (2, 1)):
         contest.impute(f"IG{pair}", method="published", priors=bf.PublishedPriors(smoothing=pair))
     return contest.rows
 
 
-def growing(subjects: int, points: int, **run: int) -> list[Row]:
+def growing(subjects: int, points: int, **run: Any) -> list[Row]:
     contest = _simulated(bf.simulate_curves(subjects, points=points, observed=(6, 14), seed=run["seed"]), run)
     return contest.samplers(contest.pace())
 
 
-def multiway(design: str, subjects: int, observed: int, **run: int) -> list[Row]:
+def multiway(design: str, subjects: int, observed: int, **run: Any) -> list[Row]:
     contest = _simulated(
         bf.simulate_tensor(subjects, observed=observed, low_rank=design == "low-rank", seed=run["seed"]), run
     )
@@ -111,7 +120,7 @@ def _from_file(path: str) -> tuple[np.ndarray, np.ndarray]:
     return values, means.index.levels[-1].to_numpy()
 
 
-def case_curves(data: str, missing: float, **run: int) -> list[Row]:
+def case_curves(data: str, missing: float, **run: Any) -> list[Row]:
     values, grid = _from_file(data)
     step = -(-len(grid) // 720)  # the paper thins 1,440 minutes to 720
     values, grid = values[:, ::step], grid[::step]
@@ -120,7 +129,7 @@ def case_curves(data: str, missing: float, **run: int) -> list[Row]:
     return contest.samplers(contest.pace(0.95))
 
 
-def case_tensor(data: str, rank: int, **run: int) -> list[Row]:
+def case_tensor(data: str, rank: int, **run: Any) -> list[Row]:
     values, grid = _from_file(data)
     hidden = np.random.default_rng(run["seed"]).random(values.shape) < 0.3
     return Contest(np.where(hidden, np.nan, values), values, grid, run).samplers(rank)
@@ -130,9 +139,11 @@ def _cell(rows: pd.DataFrame, measure: str) -> str:
     if measure != "error":
         return study.median_text(rows[measure], 2)
     coverage, failed = study.mean_text(rows["coverage"]), int(rows["error"].isna().sum())
+    rerun = int(rows["rerun"].eq(True).sum())
     return (
         study.median_text(rows["error"])
         + (f" ({coverage})" if coverage else "")
+        + f", {rerun} rerun" * (rerun > 0)
         + f", {failed} diverged" * (failed > 0)
     )
 
@@ -156,7 +167,10 @@ def run(experiment: str, arguments: argparse.Namespace, measures: list[str], pre
         "case-tensor": (case_tensor, [{"data": data, "rank": rank} for rank in arguments.ranks]),
     }[experiment]
     length = {"chains": arguments.chains, "sweeps": arguments.sweeps}
-    rows = study.replicate(experiment, trial, [own | length for own in scenarios], arguments)
+    rows = pd.concat(
+        study.replicate(f"{experiment}-{side}", trial, [own | length | {"side": side} for own in scenarios], arguments)
+        for side in arguments.side
+    )
     keys = list(scenarios[0])[-2:]
     if "data" in rows:
         rows["data"] = Path(data).name
@@ -176,6 +190,7 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[10, 17, 24, 31, 38], help="for case-tensor")
     parser.add_argument("--chains", type=int, default=2, help="of the published method and BAMITA")
     parser.add_argument("--sweeps", type=int, default=0, help="of each of their chains; 0 takes the paper's numbers")
+    parser.add_argument("--side", nargs="+", choices=SIDES, default=SIDES, help="whose methods to run")
     parser.add_argument("--data", type=Path, help="any file that torch_bamifun.read reads without options")
     arguments = parser.parse_args()
     if arguments.data is None and any(name.startswith("case") for name in arguments.experiments):

@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import shared_visits
 from hypothesis import settings
+from kernel_cases import BACKENDS, Backend
 
 import torch_bamifun as bf
 
@@ -38,3 +39,8 @@ def tensor():
 @pytest.fixture(scope="session")
 def fitted_tensor(tensor):
     return bf.impute(tensor.data, tensor.time, seed=0, rank=2, warmup=40, draws=40)
+
+
+@pytest.fixture(scope="module", params=BACKENDS, ids=str)
+def backend(request):
+    return Backend(request.param[0], getattr(torch, f"float{request.param[1]}"))

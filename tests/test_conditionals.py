@@ -6,14 +6,13 @@ import torch
 from reference import PATTERNS, coefficient_variance, covariance_parts, inverse_covariance, low_rank_terms, stream
 from torch.testing import assert_close
 
-from torch_bamifun.models.hierarchical.state import Population
+from torch_bamifun.kernels.reference.variances import kernel_parts
 from torch_bamifun.models.hierarchical.terms import (
     centring,
     components,
     core,
     features,
     fitted,
-    population,
     process,
     scores,
     shifts,
@@ -220,8 +219,8 @@ class Still:
 def test_the_shift_of_the_factors_keeps_the_fit_and_finds_the_mode():
     problem = Problem("some cells")
     block, shared, local = problem.parts
-    likelihood = shifts.factor_likelihood(*problem.parts, visits.factor_curves(*problem.parts))
-    moved, shift = shifts.shift_features(shared, likelihood, *problem.smoothness, Still())
+    products = shifts.factor_products(*problem.parts, visits.factor_curves(*problem.parts))
+    moved, shift = shifts.shift_features(shared, products, *problem.smoothness, Still())
     fit = low_rank_terms(block, moved, shifts.shift_factors(block, moved, local, shift))
     assert_close(fit, low_rank_terms(*problem.parts))
 
@@ -236,13 +235,13 @@ def test_the_shift_of_the_factors_keeps_the_fit_and_finds_the_mode():
 def test_the_shift_of_the_means_keeps_the_fit_and_finds_the_mode():
     problem = Problem("matrix")
     block, shared, local = problem.parts
-    moved, *shift = shifts.shift_means(shared, shifts.score_statistics(local), *problem.smoothness, Still())
-    assert_close(low_rank_terms(block, moved, shifts.shift_scores(local, *shift)), low_rank_terms(*problem.parts))
+    moved, shift = shifts.shift_means(shared, shifts.score_statistics(local), *problem.smoothness, Still())
+    assert_close(low_rank_terms(block, moved, shifts.shift_scores(local, shift)), low_rank_terms(*problem.parts))
 
     def density(own):
-        mean = shared.mean.coefficients + (own * shared.loadings @ shared.components.coefficients)[:, None]
+        mean = shared.mean.coefficients + (own[:, 0] * shared.loadings @ shared.components.coefficients)[:, None]
         return problem.joint(
-            shared._replace(mean=shared.mean._replace(coefficients=mean)), shifts.shift_scores(local, own, shift[1])
+            shared._replace(mean=shared.mean._replace(coefficients=mean)), shifts.shift_scores(local, [own])
         )
 
     assert_close(shift[0].flatten(), torch.linalg.solve(*expand(density, *shift[0].shape)), **CLOSE)
@@ -262,7 +261,9 @@ def test_the_likelihoods_of_kernel_variance_and_profile(pattern):
         return -0.5 * (covariance.logdet() + (values * torch.linalg.solve(covariance, values)).sum(-1)).sum(-1)
 
     other = cells._replace(kernel=cells.kernel + 0.7)
-    determinant, squares = process.kernel_likelihood(part, cells, other.kernel)
+    determinant, squares = process.kernel_likelihood(
+        part, cells.profile, *kernel_parts(other.kernel, cells.least_share)
+    )
     old, before = process.profile_likelihood(part, cells.profile)
     assert_close(-0.5 * (determinant + squares - before).sum(-1), dense(other) - dense(cells), **CLOSE)
     other = cells._replace(profile=cells.profile + 0.2)
@@ -281,22 +282,3 @@ def test_student_weights_and_degrees_of_freedom():
     joint = laws.Gamma(df / 2, df / 2).log_prob(weights) + laws.Normal(0, weights.rsqrt()).log_prob(values)
     found = laws.Gamma(*(part.flatten() for part in Student.weight_conditional(df, squares, mask))).log_prob(weights)
     assert_close(found.diff(dim=0), joint.diff(dim=0))
-
-
-def test_populations():
-    members, one = stream(9).normal(1, 5, 1), torch.ones(1, 1, 1).double()
-    prior = population.PopulationPrior(0.3 * one, 2 * one, 3.0, 0.7 * one)
-    dense = expand(
-        lambda centre: (
-            population.log_density(members, Population(centre, 0.5 * one)).sum() - (centre - 0.3).square().sum() / 4
-        ),
-        1,
-    )
-    mean, variance = population.centre_conditional(members, 0.5 * one, prior)
-    assert_same(Gaussian(1 / variance, (mean / variance)[0]), dense)
-    laws, variances = torch.distributions, torch.tensor([0.4, 1.7]).double()
-    joint = laws.InverseGamma(3.0, 0.7).log_prob(variances) + laws.Normal(0.2, variances.sqrt()).log_prob(
-        members[0]
-    ).sum(0)
-    found = laws.InverseGamma(*population.variance_conditional(members, 0.2 * one, prior)).log_prob(variances)
-    assert_close(found.flatten().diff(), joint.diff(), **CLOSE)

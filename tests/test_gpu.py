@@ -88,7 +88,7 @@ def test_a_sweep_makes_few_operations_outside_the_kernels(pattern, monkeypatch):
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    assert 100 < made.counts.total() <= (600 if pattern == "matrix" else 1500), made.counts.most_common(25)
+    assert 50 < made.counts.total() <= (600 if pattern == "matrix" else 1500), made.counts.most_common(25)
 
 
 def test_small_problems_stay_on_the_cpu_and_mps_is_refused_at_once(monkeypatch, curves):

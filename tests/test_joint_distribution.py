@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from torch_bamifun import kernels
 from torch_bamifun.models.hierarchical.plan import Plan
-from torch_bamifun.models.hierarchical.terms import effects, process, rotations, scores, smoothness
+from torch_bamifun.models.hierarchical.terms import effects, process, rotations, scores
 from torch_bamifun.numerics import records
 
 CHAINS, SWEEPS = 1000, 12
@@ -116,7 +116,8 @@ def overconfident_scores(patch):
 
 
 def no_prior_on_spectra(patch):
-    patch.setattr(smoothness, "log_density", lambda members, population: 0 * process.log_density(members, population))
+    real = kernels.move_spectra
+    patch.setattr(kernels, "move_spectra", lambda own, *given: real(own._replace(variance=100 * own.variance), *given))
 
 
 def latent_values_too_central(patch):

@@ -1,133 +1,18 @@
 """Every kernel of every back end against dense algebra in float64."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import interpret_triton
 from hypothesis import example, given
 from hypothesis import strategies as st
-from torch.testing import assert_close
+from kernel_cases import BASIS, CORE, DEVIATIONS, FACTORS, SHAPES, Backend, Case, gaussian
 
 from torch_bamifun import kernels
-from torch_bamifun.kernels.operands import Coefficients, Covariance, Law, Panel, Rotations, Rough, Smooth, Terms
+from torch_bamifun.kernels.operands import Coefficients, Covariance, Rough, Smooth, Terms
 from torch_bamifun.models.hierarchical.prediction.interpolate import find_reach
-from torch_bamifun.numerics import records
-
-SHAPES = {  # chains, features, visits, subjects, and whether each feature has slots of its own
-    "odd sizes": (2, 3, 7, 19, False),
-    "packed": (2, 3, 9, 5, True),
-    "one slot": (1, 2, 1, 3, False),
-    "many curves": (1, 30, 3, 70, False),
-    "1440 slots": (1, 1, 1440, 2, False),
-}
-BASIS, CORE, DEVIATIONS, FACTORS = 5, 2, 2, 3
-
-
-class Backend:
-    """Calls a kernel in one precision, and compares in float64 at that precision's tolerance."""
-
-    def __init__(self, name, dtype):
-        self.name, self.dtype = name, dtype
-
-    def __getattr__(self, kernel):
-        function = getattr(kernels, kernel).__wrapped__
-        function = function if self.name != "numba" else kernels.dispatch.compiled(self.dtype)[kernel]
-
-        def call(*arguments):
-            cast = records.apply(lambda t: t.to(self.dtype, copy=True) if t.is_floating_point() else t, arguments)
-            with pytest.MonkeyPatch.context() as patch:
-                if self.name == "triton":
-                    interpret_triton(patch)
-                return records.apply(torch.Tensor.double, function(*cast))
-
-        return call
-
-    def check(self, found, dense):
-        tolerance = 5e-4 if self.dtype == torch.float32 else 1e-8
-        assert_close(found, dense, rtol=0, atol=tolerance * max(1e-3, float(dense.abs().max())))
-
-
-BACKENDS = [(name, bits) for name in ("torch", "numba", "triton") for bits in (32, 64)]
-
-
-@pytest.fixture(scope="module", params=BACKENDS, ids=str)
-def backend(request):
-    return Backend(request.param[0], getattr(torch, f"float{request.param[1]}"))
-
-
-class Case:
-    """Curves with empty slots, repeated times and a subject who was never seen."""
-
-    def __init__(self, chains, features, visits, subjects, packed):
-        self.generator, self.shape = torch.Generator().manual_seed(visits), (chains, features, subjects)
-        steps = self.uniform(1, visits, subjects) * (self.uniform(1, visits, subjects) < 0.8) * 2 / visits
-        self.time, visit = steps.cumsum(1), None
-        if packed:
-            visit = self.uniform(features, visits, subjects).argsort(1)[:, :4].sort(1).values
-            self.time = self.time.expand(features, -1, -1).gather(1, visit)
-        mask = (self.uniform(features, *self.time.shape[1:]) < 0.75).double()
-        mask[..., 1] = 0
-        gap = self.time.diff(dim=1, prepend=self.time[:, :1] - torch.inf)
-        self.panel = Panel(mask, gap, visit, self.normal(BASIS, visits, subjects))
-        sizes = [0.05 + 0.85 * self.uniform(chains, features) for _ in range(4)]
-        weight, scale = mask * (0.2 + self.uniform(chains, *mask.shape)), 0.5 + self.uniform(chains, 1, subjects)
-        self.law = Law(*sizes, 0.3 * self.normal(chains, features, 3), 1 + self.uniform(chains), scale, weight)
-        self.values = self.normal(*weight.shape)
-        self.terms = Terms(
-            self.normal(chains, 2, subjects),
-            self.normal(chains, CORE + DEVIATIONS, visits, subjects),
-            self.normal(chains, CORE, subjects),
-            self.normal(chains, features, DEVIATIONS, subjects),
-            self.normal(chains, FACTORS, visits, subjects),
-        )
-        self.loadings = self.normal(chains, features, CORE + DEVIATIONS)
-        self.inverse, self.bare_inverse = self.invert(self.law), self.invert(self.law, level=False)
-
-    def normal(self, *shape):
-        return torch.randn(shape, generator=self.generator, dtype=torch.float64)
-
-    def uniform(self, *shape):
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64)
-
-    def slots(self, table):
-        """(chain, column, visit, subject) as (chain, feature, subject, slot, column)."""
-        table = table.permute(0, 3, 2, 1)[:, None].expand(*self.shape, -1, -1)
-        return table if self.panel.visit is None else table.take_along_dim(self.panel.visit.mT[None, ..., None], 3)
-
-    def deviation(self, law):
-        bound = law.bound[:, None, None, None]
-        profile = (self.slots(self.panel.basis[None, 1:4]) * law.profile[:, :, None, None]).sum(-1)
-        return ((law.variance[..., None] * law.scale)[..., None] * (bound * (profile / bound).tanh()).exp()).sqrt()
-
-    def parts(self, law):
-        """The covariances of the rough part and of the noise, (chain, feature, subject, slot, slot)."""
-        deviation, time = self.deviation(law), self.time.mT
-        share, length = law.share[..., None, None, None], law.length[..., None, None, None]
-        rough = (1 - share) * (-(time[..., None] - time[..., None, :]).abs() / length).exp()
-        outer = deviation[..., None] * deviation[..., None, :]
-        return outer * rough, outer * share * torch.diag_embed(1 / law.weight.mT.clamp_min(0.1))
-
-    def dense(self, law, level=True):
-        mask = self.panel.mask.mT
-        whole = sum(self.parts(law)) + level * law.level_variance[..., None, None, None]
-        return whole * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
-
-    def invert(self, law, level=True):
-        return torch.linalg.inv(self.dense(law, level)) - torch.diag_embed(1 - self.panel.mask.mT)
-
-    def weights(self):
-        """(chain, feature, subject, component)."""
-        return torch.cat([self.terms.scores[:, None].expand(*self.shape[:2], -1, -1), self.terms.deviations], 2).mT
-
-    def columns(self):
-        mean = (self.terms.covariates[:, :, None, None] * self.panel.basis).flatten(1, 2)
-        smooth = self.slots(self.terms.functions) * self.weights()[:, :, :, None]
-        return torch.cat([self.slots(mean), smooth, self.slots(self.terms.factors)], -1)
-
-    def products(self, *columns):
-        every = torch.cat([*columns, self.values.mT[..., None]], -1)
-        return every.mT @ self.inverse @ every
 
 
 @pytest.fixture(scope="module", params=SHAPES)
@@ -135,16 +20,10 @@ def case(request):
     return Case(*SHAPES[request.param])
 
 
-def gaussian(precision, linear, noise):
-    root = torch.linalg.cholesky(precision)
-    return torch.linalg.solve(precision, linear) + torch.linalg.solve(root.mT, noise)
-
-
 def test_every_kernel_has_a_compiled_twin_and_a_test():
     names = {name for name, value in vars(kernels).items() if hasattr(value, "__wrapped__")}
     assert names == set(kernels.dispatch.compiled(torch.float32))
-    with open(__file__) as source:
-        text = source.read()
+    text = "".join(path.read_text() for path in Path(__file__).parent.glob("test_kernel*.py"))
     assert not [name for name in names if f"backend.{name}(" not in text]
 
 
@@ -344,6 +223,10 @@ def test_gaussian_draws(backend, size, batch, lanes_last):
     given = precision.movedim(-3, -1).contiguous().movedim(-1, -3) if lanes_last else precision
     backend.check(backend.draw_gaussian(given, linear, noise), gaussian(precision, linear, noise))
     backend.check(backend.draw_gaussian(given, linear, None), torch.linalg.solve(precision, linear))
+    mean, variance, current = noise.flip(-1), 0.1 + linear.square(), linear.flip(-1)
+    precision, pull = precision + torch.diag_embed(1 / variance), linear + mean / variance
+    wanted = gaussian(precision, pull, 0.6 * noise) + 0.8 * (torch.linalg.solve(precision, pull) - current)
+    backend.check(backend.overrelax(given, linear, noise, mean, variance, current, 0.8), wanted)
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.inf, np.nan])
@@ -351,78 +234,6 @@ def test_a_failed_factorisation_is_not_a_number(backend, bad):
     diagonal = torch.ones(20, 2).index_put((torch.tensor(3), torch.tensor(1)), torch.tensor(bad))
     found = backend.draw_gaussian(torch.diag_embed(diagonal), torch.ones_like(diagonal), None)
     assert found.isnan().any(1).nonzero().tolist() == [[3]]
-
-
-@pytest.mark.parametrize("size", [1, 19])
-def test_moves_of_the_spectra(backend, size):
-    case, curves = Case(*SHAPES["one slot"]), 3
-    coefficients, spectrum, root = (
-        case.normal(30, curves, size),
-        0.5 * case.normal(30, curves, 3),
-        case.normal(30, curves * size, 9),
-    )
-    proposal, margin, precision = spectrum + 0.2 * case.normal(30, curves, 3), case.normal(30, curves), root @ root.mT
-    linear, frequency = case.normal(30, curves * size), torch.arange(1, size + 1).double()
-
-    floor = 0.3 * case.uniform(curves, size)
-
-    def variance(spectrum):
-        amplitude, cutoff, steepness = spectrum.exp()[..., None].unbind(-2)
-        return amplitude**2 / (1 + (frequency / cutoff) ** steepness) + 1e-9 + floor
-
-    def density(coefficients, spectrum):
-        flat, own = coefficients.flatten(1), variance(spectrum)
-        data = (flat * (linear - 0.5 * (precision @ flat[..., None])[..., 0])).sum(1)
-        return data - 0.5 * (own.log() + coefficients**2 / own).sum((1, 2))
-
-    backend.check(backend.spectrum_variance(spectrum, frequency.log()), variance(spectrum) - floor)
-    gradient = linear - (precision @ coefficients.flatten(1)[..., None])[..., 0]
-    found = backend.move_spectra(coefficients, spectrum, proposal, margin, precision, gradient, frequency.log(), floor)
-    information = precision.diagonal(dim1=1, dim2=2).view_as(coefficients)
-    stretch, state = (
-        ((information + 1 / variance(spectrum)) / (information + 1 / variance(proposal))).sqrt(),
-        (coefficients, spectrum),
-    )
-    for curve, one in enumerate(torch.eye(curves).bool()[..., None]):
-        moved = torch.where(one, coefficients * stretch, state[0]), torch.where(one, proposal, state[1])
-        accepted = density(*moved) - density(*state) + stretch[:, curve].log().sum(1) + margin[:, curve] > 0
-        assert 0 < accepted.sum() < 30
-        state = [torch.where(accepted[:, None, None], *pair) for pair in zip(moved, state, strict=True)]
-    backend.check(torch.cat(found, -1), torch.cat(state, -1))
-
-
-@pytest.mark.parametrize("count", [2, 19])
-def test_rotations(backend, count):
-    case, shape = Case(*SHAPES["one slot"]), (4, 3, count // 2)
-    roots, pull, deviation = (
-        case.normal(2, 3, count, count, 4),
-        case.normal(3, count, count),
-        0.5 + case.uniform(3, count),
-    )
-    forms, order = roots @ roots.mT, case.uniform(4, count).argsort()
-    proposals = Rotations(
-        order[:, : shape[2]], order[:, -shape[2] :], *(0.5 * case.normal(2, *shape)), case.uniform(*shape).log()
-    )
-    found, accepted = backend.rotate(*forms, pull, deviation, proposals), []
-
-    def energy(chain, mixture):
-        rows = torch.stack([mixture, torch.linalg.inv(mixture).T])
-        return 0.5 * torch.einsum("kfg,kfgh,kfh->", rows, forms[:, chain], rows) - (pull[chain] * rows[1]).sum()
-
-    for chain in range(3):
-        mixture = torch.eye(count).double()
-        for turn, pair in np.ndindex(4, shape[2]):
-            f, g, generator = proposals.first[turn, pair], proposals.second[turn, pair], torch.zeros_like(mixture)
-            (upper, lower, threshold), ratio = (
-                (part[turn, chain, pair] for part in proposals[2:]),
-                deviation[chain, f] / deviation[chain, g],
-            )
-            generator[f, g], generator[g, f] = upper * ratio, lower / ratio
-            moved = torch.linalg.matrix_exp(generator) @ mixture
-            accepted.append(threshold < energy(chain, mixture) - energy(chain, moved))
-            mixture = moved if accepted[-1] else mixture
-        backend.check(found[:, chain], torch.stack([mixture, torch.linalg.inv(mixture).T]))
-    assert any(accepted) and not all(accepted)
 
 
 def test_interpolation(backend, case):

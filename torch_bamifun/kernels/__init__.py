@@ -5,7 +5,7 @@ A kernel draws nothing itself. It is given its random numbers, so that all back 
 
 from . import dispatch as dispatch
 from .dispatch import dispatched
-from .reference import curves, gaussian, interpolation, latent, mixture, moves, products
+from .reference import curves, gaussian, interpolation, latent, mixture, moves, products, shifts, streams, variances
 
 build_covariance = dispatched(curves.build_covariance)
 residual = dispatched(curves.residual)
@@ -25,10 +25,18 @@ draw_deviations = dispatched(products.draw_deviations)
 draw_visits = dispatched(products.draw_visits)
 draw_paths = dispatched(products.draw_paths)
 draw_gaussian = dispatched(gaussian.draw_gaussian)
+overrelax = dispatched(gaussian.overrelax)
 
 spectrum_variance = dispatched(moves.spectrum_variance)
 move_spectra = dispatched(moves.move_spectra)
 rotate = dispatched(moves.rotate)
+shift_means = dispatched(shifts.shift_means)
+shift_features = dispatched(shifts.shift_features)
+propose_variances = dispatched(variances.propose_variances)
+judge_profiles = dispatched(variances.judge_profiles)
+judge_kernels = dispatched(variances.judge_kernels)
+draw_population = dispatched(variances.draw_population)
+fill_random = dispatched(streams.fill_random)
 
 filter_sides = dispatched(interpolation.filter_sides)
 cell_moments = dispatched(interpolation.cell_moments)

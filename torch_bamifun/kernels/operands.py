@@ -8,6 +8,11 @@ LEAST_EXPONENT = -36.0  # of a correlation, in powers of two; beyond this, produ
 VARIANCE_FLOOR = 1e-9  # under the prior variance of a spline coefficient
 FARTHEST = 1e3  # standard deviations that stand for an infinite limit
 QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
+LARGEST_SHARE = 0.999  # of the variance that white noise can have
+PROFILE_RATES = 0.08, 0.8  # the shares of a full Fisher-scoring step between which a profile's is drawn
+WALK_STEPS = 2.0, 20.0  # and likewise the kernel's, in units of one over the root of the observations
+SPECTRUM_STEPS, WIDEST_SPECTRA = (0.1, 1.0), 0.8  # and a spectrum's, in deviations of its population up to this one
+KEY_PARITY, ROTATIONS, UNIFORM_BITS = 0x1BD11BDA, ((13, 15, 26, 6), (17, 29, 16, 24)), 23  # see `streams`
 NEWTON_STEPS = 30  # after these a quantile is bisected, since Newton's method can circle inside its bracket
 
 
@@ -69,6 +74,47 @@ class Coefficients(NamedTuple):
     mean: Tensor | None = None  # (chain, feature, covariate, function)
     components: Tensor | None = None  # (chain, feature, component)
     factors: Tensor | None = None  # (chain, feature, factor)
+
+
+class Chance(NamedTuple):
+    """The random numbers of a Metropolis step."""
+
+    normal: Tensor
+    uniform: Tensor
+
+
+class Hyperprior(NamedTuple):
+    """A population's centre is N(mean, variance), and its variance inverse gamma with this scale. All are (part,)."""
+
+    mean: Tensor
+    variance: Tensor
+    scale: Tensor
+
+
+class Variances(NamedTuple):
+    """The parameters of a process that Metropolis steps move, and their normal priors.
+
+    Its `Chance` is (chain, feature, ...): two normals for the kernel and then the profile's; and uniforms for the
+    profile's step size, the kernel's step size, the profile's acceptance and the kernel's.
+    """
+
+    variance: Tensor  # (chain, feature)
+    kernel: Tensor  # (chain, feature, 2)
+    least_share: Tensor  # (chain, feature)
+    kernel_centre: Tensor  # (chain, 1, 2)
+    kernel_variance: Tensor
+    profile: Tensor  # (chain, feature, function)
+    profile_centre: Tensor  # (chain, 1, function)
+    profile_variance: Tensor
+
+
+class Spectra(NamedTuple):
+    """Splines and their priors. Its `Chance` is (round, chain, feature, curve, ...): three normals, two uniforms."""
+
+    coefficients: Tensor  # (chain, feature, curve, function)
+    spectrum: Tensor  # (chain, feature, curve, 3)
+    centre: Tensor  # (chain, 1, curve, 3)
+    variance: Tensor
 
 
 class Rotations(NamedTuple):

@@ -5,7 +5,7 @@ in time order. An axis of length one is shared, as the feature axis is when ever
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -45,6 +45,7 @@ class Block(NamedTuple):
     unknown: Tensor | None  # one in a gap; None when the data have none
     limits: Tensor | None  # (2, 1, feature, slot, subject) on the latent values; None if all are exact
     columns: tuple[Tensor, ...]  # each further term's (column, visit, subject)
+    memo: dict[str, Any]  # for results that are worth keeping between steps
 
     def to_visits(self, cells: Tensor) -> Tensor:
         """(chain, feature, slot, subject) to (chain, feature, visit, subject), zero where absent."""
@@ -140,4 +141,5 @@ class Design:
             self.tensor(np.isnan(covariates)) if np.isnan(self.covariates).any() else None,
             None if self.limits is None else self.tensor(values[1:, None]),
             tuple(self.tensor(term.columns(self.data, subjects, time)) for term in self.terms),
+            {},
         )

@@ -49,10 +49,9 @@ class Gaussian(NamedTuple):
         noise = None if random is None else gaussian_noise(random, *self.linear.shape)
         return kernels.draw_gaussian(self.precision, self.linear, noise)
 
-    def overrelax(self, current: Tensor | float, reflection: float, random: Random) -> Tensor:
-        """A draw that lies, on average, this share of the current value's distance on the other side of the mean.
-
-        It keeps the distribution (Adler 1981), and lets alternating draws travel along a ridge instead of diffusing.
-        """
-        noise = gaussian_noise(random, *self.linear.shape).mul_((1 - reflection**2) ** 0.5)
-        return kernels.draw_gaussian(self.precision, self.linear * (1 + reflection), noise) - reflection * current
+    def overrelax(
+        self, current: Tensor | None, reflection: float, random: Random, prior: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
+        """See `kernels.overrelax`. `prior` holds the means and variances of independent normals."""
+        noise, (mean, variance) = gaussian_noise(random, *self.linear.shape), prior or (None, None)
+        return kernels.overrelax(self.precision, self.linear, noise, mean, variance, current, reflection)

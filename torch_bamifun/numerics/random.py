@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
+
+BULK = 6000  # numbers from which a kernel makes them faster than torch does
+
 
 class Random:
     """One stream of draws, named by a tuple of integers."""
@@ -24,10 +28,15 @@ class Random:
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
+    def standard_gamma(self, shape: Tensor | float, *size: int) -> Tensor:
+        if not isinstance(shape, Tensor):
+            shape = torch.full(size, shape, device=self.device, dtype=self.dtype)
+        drawn = torch._standard_gamma(shape.expand(size), generator=self.generator)
+        return drawn.clamp_min_(torch.finfo(self.dtype).tiny ** 0.5)
+
     def gamma(self, shape: Tensor | float, rate: Tensor) -> Tensor:
         """Gamma draws with mean shape / rate."""
-        standard = torch._standard_gamma(torch.zeros_like(rate) + shape, generator=self.generator)
-        return standard.clamp_min(torch.finfo(rate.dtype).tiny ** 0.5) / rate
+        return self.standard_gamma(shape, *rate.shape) / rate
 
     def inverse_gamma(self, shape: Tensor | float, scale: Tensor) -> Tensor:
         return self.gamma(shape, scale).reciprocal()
@@ -43,6 +52,23 @@ class Random:
     def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
         logs = torch.empty(shape, device=self.device, dtype=self.dtype)
         return logs.uniform_(math.log2(low), math.log2(high), generator=self.generator).exp2_()
+
+
+class BulkRandom(Random):
+    """For the cells of a sweep. The answers of saved models depend on the plain stream, so they cannot use this."""
+
+    def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
+        if (count := math.prod(shape)) < BULK or self.device.type != "cpu":
+            return super().normal(*shape) if normal else super().uniform(*shape)
+        key = torch.randint(2**32, (2,), generator=self.generator, device=self.device)
+        out = torch.empty(2, -(-count // 2), device=self.device, dtype=self.dtype)
+        return kernels.fill_random(out, key, normal).view(-1)[:count].view(shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._draw(shape, True)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._draw(shape, False)
 
 
 def noise(random: Random | None, *shape: int) -> Tensor | None:

@@ -1,6 +1,7 @@
 """Compile every kernel of one precision at once, and keep the result in the user's cache."""
 
 import hashlib
+import importlib
 import os
 import sys
 import tempfile
@@ -16,10 +17,11 @@ import torch
 from numba import types
 from numba.core import config, event
 
-from . import components, crew, curves, factors, gaussian, interpolation, latent, launch, mixture, moves, regressions
+from . import crew, launch
 from .simd import OPTIONS
 
-MODULES = (components, curves, factors, gaussian, interpolation, latent, mixture, moves, regressions)
+_NAMES = "components curves factors gaussian interpolation latent mixture moves regressions shifts streams variances"
+MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
 CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 
 

@@ -3,13 +3,15 @@
 Products are taken in tiles of 3 x 3, which fit the registers, so `padded` gives each matrix up to two spare rows.
 """
 
+import math
+
 from torch import Tensor
 
 from .launch import Strided, grid, kernel
-from .memory import Scratch
-from .simd import LANES, Vector, filled, helper, routine, sqrt, total
+from .memory import Real, Scratch, real
+from .simd import LANES, Vector, at_least, filled, helper, routine, sqrt, total
 
-__all__ = ["draw_gaussian"]
+__all__ = ["draw_gaussian", "overrelax"]
 RUN = 96  # terms of a sum that are taken at a time, so that their rows stay in the cache
 ROWS_FROM = 12  # from this many unknowns for each system, the lanes serve better along one system's rows
 
@@ -103,21 +105,39 @@ def substitute(matrix: Scratch, size: int) -> None:
 @kernel
 def _draw(
     b: int, _: int, __: int, first: int, last: int,
-    precision: Strided, linear: Strided, noise: Strided, out: Strided, matrix: Scratch,
+    precision: Strided, linear: Strided, noise: Strided, mean: Strided, variance: Strided, current: Strided,
+    out: Strided, reflection: Real, matrix: Scratch,
 ) -> None:  # fmt: skip
-    size = out.shape[2]
+    size, back = out.shape[2], real(reflection)
     for start in range(first, last, LANES):
         i = slice(start, last)
         for p in range(size):
-            matrix[size, p] = linear[b, i, p]
+            pull = linear[b, i, p]
             for q in range(p + 1):
                 matrix[p, q] = precision[b, i, p, q]
+            if variance.shape[0]:
+                inverse = 1.0 / at_least(variance[b, i, p], 1e-30)
+                matrix[p, p] += inverse
+                pull += mean[b, i, p] * inverse
+            matrix[size, p] = pull * (1 + back)
         eliminate(matrix, size + 1, size)
         for p in range(size if noise.shape[0] else 0):
-            matrix[size, p] += noise[b, i, p]
+            matrix[size, p] += noise[b, i, p] * math.sqrt(1 - back * back)
         substitute(matrix, size)
         for p in range(size):
-            out[b, i, p] = matrix[size, p]
+            out[b, i, p] = matrix[size, p] - back * current[b, i, p] if current.shape[0] else matrix[size, p]
+
+
+def row_matrices(like: Tensor, count: int, size: int) -> Tensor:
+    """Room for systems whose lanes run along the rows of an upper triangle. Column `size` is the linear term."""
+    return like.new_empty(count, size + 3, (size // LANES + 2 | 1) * LANES)
+
+
+@routine
+def clear_rows(upper: Tensor, b: int, size: int) -> None:
+    for p in range(size + 3):
+        for q in range(p // LANES * LANES, upper.shape[2], LANES):
+            upper[b, p, q : q + LANES] = 0
 
 
 @routine
@@ -135,45 +155,76 @@ def _reduce_rows(upper: Tensor, b: int, p: int, q: int) -> None:
     upper[b, p, two], upper[b, p + 1, two], upper[b, p + 2, two], upper[b, p + 3, two] = b0, b1, b2, b3
 
 
-@kernel
-def _draw_large(
-    b: int, _: int, __: int, ___: int, size: int,
-    precision: Tensor, linear: Tensor, noise: Tensor, out: Tensor, upper: Tensor
-) -> None:  # fmt: skip
-    """One system, with the lanes along the rows of its upper factor. Column `size` is the linear term."""
-    for p in range(size + 3):
-        for q in range(p // LANES * LANES, upper.shape[2], LANES):
-            upper[b, p, q : q + LANES] = precision[b, p, q : size if p < size else 0]
-        upper[b, p, size] = linear[b, p] if p < size else 0
+@routine
+def factor_rows(upper: Tensor, b: int, size: int) -> None:
+    """The upper Cholesky factor, and the linear term whitened by it."""
     for p in range(0, size, 4):
         for q in range(p // LANES * LANES, size + 1, 2 * LANES):
             _reduce_rows(upper, b, p, q)
         end = p + 4 if p + 4 < size else size
         for pivot in range(p, end):
-            inverse = sqrt(filled(out, upper[b, pivot, pivot])) / upper[b, pivot, pivot]
+            inverse = sqrt(filled(upper, upper[b, pivot, pivot])) / upper[b, pivot, pivot]
             for q in range(p // LANES * LANES, size + 1, LANES):
                 upper[b, pivot, q : q + LANES] *= inverse
                 for later in range(pivot + 1, end):
                     upper[b, later, q : q + LANES] -= upper[b, pivot, later] * upper[b, pivot, q : q + LANES]
+
+
+@routine
+def substitute_rows(upper: Tensor, b: int, size: int) -> None:
+    """Leave the solution in row `size`."""
     for p in range(size - 1, -1, -1):
-        known = filled(out, 0)
+        known = filled(upper, 0)
         for q in range(p + 1, size, LANES):
-            known += upper[b, p, q:size] * out[b, q:size]
-        out[b, p] = (upper[b, p, size] + (noise[b, p] if noise.shape[0] else 0) - total(known)) / upper[b, p, p]
+            known += upper[b, p, q:size] * upper[b, size, q:size]
+        upper[b, size, p] = (upper[b, p, size] - total(known)) / upper[b, p, p]
 
 
-def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Tensor:
+@kernel
+def _draw_large(
+    b: int, _: int, __: int, ___: int, size: int,
+    precision: Tensor, linear: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, current: Tensor, out: Tensor,
+    reflection: Real, upper: Tensor,
+) -> None:  # fmt: skip
+    back = real(reflection)
+    for p in range(size + 3):
+        for q in range(p // LANES * LANES, upper.shape[2], LANES):
+            upper[b, p, q : q + LANES] = precision[b, p, q : size if p < size else 0]
+    for p in range(size):
+        upper[b, p, size] = (linear[b, p] + (mean[b, p] / variance[b, p] if variance.shape[0] else 0)) * (1 + back)
+        upper[b, p, p] += 1 / variance[b, p] if variance.shape[0] else 0
+    factor_rows(upper, b, size)
+    for p in range(size if noise.shape[0] else 0):
+        upper[b, p, size] += noise[b, p] * math.sqrt(1 - back * back)
+    substitute_rows(upper, b, size)
+    for p in range(size):
+        out[b, p] = upper[b, size, p] - (back * current[b, p] if current.shape[0] else 0)
+
+
+def overrelax(
+    precision: Tensor,
+    linear: Tensor,
+    noise: Tensor | None,
+    mean: Tensor | None,
+    variance: Tensor | None,
+    current: Tensor | None,
+    reflection: float,
+) -> Tensor:
     shape, size = linear.shape, linear.shape[-1]
     batch: tuple[int, ...] = shape[:2] if linear.ndim == 3 and shape[1] >= LANES else (1, shape[:-1].numel())
     count, is_large = batch[0] * batch[1], size >= ROWS_FROM * min(batch[1], LANES)
     batch, out = (count,) if is_large else batch, linear.new_empty(shape)
-    given = precision, linear, noise, out
+    given = [precision, linear, noise, mean, variance, current, out]
     if shape[:-1] != batch:
-        vectors = [None if part is None else part.reshape(*batch, size) for part in given[1:]]
-        given = precision.reshape(*batch, size, size), *vectors
+        given[1:] = [None if part is None else part.reshape(*batch, size) for part in given[1:]]
+        given[0] = precision.reshape(*batch, size, size)
     if is_large:
-        upper = out.new_empty(count, size + 3, (size // LANES + 2 | 1) * LANES)
-        _draw_large(out.dtype, grid(count, 1, size, size**2 / 2, least=size, unit=1), *given, upper)
+        tasks = grid(count, 1, size, size**2 / 2, least=size, unit=1)
+        _draw_large(out.dtype, tasks, *given, reflection, row_matrices(out, count, size))
     else:
-        _draw(out.dtype, grid(batch[0], 1, batch[1], size**2 * (4 + size / 6)), *given, padded(size + 1))
+        _draw(out.dtype, grid(batch[0], 1, batch[1], size**2 * (4 + size / 6)), *given, reflection, padded(size + 1))
     return out
+
+
+def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Tensor:
+    return overrelax(precision, linear, noise, None, None, None, 0.0)

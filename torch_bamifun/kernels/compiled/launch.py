@@ -1,6 +1,8 @@
 """From a call in Python to a kernel's tasks."""
 
+import functools
 import math
+import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +13,7 @@ from numba import types
 from torch import Tensor
 
 from .crew import ARGUMENTS, FIELD, NUMBER, SCRATCH, TENSOR, Crew
-from .memory import GroupType, OperandType, Scratch
+from .memory import GroupType, OperandType, Real, Scratch
 from .simd import LANES
 
 Strided = Annotated[Tensor, "strided"]  # the lanes are not its last axis, so it is taken as it lies in memory
@@ -36,6 +38,7 @@ class Grid(NamedTuple):
         return -(-self.length // self.step)
 
 
+@functools.lru_cache(4096)
 def grid(outer: int, middle: int, length: int, work: float, least: int = LANES, unit: int = LANES) -> Grid:
     """Parts are multiples of `unit` and at least `least` long. `work` is for one element of the range."""
     step = max(least, -(-length * outer * middle // TASKS))
@@ -59,8 +62,15 @@ def helpers(threads: int) -> Iterator[None]:
         _local.crew = before
 
 
+@functools.lru_cache(4096)
+def _scratch(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+    """Its description, and the numbers that it takes."""
+    row = (shape[-1] | 1) * LANES  # an odd length keeps rows out of each other's places in the cache
+    return (len(shape), *shape, *(row, LANES)[-len(shape) :]), math.prod(shape[:-1]) * row
+
+
 class kernel:
-    """Marks a task's body. Its annotations give its signature: int, Tensor, Strided, Scratch or a named tuple."""
+    """Marks a task's body. Its annotations give its signature: int, Real, Tensor, Strided, Scratch or a group."""
 
     def __init__(self, body: Callable[..., None]) -> None:
         self.body, self.compiled = body, dict[torch.dtype, Any]()
@@ -70,7 +80,7 @@ class kernel:
 
     def signature(self, dtype: types.Type) -> Any:
         def numba_type(kind: Any) -> types.Type:
-            if kind is int:
+            if kind is int or kind is Real:
                 return types.int64
             fields = getattr(kind, "_fields", None)
             return GroupType(dtype, fields) if fields else OperandType(dtype, kind is Scratch)
@@ -80,17 +90,20 @@ class kernel:
     def __call__(self, dtype: torch.dtype, tasks: Grid, *arguments: Any) -> None:
         words, copies, scratch = [self.compiled[dtype].address, *tasks[:4], 0], [], 0
         for kind, argument in zip(self.kinds, arguments, strict=True):
-            if kind is int:
-                words += NUMBER, argument
+            if kind is Tensor or kind is Strided:
+                entry, argument = TENSOR, (argument,)
+            elif kind is Scratch:
+                description, size = _scratch(argument.shape)
+                words += SCRATCH, scratch
+                words += description
+                scratch += size * dtype.itemsize
                 continue
-            if kind is Scratch:
-                shape = argument.shape
-                row = (shape[-1] | 1) * LANES  # an odd length keeps rows out of each other's places in the cache
-                words += SCRATCH, scratch, len(shape), *shape, *(row, LANES)[-len(shape) :]
-                scratch += math.prod(shape[:-1]) * row * dtype.itemsize
+            elif kind is int or kind is Real:
+                words += NUMBER, argument if kind is int else struct.unpack("q", struct.pack("d", argument))[0]
                 continue
-            entry = TENSOR
-            for tensor in argument if isinstance(argument, tuple) else (argument,):
+            else:
+                entry = TENSOR
+            for tensor in argument:
                 if tensor is None:
                     words += entry, 0, 0
                 else:
@@ -100,7 +113,9 @@ class kernel:
                         strides = tensor.stride()
                     if tensor.dtype is not dtype and tensor.dtype is not torch.long:
                         raise TypeError(f"{self.body.__name__} in {dtype} was given a tensor of {tensor.dtype}.")
-                    words += entry, tensor.data_ptr(), len(strides), *tensor.shape, *strides
+                    words += entry, tensor.data_ptr(), len(strides)
+                    words += tensor.shape
+                    words += strides
                 entry = FIELD
         words[5] = len(words)
         if getattr(_local, "crew", None) is None:

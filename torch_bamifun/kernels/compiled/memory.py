@@ -9,7 +9,7 @@ An axis of length one is broadcast, except the one that holds the lanes. A tenso
 """
 
 import operator
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
@@ -21,6 +21,7 @@ from .simd import HAS_MASKS, INT32, INT64, LANES, VectorType, broadcast, call, c
 
 AXES = 5
 WIDTH = 1 + 2 * AXES  # the words that describe a tensor: its address, lengths and strides
+Real = Annotated[float, "real"]  # an argument that travels as the bits of a double, and is read by `real`
 
 
 class Scratch:
@@ -93,6 +94,11 @@ def _field(context: Any, builder: ir.IRBuilder, kind: GroupType, descriptions: i
 def integers(typing: Any, operand: Any) -> Any:
     """The operand, which holds int64."""
     return OperandType(types.int64)(operand), lambda context, builder, signature, values: values[0]
+
+
+@intrinsic
+def real(typing: Any, bits: Any) -> Any:
+    return types.float64(bits), lambda context, builder, _, values: builder.bitcast(values[0], ir.DoubleType())
 
 
 def _parts(index: types.Type) -> tuple[types.Type, ...]:

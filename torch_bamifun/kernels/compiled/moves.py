@@ -2,22 +2,22 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from ..operands import VARIANCE_FLOOR, Rotations
+from ..operands import SPECTRUM_STEPS, VARIANCE_FLOOR, WIDEST_SPECTRA, Chance, Rotations, Spectra
 from .elementary import exp
 from .launch import grid, kernel
 from .memory import integers
-from .simd import LANES, Vector, at_least, filled, log, routine, sqrt, total, where, within
+from .simd import LANES, Vector, at_least, at_most, filled, lane, log, routine, sqrt, total, where, within
 
 __all__ = ["move_spectra", "rotate", "spectrum_variance"]
+GRADIENT, DIAGONAL, CHANGE = range(3)  # the rows of a move's working memory
 
 
 @routine
-def _variance(spectrum: Tensor, b: int, r: int, log_frequency: Vector) -> Vector:
-    steepness, square = exp(filled(spectrum, spectrum[b, r, 2])), exp(filled(spectrum, 2 * spectrum[b, r, 0]))
-    roll_off = at_least(steepness * (spectrum[b, r, 1] - log_frequency), -40.0)
+def _variance(amplitude: float, cutoff: float, steepness: float, log_frequency: Vector) -> Vector:
+    square = exp(filled(log_frequency, 2 * amplitude))
+    roll_off = at_least(exp(filled(log_frequency, steepness)) * (cutoff - log_frequency), -40.0)
     return square / (1.0 + exp(0.0 - roll_off)) + VARIANCE_FLOOR
 
 
@@ -26,66 +26,85 @@ def _variances(_: int, __: int, ___: int, first: int, last: int, spectrum: Tenso
     size = logs.shape[0]
     for r in range(first, last):
         for n in range(0, size, LANES):
-            out[r, n:size] = _variance(spectrum, 0, r, logs[n:size])
+            out[r, n:size] = _variance(spectrum[r, 0], spectrum[r, 1], spectrum[r, 2], logs[n:size])
 
 
 def spectrum_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
-    size, flat = len(log_frequency), spectrum.reshape(1, -1, 3)
-    out = spectrum.new_empty(flat.shape[1], size)
+    size, flat = len(log_frequency), spectrum.reshape(-1, 3)
+    out = spectrum.new_empty(len(flat), size)
     _variances(out.dtype, grid(1, 1, len(out), 30 * size, least=64), flat, log_frequency, out)
     return out.view(*spectrum.shape[:-1], size)
 
 
+@routine
+def _push(work: Tensor, precision: Tensor, c: int, j: int, row: int, change: float) -> None:
+    """The gradient after a change in one entry."""
+    end = work.shape[3]
+    for n in range(0, end, LANES):
+        work[c, j, GRADIENT, n:end] -= change * precision[c, j, row, n:end]
+
+
 @kernel
 def _spectra(
-    _: int, __: int, ___: int, first: int, last: int,
-    coefficients: Tensor, spectrum: Tensor, proposal: Tensor, margins: Tensor, precision: Tensor, diagonal: Tensor,
-    gradient: Tensor, logs: Tensor, floor: Tensor, change: Tensor,
+    c: int, _: int, __: int, first: int, last: int,
+    given: Spectra, precision: Tensor, linear: Tensor, point: Tensor, logs: Tensor, floor: Tensor, chance: Chance,
+    coefficients: Tensor, spectrum: Tensor, work: Tensor,
 ) -> None:  # fmt: skip
-    curves, size = coefficients.shape[1], coefficients.shape[2]
-    for b in range(first, last):
+    curves, size = coefficients.shape[2], coefficients.shape[3]
+    for j in range(first, last):
+        for m in range(curves * size):
+            coefficients[c, j, m // size, m % size] = given.coefficients[c, j, m // size, m % size]
+            pushed = filled(logs, 0)
+            for n in range(0, point.shape[2], LANES):
+                pushed += precision[c, j, m, n : point.shape[2]] * point[c, j, n : point.shape[2]]
+            work[c, j, GRADIENT, m], work[c, j, DIAGONAL, m] = linear[c, j, m] - total(pushed), precision[c, j, m, m]
         for r in range(curves):
-            offset, end, gain = r * size, (r + 1) * size, filled(logs, 0)
+            spectrum[c, j, r, 0:3] = given.spectrum[c, j, r, 0:3]
+        for move in range(chance.normal.shape[0] * curves):
+            turn, r = move // curves, move % curves
+            offset, end, own = r * size, (r + 1) * size, spectrum[c, j, r, 0:3]
+            reach = SPECTRUM_STEPS[0] * (SPECTRUM_STEPS[1] / SPECTRUM_STEPS[0]) ** chance.uniform[turn, c, j, r, 0]
+            spread = at_least(given.variance[c, 0, r, 0:3], 1e-30)
+            step = reach * at_most(sqrt(spread), WIDEST_SPECTRA) * chance.normal[turn, c, j, r, 0:3]
+            proposal, gain = own + step, step * (given.centre[c, 0, r, 0:3] - own - 0.5 * step) / spread
             for n in range(0, size, LANES):
-                old, new = _variance(spectrum, b, r, logs[n:size]), _variance(proposal, b, r, logs[n:size])
+                old = _variance(lane(own, 0), lane(own, 1), lane(own, 2), logs[n:size])
+                new = _variance(lane(proposal, 0), lane(proposal, 1), lane(proposal, 2), logs[n:size])
                 if floor.shape[0]:
                     old, new = old + floor[r, n:size], new + floor[r, n:size]
-                information, before = diagonal[b, offset + n : end], coefficients[b, r, n:size]
+                information, before = work[c, j, DIAGONAL, offset + n : end], coefficients[c, j, r, n:size]
                 square = (information + 1.0 / old) / (information + 1.0 / new)
                 after = before * sqrt(square)
-                change[b, n:size] = after - before
-                own = 0.5 * (log(square * old / new) - after * after / new + before * before / old)
-                gain += where(within(size - n), own + gradient[b, offset + n : end] * (after - before), 0.0)
-            for m in range(size):
-                for n in range(0, size, LANES):
-                    gain -= 0.5 * change[b, m] * precision[b, offset + m, offset + n : end] * change[b, n:size]
-            if margins[b, r] + total(gain) > 0:
-                for m in range(3):
-                    spectrum[b, r, m] = proposal[b, r, m]
+                work[c, j, CHANGE, n:size] = change = after - before
+                terms = 0.5 * (log(square * old / new) - after * after / new + before * before / old)
+                gain += where(within(size - n), terms + work[c, j, GRADIENT, offset + n : end] * change, 0.0)
+            for n in range(0, size, LANES):
+                pushed = filled(logs, 0)
                 for m in range(size):
-                    coefficients[b, r, m] += change[b, m]
-                    for n in range(end, curves * size, LANES):
-                        gradient[b, n : curves * size] -= change[b, m] * precision[b, offset + m, n : curves * size]
+                    pushed += work[c, j, CHANGE, m] * precision[c, j, offset + m, offset + n : end]
+                gain -= 0.5 * pushed * work[c, j, CHANGE, n:size]
+            if math.log(chance.uniform[turn, c, j, r, 1]) < total(gain):
+                spectrum[c, j, r, 0:3] = proposal
+                for m in range(size):
+                    coefficients[c, j, r, m] += work[c, j, CHANGE, m]
+                    _push(work, precision, c, j, offset + m, work[c, j, CHANGE, m])
 
 
 def move_spectra(
-    coefficients: Tensor,
-    spectrum: Tensor,
-    proposal: Tensor,
-    margin: Tensor,
+    splines: Spectra,
     precision: Tensor,
-    gradient: Tensor,
+    linear: Tensor,
+    point: Tensor,
     log_frequency: Tensor,
     floor: Tensor | None,
+    chance: Chance,
 ) -> tuple[Tensor, Tensor]:
-    batch, curves, size = coefficients.shape
-    coefficients, spectrum, gradient = (
-        part.clone(memory_format=torch.contiguous_format) for part in (coefficients, spectrum, gradient)
-    )
-    tasks = grid(1, 1, batch, curves * size * (100 + curves * size), least=1, unit=1)
-    given = coefficients, spectrum, proposal, margin, precision, precision.diagonal(dim1=1, dim2=2), gradient
-    _spectra(margin.dtype, tasks, *given, log_frequency, floor, margin.new_empty(batch, size))
-    return coefficients, spectrum
+    (chains, features, curves, size), new = splines.coefficients.shape, point.new_empty
+    out, work = (new(chains, features, curves, size), new(chains, features, curves, 3)), curves * size
+    tasks = grid(chains, 1, features, len(chance.normal) * work * (100 + work), least=1, unit=1)
+    given = splines, precision, linear, point, log_frequency, floor, chance
+    _spectra(point.dtype, tasks, *given, *out, new(chains, features, 3, work))
+    return out
 
 
 @routine

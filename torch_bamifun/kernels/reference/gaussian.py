@@ -36,3 +36,23 @@ def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Te
     factor = cholesky(precision.detach())  # only the values can carry a gradient, and they do not enter a precision
     half = solve_lower(factor, linear[..., None])
     return solve_upper(factor, half if noise is None else half + noise[..., None])[..., 0]
+
+
+def overrelax(
+    precision: Tensor,
+    linear: Tensor,
+    noise: Tensor,
+    mean: Tensor | None,
+    variance: Tensor | None,
+    current: Tensor | None,
+    reflection: float,
+) -> Tensor:
+    """As `draw_gaussian`, times any independent normal priors, and reflected away from `current` (None is zero).
+
+    On average the draw lies that share of the current value's distance on the other side of the mean. It keeps the
+    distribution (Adler 1981), and lets alternating draws travel along a ridge instead of diffusing.
+    """
+    if mean is not None and variance is not None:
+        precision, linear = add_diagonal(precision, variance.reciprocal()), torch.addcdiv(linear, mean, variance)
+    drawn = draw_gaussian(precision, linear * (1 + reflection), noise * (1 - reflection**2) ** 0.5)
+    return drawn if current is None else drawn.sub(current, alpha=reflection)

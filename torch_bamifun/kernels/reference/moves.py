@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..operands import VARIANCE_FLOOR, Rotations
+from ..operands import SPECTRUM_STEPS, VARIANCE_FLOOR, WIDEST_SPECTRA, Chance, Rotations, Spectra
 
 
 def spectrum_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
@@ -14,38 +14,53 @@ def spectrum_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
 
 
 def move_spectra(
-    coefficients: Tensor,
-    spectrum: Tensor,
-    proposal: Tensor,
-    margin: Tensor,
+    splines: Spectra,
     precision: Tensor,
-    gradient: Tensor,
+    linear: Tensor,
+    point: Tensor,
     log_frequency: Tensor,
     floor: Tensor | None,
+    chance: Chance,
 ) -> tuple[Tensor, Tensor]:
-    """Accept or reject each curve's proposed spectrum, with its coefficients rescaled to suit; return both.
+    """Rounds of Metropolis steps for each curve's spectrum and coefficients together; returns both.
 
-    `coefficients` is (batch, curve, function), and `precision` and `gradient` describe their log likelihood,
-    flattened. `margin`, (batch, curve), is the log ratio of the spectra's priors less the log of a uniform draw.
-    `floor`, (curve, function), is added to the prior variances.
+    Given its coefficients a spectrum can hardly move, because those that the data do not inform are draws from it. So
+    each coefficient is rescaled by the change in its conditional standard deviation: an informed one stays, and an
+    uninformed one follows its prior. `precision` and `linear`, (chain, feature, ...), describe the log likelihood of a
+    vector that is now at `point`, and whose first entries move with the coefficients. `floor`, (curve, function), is
+    added to the prior variances.
     """
-    shape = coefficients.shape[1:]
-    old, new = spectrum_variance(spectrum, log_frequency), spectrum_variance(proposal, log_frequency)
-    old, new = (old, new) if floor is None else (old + floor, new + floor)
+    coefficients, spectrum, centre, variance = splines
+    shape, size = coefficients.shape[2:], coefficients.shape[2:].numel()
+    gradient = (linear[..., :size] - (precision[..., :size, :] @ point[..., None])[..., 0]).unflatten(-1, shape)
+    precision = precision[..., :size, :size]
     information = precision.diagonal(dim1=-2, dim2=-1).unflatten(-1, shape)
-    stretch = ((information + 1 / old) / (information + 1 / new)).sqrt()
-    moved = coefficients * stretch
-    change = moved - coefficients
-    pushed = (precision.unflatten(-2, shape) * change[..., None]).sum(-2)
-    cross = (pushed.unflatten(-1, shape) * change[:, None]).sum(-1)  # (batch, curve, curve)
-    terms = stretch.log() - 0.5 * ((new / old).log() + moved.square() / new - coefficients.square() / old)
-    margin = margin + (terms + gradient.unflatten(-1, shape) * change).sum(-1) - 0.5 * cross.diagonal(dim1=1, dim2=2)
+    sizes = SPECTRUM_STEPS[0] * (SPECTRUM_STEPS[1] / SPECTRUM_STEPS[0]) ** chance.uniform[..., :1]
+    steps = sizes * variance.sqrt().clamp_max(WIDEST_SPECTRA) * chance.normal
+    for step, threshold in zip(steps, chance.uniform[..., 1].log(), strict=True):
+        proposal = spectrum + step
+        old, new = spectrum_variance(spectrum, log_frequency), spectrum_variance(proposal, log_frequency)
+        old, new = (old, new) if floor is None else (old + floor, new + floor)
+        stretch = ((information + 1 / old) / (information + 1 / new)).sqrt()
+        moved = coefficients * stretch
+        change = moved - coefficients
+        pushed = (precision.unflatten(-2, shape) * change[..., None]).sum(-2).unflatten(-1, shape)
+        cross = (pushed * change[:, :, None]).sum(-1)  # (chain, feature, curve, curve)
+        terms = stretch.log() - 0.5 * ((new / old).log() + moved.square() / new - coefficients.square() / old)
+        margin = (terms + gradient * change).sum(-1) - (step * (spectrum + step / 2 - centre) / variance).sum(-1)
+        accepted = accept_in_turn(margin - 0.5 * cross.diagonal(dim1=-2, dim2=-1) - threshold, cross)[..., None] > 0
+        coefficients, spectrum = torch.where(accepted, moved, coefficients), torch.where(accepted, proposal, spectrum)
+        gradient = gradient - torch.where(accepted[..., None], pushed, 0).sum(2)
+    return coefficients, spectrum
+
+
+def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:
+    """One for each positive margin, (..., move), where an accepted move takes its row of `cross` from the rest."""
     decisions = []
-    for curve, row in enumerate(cross.unbind(1)):  # an accepted move changes the gradient of the rest
-        decisions.append(margin[:, curve : curve + 1] > 0)
-        margin = margin - row * decisions[-1]
-    accepted = torch.cat(decisions, -1)[..., None]
-    return torch.where(accepted, moved, coefficients), torch.where(accepted, proposal, spectrum)
+    for number, row in enumerate(cross.unbind(-2)):
+        decisions.append(margin[..., number : number + 1] > 0)
+        margin = torch.where(decisions[-1], margin - row, margin)
+    return torch.cat(decisions, -1).to(margin.dtype)
 
 
 def rotate(products: Tensor, gram: Tensor, pull: Tensor, deviation: Tensor, proposals: Rotations) -> Tensor:

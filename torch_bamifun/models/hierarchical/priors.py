@@ -57,7 +57,7 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     variance = priors.variance[0], priors.variance[1] + TIE_VARIANCE * ties / 2
     cells = ProcessPrior(variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True)
     # A factor's size is its loadings' business, so its own variance stays near one.
-    factors = cells._replace(variance=(5.0, 5.0), level=(1.0, 0.1), pooled=False)
+    factors = cells._replace(variance=(5.0, tensor(5.0)), level=(1.0, 0.1), pooled=False)
     loadings = PopulationPrior(tensor(0.0), tensor(1.0), 1.0, tensor(0.005))
     least = LEAST_SHARE + TIE_SHARE * ties / counts
     return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, least, frequency.clamp_min(1e-3).log())

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...numerics import records
-from ...numerics.random import Random
+from ...numerics.random import BulkRandom
 from ...numerics.team import Team
 from ...settings import Priors
 from ..base import GibbsSampler
@@ -49,7 +49,8 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         super().__init__(chains, key, design.device, design.dtype, team)
         self.rank, self.basis_size, self.guarded = rank, basis_size, guarded
         self.groups = groups or design.partition(chains)
-        self.streams += [Random([*key, 1, team.rank, n], self.device, self.dtype) for n in range(len(self.groups))]
+        keys = [[*key, 1, team.rank, n] for n in range(len(self.groups))]
+        self.streams += [BulkRandom(own, self.device, self.dtype) for own in keys]
         self.context = Context.build(
             design, self.groups, self.streams, team, priors or Priors(), covariate_precision, ties
         )

@@ -17,14 +17,14 @@ from .terms.covariance import Curves
 from .terms.population import update_population
 
 IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
-REFLECTION = 0.8  # see `Gaussian.overrelax`
+REFLECTION = 0.8  # see `kernels.overrelax`
 Result = TypeVar("Result")
 
 
 class Sweep:
     """A sweep under way: the newest parameters, and what one step leaves for the next. Lists run over the blocks.
 
-    `climb` is for early warm-up: see `process.update_profile`.
+    `climb` is for early warm-up: see `kernels.judge_profiles`.
     """
 
     def __init__(self, context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False) -> None:
@@ -135,8 +135,8 @@ class Sweep:
     def shift_means(self) -> None:
         with self._leading_covariates() as floor:
             statistics = self._total(lambda n: shifts.score_statistics(self.locals[n]))
-            self.shared, *shift = shifts.shift_means(self.shared, statistics, self.log_frequency, floor, self.random)
-            self.locals = [shifts.shift_scores(local, *shift) for local in self.locals]
+            self.shared, shift = shifts.shift_means(self.shared, statistics, self.log_frequency, floor, self.random)
+            self.locals = [shifts.shift_scores(local, shift) for local in self.locals]
 
     def draw_factor_paths(self) -> None:
         chosen = self.random.uniform(self.plan.sizes.factor).argsort()[: self.plan.joint_factors]
@@ -195,8 +195,8 @@ class Sweep:
 
     def shift_factors(self) -> None:
         with self._leading_covariates() as floor:
-            likelihood = self._total(lambda n: shifts.factor_likelihood(*self._own(n), self.factors[n]))
-            self.shared, shift = shifts.shift_features(self.shared, likelihood, self.log_frequency, floor, self.random)
+            products = self._total(lambda n: shifts.factor_products(*self._own(n), self.factors[n]))
+            self.shared, shift = shifts.shift_features(self.shared, products, self.log_frequency, floor, self.random)
             self.locals = self._map(lambda n: shifts.shift_factors(*self._own(n), shift))
 
     def rotate_factors(self) -> None:

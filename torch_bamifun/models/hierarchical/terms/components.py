@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .... import kernels
-from ....numerics.gaussian import Gaussian, times_vector
+from ....numerics import records
+from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ..state import Splines
 from .smoothness import prior_variance, update_spectrum
@@ -27,14 +28,14 @@ def component_likelihood(packed: Tensor, gradient: Tensor) -> Gaussian:
 def update_components(
     components: Splines, likelihood: Gaussian, chosen: Tensor, log_frequency: Tensor, random: Random, reflection: float
 ) -> Splines:
-    old, spectrum = components.coefficients.index_select(1, chosen), components.spectrum.index_select(1, chosen)
-    change = likelihood.with_prior(-old.flatten(1), prior_variance(spectrum, log_frequency).flatten(1)).overrelax(
-        0.0, reflection, random
-    )
-    gradient = likelihood.linear - times_vector(likelihood.precision, change)
-    drawn = Splines(old + change.view_as(old), spectrum, components.population)
-    new, spectrum, _ = update_spectrum(drawn, likelihood.precision, gradient, log_frequency, random)
-    return components._replace(
-        coefficients=components.coefficients.index_copy(1, chosen, new),
-        spectrum=components.spectrum.index_copy(1, chosen, spectrum),
-    )
+    old, spectrum, population = components
+    if is_part := len(chosen) < old.shape[1]:
+        old, spectrum = old.index_select(1, chosen), spectrum.index_select(1, chosen)
+    prior = -old.flatten(1), prior_variance(spectrum, log_frequency).flatten(1)
+    change = likelihood.overrelax(None, reflection, random, prior)
+    drawn = Splines(old + change.view_as(old), spectrum, population)
+    given = records.apply(lambda part: part.unsqueeze(1), (drawn, likelihood, change))  # as one feature
+    new, spectrum = (part.squeeze(1) for part in update_spectrum(*given, log_frequency, None, random)[:2])
+    if is_part:
+        new, spectrum = components[0].index_copy(1, chosen, new), components[1].index_copy(1, chosen, spectrum)
+    return Splines(new, spectrum, population)

@@ -6,15 +6,10 @@ from torch import Tensor
 
 from .... import kernels
 from ....kernels.operands import Covariance, Law, Panel
+from ....kernels.reference.variances import kernel_parts
 from ....numerics.random import Random, noise
 from ...blocks import Block
 from ..state import Local, Process, Shared
-
-
-def kernel_parts(kernel: Tensor, least_share: Tensor) -> tuple[Tensor, Tensor]:
-    """The noise's share of the variance, and the length scale, each (chain, feature)."""
-    logit, length = kernel.unbind(-1)
-    return least_share + (0.999 - least_share) * logit.sigmoid(), length.exp()
 
 
 class Curves(NamedTuple):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .... import kernels
 from ....kernels.operands import Coefficients, Terms
-from ....numerics.gaussian import Gaussian, times_vector
+from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ...blocks import Block, Design
 from ..state import Local, Population, Shared, Splines
@@ -81,10 +81,9 @@ def update_effects(
 ) -> Splines:
     """From the likelihood of a change in their coefficients."""
     variance = prior_variance(mean.spectrum, log_frequency, floor).flatten(2)
-    change = likelihood.with_prior(-mean.coefficients.flatten(2), variance).draw(random)
+    change = likelihood.overrelax(None, 0.0, random, (-mean.coefficients.flatten(2), variance))
     drawn = mean._replace(coefficients=mean.coefficients + change.view_as(mean.coefficients))
-    gradient = likelihood.linear - times_vector(likelihood.precision, change)
-    return update_spectrum(drawn, likelihood.precision, gradient, log_frequency, random, floor)
+    return update_spectrum(drawn, likelihood, change, log_frequency, floor, random)
 
 
 def update_mean_population(mean: Splines, prior: PopulationPrior, pools: tuple[Tensor, ...], random: Random) -> Splines:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .... import kernels
-from ....numerics.gaussian import Gaussian, times_vector
+from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
@@ -42,12 +42,7 @@ def with_feature_vector(shared: Shared, vector: Tensor) -> Shared:
 def update_features(
     shared: Shared, likelihood: Gaussian, log_frequency: Tensor, floor: Tensor, random: Random, reflection: float
 ) -> Shared:
-    vector = likelihood.with_prior(*feature_prior(shared, log_frequency, floor)).overrelax(
-        feature_vector(shared), reflection, random
-    )
+    prior = feature_prior(shared, log_frequency, floor)
+    vector = likelihood.overrelax(feature_vector(shared), reflection, random, prior)
     shared = with_feature_vector(shared, vector)
-    mean = shared.mean
-    size = mean.coefficients.shape[2:].numel()
-    gradient = (likelihood.linear - times_vector(likelihood.precision, vector))[..., :size]
-    precision = likelihood.precision[..., :size, :size]
-    return shared._replace(mean=update_spectrum(mean, precision, gradient, log_frequency, random, floor))
+    return shared._replace(mean=update_spectrum(shared.mean, likelihood, vector, log_frequency, floor, random))

@@ -1,14 +1,11 @@
 """The low-rank terms of a block's curves, as the kernels take them, and the residuals about them."""
 
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from .... import kernels
 from ....kernels.operands import Coefficients, Panel, Terms
 from ...blocks import Block
 from ..state import Local, Shared
-
-_newest = WeakTensorKeyDictionary()  # each block's components at its visits, which a sweep changes once and uses thrice
 
 
 def at_visits(panel: Panel, coefficients: Tensor) -> Tensor:
@@ -23,10 +20,10 @@ def mix(weights: Tensor, curves: Tensor) -> Tensor:
 
 
 def terms(block: Block, shared: Shared, local: Local) -> Terms:
-    splines, functions = _newest.get(block.visits.basis, (None, None))
+    splines, functions = block.memo.get("functions", (None, None))  # a sweep changes them once, and uses them often
     if splines is not shared.components.coefficients:
         splines, functions = shared.components.coefficients, at_visits(block.visits, shared.components.coefficients)
-        _newest[block.visits.basis] = splines, functions
+        block.memo["functions"] = splines, functions
     return Terms(local.covariates.mT, functions, local.scores.mT, local.deviations.mT, local.factors)
 
 

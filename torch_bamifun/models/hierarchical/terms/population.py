@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .... import kernels
+from ....kernels.operands import Hyperprior
 from ....numerics.random import Random
 from ..state import Population
 
@@ -16,30 +18,30 @@ class PopulationPrior(NamedTuple):
     shape: float
     scale: Tensor
 
+    @property
+    def parts(self) -> Hyperprior:
+        return Hyperprior(self.mean, self.mean_variance, self.scale)
+
     def start(self, *shape: int) -> Population:
         """The population before any update. A lone member keeps it as its fixed prior."""
         return Population(self.mean.expand(shape).clone(), (self.mean_variance + self.scale).expand(shape).clone())
 
 
-def centre_conditional(members: Tensor, variance: Tensor, prior: PopulationPrior) -> tuple[Tensor, Tensor]:
-    """Mean and variance of the centre. The members lie along the second axis."""
-    precision = members.shape[1] / variance + 1 / prior.mean_variance
-    return (members.sum(1, keepdim=True) / variance + prior.mean / prior.mean_variance) / precision, 1 / precision
-
-
-def variance_conditional(members: Tensor, centre: Tensor, prior: PopulationPrior) -> tuple[float, Tensor]:
-    """Shape and scale of the variance's inverse gamma."""
-    return prior.shape + members.shape[1] / 2, prior.scale + (members - centre).square().sum(1, keepdim=True) / 2
-
-
 def update_population(members: Tensor, population: Population, prior: PopulationPrior, random: Random) -> Population:
+    """The members lie along the second axis."""
     if members.shape[1] < 2:
         return population
-    mean, variance = centre_conditional(members, population.variance, prior)
-    centre = mean + variance.sqrt() * random.normal(*mean.shape)
-    return Population(centre, random.inverse_gamma(*variance_conditional(members, centre, prior)))
+    flat, variance, parts = members.flatten(2), population.variance.flatten(2), prior.parts
+    if members.ndim > 3 and (groups := members.shape[2]) > 1:
+        parts = Hyperprior(*(part.repeat(groups) for part in parts))
+    chance = random.normal(*variance.shape), random.standard_gamma(prior.shape + members.shape[1] / 2, *variance.shape)
+    drawn = kernels.draw_population(flat, variance, parts, *chance)
+    return Population(*(drawn if members.ndim == 3 else (part.view_as(population.centre) for part in drawn)))
 
 
-def log_density(members: Tensor, population: Population) -> Tensor:
-    """Summed over the last axis, up to a constant."""
-    return -0.5 * ((members - population.centre).square() / population.variance).sum(-1)
+def update_common_spread(members: Tensor, population: Population, prior: PopulationPrior, random: Random) -> Population:
+    """As above, with one multiplier of the prior's scale for all parts. A lone member's centre stays fixed."""
+    chains, count, parts = members.shape
+    normal = random.normal(chains, 1, parts) if count > 1 else None
+    gamma = random.standard_gamma(prior.shape + count * parts / 2, chains, 1, 1)
+    return Population(*kernels.draw_population(members, population.variance, prior.parts, normal, gamma))

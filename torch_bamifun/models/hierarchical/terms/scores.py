@@ -30,8 +30,9 @@ def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, c
 
 
 def score_conditional(block: Block, likelihood: Gaussian, covariate_precision: Tensor) -> Gaussian:
-    """With the N(0, I) prior of the scores, and the covariates' joint prior."""
-    precision, linear = add_diagonal(likelihood.precision, 1.0), likelihood.linear
+    """With the N(0, I) prior of the scores, and the covariates' joint prior. It overwrites the likelihood."""
+    precision, linear = likelihood
+    precision.diagonal(dim1=-2, dim2=-1).add_(1)
     if block.unknown is not None:
         core = linear.shape[-1] - block.unknown.shape[-1]
         pairs = block.unknown[:, :, None] * block.unknown[:, None]

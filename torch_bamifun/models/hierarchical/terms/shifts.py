@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .... import kernels
 from ....kernels.operands import Coefficients, Terms
-from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
@@ -21,51 +20,30 @@ from .smoothness import prior_variance
 JOINT_SHIFTS = 150  # factors x columns in one joint draw
 
 
-def score_statistics(local: Local) -> tuple[Tensor, Tensor, Tensor]:
-    """Sums over subjects of x x', x v' and x z', with x the covariates."""
+def score_statistics(local: Local) -> tuple[Tensor, ...]:
+    """Sums over subjects of x x', x v' and, if there are deviations, x z', with x the covariates."""
     left = local.covariates.mT
-    return left @ local.covariates, left @ local.scores, left[:, None] @ local.deviations
-
-
-def _shift_conditional(gram: Tensor, products: Tensor, curvature: Tensor, slope: Tensor) -> Gaussian:
-    """Of a shift (covariate, component): the scores' prior gives the first two terms, the mean's the others."""
-    covariates, count = slope.shape[-2:]
-    same_component, same_covariate = (torch.eye(n, device=gram.device, dtype=gram.dtype) for n in (count, covariates))
-    precision = gram[..., :, None, :, None] * same_component[:, None]
-    precision = precision + curvature[..., :, :, None, :] * same_covariate[:, None, :, None]
-    return Gaussian(precision.flatten(-4, -3).flatten(-2), (products - slope).flatten(-2))
+    sums = left @ local.covariates, (left @ local.scores)[:, None]
+    return (*sums, left[:, None] @ local.deviations) if local.deviations.numel() else sums
 
 
 def shift_means(
-    shared: Shared, statistics: tuple[Tensor, Tensor, Tensor], log_frequency: Tensor, floor: Tensor, random: Random
-) -> tuple[Shared, Tensor, Tensor]:
+    shared: Shared, statistics: tuple[Tensor, ...], log_frequency: Tensor, floor: Tensor, random: Random
+) -> tuple[Shared, list[Tensor]]:
     """Move x' shift from the scores, and then from the deviations, into the mean and the covariate effects."""
-    gram, by_score, by_deviation = statistics
-    core, count = by_score.shape[-1], shared.components.coefficients.shape[1]
-    curves = shared.loadings[..., :count, None] * shared.components.coefficients[:, None]
-    precision = 1 / prior_variance(shared.mean.spectrum, log_frequency, floor)
-    mean, shifts = shared.mean.coefficients, []
-    for part, products in ((curves[:, :, :core], by_score), (curves[:, :, core:], by_deviation)):
-        if not part.shape[2]:
-            shifts.append(products)
-            continue
-        curvature = (part[:, :, None] * precision[:, :, :, None]) @ part[:, :, None].mT
-        slope = (mean * precision) @ part.mT
-        if products is by_score:  # one shift for all features
-            shift = _shift_conditional(gram, products, curvature.sum(1), slope.sum(1)).draw(random).view_as(products)
-            mean = mean + shift[:, None] @ part
-        else:
-            shift = _shift_conditional(gram[:, None], products, curvature, slope).draw(random).view_as(products)
-            mean = mean + shift @ part
+    precision = prior_variance(shared.mean.spectrum, log_frequency, floor).reciprocal_()
+    mean, start, shifts = shared.mean.coefficients, 0, []
+    for products in statistics[1:]:
+        own = slice(start, start := start + products.shape[-1])
+        given = precision, shared.loadings[..., own], shared.components.coefficients[:, own], statistics[0], products
+        mean, shift = kernels.shift_means(mean, *given, random.normal(*products.shape))
         shifts.append(shift)
-    return shared._replace(mean=shared.mean._replace(coefficients=mean)), shifts[0], shifts[1]
+    return shared._replace(mean=shared.mean._replace(coefficients=mean)), shifts
 
 
-def shift_scores(local: Local, score_shift: Tensor, deviation_shift: Tensor) -> Local:
-    return local._replace(
-        scores=local.scores - local.covariates @ score_shift,
-        deviations=local.deviations - local.covariates[:, None] @ deviation_shift,
-    )
+def shift_scores(local: Local, shifts: list[Tensor]) -> Local:
+    local = local._replace(scores=torch.baddbmm(local.scores, local.covariates, shifts[0][:, 0], alpha=-1))
+    return local._replace(deviations=local.deviations - local.covariates[:, None] @ shifts[1]) if shifts[1:] else local
 
 
 def _factor_terms(block: Block, shared: Shared, local: Local) -> Terms:
@@ -73,32 +51,21 @@ def _factor_terms(block: Block, shared: Shared, local: Local) -> Terms:
     return fitted.terms(block, shared, local)._replace(deviations=None, factors=None)
 
 
-def factor_likelihood(block: Block, shared: Shared, local: Local, own: Curves) -> Gaussian:
-    """The regression of each visit factor on those columns."""
+def factor_products(block: Block, shared: Shared, local: Local, own: Curves) -> Tensor:
+    """For the regression of each visit factor on those columns."""
     terms, size = _factor_terms(block, shared, local), shared.mean.coefficients.shape[-1]
-    return Gaussian.from_products(kernels.feature_products(block.visits, own.covariance, local.factors, terms, size))
+    return kernels.feature_products(block.visits, own.covariance, local.factors, terms, size)
 
 
 def shift_features(
-    shared: Shared, likelihood: Gaussian, log_frequency: Tensor, floor: Tensor, random: Random
+    shared: Shared, products: Tensor, log_frequency: Tensor, floor: Tensor, random: Random
 ) -> tuple[Shared, Tensor]:
     """Move a fitted part of each factor, (chain, factor, column), into the coefficients of the features."""
-    count, size = likelihood.linear.shape[1:]
-    whole, step = feature_vector(shared), max(1, JOINT_SHIFTS // size)
-    centre, variance = (part[..., :size] for part in feature_prior(shared, log_frequency, floor))
-    vector, precision, shifts = whole[..., :size], variance.reciprocal(), []
-    for start in range(0, count, step):
-        some = slice(start, start + step)
-        loadings = fitted.factor_loadings(shared)[..., some]
-        curvature = (loadings[..., None] * loadings[:, :, None]).flatten(2).mT @ precision
-        number = loadings.shape[-1]
-        joint = precision.new_zeros(len(whole), number, size, number, size)
-        joint.diagonal(dim1=2, dim2=4).copy_(curvature.unflatten(1, (number, number)))
-        joint.diagonal(dim1=1, dim2=3).add_(likelihood.precision[:, some].movedim(1, -1))
-        linear = likelihood.linear[:, some] - loadings.mT @ ((vector - centre) * precision)
-        shifts.append(Gaussian(joint.flatten(3).flatten(1, 2), linear.flatten(1)).draw(random).view_as(linear))
-        vector = torch.baddbmm(vector, loadings, shifts[-1])
-    return with_feature_vector(shared, torch.cat([vector, whole[..., size:]], -1)), torch.cat(shifts, 1)
+    (centre, variance), size = feature_prior(shared, log_frequency, floor), products.shape[-1] - 1
+    given = feature_vector(shared), centre, variance.reciprocal_(), fitted.factor_loadings(shared), products
+    noise = random.normal(*products.shape[:2], size)
+    vector, shift = kernels.shift_features(*given, noise, max(1, JOINT_SHIFTS // size))
+    return with_feature_vector(shared, vector), shift
 
 
 def shift_factors(block: Block, shared: Shared, local: Local, shift: Tensor) -> Local:

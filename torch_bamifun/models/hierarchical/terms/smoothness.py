@@ -3,9 +3,12 @@
 from torch import Tensor
 
 from .... import kernels
+from ....kernels.operands import Chance, Spectra
+from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ..state import Splines
-from .population import log_density
+
+MOST_ROUNDS, MOVES = 12, 96  # of Metropolis steps: for one curve, and for a chain's curves in all
 
 
 def prior_variance(spectrum: Tensor, log_frequency: Tensor, floor: Tensor | None = None) -> Tensor:
@@ -15,26 +18,14 @@ def prior_variance(spectrum: Tensor, log_frequency: Tensor, floor: Tensor | None
 
 
 def update_spectrum(
-    splines: Splines,
-    precision: Tensor,
-    gradient: Tensor,
-    log_frequency: Tensor,
-    random: Random,
-    floor: Tensor | None = None,
+    splines: Splines, likelihood: Gaussian, point: Tensor, log_frequency: Tensor, floor: Tensor | None, random: Random
 ) -> Splines:
-    """One Metropolis step for each curve's spectrum and coefficients together.
+    """See `kernels.move_spectra`. The splines have an axis of features, as do the likelihood and the point.
 
-    Given its coefficients a spectrum can hardly move, because those that the data do not inform are draws from it. So
-    each coefficient is rescaled by the change in its conditional standard deviation: an informed one stays, and an
-    uninformed one follows its prior. `precision` and `gradient` describe the log likelihood of the coefficients at
-    their present value, with (curve, function) as one axis.
+    Where curves are few, their amplitudes are what mixes most slowly, and further rounds cost a CPU next to nothing.
     """
-    coefficients, spectrum, population = splines
-    step = random.log_uniform(0.1, 1.0, *spectrum.shape[:-1], 1) * population.variance.sqrt().clamp_max(0.8)
-    proposal = spectrum + step * random.normal(*spectrum.shape)
-    margin = log_density(proposal, population) - log_density(spectrum, population)
-    given = coefficients, spectrum, proposal, margin - random.uniform(*margin.shape).log(), precision, gradient
-    batch = spectrum.ndim - 3  # the axes up to this one become the kernel's batch
-    old, own, new, margin, precision, gradient = (part.flatten(0, batch) for part in given)
-    moved = kernels.move_spectra(old, own, new, margin, precision, gradient, log_frequency, floor)
-    return Splines(moved[0].view_as(coefficients), moved[1].view_as(spectrum), population)
+    shape = splines.spectrum.shape[:3]
+    rounds = max(1, min(MOST_ROUNDS, MOVES // (shape[1] * shape[2]))) if point.is_cpu else 1
+    chance = Chance(random.normal(rounds, *shape, 3), random.uniform(rounds, *shape, 2))
+    given = Spectra(splines.coefficients, splines.spectrum, *splines.population), *likelihood, point
+    return Splines(*kernels.move_spectra(*given, log_frequency, floor, chance), splines.population)

@@ -3,12 +3,13 @@
 from torch import Tensor
 
 from .... import kernels
+from ....kernels.reference.variances import kernel_parts
 from ....numerics.gaussian import gaussian_noise
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
-from .covariance import Curves, build_curves, kernel_parts
+from .covariance import Curves, build_curves
 
 JOINT_VISITS = 48  # the joint draw is dense in a subject's visits, so it is for short series only
 JOINT_SIZE = 192  # factors x visits in one joint draw
@@ -56,6 +57,6 @@ def draw_factors_jointly(
     chains, _, visits, subjects = local.factors.shape
     noise = gaussian_noise(random, chains, subjects, len(chosen) * visits).mT.unflatten(1, (len(chosen), visits))
     given = cells.covariance, fitted.residual(block, shared, local), fitted.factor_loadings(shared)
-    noise = noise * ((1 - reflection) / (1 + reflection)) ** 0.5  # see `Gaussian.overrelax`
+    noise = noise * ((1 - reflection) / (1 + reflection)) ** 0.5  # see `kernels.overrelax`
     change = kernels.draw_paths(*given, own.covariance, local.factors, chosen, noise)
     return local._replace(factors=local.factors.index_add(1, chosen, change, alpha=1 + reflection))

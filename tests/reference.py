@@ -9,6 +9,7 @@ from torch_bamifun.data.inputs import from_array
 from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Local, Population, Shared, Sizes, Splines, State
+from torch_bamifun.models.hierarchical.terms.components import slope_floor
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.models.term import Term
 from torch_bamifun.numerics import splines
@@ -91,6 +92,8 @@ def small_sampler(
         mean=tame(prior.mean, mean=prior.mean.mean + lift / 2),
         components=tame(prior.components, mean=prior.components.mean + lift),
         loadings=tame(prior.loadings, mean=prior.loadings.mean + 0.3, scale=prior.loadings.scale * 400),
+        component_floor=30 * prior.component_floor,
+        level_tilt=4.0,
         cells=process(prior.cells),
         factors=process(prior.factors),
     )
@@ -176,7 +179,7 @@ def stream(*key):
     return Random(key, CPU, torch.float64)
 
 
-def draw_prior(sampler, sizes, random):
+def draw_prior(sampler, sizes, random, slopes=False):
     """An independent draw from the prior in each chain."""
     blank = states.start(sampler.context, sizes, sampler.chains)
     (block,), (local,), shared, prior = sampler.context.blocks, blank.locals, blank.shared, sampler.context.prior
@@ -221,12 +224,16 @@ def draw_prior(sampler, sizes, random):
         )
 
     scale, cells = process(shared.cells, prior.cells, local.scale)
+    if slopes:  # resample a large set of draws by the tilt
+        many = inverse_gamma(cells.variance[..., None].expand(-1, -1, 500), *prior.cells.level)
+        chosen = random.choose(prior.level_tilt * (many / (1 + many)).log())
+        cells = cells._replace(level_variance=many.gather(2, chosen[..., None])[..., 0])
     factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale)
     df = random.log_uniform(*Student.DEGREES, sampler.chains)
     loadings = members(shared.loadings, shared.loading_population, prior.loadings)
     shared = Shared(
         curves(shared.mean, prior.mean, *sampler.context.effects),
-        curves(shared.components, prior.components),
+        curves(shared.components, prior.components, slopes * slope_floor(prior.component_floor, sizes)),
         *loadings,
         cells,
         factors,

@@ -38,10 +38,10 @@ def statistics(sampler, state):
     return result
 
 
-def largest_drift(pattern, joint=False, idle=False, chains=CHAINS, sweeps=SWEEPS, **settings):
+def largest_drift(pattern, joint=False, idle=False, slopes=False, chains=CHAINS, sweeps=SWEEPS, **settings):
     sampler, random = small_sampler(pattern, chains, **settings), stream(1)
-    plan = Plan(sizes_for(pattern), 2 * joint, idle)
-    state = draw_data(sampler, draw_prior(sampler, plan.sizes, random), random)
+    plan = Plan(sizes_for(pattern), 2 * joint, idle, slopes=slopes)
+    state = draw_data(sampler, draw_prior(sampler, plan.sizes, random, slopes), random)
     before, after = statistics(sampler, state), []
     for step in range(sweeps):
         state = sampler.sweep(state, plan, step)
@@ -61,11 +61,11 @@ def largest_drift(pattern, joint=False, idle=False, chains=CHAINS, sweeps=SWEEPS
     [
         ("matrix", ""),
         ("matrix", "student further"),
-        ("matrix", "latent"),
+        ("matrix", "latent slopes"),
         ("whole visits", "joint"),
         ("some cells", "student joint latent"),
         ("packed", "latent further"),
-        ("many features", ""),
+        ("many features", "slopes"),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(pattern, settings):

@@ -157,9 +157,11 @@ def test_steps_of_the_profiles(backend, case, climb):
         return likelihood, likelihood[..., 0] + prior, law
 
     before, old, out = at(own.profile)
-    proposal, kernel, share, length = backend.propose_variances(own, gram, before, 800 + 0 * gram[:, 0, 0], chance, 0.1)
+    proposal, kernel, share, length = backend.propose_variances(
+        own, gram, before, 1000 + 0 * gram[:, 0, 0], chance, 0.1
+    )
     backend.check(proposal, out.mean + gaussian(out.precision_matrix, 0 * proposal, chance.normal[..., 2:]))
-    step = (10 ** chance.uniform[..., 1:2] / 15).clamp_min(0.1) * chance.normal[..., :2]
+    step = (2 * 10 ** chance.uniform[..., 1:2] / 510**0.5).clamp_min(0.1) * chance.normal[..., :2]
     backend.check(kernel, own.kernel + step @ torch.tensor([[1, 0.5], [1.5, -1.5]]).double())
     backend.check((share - own.least_share) / (0.999 - own.least_share), kernel[..., 0].sigmoid())
     backend.check(length.log(), kernel[..., 1])

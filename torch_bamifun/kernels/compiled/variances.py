@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..operands import LARGEST_SHARE, PROFILE_RATES, WALK_STEPS, Chance, Hyperprior, Variances
+from ..operands import FEW_VALUES, LARGEST_SHARE, PROFILE_RATES, WALK_STEPS, Chance, Hyperprior, Variances
 from .elementary import exp
 from .gaussian import eliminate, padded, substitute
 from .launch import grid, kernel
@@ -58,7 +58,8 @@ def _propose(
         substitute(matrix, size)
         for p in range(size):
             profile[c, j, p] = own.profile[c, j, p] + matrix[size, p]
-        step = at_least(_log_uniform(WALK_STEPS, chance.uniform[c, j, 1]) / sqrt(counts[j, 0] + 100.0), real(least))
+        information = counts[j, 0] * counts[j, 0] / (counts[j, 0] + FEW_VALUES) + 10.0
+        step = at_least(_log_uniform(WALK_STEPS, chance.uniform[c, j, 1]) / sqrt(information), real(least))
         across, along, floor = step * chance.normal[c, j, 0], 1.5 * step * chance.normal[c, j, 1], own.least_share[c, j]
         logit, logarithm = own.kernel[c, j, 0] + across + along, own.kernel[c, j, 1] + 0.5 * across - along
         walk[c, j, 0], walk[c, j, 1], length[c, j] = logit, logarithm, exp(logarithm)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..operands import LARGEST_SHARE, PROFILE_RATES, WALK_STEPS, Chance, Hyperprior, Variances
+from ..operands import FEW_VALUES, LARGEST_SHARE, PROFILE_RATES, WALK_STEPS, Chance, Hyperprior, Variances
 from .gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 
 
@@ -43,7 +43,9 @@ def propose_variances(
     """
     factor, rate, spread = _scoring(own, gram, chance)
     half = rate * _drift(own, factor, own.profile, likelihood)[1] + spread * chance.normal[..., 2:]
-    step = (_log_uniform(WALK_STEPS, chance.uniform[..., 1]) * (counts + 100).rsqrt()).clamp_min(least_step)
+    step = (
+        _log_uniform(WALK_STEPS, chance.uniform[..., 1]) * (counts.square() / (counts + FEW_VALUES) + 10).rsqrt()
+    ).clamp_min(least_step)
     across, along = step * chance.normal[..., 0], 1.5 * step * chance.normal[..., 1]
     kernel = own.kernel + torch.stack([across + along, 0.5 * across - along], -1)
     return own.profile + solve_upper(factor, half[..., None])[..., 0], kernel, *kernel_parts(kernel, own.least_share)

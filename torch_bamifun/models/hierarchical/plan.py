@@ -13,12 +13,14 @@ class Plan:
     idle_core: bool = False  # the core gains nothing, so it is drawn only now and then
     full_core: bool = True  # False if the trial on held-out visits found that the factors suffice
     tried: bool = False  # that trial has run, so the chain is past its start
+    slopes: bool = False  # two components keep room for subjects' slopes: see `priors.LEVEL_AND_TREND`
 
     def describe(self) -> dict[str, Any]:
         """Under the names that checkpoints use."""
         moves = {"joint": self.joint_factors, "idle": self.idle_core, "full": self.full_core, "tried": self.tried}
-        return {"sizes": list(self.sizes), **moves}
+        return {"sizes": list(self.sizes), "slopes": self.slopes, **moves}
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Plan":
-        return cls(Sizes(*saved["sizes"]), saved["joint"], *(bool(saved[name]) for name in ("idle", "full", "tried")))
+        flags = (bool(saved.get(name)) for name in ("idle", "full", "tried", "slopes"))
+        return cls(Sizes(*saved["sizes"]), saved["joint"], *flags)

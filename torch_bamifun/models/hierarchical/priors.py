@@ -15,6 +15,11 @@ LEAST_SHARE = 0.01  # with no white noise at all, alternating draws would freeze
 LEAST_FACTOR_SHARE = 0.05  # below this, a factor's profile can stand in for a core component, and mixes very slowly
 SCALE_BOUND = 2.5  # on the log of a subject's scale
 PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
+# Short series cannot tell a slope from a rough part, and a slope that is shrunk away extrapolates far too surely.
+LEVEL_AND_TREND = 0.01  # added to the prior variance of these two coefficients of two components
+# Those two can then stand in for the level, and chains would drift slowly between the two accounts. So the default
+# prior of the level's variance L is multiplied by a power of L / (1 + L).
+LEVEL_TILT = 1.5
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
@@ -32,6 +37,8 @@ class ModelPrior(NamedTuple):
     factors: ProcessPrior
     least_share: Tensor  # (feature,)
     log_frequency: Tensor  # (function,)
+    component_floor: Tensor  # (1, function); this and the next apply under `Plan.slopes`
+    level_tilt: float
 
 
 def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor) -> ModelPrior:
@@ -58,6 +65,9 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     cells = ProcessPrior(variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True)
     # A factor's size is its loadings' business, so its own variance stays near one.
     factors = cells._replace(variance=(5.0, tensor(5.0)), level=(1.0, 0.1), pooled=False)
-    loadings = PopulationPrior(tensor(0.0), tensor(1.0), 1.0, tensor(0.005))
+    # A matrix's loadings stay near one. Near zero, they and a huge component would hold each other in place.
+    loadings = PopulationPrior(*tensor(*((0.0, 1.0) if len(ties) > 1 else (1.0, 0.005))).split(1), 1.0, tensor(0.005))
+    floor = tensor(*[LEVEL_AND_TREND * (number < 2) for number in range(len(frequency))])[None]
     least = LEAST_SHARE + TIE_SHARE * ties / counts
-    return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, least, frequency.clamp_min(1e-3).log())
+    tilt, logs = LEVEL_TILT * (priors.level == Priors().level), frequency.clamp_min(1e-3).log()
+    return ModelPrior(spectra(0.2), spectra(0.1), loadings, cells, factors, least, logs, floor, tilt)

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from .warmup import sizing, states, trial
 
 FLOAT32_INFORMATION = 1e5
 FEW_FUNCTIONS = 34
+SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
 
 
@@ -60,6 +60,10 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
         """The sizes at the start, and the largest that warm-up may grow to."""
 
+    def keeps_slopes(self) -> bool:
+        """See `Plan.slopes`."""
+        return not self.context.design.basis.periodic
+
     def _limits(
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
@@ -72,7 +76,9 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
         sizes = self.size_limits()[0]
-        return states.start(self.context, sizes, 1 if self.pilot else self.chains), Plan(sizes)
+        return states.start(self.context, sizes, 1 if self.pilot else self.chains), Plan(
+            sizes, slopes=self.keeps_slopes()
+        )
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
@@ -81,7 +87,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         checks = [int(share * length) for share in CHECKS]
         if step in checks and length >= 20:
             rules = sizing.Rules(
-                self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step), bool(self.rank)
+                self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step), bool(self.rank), plan.slopes
             )
             state, plan = sizing.adapt(self.context, state, plan, rules)
         return records.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
@@ -135,6 +141,13 @@ class TensorSampler(HierarchicalSampler):
     def _features_per_visit(self) -> float:
         return float(self.context.cell_coverage.observations.sum() / self.context.visit_coverage.observations)
 
+    def keeps_slopes(self) -> bool:
+        """Deviations cost time, so they are kept for their slopes only where much must be extrapolated."""
+        data = self.context.design.data
+        seen = np.flatnonzero(np.diff(data.starts))
+        spans = np.concatenate(self.team.gather(data.time[data.starts[seen + 1] - 1] - data.time[data.starts[seen]]))
+        return super().keeps_slopes() and bool(spans.mean() < SHORT_SPAN)
+
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
         # Factors are told from noise only by features that are observed together.
         together = self._features_per_visit()
@@ -147,4 +160,5 @@ class TensorSampler(HierarchicalSampler):
         if self.rank or self._features_per_visit() < max(1.5, 0.25 * self.context.design.data.feature_count):
             return super().start(tick)
         state, full_core = trial.choose_start(self.context, self.size_limits()[0], tick)
-        return state, replace(Plan(sizes_of(state.shared, state.locals[0])), full_core=full_core, tried=True)
+        sizes = sizes_of(state.shared, state.locals[0])
+        return state, Plan(sizes, full_core=full_core, tried=True, slopes=full_core and self.keeps_slopes())

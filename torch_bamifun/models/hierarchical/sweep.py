@@ -59,8 +59,11 @@ class Sweep:
             return own.component_statistics(self.locals[n], chosen)
 
         likelihood = components.component_likelihood(*self._total(draw))
+        floor = (
+            components.slope_floor(self.context.prior.component_floor, self.plan.sizes) if self.plan.slopes else None
+        )
         splines = components.update_components(
-            self.shared.components, likelihood, chosen, self.log_frequency, self.random, self.reflection
+            self.shared.components, likelihood, chosen, self.log_frequency, floor, self.random, self.reflection
         )
         self.shared = self.shared._replace(components=splines)
 
@@ -230,6 +233,7 @@ class Sweep:
             context.team,
             self.random,
             self.climb,
+            context.prior.level_tilt * self.plan.slopes,
         )
         self.shared = self.shared._replace(cells=drawn)
         self.locals = [local._replace(scale=own) for local, own in zip(self.locals, scales, strict=True)]

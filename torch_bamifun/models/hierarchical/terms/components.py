@@ -7,7 +7,7 @@ from .... import kernels
 from ....numerics import records
 from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
-from ..state import Splines
+from ..state import Sizes, Splines
 from .smoothness import prior_variance, update_spectrum
 
 JOINT_COEFFICIENTS = 768  # the cost of a joint draw grows with the square of this, and then with its cube
@@ -20,22 +20,37 @@ def choose_components(components: Splines, random: Random) -> Tensor:
     return torch.arange(count, device=random.device) if count <= most else random.uniform(count).argsort()[:most]
 
 
+def slope_floor(floor: Tensor, sizes: Sizes) -> Tensor:
+    """(component, function): that floor for the first two deviations, or with none for the first two of the core."""
+    start = sizes.core if sizes.deviation else 0
+    count = min(2, sizes.deviation or sizes.core)
+    others = 0, 0, start, sizes.core + sizes.deviation - start - count
+    return torch.nn.functional.pad(floor[:, : sizes.basis].expand(count, -1), others)
+
+
 def component_likelihood(packed: Tensor, gradient: Tensor) -> Gaussian:
     """The likelihood of a change in the chosen components' coefficients, flattened as (component, function)."""
     return Gaussian(kernels.unpack_products(packed, *gradient.shape[1:]), gradient.flatten(1))
 
 
 def update_components(
-    components: Splines, likelihood: Gaussian, chosen: Tensor, log_frequency: Tensor, random: Random, reflection: float
+    components: Splines,
+    likelihood: Gaussian,
+    chosen: Tensor,
+    log_frequency: Tensor,
+    floor: Tensor | None,
+    random: Random,
+    reflection: float,
 ) -> Splines:
     old, spectrum, population = components
     if is_part := len(chosen) < old.shape[1]:
         old, spectrum = old.index_select(1, chosen), spectrum.index_select(1, chosen)
-    prior = -old.flatten(1), prior_variance(spectrum, log_frequency).flatten(1)
+        floor = None if floor is None else floor.index_select(0, chosen)
+    prior = -old.flatten(1), prior_variance(spectrum, log_frequency, floor).flatten(1)
     change = likelihood.overrelax(None, reflection, random, prior)
     drawn = Splines(old + change.view_as(old), spectrum, population)
     given = records.apply(lambda part: part.unsqueeze(1), (drawn, likelihood, change))  # as one feature
-    new, spectrum = (part.squeeze(1) for part in update_spectrum(*given, log_frequency, None, random)[:2])
+    new, spectrum = (part.squeeze(1) for part in update_spectrum(*given, log_frequency, floor, random)[:2])
     if is_part:
         new, spectrum = components[0].index_copy(1, chosen, new), components[1].index_copy(1, chosen, spectrum)
     return Splines(new, spectrum, population)

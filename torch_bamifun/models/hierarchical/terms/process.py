@@ -102,8 +102,9 @@ def update_process(
     team: Team,
     random: Random,
     climb: bool = False,
+    tilt: float = 0.0,
 ) -> tuple[Process, list[Tensor]]:
-    """The new process, and each block's new scales."""
+    """The new process, and each block's new scales. For `tilt`, see `priors.LEVEL_TILT`."""
     own = Variances(*process[:3], *process.population, process.profile, *process.profile_population)
     size = process.variance.shape
     chance = Chance(random.normal(*size, 2 + own.profile.shape[-1]), random.uniform(*size, 4))
@@ -139,6 +140,9 @@ def update_process(
     )
     weights = prior.scale_weights.index_select(0, random.choose(evidence))
     scales = team.map(lambda own, part: draw_scales(own, prior.scales, weights, part.random), statistics, parts)
+    level_scale = sums[3].mul(0.5).add_(prior.level[1])
+    if tilt:  # that factor is a gamma mixture of exp(-s / L), so s is drawn and adds to the scale
+        level_scale += random.gamma(tilt, process.level_variance.reciprocal().add_(1))
     updated = Process(
         variance,
         kernel,
@@ -147,7 +151,7 @@ def update_process(
         profile,
         process.profile_bound,
         update_common_spread(profile, process.profile_population, prior.profile, random),
-        random.inverse_gamma(prior.level[0] + seen.subjects / 2, prior.level[1] + sums[3] / 2),
+        level_scale / random.standard_gamma(seen.subjects.mul(0.5).add_(prior.level[0]), *size),
         weights,
     )
     return updated, scales

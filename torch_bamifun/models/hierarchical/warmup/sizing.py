@@ -47,6 +47,7 @@ class Rules:
     most: Sizes
     checks_left: int  # nothing grows at the last check
     rank_is_fixed: bool
+    slopes: bool  # see `Plan`. Two terms stay then, for a level and a slope
 
     def basis(self, present: int, detail: Tensor) -> int:
         grows = self.checks_left and float(detail.mean()) >= GROW_BASIS
@@ -65,10 +66,10 @@ class Rules:
         if self.rank_is_fixed:
             return Count(present, present)
         most = self.most.core if features > 1 else min(self.most.core, max(present, basis - 1))  # a matrix's span
-        return self._grow_or_prune(gain, KEEP_COMPONENT, GROW_COMPONENTS, 1, most)
+        return self._grow_or_prune(gain, KEEP_COMPONENT, GROW_COMPONENTS, 1 + (self.slopes and features == 1), most)
 
     def deviations(self, gain: Tensor) -> Count:
-        return self._grow_or_prune(gain, KEEP_DEVIATION, GROW_DEVIATIONS, 0, self.most.deviation)
+        return self._grow_or_prune(gain, KEEP_DEVIATION, GROW_DEVIATIONS, 2 * self.slopes, self.most.deviation)
 
     def factors(self, gain: Tensor) -> Count:
         """New factors are seeded from the residuals, so they show their worth at once and need no spare."""

@@ -17,7 +17,8 @@ from .terms.covariance import Curves
 from .terms.population import update_population
 
 IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
-REFLECTION = 0.8  # see `kernels.overrelax`
+REFLECTION, STRONG_REFLECTION = 0.8, 0.95  # see `kernels.overrelax`
+STRONG_ROUNDS = 4  # of a strong core and its loadings in a sweep of early warm-up, which settle slowly
 Result = TypeVar("Result")
 
 
@@ -34,6 +35,7 @@ class Sweep:
         self.floor, sets = context.effects.floor[:, : plan.sizes.basis], effects.column_sets(state.shared) or []
         self.column_sets = sets and sets[number % len(sets) :] + sets[: number % len(sets)]  # each leads in turn
         self.reflection = 0.0 if climb else REFLECTION
+        self.core_reflection = STRONG_REFLECTION if plan.strong_core else self.reflection
         self.factors: list[Curves] = []
         if plan.sizes.factor:
             self.factors = self._map(lambda n: visits.factor_curves(self.blocks[n], self.shared, self.locals[n]))
@@ -55,7 +57,7 @@ class Sweep:
         def draw(n: int) -> tuple[Tensor, Tensor]:
             own = core.Core(self.blocks[n], self.shared, self.locals[n], self.cells[n], centred[n] if centred else None)
             conditional = own.score_conditional(self.context.covariate_precision)
-            self.locals[n] = own.draw_scores(conditional, self.context.randoms[n], self.reflection)
+            self.locals[n] = own.draw_scores(conditional, self.context.randoms[n], self.core_reflection)
             return own.component_statistics(self.locals[n], chosen)
 
         likelihood = components.component_likelihood(*self._total(draw))
@@ -63,7 +65,7 @@ class Sweep:
             components.slope_floor(self.context.prior.component_floor, self.plan.sizes) if self.plan.slopes else None
         )
         splines = components.update_components(
-            self.shared.components, likelihood, chosen, self.log_frequency, floor, self.random, self.reflection
+            self.shared.components, likelihood, chosen, self.log_frequency, floor, self.random, self.core_reflection
         )
         self.shared = self.shared._replace(components=splines)
 
@@ -102,7 +104,7 @@ class Sweep:
         with self._leading_covariates() as floor:
             likelihood = self._total(lambda n: features.feature_likelihood(*self._own(n), self.cells[n], values[n]))
             given = self.shared, likelihood, self.log_frequency, floor
-            self.shared = features.update_features(*given, self.random, self.reflection)
+            self.shared = features.update_features(*given, self.random, self.core_reflection)
 
     def draw_other_effects(self) -> None:
         """Where there are too many covariates for one draw."""
@@ -278,6 +280,9 @@ def sweep(
     context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False, frozen: bool = False
 ) -> State:
     work = Sweep(context, plan, state, number, climb)
+    for _ in range(STRONG_ROUNDS - 1 if climb and plan.strong_core else 0):
+        work.draw_scores_and_components()
+        work.draw_means_and_loadings()
     for step in steps(context, plan, number, frozen):
         step(work)
     return State(work.shared, tuple(work.locals))

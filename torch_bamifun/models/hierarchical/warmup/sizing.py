@@ -24,6 +24,7 @@ CLEAR_EFFECT = 14.0  # five standard deviations of that evidence, when there is 
 BASIS_STEP = 16
 PROMOTION = 1.2  # how far a deviation's agreement across features must exceed chance
 OBSERVATIONS_A_COEFFICIENT = 25
+STRONG_CORE = 10.0  # the gain of all its components together
 
 
 class Count(NamedTuple):
@@ -36,6 +37,10 @@ class Count(NamedTuple):
 def _useful(gain: Tensor, threshold: float) -> int:
     """In the chain that has the most. Gains are (chain, term)."""
     return int((gain > threshold).sum(1).max())
+
+
+def _is_strong(gain: Tensor) -> bool:
+    return float(gain.sum(1).mean()) > STRONG_CORE
 
 
 def _half_more(count: int) -> int:
@@ -110,8 +115,10 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
     by_component = squares / squares.sum(-1, keepdim=True) * torch.cat([core, deviation], 1)[..., None]
     curves = shared.mean.coefficients[:, :, 0].square() * by_function
-    # Given the scores, sparse data overstate what they say about the components, so these count only if data abound.
-    if observations > OBSERVATIONS_A_COEFFICIENT * (sizes.core + sizes.deviation) * (sizes.basis + BASIS_STEP):
+    # Given the scores, sparse data overstate what they say about the components, so these count only if data abound
+    # or fix the scores.
+    needed = OBSERVATIONS_A_COEFFICIENT * (sizes.core + sizes.deviation) * (sizes.basis + BASIS_STEP)
+    if observations > needed or (count > 1 and _is_strong(worth[0])):
         curves = torch.cat([curves, by_component], 1)
     last = slice(sizes.basis * 3 // 4, None)
     detail = (curves[..., last] - 2).clamp_min(0).sum((1, 2)) / observations
@@ -195,5 +202,6 @@ def adapt(context: Context, state: State, plan: Plan, rules: Rules) -> tuple[Sta
         plan,
         sizes=sizes_of(state.shared, state.locals[0]),
         idle_core=not plan.full_core and float(core.max()) <= KEEP_COMPONENT,
+        strong_core=_is_strong(core),
         joint_factors=joint_factors(context) if visits.alternation_is_slow(state.shared) else 0,
     )

@@ -23,7 +23,7 @@ from . import states
 SWEEPS, SCORED = 40, 12
 HELD_OUT = 0.15, 0.08  # shares of the visits, and of the remaining cells
 # The core wins if its squared error, over the factors', is at most one of these pairs (on visits, on cells).
-MARGINS = (0.5, math.inf), (0.95, 0.98)
+MARGINS = (0.5, math.inf), (0.85, 1.02), (0.95, 0.98), (1.02, 0.9)
 
 
 def _hide(block: Block, random: Random) -> tuple[Block, Tensor]:

@@ -128,6 +128,8 @@ def test_scales(backend, case):
 
 def test_residuals(backend, case):
     own = Coefficients(case.normal(*case.shape[:2], 2, BASIS), case.loadings, case.normal(*case.shape[:2], FACTORS))
+    found = backend.at_visits(own.mean[..., :1, :3], case.panel.basis)
+    backend.check(found, (own.mean[..., :1, :3, None, None] * case.panel.basis[:3]).sum(3))
     vector = torch.cat([part.flatten(2) for part in own], -1)
     parts = (case.columns() * vector[:, :, None, None]).transpose(2, 3)
     backend.check(backend.residual(case.panel, case.values, case.terms, own), case.values - parts.sum(-1))

@@ -17,7 +17,7 @@ from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.sampler import HierarchicalSampler, MatrixSampler, TensorSampler
 from ..models.published import search
 from ..models.published.setup import Setup
-from ..numerics.devices import on_host, resolve_device
+from ..numerics.devices import on_host, one_blas_thread, resolve_device
 from ..numerics.team import Team
 from ..observation.layer import NOISES, kind_of
 from ..posterior.output import Output
@@ -54,8 +54,9 @@ def _ranks(rank: object, method: str) -> tuple[int, ...]:
     return (check_count('rank (unless "auto")', rank, most=200),)
 
 
-def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None) -> Schedule:
-    usual = {"published": (500, 500), "bamita": (500, 2500)}.get(method, (150, 125) if is_tensor else (80, 100))
+def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None, is_old: bool) -> Schedule:
+    usual = (150, 125) if is_tensor else (80 if is_old else 64, 100)
+    usual = {"published": (500, 500), "bamita": (500, 2500)}.get(method, usual)
     warmup = usual[0] if warmup is None else check_count("warmup", warmup, 0)
     warmup = max(warmup, int(method == "hierarchical"))  # a tensor's chains branch from their pilot in warm-up
     if draws is not None:
@@ -105,6 +106,7 @@ def _sampler(
     )
 
 
+@one_blas_thread()
 def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
     groups = request.checkpoint.groups() if request.checkpoint else ()
     sampler = _sampler(problem, request, dtype, request.chains, guarded, groups)
@@ -212,7 +214,7 @@ def impute(
     seen = with_until(observe(data, time, censored), until)
     if not (execution.distributed or is_old):
         chosen = resolve_device(device, int(np.sum(~np.isnan(seen.values))))
-    schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws)
+    schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws, is_old)
     problem, *rivals = prepare(
         seen,
         covariates,

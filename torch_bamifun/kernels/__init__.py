@@ -7,6 +7,7 @@ from . import dispatch as dispatch
 from .dispatch import dispatched
 from .reference import curves, gaussian, interpolation, latent, mixture, moves, products, shifts, streams, variances
 
+at_visits = dispatched(curves.at_visits)
 build_covariance = dispatched(curves.build_covariance)
 residual = dispatched(curves.residual)
 draw_level = dispatched(curves.draw_level)

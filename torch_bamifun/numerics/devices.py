@@ -3,11 +3,12 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import threadpoolctl
 import torch
 
 from ..errors import InputError
@@ -32,6 +33,18 @@ def on_host(target: Target) -> Target:
             return target(*arguments, **keywords)
 
     return cast(Target, run)
+
+
+@functools.cache
+def _libraries() -> Any:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After even a tiny product, NumPy's threads spin for a tenth of a second on the cores that the kernels need."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 def resolve_device(device: str | torch.device, values: float = float("inf")) -> torch.device:

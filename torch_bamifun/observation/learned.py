@@ -193,10 +193,9 @@ class Learned(Values):
             return (table - self._column(self.centre, table)[:, None]) / self._column(self.scale, table)[:, None]
 
     def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
-        table = self._expectations[features].to(mean)
-        found = self._as(
-            monotone.look_up(table, self._by_feature(mean), self._by_feature(variance.expand_as(mean))), mean
-        )
+        table = self._expectations[features].to(mean.device, torch.float32)  # which is finer than its steps
+        moments = (self._by_feature(part.float().expand_as(mean)) for part in (mean, variance))
+        found = self._as(monotone.look_up(table, *moments).to(mean.dtype), mean)
         _, low, high = self._tensors(mean, features)[1]
         return Values.back(self, found, features).clamp(low, high)
 

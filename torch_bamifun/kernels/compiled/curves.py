@@ -12,6 +12,7 @@ from .memory import Scratch, integers
 from .simd import LANES, Vector, at_least, exp2, filled, helper, log, routine, sqrt, total, where, within
 
 __all__ = [
+    "at_visits",
     "build_covariance",
     "draw_level",
     "draw_scales",
@@ -99,6 +100,27 @@ def build_covariance(panel: Panel, law: Law) -> Covariance:
     out = Covariance(*[new(shape) for _ in range(5)], new(*shape[:2], shape[3]), law.level_variance)
     _build(law.variance.dtype, _by_curve(shape, 60), panel, law, out, _lines(panel))
     return out
+
+
+@kernel
+def _splines(_: int, __: int, ___: int, first: int, last: int, own: Tensor, basis: Tensor, out: Tensor) -> None:
+    end = own.shape[0] - 1
+    for start in range(first, last, LANES):
+        i = slice(start, last)
+        for p in range(0, end + 1, 4):
+            q, r, s = min(p + 1, end), min(p + 2, end), min(p + 3, end)
+            a = b = d = e = filled(out, 0)
+            for n in range(own.shape[1]):
+                x = basis[n, i]
+                a, b, d, e = a + own[p, n] * x, b + own[q, n] * x, d + own[r, n] * x, e + own[s, n] * x
+            out[p, i], out[q, i], out[r, i], out[s, i] = a, b, d, e
+
+
+def at_visits(coefficients: Tensor, basis: Tensor) -> Tensor:
+    own, places = coefficients.flatten(0, -2), basis.flatten(1)
+    out = own.new_empty(len(own), places.shape[1])
+    _splines(out.dtype, grid(1, 1, places.shape[1], own.numel() / 4), own, places, out)
+    return out.view(*coefficients.shape[:-1], *basis.shape[1:])
 
 
 @routine

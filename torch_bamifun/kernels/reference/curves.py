@@ -16,6 +16,11 @@ def at_slots(panel: Panel, values: Tensor) -> Tensor:
     return values.expand(*lead, len(panel.visit), -1, -1).gather(-2, panel.visit.expand(*lead, -1, -1, -1))
 
 
+def at_visits(coefficients: Tensor, basis: Tensor) -> Tensor:
+    """Splines, (..., function), as (..., visit, subject). The basis may have further functions."""
+    return (coefficients @ basis[: coefficients.shape[-1]].flatten(1)).unflatten(-1, basis.shape[1:])
+
+
 def _profile_basis(panel: Panel, law: Law) -> Tensor:
     return panel.basis[1 : law.profile.shape[-1] + 1]
 

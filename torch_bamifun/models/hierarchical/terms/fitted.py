@@ -3,15 +3,9 @@
 from torch import Tensor
 
 from .... import kernels
-from ....kernels.operands import Coefficients, Panel, Terms
+from ....kernels.operands import Coefficients, Terms
 from ...blocks import Block
 from ..state import Local, Shared
-
-
-def at_visits(panel: Panel, coefficients: Tensor) -> Tensor:
-    """Splines, (..., function), as (..., visit, subject)."""
-    basis = panel.basis[: coefficients.shape[-1]]
-    return (coefficients @ basis.flatten(1)).unflatten(-1, basis.shape[1:])
 
 
 def mix(weights: Tensor, curves: Tensor) -> Tensor:
@@ -22,7 +16,8 @@ def mix(weights: Tensor, curves: Tensor) -> Tensor:
 def terms(block: Block, shared: Shared, local: Local) -> Terms:
     splines, functions = block.memo.get("functions", (None, None))  # a sweep changes them once, and uses them often
     if splines is not shared.components.coefficients:
-        splines, functions = shared.components.coefficients, at_visits(block.visits, shared.components.coefficients)
+        splines = shared.components.coefficients
+        functions = kernels.at_visits(splines, block.visits.basis)
         block.memo["functions"] = splines, functions
     return Terms(local.covariates.mT, functions, local.scores.mT, local.deviations.mT, local.factors)
 

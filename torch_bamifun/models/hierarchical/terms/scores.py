@@ -23,7 +23,7 @@ def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, c
     target = kernels.residual(block.cells, fitted.values(block, shared, local), known, own._replace(components=None))
     gaps = None
     if block.unknown is not None:  # (chain, feature, covariate, visit, subject)
-        gaps = fitted.at_visits(block.visits, shared.mean.coefficients) * block.unknown.T[:, None]
+        gaps = kernels.at_visits(shared.mean.coefficients, block.visits.basis) * block.unknown.T[:, None]
     assert terms.functions is not None and own.components is not None
     given = block.cells, cells.covariance, target, terms.functions, own.components
     return Gaussian.from_products(kernels.subject_products(*given, local.scores.shape[-1], gaps))

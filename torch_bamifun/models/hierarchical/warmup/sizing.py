@@ -10,7 +10,7 @@ from torch import Tensor
 from ...blocks import Block
 from ..context import Context
 from ..plan import Plan
-from ..state import Local, Population, Sizes, State, sizes_of
+from ..state import Local, Population, Sizes, Splines, State, sizes_of
 from ..terms import effects, features, fitted, visits
 from ..terms.covariance import Curves
 from . import states
@@ -108,7 +108,7 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
     core, deviation, factor = by_feature.sum(1).split(sizes[1:], 1)
     if sizes.factor:  # a factor of a single feature shares nothing
         factor = factor - by_feature[..., -sizes.factor :].amax(1)
-    parameters = count - 1 or sizes.basis  # a tensor's loadings; a matrix's spline
+    parameters = count - 1 or sizes.basis / 2  # a tensor's loadings; a matrix's spline, which is smoothed
     worth = [(gain - 2 * parameters) / observations for gain in (core, deviation, factor)]
 
     by_function = diagonal[..., : sizes.basis]
@@ -173,6 +173,26 @@ def promote_deviation(context: Context, state: State) -> State:
     )
 
 
+def principal_axes(context: Context, state: State) -> State:
+    """Rotate a matrix's components, and its scores with them. Otherwise many share one pattern, and each seems useful."""
+    shared, (coefficients, spectrum, population) = state.shared, state.shared.components
+
+    def information(block: Block, local: Local, cells: Curves) -> Tensor:
+        local, size = local._replace(covariates=local.covariates[..., :1]), coefficients.shape[-1]
+        return features.feature_likelihood(block, shared, local, cells).precision[:, 0, :size, :size]
+
+    metric = context.team.total(information, context.blocks, state.locals, context.cell_curves(state))
+    curves = coefficients * shared.loadings.mT
+    turn = torch.linalg.eigh((curves @ metric @ curves.mT).nan_to_num().cpu()).eigenvectors.flip(-1).to(curves.device)
+    turned, shares = turn.mT @ curves, turn.mT.square()
+    spectrum = shares @ spectrum
+    spectrum[..., 0] += 0.5 * (turned.square().sum(-1) / (shares @ curves.square()).sum(-1)).clamp_min(1e-4).log()
+    shared = shared._replace(
+        components=Splines(turned, spectrum, population), loadings=torch.ones_like(shared.loadings)
+    )
+    return State(shared, tuple(local._replace(scores=local.scores @ turn) for local in state.locals))
+
+
 def joint_factors(context: Context) -> int:
     """How many factors one joint draw can hold: none if series are long, or if the slots are not the visits."""
     own = max(len(block.rows) if block.cells.visit is None else 10**9 for block in context.blocks)
@@ -184,6 +204,8 @@ def adapt(context: Context, state: State, plan: Plan, rules: Rules) -> tuple[Sta
     """Drop the terms that gain nothing, and add more where even the weakest is worth having."""
     if rules.checks_left and plan.sizes.deviation:
         state = promote_deviation(context, state)
+    if context.design.data.feature_count == 1 and not rules.rank_is_fixed:
+        state = principal_axes(context, state)
     (core, deviation, factor), detail = gains(context, state)
     basis = rules.basis(plan.sizes.basis, detail)
     factors = rules.factors(factor)

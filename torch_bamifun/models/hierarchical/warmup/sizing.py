@@ -22,6 +22,7 @@ KEEP_FACTOR, GROW_BASIS = 0.01, 0.02
 USEFUL_FACTORS = 0.6  # the share of the factors that must be useful before more are tried
 CLEAR_EFFECT = 14.0  # five standard deviations of that evidence, when there is none
 BASIS_STEP = 16
+SPARE = 0.3  # more of a matrix's components stay than are useful: where many are, the next ones help together
 PROMOTION = 1.2  # how far a deviation's agreement across features must exceed chance
 OBSERVATIONS_A_COEFFICIENT = 25
 STRONG_CORE = 10.0  # the gain of all its components together
@@ -58,12 +59,12 @@ class Rules:
         grows = self.checks_left and float(detail.mean()) >= GROW_BASIS
         return min(self.most.basis, present + BASIS_STEP) if grows else present
 
-    def _grow_or_prune(self, gain: Tensor, keep: float, grow: float, least: int, most: int) -> Count:
+    def _grow_or_prune(self, gain: Tensor, keep: float, grow: float, least: int, most: int, spare: float = 0) -> Count:
         """More if even the weakest is worth having. Otherwise the useful ones, and until near the end one spare."""
         present = gain.shape[1]
         if present and self.checks_left and float(gain.amin(1).mean()) > grow:
             return Count(present, min(most, _half_more(present)))
-        count = min(present, max(_useful(gain, keep) + (self.checks_left > 1), least))
+        count = min(present, max(int(_useful(gain, keep) * (1 + spare)) + (self.checks_left > 1), least))
         return Count(count, count)
 
     def components(self, gain: Tensor, basis: int, features: int) -> Count:
@@ -71,7 +72,9 @@ class Rules:
         if self.rank_is_fixed:
             return Count(present, present)
         most = self.most.core if features > 1 else min(self.most.core, max(present, basis - 1))  # a matrix's span
-        return self._grow_or_prune(gain, KEEP_COMPONENT, GROW_COMPONENTS, 1 + (self.slopes and features == 1), most)
+        return self._grow_or_prune(
+            gain, KEEP_COMPONENT, GROW_COMPONENTS, 1 + (self.slopes and features == 1), most, SPARE * (features == 1)
+        )
 
     def deviations(self, gain: Tensor) -> Count:
         return self._grow_or_prune(gain, KEEP_DEVIATION, GROW_DEVIATIONS, 2 * self.slopes, self.most.deviation)

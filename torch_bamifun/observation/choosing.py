@@ -170,8 +170,8 @@ def _best(column: Column, whole: bool, low: float, high: float) -> Choice:
     return Choice(shapes[best], [("normal", "normal scores", "skewed")[min(best, 2)]], rival)
 
 
-def choose(column: Column, low: float, high: float) -> Choice:
-    """`low` and `high` are the declared bounds."""
+def choose(column: Column, low: float, high: float, signed_is_normal: bool = False) -> Choice:
+    """`low` and `high` are the declared bounds. The last says not to judge continuous values of either sign."""
     values, every = column.values, np.union1d(column.values, column.landmarks)
     distinct, counts = np.unique(values[column.flags == 0], return_counts=True)
     least, most, whole = every[0], every[-1], bool((every == every.round()).all() and np.abs(every).max() < 2**40)
@@ -198,4 +198,6 @@ def choose(column: Column, low: float, high: float) -> Choice:
     words += ["non-negative"] * bool(low == 0 and not (heaps[0] and least == 0))
     if counts.max() >= LARGE_HEAP * len(values) and heaps.any():
         return Choice(normal_scores(values, whole)._replace(low=low, high=high), ["normal scores", *words])
+    if signed_is_normal and least < 0 and not words and not np.isfinite([low, high]).any():
+        return Choice(identity(values), ["normal"])
     return _best(column, whole, low, high).also(words)

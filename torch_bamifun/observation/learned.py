@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -24,6 +25,7 @@ CHOICES = (None, "auto", "log", "log1p", "logit", "ranks", "ordinal")  # for one
 LINKS: dict[str, type[links.Link]] = {kind.name: kind for kind in (links.Log, links.Log1p, links.Logit)}
 SAMPLED_VISITS = 20_000
 FAMILY = 10  # features with negative values, from which they are judged together
+SKEWED = 1 / 3  # the share of them that must look skewed
 DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial to be worth its time
 
 
@@ -68,6 +70,29 @@ def _named(name: str | None, column: Column, low: float, high: float) -> tuple[S
     return shape._replace(**limits), [f"normal as {LINKS[name].words}"]  # type: ignore[arg-type]
 
 
+def _choose_all(names: list[str | None], samples: list[Column], bounds: np.ndarray) -> list[Choice]:
+    """Among many features of one family, such as log-ratios, a few look skewed by chance, so they are judged together.
+
+    The features come in a fixed random order, and those left are not judged once the family is plainly normal.
+    """
+    chosen, family = dict[int, Choice](), dict[int, bool]()  # whether each member looks skewed
+    for n in np.random.default_rng(0).permutation(len(names)).tolist():
+        column, (low, high) = samples[n], bounds[:, n]
+        is_plain = len(family) >= FAMILY and scipy.special.bdtr(sum(family.values()), len(family), SKEWED) < 0.005
+        is_auto = names[n] == "auto"
+        found = (
+            choosing.choose(column, low, high, is_plain) if is_auto else Choice(*_named(names[n], column, low, high))
+        )
+        chosen[n] = found = found.also(
+            [f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf)
+        )
+        if is_auto and len(found.words) == 1 and column.landmarks.min() < 0 and found.shape.low == -np.inf:
+            family[n] = found.words != ["normal"]
+    if len(family) >= FAMILY and np.mean(list(family.values())) < SKEWED:
+        chosen |= {n: Choice(*_named(None, samples[n], -np.inf, np.inf)) for n in family}
+    return [chosen[n] for n in range(len(names))]
+
+
 @dataclass(frozen=True, eq=False)
 class Learned(Values):
     """`centre` and `scale` describe the observed values here. The functions lead to standardised latent values."""
@@ -92,23 +117,7 @@ class Learned(Values):
             if name in LINKS:
                 LINKS[name].check(data.with_features(np.arange(len(names)) == feature))
         centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
-        chosen, samples = [], columns(data, request.team)
-        lowest = [column.landmarks.min() for column in samples]
-        for name, column, low, high in zip(names, samples, *request.bounds, strict=True):
-            found = choosing.choose(column, low, high) if name == "auto" else Choice(*_named(name, column, low, high))
-            chosen.append(
-                found.also([f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf))
-            )
-
-        # Among many features of one family, such as log-ratios, a few look skewed by chance.
-        signed = [
-            n
-            for n, own in enumerate(chosen)
-            if names[n] == "auto" and len(own.words) == 1 and lowest[n] < 0 and own.shape.low == -np.inf
-        ]
-        if len(signed) >= FAMILY and np.mean([chosen[n].words != ["normal"] for n in signed]) < 1 / 3:
-            for n in signed:
-                chosen[n] = Choice(*_named(None, samples[n], -np.inf, np.inf))
+        chosen = _choose_all(names, columns(data, request.team), request.bounds)
 
         def build(choices: list[Choice], rival: Values | None = None) -> Values:
             words = tuple(", ".join(own.words) for own in choices)

@@ -125,56 +125,62 @@ def at_visits(coefficients: Tensor, basis: Tensor) -> Tensor:
 
 @routine
 def _add_columns(lines: Scratch, weights: Scratch, count: int, table: Tensor, c: int, i: slice) -> None:
-    """Add the weighted columns of a table (chain, column, visit, subject) to row 0, four visits at a time."""
-    visits = table.shape[2]
-    for v in range(0, visits - 3, 4):
-        a, b, d, e = lines[0, v], lines[0, v + 1], lines[0, v + 2], lines[0, v + 3]
+    """Add to each row the columns of a table (chain, column, visit, subject), under that row's weights."""
+    end = table.shape[2] - 1
+    for v in range(0, end + 1, 2):
+        w = min(v + 1, end)
+        a0, a1, a2, a3 = lines[0, v], lines[1, v], lines[2, v], lines[3, v]
+        b0, b1, b2, b3 = lines[0, w], lines[1, w], lines[2, w], lines[3, w]
         for p in range(count):
-            a, b = a + weights[p] * table[c, p, v, i], b + weights[p] * table[c, p, v + 1, i]
-            d, e = d + weights[p] * table[c, p, v + 2, i], e + weights[p] * table[c, p, v + 3, i]
-        lines[0, v], lines[0, v + 1], lines[0, v + 2], lines[0, v + 3] = a, b, d, e
-    for v in range(visits - visits % 4, visits):
-        a = lines[0, v]
-        for p in range(count):
-            a += weights[p] * table[c, p, v, i]
-        lines[0, v] = a
+            x, y = table[c, p, v, i], table[c, p, w, i]
+            u0, u1, u2, u3 = weights[0, p], weights[1, p], weights[2, p], weights[3, p]
+            a0, a1, a2, a3 = a0 + u0 * x, a1 + u1 * x, a2 + u2 * x, a3 + u3 * x
+            b0, b1, b2, b3 = b0 + u0 * y, b1 + u1 * y, b2 + u2 * y, b3 + u3 * y
+        lines[0, v], lines[1, v], lines[2, v], lines[3, v] = a0, a1, a2, a3
+        lines[0, w], lines[1, w], lines[2, w], lines[3, w] = b0, b1, b2, b3
 
 
 @kernel
 def _residual(
-    c: int, j: int, _: int, first: int, last: int,
+    c: int, group: int, _: int, first: int, last: int,
     panel: Panel, basis: Tensor, values: Tensor, terms: Terms, own: Coefficients, out: Tensor,
     lines: Scratch, weights: Scratch,
 ) -> None:  # fmt: skip
+    """Reading the tables is what takes the time, so four features share each reading."""
+    j, rows = 4 * group, min(4, out.shape[1] - 4 * group)
     for start in range(first, last, LANES):
         i = slice(start, last)
-        for v in range(panel.basis.shape[1]):
-            lines[0, v] = 0
-        if own.mean.shape[3]:
+        for k in range(4):
+            for v in range(panel.basis.shape[1]):
+                lines[k, v] = 0
             for n in range(own.mean.shape[3]):
-                weights[n] = 0
-            for p in range(own.mean.shape[2]):
-                covariate = terms.covariates[c, p, i]
-                for n in range(own.mean.shape[3]):
-                    weights[n] += own.mean[c, j, p, n] * covariate
+                weights[k, n] = 0
+                for p in range(own.mean.shape[2] if k < rows else 0):
+                    weights[k, n] += own.mean[c, j + k, p, n] * terms.covariates[c, p, i]
+        if own.mean.shape[3]:
             _add_columns(lines, weights, own.mean.shape[3], basis, c, i)
         if own.components.shape[2]:
-            for r in range(own.components.shape[2]):
-                weights[r] = own.components[c, j, r] * curve_score(terms, c, j, r, i)
+            for k in range(rows):
+                for r in range(own.components.shape[2]):
+                    weights[k, r] = own.components[c, j + k, r] * curve_score(terms, c, j + k, r, i)
             _add_columns(lines, weights, own.components.shape[2], terms.functions, c, i)
         if own.factors.shape[2]:
-            for f in range(own.factors.shape[2]):
-                weights[f] = own.factors[c, j, f]
+            for k in range(rows):
+                for f in range(own.factors.shape[2]):
+                    weights[k, f] = own.factors[c, j + k, f]
             _add_columns(lines, weights, own.factors.shape[2], terms.factors, c, i)
-        for s in range(panel.gap.shape[1]):
-            out[c, j, s, i] = values[c, j, s, i] - at_slot(panel, lines, 0, j, s, i)
+        for k in range(rows):
+            for s in range(panel.gap.shape[1]):
+                out[c, j + k, s, i] = values[c, j + k, s, i] - at_slot(panel, lines, k, j + k, s, i)
 
 
 def residual(panel: Panel, values: Tensor, terms: Terms, coefficients: Coefficients) -> Tensor:
     given = [part.shape for part in coefficients if part is not None]
-    out, count = values.new_empty(*given[0][:2], *panel.gap.shape[1:]), sum(shape[-1] for shape in given)
-    work = panel, panel.basis[None], values, terms, coefficients, out, _lines(panel), Scratch(count)
-    _residual(out.dtype, _by_curve(out.shape, count), *work)
+    (chains, features), (slots, subjects) = given[0][:2], panel.gap.shape[1:]
+    out, count = values.new_empty(chains, features, slots, subjects), sum(shape[-1] for shape in given)
+    scratch = Scratch(4, panel.basis.shape[1]), Scratch(4, count)
+    tasks = _by_curve((chains, -(-features // 4), slots, subjects), 2 * count)
+    _residual(out.dtype, tasks, panel, panel.basis[None], values, terms, coefficients, out, *scratch)
     return out
 
 

@@ -20,6 +20,7 @@ LEVEL_AND_TREND = 0.01  # added to the prior variance of these two coefficients 
 # Those two can then stand in for the level, and chains would drift slowly between the two accounts. So the default
 # prior of the level's variance L is multiplied by a power of L / (1 + L).
 LEVEL_TILT = 1.5
+MANY_FEATURES = 20  # so many reveal the factors at each visit, whose profiles can then have twice that bound
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
@@ -65,6 +66,7 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     cells = ProcessPrior(variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True)
     # A factor's size is its loadings' business, so its own variance stays near one.
     factors = cells._replace(variance=(5.0, tensor(5.0)), level=(1.0, 0.1), pooled=False)
+    factors = factors._replace(profile_bound=bound * (2 if len(ties) >= MANY_FEATURES else 1))
     # A matrix's loadings stay near one. Near zero, they and a huge component would hold each other in place.
     loadings = PopulationPrior(*tensor(*((0.0, 1.0) if len(ties) > 1 else (1.0, 0.005))).split(1), 1.0, tensor(0.005))
     floor = tensor(*[LEVEL_AND_TREND * (number < 2) for number in range(len(frequency))])[None]

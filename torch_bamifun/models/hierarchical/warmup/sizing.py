@@ -177,7 +177,7 @@ def promote_deviation(context: Context, state: State) -> State:
 
 
 def principal_axes(context: Context, state: State) -> State:
-    """Rotate a matrix's components, and its scores with them. Otherwise many share one pattern, and each seems useful."""
+    """Rotate a matrix's components and scores. Otherwise many share one pattern, and each seems useful."""
     shared, (coefficients, spectrum, population) = state.shared, state.shared.components
 
     def information(block: Block, local: Local, cells: Curves) -> Tensor:

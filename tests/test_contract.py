@@ -163,7 +163,8 @@ def test_bad_input_is_named(data, settings, message):
 
 def test_a_numerical_failure_names_the_sweep(monkeypatch):
     monkeypatch.setattr(
-        "torch_bamifun.models.hierarchical.terms.components.prior_variance", lambda *_: -torch.ones(2, 1, 1) * 1e-9
+        "torch_bamifun.models.hierarchical.terms.components.prior_variance",
+        lambda own, logs, _: -1e-9 + 0 * own[..., :1] * logs,
     )
     with pytest.raises(bf.NumericalError, match=r"sweep 1: .* not finite"):
         quick(gappy(6, 8))

@@ -140,4 +140,9 @@ def rotation_forgets_the_factors(patch):
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
-    assert largest_drift(pattern, latent=plant is latent_values_too_central)[0] > LIMIT
+    assert (
+        largest_drift(
+            pattern, sweeps=2 * SWEEPS if pattern != "matrix" else SWEEPS, latent=plant is latent_values_too_central
+        )[0]
+        > LIMIT
+    )

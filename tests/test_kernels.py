@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from kernel_cases import BASIS, CORE, DEVIATIONS, FACTORS, SHAPES, Backend, Case, gaussian
+from kernel_cases import BASIS, CORE, DEVIATIONS, FACTORS, SHAPES, Case, gaussian
 
 from torch_bamifun import kernels
 from torch_bamifun.kernels.operands import Coefficients, Covariance, Rough, Smooth, Terms
@@ -276,6 +276,7 @@ def test_paths_from_the_prior(backend):
 
 @given(seed=st.integers(0, 10**6), spread=st.floats(0.01, 30), probability=st.sampled_from([1e-5, 0.025, 0.5, 0.975]))
 @example(seed=0, spread=7.0, probability=0.975)  # Newton's method circles here
+@example(seed=18734, spread=28.625, probability=0.025)  # and here a last step could cross a narrow component
 def test_mixture_quantiles(backend, seed, spread, probability):
     rng = np.random.default_rng(seed)
     means, deviations = spread * rng.normal(size=(41, 19)), np.exp(rng.normal(size=(41, 19)))
@@ -284,14 +285,3 @@ def test_mixture_quantiles(backend, seed, spread, probability):
     slack = 0.02 * np.sqrt(means.var(0) + np.mean(deviations**2, 0)) * np.array([-1, 1])[:, None, None]
     below, above = scipy.stats.norm.ppf(scipy.stats.norm.cdf(found + slack, means, deviations).mean(1))
     assert below.max() - 0.05 < scipy.stats.norm.ppf(probability) < above.min() + 0.05
-
-
-@pytest.fixture(autouse=True)
-def _mixtures_have_no_triton_loop(request):
-    if request.node.originalname == "test_mixture_quantiles" and "triton" in request.node.name:
-        pytest.skip("this kernel is the torch reference on a GPU too")
-
-
-@pytest.mark.xfail(strict=True, reason="a last Newton step, of up to 5% of the spread, can cross a narrow component")
-def test_mixture_quantiles_of_components_far_narrower_than_their_spread():
-    test_mixture_quantiles.hypothesis.inner_test(Backend("torch", torch.float64), 18734, 28.625, 0.025)

@@ -55,7 +55,7 @@ def _ranks(rank: object, method: str) -> tuple[int, ...]:
 
 
 def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None, is_old: bool) -> Schedule:
-    usual = (150, 125) if is_tensor else (80 if is_old else 64, 100)
+    usual = (150 if is_old else 125, 125) if is_tensor else (80 if is_old else 64, 100)
     usual = {"published": (500, 500), "bamita": (500, 2500)}.get(method, usual)
     warmup = usual[0] if warmup is None else check_count("warmup", warmup, 0)
     warmup = max(warmup, int(method == "hierarchical"))  # a tensor's chains branch from their pilot in warm-up

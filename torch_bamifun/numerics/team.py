@@ -70,7 +70,7 @@ class Team:
 
     def sum(self, results: Iterable[Result]) -> Result:
         """The sum of a tensor, or of a tuple of tensors, over all blocks everywhere, with one all-reduce."""
-        total = functools.reduce(lambda first, second: records.apply(torch.add, first, second), results)
+        total = functools.reduce(functools.partial(records.apply, torch.add), results)
         return self._reduce(total) if self.distributed else total
 
     def _reduce(self, record: Result) -> Result:

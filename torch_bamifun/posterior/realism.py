@@ -18,7 +18,7 @@ def replicate(view: View) -> tuple[np.ndarray, np.ndarray]:
     """Observed values, (cell, feature) with NaN in gaps, and draws at the same cells, (draw, cell, feature)."""
     data, rng = view.data, np.random.default_rng([view.model.seed, 11])
     times = np.unique(data.time[rng.permutation(len(data.time))[: 20 * TIMES]])
-    times = np.sort(rng.permutation(times)[:TIMES])
+    times = np.sort(rng.permutation(times)[: np.clip(CELLS // (15 * data.feature_count), 30, TIMES)])
     count = max(30, CELLS // (len(times) * data.feature_count))
     subjects = np.sort(rng.permutation(view.rows)[:count])
     part = view.part(subjects, times)

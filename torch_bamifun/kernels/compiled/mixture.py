@@ -14,6 +14,7 @@ from .simd import (
     absolute,
     any_lane,
     at_least,
+    at_most,
     filled,
     lane,
     routine,
@@ -30,11 +31,12 @@ __all__ = ["mixture_quantiles"]
 @routine
 def _standardise(
     means: Tensor, variances: Tensor, start: int, cells: int, offsets: Scratch, slopes: Scratch
-) -> tuple[Vector, Vector]:
-    """Each cell's mean and standard deviation. The scratch takes its components' means and inverse deviations."""
+) -> tuple[Vector, Vector, Vector]:
+    """Each cell's mean, deviation and mean precision. The scratch takes its components' means and slopes."""
     draws, centres, spreads = means.shape[1], filled(means, 0), filled(means, 1)
+    precisions = spreads
     for n in range(cells):
-        sums = squares = filled(means, 0)
+        sums = squares = steep = filled(means, 0)
         for d in range(0, draws, LANES):
             sums += means[start + n, d:draws]
         centre = total(sums) / draws
@@ -45,8 +47,10 @@ def _standardise(
         for d in range(0, draws, LANES):
             offsets[n, d // LANES] = means[start + n, d:draws] - centre
             slopes[n, d // LANES] = 1.0 / sqrt(at_least(variances[start + n, d:draws], 1e-8 * square + 1e-37))
+            steep += where(within(draws - d), slopes[n, d // LANES] * slopes[n, d // LANES], 0.0)
+        precisions = with_lane(precisions, n, total(steep) / draws)
         centres, spreads = with_lane(centres, n, centre), with_lane(spreads, n, square)
-    return centres, sqrt(spreads)
+    return centres, sqrt(spreads), precisions
 
 
 @kernel
@@ -57,7 +61,8 @@ def _quantiles(
     draws = means.shape[1]
     for start in range(first, last, LANES):
         cells = LANES if start + LANES < last else last - start
-        centre, spread = _standardise(means, variances, start, cells, offsets, slopes)
+        centre, spread, precision = _standardise(means, variances, start, cells, offsets, slopes)
+        reach = at_most(QUANTILE_TOLERANCE * spread, 0.5 / sqrt(precision))
         for p in range(tails.shape[0]):
             probability, sign = filled(out, tails[p, 0]), tails[p, 1]
             target, odds = normal_score(probability), sqrt(probability / (1.0 - probability))
@@ -79,7 +84,7 @@ def _quantiles(
                 step = step if number < NEWTON_STEPS else 2.0 * (high - low)  # which is outside
                 inside = (point + step >= low) & (point + step <= high)
                 point = where(active > 0.0, where(inside, point + step, 0.5 * (low + high)), point)
-                close = (absolute(target - score) < QUANTILE_TOLERANCE) & (absolute(step) < QUANTILE_TOLERANCE * spread)
+                close = (absolute(target - score) < QUANTILE_TOLERANCE) & (absolute(step) < reach)
                 active = where(high - low > 1e-4 * spread, where(inside & close, 0.0, active), 0.0)
                 if not any_lane(active > 0.0):
                     break

@@ -40,6 +40,8 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
     # The mixture has mean zero and deviation `spread`, so Cantelli's inequality brackets the quantile.
     odds = math.sqrt(probability / (1 - probability))
     low, high = -spread / odds, spread * odds
+    # A last step must also be short beside the narrow components, or it could cross one.
+    reach = torch.minimum(TOLERANCE * spread, 0.5 * (2 * slopes.square().mean(1, keepdim=True)).rsqrt())
     point, result = target * spread, torch.empty_like(spread)
     active, zero = torch.arange(len(spread), device=spread.device), spread.new_zeros(())
     done = torch.zeros_like(spread, dtype=torch.bool)
@@ -55,7 +57,7 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
         low, high = torch.where(mass < probability, point, low), torch.where(mass < probability, high, point)
         inside = (point + step >= low) & (point + step <= high) & (number <= NEWTON_STEPS)
         point = torch.where(done, point, torch.where(inside, point + step, (low + high) / 2))
-        settled = inside & ((target - score).abs() < TOLERANCE) & (step.abs() < TOLERANCE * spread)
+        settled = inside & ((target - score).abs() < TOLERANCE) & (step.abs() < reach)
         done = done | settled | ~(high - low > 1e-4 * spread)
         if number % STEPS_A_CHECK:
             continue
@@ -63,6 +65,6 @@ def _lower_quantile(offsets: Tensor, slopes: Tensor, spread: Tensor, probability
         keep = torch.nonzero(~done)[:, 0]
         if not len(keep):
             break
-        remaining = (part.index_select(0, keep) for part in (active, done, point, low, high, spread, offsets, slopes))
-        active, done, point, low, high, spread, offsets, slopes = remaining
+        every = active, done, point, low, high, spread, reach, offsets, slopes
+        active, done, point, low, high, spread, reach, offsets, slopes = (part.index_select(0, keep) for part in every)
     return result

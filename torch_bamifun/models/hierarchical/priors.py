@@ -68,7 +68,8 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     factors = cells._replace(variance=(5.0, tensor(5.0)), level=(1.0, 0.1), pooled=False)
     factors = factors._replace(profile_bound=bound * (2 if len(ties) >= MANY_FEATURES else 1))
     # A matrix's loadings stay near one. Near zero, they and a huge component would hold each other in place.
-    loadings = PopulationPrior(*tensor(*((0.0, 1.0) if len(ties) > 1 else (1.0, 0.005))).split(1), 1.0, tensor(0.005))
+    centre, spread = (0.0, 1.0) if len(ties) > 1 else (1.0, 0.005)
+    loadings = PopulationPrior(tensor(centre), tensor(spread), 1.0, tensor(0.005))
     floor = tensor(*[LEVEL_AND_TREND * (number < 2) for number in range(len(frequency))])[None]
     least = LEAST_SHARE + TIE_SHARE * ties / counts
     tilt, logs = LEVEL_TILT * (priors.level == Priors().level), frequency.clamp_min(1e-3).log()

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -159,6 +160,5 @@ class TensorSampler(HierarchicalSampler):
         # Where a visit holds few of the features, the factors are too weakly known to do without a core.
         if self.rank or self._features_per_visit() < max(1.5, 0.25 * self.context.design.data.feature_count):
             return super().start(tick)
-        state, full_core = trial.choose_start(self.context, self.size_limits()[0], tick)
-        sizes = sizes_of(state.shared, state.locals[0])
-        return state, Plan(sizes, full_core=full_core, tried=True, slopes=full_core and self.keeps_slopes())
+        state, plan = trial.choose_start(self.context, self.size_limits()[0], tick)
+        return state, replace(plan, slopes=plan.full_core and self.keeps_slopes())

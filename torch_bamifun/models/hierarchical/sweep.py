@@ -16,7 +16,7 @@ from .terms import centring, components, core, effects, features, fitted, proces
 from .terms.covariance import Curves
 from .terms.population import update_population
 
-IDLE_CORE_SWEEPS = 4  # a core that lost the trial and gains nothing is drawn once in this many
+IDLE_CORE_SWEEPS = 4  # an idle core is drawn once in this many
 REFLECTION, STRONG_REFLECTION = 0.8, 0.95  # see `kernels.overrelax`
 STRONG_ROUNDS = 4  # of a strong core and its loadings in a sweep of early warm-up, which settle slowly
 Result = TypeVar("Result")
@@ -252,12 +252,13 @@ class Sweep:
 def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -> Sequence[Callable[[Sweep], None]]:
     """Of sweep `number`. A `frozen` one, at the very start, leaves the variances until the components have grown."""
     factors, weights = plan.sizes.factor, context.design.noise.has_weights
+    has_scores = not plan.no_core
     terms = {
-        Sweep.draw_scores_and_components: not (factors and plan.idle_core) or number % IDLE_CORE_SWEEPS == 0,
+        Sweep.draw_scores_and_components: has_scores and not (factors and plan.idle_core and number % IDLE_CORE_SWEEPS),
         Sweep.draw_means_and_loadings: True,
         Sweep.draw_other_effects: context.design.covariates.shape[1] * plan.sizes.basis > effects.JOINT_EFFECTS,
         Sweep.draw_further_terms: context.design.terms,
-        Sweep.shift_means: True,
+        Sweep.shift_means: has_scores,
         Sweep.draw_factor_paths: factors and plan.joint_factors,
     }
     variances = {
@@ -267,7 +268,7 @@ def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -
         Sweep.draw_noise_weights: weights,
         Sweep.draw_factors: factors,
         Sweep.shift_factors: factors,
-        Sweep.rotate_factors: factors > 1,
+        Sweep.rotate_factors: factors > 1 and number % 2 == 0,
         Sweep.draw_factor_variances: factors,
         Sweep.draw_variances: True,
     }

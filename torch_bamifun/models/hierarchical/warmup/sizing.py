@@ -116,7 +116,7 @@ def gains(context: Context, state: State) -> tuple[list[Tensor], Tensor]:
 
     by_function = diagonal[..., : sizes.basis]
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
-    by_component = squares / squares.sum(-1, keepdim=True) * torch.cat([core, deviation], 1)[..., None]
+    by_component = squares / squares.sum(-1, keepdim=True).clamp_min(1e-30) * torch.cat([core, deviation], 1)[..., None]
     curves = shared.mean.coefficients[:, :, 0].square() * by_function
     # Given the scores, sparse data overstate what they say about the components, so these count only if data abound
     # or fix the scores.
@@ -226,7 +226,6 @@ def adapt(context: Context, state: State, plan: Plan, rules: Rules) -> tuple[Sta
     return state, replace(
         plan,
         sizes=sizes_of(state.shared, state.locals[0]),
-        idle_core=not plan.full_core and float(core.max()) <= KEEP_COMPONENT,
         strong_core=_is_strong(core),
         joint_factors=joint_factors(context) if visits.alternation_is_slow(state.shared) else 0,
     )

@@ -6,6 +6,7 @@ already do the job, keeping all three predicts no better, covers worse and mixes
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -53,21 +54,25 @@ def _loss(block: Block, error: Tensor, masks: Tensor) -> Tensor:
     return (error * masks).square().sum((1, 2, 3))
 
 
-def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> tuple[State, bool]:
-    """The winner's state, and whether it is the full model."""
+def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> tuple[State, Plan]:
+    """The winner's state and plan."""
     blocks, hidden = zip(*context.team.map(_hide, context.blocks, context.randoms), strict=True)
     trial, ends, losses = context.with_blocks(blocks), [], []
-    for sizes in (full._replace(core=1, deviation=0), full._replace(factor=0)):
-        state = states.start(trial, sizes, 1)
+    has_gaps = any(context.team.gather(context.blocks[0].unknown is not None))  # they are drawn with the scores
+    for plan in (Plan(full._replace(core=1, deviation=0), no_core=not has_gaps), Plan(full._replace(factor=0))):
+        state = states.start(trial, plan.sizes, 1)
+        if plan.no_core:
+            state.shared.components.coefficients.zero_()
         totals = [torch.zeros_like(block.values) for block in trial.blocks]
         for step in range(SWEEPS):
-            state = sweep(trial, Plan(sizes), state, climb=True, frozen=step < states.FROZEN)
+            state = sweep(trial, plan, state, climb=True, frozen=step < states.FROZEN)
             if step >= SWEEPS - SCORED:
                 totals = list(map(torch.add, totals, _errors(trial, state)))
             tick()
-        ends.append(state)
+        ends.append((state, replace(plan, full_core=False, tried=True)))
         losses.append(trial.team.total(_loss, blocks, [total / SCORED for total in totals], hidden))
     visits, cells = (losses[1] / losses[0]).tolist()
     if any(visits <= first and cells <= second for first, second in MARGINS):
-        return states.add_factors(context, ends[1], min(full.factor, 4)), True
-    return ends[0], False
+        count = min(full.factor, 4)
+        return states.add_factors(context, ends[1][0], count), Plan(full._replace(factor=count), tried=True)
+    return ends[0]

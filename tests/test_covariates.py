@@ -20,6 +20,7 @@ def test_a_brief_effect_in_one_feature_is_not_shrunk(features):
     filled = bf.impute(data, covariates=arm, **MEDIUM).mean()[:, 0, 9]
     best = np.nanmean(data[arm == 1, 0, 9]) - np.nanmean(data[arm == 0, 0, 9])
     assert abs(filled[arm == 1].mean() - filled[arm == 0].mean() - best) < 0.12
+    assert abs(filled.mean() - np.mean([np.nanmean(data[arm == own, 0, 9]) for own in (0, 1)])) < 0.06
 
 
 def test_sites_are_random_effects():

@@ -39,6 +39,7 @@ def effect_prior(design: Design, subjects: int, values: float) -> EffectPrior:
     free = indicators & (indicators.sum() <= ALWAYS_FREE)
     free = fixed if has_few and fixed.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE) else free
     floor[1:, :-2][free] = SHAPE  # the basis has two more functions than there are times, which no value informs
+    floor[0, :-2] = SHAPE * free.any()  # the covariates are centred, so the mean has a share of each effect's shape
     floor[1:, : 1 if design.basis.periodic else 2][fixed if has_few else free] = LEVEL_AND_TREND
     pools += [] if has_few else [1 + np.flatnonzero(fixed & ~free)]
     return EffectPrior(design.tensor(floor), tuple(map(design.tensor, pools)))

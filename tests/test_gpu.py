@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 import reference
@@ -17,8 +18,11 @@ from torch_bamifun.cli import doctor
 from torch_bamifun.cli.main import main
 from torch_bamifun.kernels.gpu import checked
 from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.terms import smoothness
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import devices
+from torch_bamifun.posterior import summaries
+from torch_bamifun.posterior.posterior import view_of
 
 CPU, LOOP_FOR = torch.device("cpu"), checked.loop_for.__wrapped__
 COMPILE = """
@@ -41,10 +45,10 @@ def test_triton_compiles_for_two_generations_of_gpu(tmp_path):
     pytest.importorskip("triton", reason='Triton is not installed: pip install ".[gpu]"')
     settings = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     sizes = subprocess.check_output([sys.executable, "-c", COMPILE], env=settings, text=True).split()
-    assert len(sizes) == 12 and min(map(int, sizes)) > 1000
+    assert len(sizes) == 4 * len(checked.REFERENCES) and min(map(int, sizes)) > 1000
 
 
-@pytest.mark.parametrize("name", ["scan", "predict_variances", "latent_changes"])
+@pytest.mark.parametrize("name", checked.REFERENCES)
 def test_a_triton_loop_that_differs_or_fails_is_replaced_by_torch(name, monkeypatch):
     interpret_triton(monkeypatch)
     from torch_bamifun.kernels.gpu import loops
@@ -58,16 +62,28 @@ def test_a_triton_loop_that_differs_or_fails_is_replaced_by_torch(name, monkeypa
 
 
 class Operations(TorchDispatchMode):
-    """Those outside the kernels. A view launches nothing, so it does not count."""
+    """What a GPU would launch: torch's operations other than views, and one for each of Triton's loops."""
 
     def __init__(self, monkeypatch):
         super().__init__()
-        self.counts, self.depth = Counter(), 0
+        self.counts, self.in_kernels, self.depth, self.in_loop = Counter(), 0, 0, False
+        monkeypatch.setattr(kernels.dispatch, "compiled", lambda dtype: {})
+        monkeypatch.setattr(checked, "DEVICES", {"cpu"})
+        monkeypatch.setattr(checked, "loop_for", lambda name, *_: self.as_one(checked.REFERENCES[name]))
+        monkeypatch.setattr(smoothness, "MOST_ROUNDS", 1)  # as off the CPU
         for name, kernel in list(vars(kernels).items()):
             if hasattr(kernel, "__wrapped__"):
-                monkeypatch.setattr(kernels, name, self.uncounted(kernel))
+                monkeypatch.setattr(kernels, name, self.as_kernel(kernel))
 
-    def uncounted(self, kernel):
+    def as_one(self, loop):
+        def run(*arguments, **keywords):
+            self.in_loop, self.in_kernels = True, self.in_kernels + 1
+            found, self.in_loop = loop(*arguments, **keywords), False
+            return found
+
+        return run
+
+    def as_kernel(self, kernel):
         def run(*arguments):
             self.depth += 1
             found = kernel(*arguments)
@@ -77,18 +93,33 @@ class Operations(TorchDispatchMode):
         return run
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        self.counts[str(operation)] += not (self.depth or operation.is_view)
+        if not (self.in_loop or operation.is_view or "_unsafe_view" in str(operation)):
+            self.counts[str(operation)] += 1
+            self.in_kernels += self.depth > 0
         return operation(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
-def test_a_sweep_makes_few_operations_outside_the_kernels(pattern, monkeypatch):
+def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     sampler = reference.small_sampler(pattern, 2, latent=True, dtype=torch.float32)
-    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"))
+    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"), slopes=True)
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    assert 50 < made.counts.total() <= (600 if pattern == "matrix" else 1500), made.counts.most_common(25)
+    print(made.counts.total(), made.in_kernels)
+    assert 50 < made.counts.total() - made.in_kernels <= (600 if pattern == "matrix" else 1500)
+
+
+def test_an_interval_seldom_waits_for_the_device(fitted, monkeypatch):
+    copies, to_host = [], torch.Tensor.cpu
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda own: copies.append(own.shape) or to_host(own))
+    monkeypatch.setattr(summaries, "_room", lambda fit: summaries.GPU_ROOM)
+    view = replace(view_of(fitted))  # without the blocks that it chose for the CPU
+    with Operations(monkeypatch) as made:
+        view.interval(0.95)
+    reads = len(copies) + sum(made.counts[f"aten.{name}.default"] for name in ("nonzero", "_local_scalar_dense"))
+    print(reads, copies, made.counts["aten.nonzero.default"])
+    assert 0 < reads <= 12
 
 
 def test_small_problems_stay_on_the_cpu_and_mps_is_refused_at_once(monkeypatch, curves):

@@ -1,7 +1,6 @@
 """Which back end runs a call: the compiled one on a CPU, and the reference elsewhere and for gradients."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from ..errors import warn
 from .gpu import checked
-from .gpu.checked import BACKEND_VARIABLE
+from .switch import is_torch_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loaded: dict[torch.dtype, dict[str, Any]] = {}  # an empty entry means torch
@@ -29,7 +28,7 @@ def compiled(dtype: torch.dtype) -> dict[str, Any]:
 
 
 def _load(dtype: torch.dtype) -> dict[str, Any]:
-    if os.environ.get(BACKEND_VARIABLE) == "torch" or not all(_loaded.values()):
+    if is_torch_only() or not all(_loaded.values()):
         return {}
     try:
         from .compiled import build

@@ -17,6 +17,7 @@ from ..observation.noise import Noise
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
+GPU_ROOM = 32  # times those three, off the CPU
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 EXPECTATION_DRAWS = 32
@@ -27,7 +28,7 @@ Expectation = Callable[[Tensor, Tensor, Callable[[], Tensor], slice], Tensor]
 
 def _room(fit: Fit) -> int:
     """A CPU's pieces must fit its cache, while a GPU pays for each launch and each read."""
-    return 1 if fit.design.device.type == "cpu" else 32
+    return 1 if fit.design.device.type == "cpu" else GPU_ROOM
 
 
 def subject_blocks(fit: Fit) -> list[np.ndarray]:

@@ -3,7 +3,6 @@
 import functools
 import importlib
 import importlib.util
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ...errors import warn
+from ..switch import is_torch_only
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
-BACKEND_VARIABLE = "TORCH_BAMIFUN_BACKEND"  # "torch" turns the other back ends off
 DEVICES = {"cuda"}
 REFERENCES: dict[str, Callable[..., Tensor]] = {}
 
@@ -24,6 +23,8 @@ def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple
     parts = (0.05 + 0.9 * parts).to(device)
     if name == "scan":
         return [(parts[:2].clone(), parts[2], reverse) for reverse in (False, True)]
+    if name == "accept_in_turn":
+        return [(parts[0, ..., 0].repeat(1, 50, 1) - 0.2, parts[1, ..., :5].repeat(1, 50, 1, 1) - 0.3)]
     return [tuple(parts[:3] if name == "predict_variances" else (*parts[:7], 9 * parts[7] - 6, 9 * parts[8], parts[9]))]
 
 
@@ -42,7 +43,7 @@ def fault(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
 
 @functools.cache
 def is_wanted() -> bool:
-    if os.environ.get(BACKEND_VARIABLE) == "torch":
+    if is_torch_only():
         return False
     if not (found := importlib.util.find_spec("triton") is not None):
         warn(

@@ -33,3 +33,8 @@ def predict_variances(fresh: Tensor, link: Tensor, precision: Tensor) -> Tensor:
 def latent_changes(*operands: Tensor) -> Tensor:
     parts = torch.stack(torch.broadcast_tensors(*operands))
     return _launch(programs.latent_changes, torch.empty_like(parts[0]), parts, parts[0].numel(), FARTHEST=FARTHEST)
+
+
+def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:
+    margins, rows = margin.flatten(0, -2).T.contiguous(), cross.flatten(0, -3).movedim(0, -1).contiguous()
+    return _launch(programs.accept_in_turn, torch.empty_like(margins), margins, rows).T.reshape(margin.shape)

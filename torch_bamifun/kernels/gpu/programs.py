@@ -107,3 +107,19 @@ def latent_changes(changes, parts, size, count, slots, curves, FARTHEST: tl.cons
         tl.store(changes + at, change, on)
         shift, at = shift + (1 - kept) * change, at + curves
         done += 1
+
+
+@triton.jit(do_not_specialize=SIZES)
+def accept_in_turn(accepted, margins, cross, count, slots, curves, LANES: tl.constexpr):
+    """The slots are the moves, and `cross` is (move, later move, curve)."""
+    at, on = _lanes(count, slots, curves, LANES)
+    move, curves = 0, curves.to(tl.int64)
+    while move < slots:
+        margin, earlier = tl.load(margins + at + move * curves, on, 0.0), 0
+        while earlier < move:
+            taken = tl.load(accepted + at + earlier * curves, on, 0.0) > 0
+            margin -= tl.load(cross + at + (earlier * slots + move) * curves, on & taken, 0.0)
+            earlier += 1
+        tl.store(accepted + at + move * curves, tl.where(margin > 0, 1.0, 0.0), on)
+        tl.debug_barrier()  # the next move reads what this one wrote
+        move += 1

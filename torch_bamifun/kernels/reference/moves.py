@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..gpu.checked import slot_loop
 from ..operands import SPECTRUM_STEPS, VARIANCE_FLOOR, WIDEST_SPECTRA, Chance, Rotations, Spectra
 
 
@@ -54,6 +55,7 @@ def move_spectra(
     return coefficients, spectrum
 
 
+@slot_loop
 def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:
     """One for each positive margin, (..., move), where an accepted move takes its row of `cross` from the rest."""
     decisions = []

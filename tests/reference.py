@@ -85,7 +85,7 @@ def small_sampler(
 
     def process(own):
         profile = tame(own.profile, scale=own.profile.mean_variance * 3, mean_variance=own.profile.mean_variance)
-        return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0))
+        return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0), shortness=0.0)
 
     lift = design.tensor(np.array([1.3, 0, 0]))
     prior = prior._replace(

@@ -7,6 +7,8 @@ from helpers import as_table, coverage_error, gappy, quick, relative_error
 from numpy.testing import assert_allclose
 
 import torch_bamifun as bf
+from torch_bamifun.models.hierarchical.terms import process
+from torch_bamifun.posterior.posterior import view_of
 
 MEDIUM = {"seed": 0, "warmup": 60, "draws": 40}
 
@@ -130,3 +132,26 @@ def test_validate_hides_repeats_together():
     table = as_table(gappy(10, 8))
     cells = bf.validate(pd.concat([table, table]), warmup=5, draws=5).cells
     assert (cells["mean"] != cells["value"]).all() and cells.duplicated(keep=False).all()
+
+
+def test_a_rough_part_does_not_pass_for_white_noise(monkeypatch):
+    def lengths():
+        data = np.random.default_rng(0).normal(size=(40, 4))
+        posterior = bf.impute(data, seed=0, draws=600, transform=None)
+        return np.quantile(view_of(posterior).fit.draws.shared.cells.kernel[:, 0, 1], 0.1)
+
+    least = np.log(1 / 3) - process.SHORT_LENGTH
+    assert lengths() > least - 0.7
+    monkeypatch.setattr(process, "SHORT_LENGTH", 99.0)
+    assert lengths() < least - 0.7
+
+
+def test_slopes_that_short_series_hardly_show_are_not_shrunk_away():
+    time, covered = np.arange(13), []
+    for rng in map(np.random.default_rng, range(50, 58)):
+        level, slope, start = rng.normal(size=(60, 1)), rng.normal(size=(60, 1)), rng.integers(0, 11, (60, 1))
+        complete = 6 * time + 5 * level + 0.4 * time * slope + rng.normal(size=(60, 13)) / 2
+        hidden = (time < start) | (time >= start + 3)
+        lower, upper = bf.impute(np.where(hidden, np.nan, complete), seed=0, draws=100).interval()
+        covered.append(((lower <= complete) & (complete <= upper))[hidden].mean())
+    assert abs(np.mean(covered) - 0.95) < 3 * np.std(covered, ddof=1) / len(covered) ** 0.5 < 0.06

@@ -63,7 +63,9 @@ def model_prior(priors: Priors, frequency: Tensor, ties: Tensor, counts: Tensor)
     bound = PROFILE_BOUND * (-narrowing[1] * tied).exp()
     weights = (-0.5 * (logs / tensor(*SCALE_SPREADS)[:, None]).square()).clamp_min(-20).softmax(1)
     variance = priors.variance[0], priors.variance[1] + TIE_VARIANCE * ties / 2
-    cells = ProcessPrior(variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True)
+    cells = ProcessPrior(
+        variance, priors.level, kernel, profile, bound, logs.exp(), weights, pooled=True, shortness=4.0
+    )
     # A factor's size is its loadings' business, so its own variance stays near one.
     factors = cells._replace(variance=(5.0, tensor(5.0)), level=(1.0, 0.1), pooled=False)
     factors = factors._replace(profile_bound=bound * (2 if len(ties) >= MANY_FEATURES else 1))

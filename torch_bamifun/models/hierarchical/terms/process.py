@@ -20,6 +20,7 @@ from .covariance import Curves
 from .population import PopulationPrior, update_common_spread, update_population
 
 CLIMBING_STEP = 0.1  # the least for a kernel in early warm-up
+SHORT_LENGTH, UNKNOWN_GAP = 1.2, -3.0  # logs: how far below the typical gap a length can be; a gap to start from
 
 
 class ProcessPrior(NamedTuple):
@@ -31,6 +32,7 @@ class ProcessPrior(NamedTuple):
     scales: Tensor  # the values that a curve's scale can take
     scale_weights: Tensor  # (mixture, scale): equally likely distributions over them
     pooled: bool  # whether a subject's curves share one scale
+    shortness: float  # see `short_penalty`
 
 
 class Coverage(NamedTuple):
@@ -39,6 +41,7 @@ class Coverage(NamedTuple):
     subjects: Tensor
     observations: Tensor  # (feature,)
     profile_gram: Tensor  # (feature, function, function)
+    gaps: Tensor  # (2, feature): the number of gaps between a curve's times, and the sum of their logs
 
 
 class Residuals(NamedTuple):
@@ -53,7 +56,20 @@ class Residuals(NamedTuple):
 def coverage(panel: Panel, features: int, size: int) -> Coverage:
     design = (at_slots(panel, panel.basis[1 : size + 1, None]) * panel.mask).flatten(2).movedim(0, 1)
     count, gram = panel.mask.sum((1, 2)).expand(features), (design @ design.mT).expand(features, -1, -1)
-    return Coverage(panel.mask.new_full((), panel.mask.shape[-1]), count, gram)
+    times = panel.gap.nan_to_num(posinf=0).cumsum(1).add(1)
+    before = (times * panel.mask).cummax(1).values[:, :-1]  # zero until something has been seen
+    gap = (times[:, 1:] - before) * panel.mask[:, 1:] * (before > 0)
+    gaps = torch.stack([(gap > 0).to(gap.dtype), gap.where(gap > 0, 1).log()]).sum((2, 3)).expand(2, features)
+    return Coverage(panel.mask.new_full((), panel.mask.shape[-1]), count, gram, gaps)
+
+
+def short_penalty(kernel: Tensor, seen: Coverage) -> Tensor:
+    """The squared shortfall of the log length below the gaps. `shortness` times this is taken from twice the log prior.
+
+    A rough part that fades between observations is white noise by another name. Chains would part between the two.
+    """
+    least = (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH
+    return (least - kernel[..., 1]).relu_().square_()
 
 
 def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
@@ -127,6 +143,7 @@ def update_process(
 
     found = team.map(by_curve, parts, before, after)
     sums, shape = team.sum([each.sum(-1) for each in found]), seen.observations.mul(0.5).add_(prior.variance[0])
+    sums[0].add_(short_penalty(torch.stack([own.kernel, kernel]), seen).diff(dim=0)[0], alpha=prior.shortness)
     given = sums[:3], shape, prior.variance[1], random.standard_gamma(shape, *size)
     kernel, variance, rescale = kernels.judge_kernels(own, kernel, *given, chance)
 

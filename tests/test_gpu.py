@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
@@ -21,6 +22,7 @@ from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.terms import smoothness
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import devices
+from torch_bamifun.numerics.team import Team
 from torch_bamifun.posterior import summaries
 from torch_bamifun.posterior.posterior import view_of
 
@@ -106,7 +108,7 @@ def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    print(made.counts.total(), made.in_kernels)
+    assert made.counts.total() <= (900 if pattern == "matrix" else 2200)
     assert 50 < made.counts.total() - made.in_kernels <= (600 if pattern == "matrix" else 1500)
 
 
@@ -118,8 +120,7 @@ def test_an_interval_seldom_waits_for_the_device(fitted, monkeypatch):
     with Operations(monkeypatch) as made:
         view.interval(0.95)
     reads = len(copies) + sum(made.counts[f"aten.{name}.default"] for name in ("nonzero", "_local_scalar_dense"))
-    print(reads, copies, made.counts["aten.nonzero.default"])
-    assert 0 < reads <= 12
+    assert 0 < reads <= 6
 
 
 def test_small_problems_stay_on_the_cpu_and_mps_is_refused_at_once(monkeypatch, curves):
@@ -128,6 +129,23 @@ def test_small_problems_stay_on_the_cpu_and_mps_is_refused_at_once(monkeypatch, 
     assert bf.impute(curves.data, curves.time, warmup=2, draws=4).mean().shape == curves.data.shape
     with pytest.raises(bf.InputError, match="float64"):
         bf.impute(curves.data, device="mps")
+
+
+def test_a_process_gathers_through_its_own_gpu(monkeypatch):
+    current, seen = [], []
+
+    @contextmanager
+    def made_current(device):
+        current.append(device)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", made_current)
+    for name, stand_in in {"get_rank": lambda: 1, "get_world_size": lambda: 2}.items():
+        monkeypatch.setattr(torch.distributed, name, stand_in)
+    monkeypatch.setattr(torch.distributed, "all_gather_object", lambda *_: seen.extend(current))
+    Team(True, torch.device("cuda:1")).gather(0)
+    assert seen == [torch.device("cuda:1")]
 
 
 def test_the_doctor_passes_and_finds_a_planted_fault(capsys, monkeypatch):

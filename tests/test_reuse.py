@@ -137,3 +137,16 @@ def test_extending_equals_a_longer_run(method, tmp_path):
     assert_array_equal(quick(data, **settings, draws=16).imputations(4), longer)
     assert_array_equal(short.extend(10).imputations(4), longer)
     assert short.diagnostics().draws == 6
+
+
+def test_a_fit_without_a_core_resumes_saves_and_predicts(tmp_path):
+    rng, execution = np.random.default_rng(0), bf.Execution(checkpoint=tmp_path / "run")
+    data = rng.normal(size=(30, 1, 8)) * rng.normal(size=(6, 1)) + 0.3 * rng.normal(size=(30, 6, 8))
+    data[rng.random(data.shape) < 0.2] = np.nan
+    posterior = quick(data, warmup=40, execution=execution)
+    assert posterior.rank == 1 and "rank" not in repr(posterior)
+    longer = quick(data, warmup=40, draws=16, execution=execution)
+    assert_array_equal(longer.imputations(2), quick(data, warmup=40, draws=16).imputations(2))
+    posterior.save(tmp_path / "saved")
+    assert np.isfinite(bf.load(tmp_path / "saved").predict(data[:3]).mean()).all()
+    assert np.isfinite(posterior.components(1).functions).all()

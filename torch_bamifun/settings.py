@@ -95,7 +95,7 @@ class Priors:
     """Priors of the hierarchical model: (shape, scale) of inverse gammas, for data standardised to variance one.
 
     variance: of a feature's rough part and noise together.
-    level: of the variance of the curves' constants.
+    level: of the variance of the curves' constants. Where slopes are kept, the default is tilted: see docs/model.md.
     """
 
     variance: tuple[float, float] = (0.5, 0.01)

@@ -61,7 +61,7 @@ class Posterior:
 
     @property
     def rank(self) -> int:
-        return self._view.fit.sizes()["rank"]
+        return max(1, self._view.fit.sizes()["rank"])
 
     @property
     def kinds(self) -> pd.Series:

@@ -73,7 +73,11 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     model, checks, sizes = view_of(posterior).model, posterior.diagnostics(), view_of(posterior).fit.sizes()
     core = f"a smooth component of rank {sizes['rank']} on {sizes.get('basis')} cubic spline functions"
     if model.method == "hierarchical":
-        terms = ["a mean curve", core, "a level and an autocorrelated deviation for each curve"]
+        terms = [
+            "a mean curve",
+            *[core] * bool(sizes["rank"]),
+            "a level and an autocorrelated deviation for each curve",
+        ]
         terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
         terms += [f"effects of {', '.join(model.covariate_names)}"] * bool(model.covariate_names)
         noise = model.observation.noise.words

@@ -58,7 +58,8 @@ class HierarchicalFit(Fit):
     def sizes(self) -> dict[str, int]:
         count, basis = self.draws.shared.components.coefficients.shape[1:]
         rank = self.draws.scores.shape[-1]
-        return {"rank": rank, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
+        used = rank * bool(self.draws.shared.components.coefficients.any())  # see `Plan.no_core`
+        return {"rank": used, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
 
     def without_subjects(self) -> Fit:
         draws = self.draws

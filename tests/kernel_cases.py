@@ -26,7 +26,7 @@ class Backend:
         self.name, self.dtype = name, dtype
 
     def __getattr__(self, kernel):
-        function = getattr(kernels, kernel).__wrapped__
+        function = getattr(kernels, kernel).__wrapped__  # the reference, whose loops Triton's replace
         function = function if self.name != "numba" else kernels.dispatch.compiled(self.dtype)[kernel]
 
         def call(*arguments):

@@ -35,7 +35,7 @@ from torch_bamifun import kernels
 
 for name, capability, kind in itertools.product(checked.REFERENCES, (80, 90), ("*fp32", "*fp64")):
     program = getattr(programs, name)
-    constants = {"LANES": loops.LANES, "REVERSE": capability == 80, "FARTHEST": loops.FARTHEST}
+    constants = {"LANES": loops.LANES, "REVERSE": capability == 80, "FARTHEST": loops.FARTHEST, "WIDTH": 32}
     kinds = dict.fromkeys(programs.SIZES, "i32") | dict.fromkeys(constants, "constexpr")
     signature = {n: kinds.get(n, kind) for n in program.arg_names}
     source = triton.compiler.ASTSource(program, signature, {n: v for n, v in constants.items() if n in signature})
@@ -108,7 +108,7 @@ def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    assert made.counts.total() <= (900 if pattern == "matrix" else 2200)
+    assert made.counts.total() <= (900 if pattern == "matrix" else 2000)
     assert 50 < made.counts.total() - made.in_kernels <= (600 if pattern == "matrix" else 1500)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...errors import warn
+from ..operands import Rotations
 from ..switch import is_torch_only
 
 Function = TypeVar("Function", bound=Callable[..., Tensor])
@@ -23,6 +24,14 @@ def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple
     parts = (0.05 + 0.9 * parts).to(device)
     if name == "scan":
         return [(parts[:2].clone(), parts[2], reverse) for reverse in (False, True)]
+    if name == "rotate":
+        roots, order = (
+            parts[:2, :, 0, :, :25].unflatten(-1, (5, 5)) - 0.5,
+            torch.arange(8, device=device).view(2, 4) % 5,
+        )
+        turns = parts[2:5, :, :2, :2, 0]
+        proposals = Rotations(order[:, :2], order[:, 2:], turns[0] - 0.5, turns[1] - 0.5, turns[2].log() / 4)
+        return [(*roots @ roots.mT, parts[5, :, 0, :, :5], parts[6, :, 0, :, 0], proposals)]
     if name == "accept_in_turn":
         return [(parts[0, ..., 0].repeat(1, 50, 1) - 0.2, parts[1, ..., :5].repeat(1, 50, 1, 1) - 0.3)]
     return [tuple(parts[:3] if name == "predict_variances" else (*parts[:7], 9 * parts[7] - 6, 9 * parts[8], parts[9]))]

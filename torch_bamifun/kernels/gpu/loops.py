@@ -1,21 +1,26 @@
 """The loops of the reference that have these names, as one launch each."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..operands import FARTHEST
+from ..operands import FARTHEST, Rotations
+from ..reference.moves import mixture_entries
 from . import programs
 
 LANES = 128
 
 
+def _on_device(result: Tensor) -> AbstractContextManager[Any]:
+    return torch.cuda.device(result.device) if result.is_cuda else nullcontext()
+
+
 def _launch(program: Any, result: Tensor, *arguments: Any, **constants: Any) -> Tensor:
     if result.numel():
         count = result.numel() // result.shape[-2]
-        with torch.cuda.device(result.device) if result.is_cuda else nullcontext():
+        with _on_device(result):
             program[(-(-count // LANES),)](result, *arguments, count, *result.shape[-2:], **constants, LANES=LANES)
     return result
 
@@ -38,3 +43,14 @@ def latent_changes(*operands: Tensor) -> Tensor:
 def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:
     margins, rows = margin.flatten(0, -2).T.contiguous(), cross.flatten(0, -3).movedim(0, -1).contiguous()
     return _launch(programs.accept_in_turn, torch.empty_like(margins), margins, rows).T.reshape(margin.shape)
+
+
+def rotate(products: Tensor, gram: Tensor, pull: Tensor, deviation: Tensor, proposals: Rotations) -> Tensor:
+    (chains, count), (first, second) = deviation.shape, (part.flatten() for part in proposals[:2])
+    upper, lower, threshold = (part.transpose(0, 1).flatten(1) for part in proposals[2:])
+    entries = mixture_entries(upper, lower, deviation[:, first] / deviation[:, second])
+    moves = torch.stack([first.expand_as(upper), second.expand_as(upper), *entries, threshold], -1)
+    out, forms = deviation.new_empty(2, chains, count, count), (part.contiguous() for part in (products, gram, pull))
+    with _on_device(out):
+        programs.rotate[(chains,)](out, *forms, moves, count, len(first), WIDTH=1 << (count - 1).bit_length())
+    return out

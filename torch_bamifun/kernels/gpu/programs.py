@@ -123,3 +123,43 @@ def accept_in_turn(accepted, margins, cross, count, slots, curves, LANES: tl.con
         tl.store(accepted + at + move * curves, tl.where(margin > 0, 1.0, 0.0), on)
         tl.debug_barrier()  # the next move reads what this one wrote
         move += 1
+
+
+@triton.jit
+def _energy(products, gram, pull, f, forward, backward, count, WIDTH: tl.constexpr):
+    """Of factor f, if it took these rows. The operands are one chain's."""
+    n = tl.arange(0, WIDTH)
+    at, on = (f * count + n[:, None]) * count + n[None, :], (n[:, None] < count) & (n[None, :] < count)
+    squares = forward[:, None] * tl.load(products + at, on, 0.0) * forward[None, :]
+    squares += backward[:, None] * tl.load(gram + at, on, 0.0) * backward[None, :]
+    return 0.5 * tl.sum(squares) - tl.sum(tl.load(pull + f * count + n, n < count, 0.0) * backward)
+
+
+@triton.jit(do_not_specialize=SIZES)
+def rotate(out, products, gram, pull, moves, count, slots, WIDTH: tl.constexpr):
+    """One program a chain. `moves` is (chain, slot, 6): two factors, their mixture's three entries, a threshold."""
+    chain, n = tl.program_id(0), tl.arange(0, WIDTH)
+    products, gram = products + chain * count * count * count, gram + chain * count * count * count
+    pull, moves, done = pull + chain * count * count, moves + chain * slots * 6, 0
+    forward = (n[:, None] == n[None, :]).to(out.dtype.element_ty)
+    backward = forward
+    while done < slots:
+        f, g = tl.load(moves).to(tl.int32), tl.load(moves + 1).to(tl.int32)
+        even, upper, lower = tl.load(moves + 2), tl.load(moves + 3), tl.load(moves + 4)
+        is_f, is_g = n[:, None] == f, n[:, None] == g
+        a, b = tl.sum(tl.where(is_f, forward, 0.0), 0), tl.sum(tl.where(is_g, forward, 0.0), 0)
+        c, d = tl.sum(tl.where(is_f, backward, 0.0), 0), tl.sum(tl.where(is_g, backward, 0.0), 0)
+        gain = _energy(products, gram, pull, f, a, c, count, WIDTH) + _energy(
+            products, gram, pull, g, b, d, count, WIDTH
+        )
+        a, b, c, d = even * a + upper * b, even * b + lower * a, even * c - lower * d, even * d - upper * c
+        gain -= _energy(products, gram, pull, f, a, c, count, WIDTH) + _energy(
+            products, gram, pull, g, b, d, count, WIDTH
+        )
+        if tl.load(moves + 5) < gain:
+            forward = tl.where(is_f, a[None, :], tl.where(is_g, b[None, :], forward))
+            backward = tl.where(is_f, c[None, :], tl.where(is_g, d[None, :], backward))
+        moves, done = moves + 6, done + 1
+    at, on = (chain * count + n[:, None]) * count + n[None, :], (n[:, None] < count) & (n[None, :] < count)
+    tl.store(out + at, forward, on)
+    tl.store(out + at + tl.num_programs(0) * count * count, backward, on)

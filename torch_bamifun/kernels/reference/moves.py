@@ -65,6 +65,15 @@ def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:
     return torch.cat(decisions, -1).to(margin.dtype)
 
 
+def mixture_entries(upper: Tensor, lower: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The diagonal, upper and lower entries of the exponential of [[0, upper ratio], [lower / ratio, 0]]."""
+    product = upper * lower
+    angle = product.abs().sqrt().clamp_min(1e-12)
+    odd = torch.where(product < 0, angle.sin(), angle.sinh()) / angle
+    return torch.where(product < 0, angle.cos(), angle.cosh()), upper * odd * ratio, lower * odd / ratio
+
+
+@slot_loop
 def rotate(products: Tensor, gram: Tensor, pull: Tensor, deviation: Tensor, proposals: Rotations) -> Tensor:
     """The accepted mixture M of the factors and the transpose of its inverse N, as (2, chain, factor, factor).
 
@@ -80,13 +89,9 @@ def rotate(products: Tensor, gram: Tensor, pull: Tensor, deviation: Tensor, prop
 
     for one, other, upper, lower, threshold in zip(*proposals, strict=True):
         first, second = identity.index_select(0, one), identity.index_select(0, other)  # (pair, factor)
-        ratio, product = (deviation @ first.T) / (deviation @ second.T), upper * lower
-        angle = product.abs().sqrt().clamp_min(1e-12)
-        even = torch.where(product < 0, angle.cos(), angle.cosh())
-        odd = torch.where(product < 0, angle.sin(), angle.sinh()) / angle
+        even, above, below = mixture_entries(upper, lower, (deviation @ first.T) / (deviation @ second.T))
         diagonal = torch.diag_embed(1 + (even - 1) @ (first + second))
-        above, below = (upper * odd * ratio)[..., None] * second, (lower * odd / ratio)[..., None] * first
-        off = first.T @ above + second.T @ below
+        off = first.T @ (above[..., None] * second) + second.T @ (below[..., None] * first)
         moved = torch.stack([diagonal + off, diagonal - off.mT]) @ both
         gain = (energy(both) - energy(moved)) @ (first + second).T
         accepted = ((threshold < gain).to(gain.dtype) @ (first + second)) > 0

@@ -42,12 +42,15 @@ def _normal_scores(trace: np.ndarray) -> np.ndarray:
     flat = np.ascontiguousarray(trace.reshape(-1, trace.shape[-1]).T)  # (cell, draw)
     order, count = flat.argsort(), flat.shape[1]
     ranked, steps = np.take_along_axis(flat, order, 1), np.arange(count)
+    table = scipy.special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    scores, tied = np.tile(table[::2], (len(flat), 1)), ~(np.diff(ranked) > 0).all(1)
+    ranked = ranked[tied]
     # Tied draws share the mean of their first and last ranks, so a table of half ranks serves all.
     first = np.maximum.accumulate(np.where(np.diff(ranked, prepend=-np.inf) > 0, steps, 0), 1)
     last = np.minimum.accumulate(np.where(np.diff(ranked, append=np.inf) > 0, steps, count - 1)[:, ::-1], 1)[:, ::-1]
-    table = scipy.special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
-    np.put_along_axis(ranked, order, table[first + last], 1)
-    return ranked.T.reshape(trace.shape)
+    scores[tied], result = table[first + last], np.empty_like(scores)
+    np.put_along_axis(result, order, scores, 1)
+    return result.T.reshape(trace.shape)
 
 
 def psrf(trace: np.ndarray) -> np.ndarray:

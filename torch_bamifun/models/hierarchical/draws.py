@@ -11,6 +11,8 @@ from ...numerics import records
 from ..blocks import Block, Design
 from .state import Local, Shared, State
 
+COPIED = 10  # up to this many times as many numbers as are wanted, copying whole draws first is the faster way
+
 
 class Draw(NamedTuple):
     """Levels, deviations and rough parts are not kept: they are redrawn from these."""
@@ -81,6 +83,9 @@ def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
 
     def pick(values: Tensor, places: Tensor) -> Tensor:
         """(draw, curve, place) as (chosen draw, curve, *places.shape)."""
+        if values.shape[2] < COPIED * places.numel():
+            flat = places.flatten().remainder(values.shape[2]).expand(len(index), values.shape[1], -1)
+            return values.index_select(0, index).gather(2, flat).unflatten(2, places.shape)
         middle = torch.arange(values.shape[1], device=index.device)
         return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape)
 

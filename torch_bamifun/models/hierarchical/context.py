@@ -51,7 +51,7 @@ class Context:
         prior = model_prior(priors, frequency, design.tensor(ties), cells.observations)
         subjects = sum(team.gather(len(design.covariates)))
         values = sum(team.gather(int(np.sum(~np.isnan(design.data.values))))) / count
-        effects = effect_prior(design, subjects, values)
+        effects = effect_prior(design, subjects, values, any(team.gather(design.limits is not None)))
         return cls(
             design, blocks, streams[1:], streams[0], team, prior, effects, covariate_precision, frequency, cells, visits
         )

@@ -29,7 +29,7 @@ class EffectPrior(NamedTuple):
     pools: tuple[Tensor, ...]  # sets of columns whose smoothness has one population, which shrinks them together
 
 
-def effect_prior(design: Design, subjects: int, values: float) -> EffectPrior:
+def effect_prior(design: Design, subjects: int, values: float, has_intervals: bool) -> EffectPrior:
     """`values` is the number of observations of a typical feature."""
     roles = np.array(design.roles or ["number"] * (design.covariates.shape[1] - 1), object)
     fixed, indicators = np.isin(roles, ("number", "indicator")), roles == "indicator"
@@ -39,7 +39,8 @@ def effect_prior(design: Design, subjects: int, values: float) -> EffectPrior:
     free = indicators & (indicators.sum() <= ALWAYS_FREE)
     free = fixed if has_few and fixed.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE) else free
     floor[1:, :-2][free] = SHAPE  # the basis has two more functions than there are times, which no value informs
-    floor[0, :-2] = SHAPE * free.any()  # the covariates are centred, so the mean has a share of each effect's shape
+    # The covariates are centred, so the mean has a share of each effect's shape. Under a heap it would hardly mix.
+    floor[0, :-2] = SHAPE * (free.any() and not has_intervals)
     floor[1:, : 1 if design.basis.periodic else 2][fixed if has_few else free] = LEVEL_AND_TREND
     pools += [] if has_few else [1 + np.flatnonzero(fixed & ~free)]
     return EffectPrior(design.tensor(floor), tuple(map(design.tensor, pools)))

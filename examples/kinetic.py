@@ -18,7 +18,7 @@ time = np.arange(60)
 data = np.where(np.random.default_rng(0).random((len(values), 1, 60)) < 0.8, np.nan, values)
 seen, hidden = ~np.isnan(data), np.isnan(data) & ~np.isnan(values)
 
-# These nearly noise-free curves need about a thousand draws. The run is kept short, and warns that it is.
+# These nearly noise-free curves can need thousands of draws. The run is kept short, and warns if it is too short.
 posterior = bf.impute(data, time, seed=0, draws=200)
 print(posterior)
 lines = np.apply_along_axis(lambda y: np.interp(time, time[y == y], y[y == y]), 2, data)

@@ -171,8 +171,9 @@ def test_a_numerical_failure_names_the_sweep(monkeypatch):
 
 
 def test_a_short_run_warns_and_a_bar_can_be_shown(capsys):
-    with pytest.warns(bf.ConvergenceWarning, match="extend"):
+    with pytest.warns(bf.ConvergenceWarning, match="extend") as caught:
         assert not quick(gappy(6, 8), progress=True).diagnostics().converged
+    assert caught.pop(bf.ConvergenceWarning).filename == quick.__code__.co_filename  # the caller's line
     assert "sweeps" in capsys.readouterr().err
 
 

@@ -106,7 +106,7 @@ def _sampler(
     )
 
 
-@one_blas_thread()
+@one_blas_thread
 def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
     groups = request.checkpoint.groups() if request.checkpoint else ()
     sampler = _sampler(problem, request, dtype, request.chains, guarded, groups)

@@ -80,7 +80,7 @@ def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBas
     return splines.smooth_basis(times, settings.size or LARGEST_BASIS)
 
 
-@one_blas_thread()
+@one_blas_thread
 def prepare(
     data: Observations,
     covariates: Any,

@@ -3,8 +3,8 @@
 import functools
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -40,11 +40,15 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(target: Target) -> Target:
     """After even a tiny product, NumPy's threads spin for a tenth of a second on the cores that the kernels need."""
-    with _libraries().limit(limits=1, user_api="blas"):
-        yield
+
+    @functools.wraps(target)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        with _libraries().limit(limits=1, user_api="blas"):
+            return target(*arguments, **keywords)
+
+    return cast(Target, run)
 
 
 def resolve_device(device: str | torch.device, values: float = float("inf")) -> torch.device:

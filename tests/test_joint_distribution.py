@@ -140,9 +140,5 @@ def rotation_forgets_the_factors(patch):
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
-    assert (
-        largest_drift(
-            pattern, sweeps=2 * SWEEPS if pattern != "matrix" else SWEEPS, latent=plant is latent_values_too_central
-        )[0]
-        > LIMIT
-    )
+    chains = 5 * CHAINS if plant is rotation_forgets_the_factors else CHAINS  # accepted rotations are small
+    assert largest_drift(pattern, chains=chains, latent=plant is latent_values_too_central)[0] > LIMIT

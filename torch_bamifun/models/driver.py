@@ -97,6 +97,7 @@ class Driver:
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode())
             stack.enter_context(sampler.team.working(sampler.device, sampler.dtype))
+            stack.enter_context(sampler.team.replaying(sampler.device, sampler.dtype))
             bar = tqdm(desc="starting", disable=hidden, delay=0 if progress else 2, unit=" sweeps", leave=False)
             self.bar, self.saved = stack.enter_context(bar), time.monotonic()
             self.run = self.earlier or Run(*sampler.start(bar.update))

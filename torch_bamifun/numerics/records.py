@@ -12,12 +12,19 @@ Record = TypeVar("Record")
 
 def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
     """The same structure, with `function` applied to corresponding tensors."""
-    if isinstance(record, Tensor):
-        return function(record, *others)  # type: ignore[return-value]
-    if isinstance(record, tuple):
+    if not isinstance(record, tuple):
+        return function(record, *others) if isinstance(record, Tensor) else record  # type: ignore[return-value]
+    if others:
         parts = [apply(function, *group) for group in zip(record, *others, strict=True)]
-        return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)  # type: ignore[return-value]
-    return record
+    else:  # the usual case, in which most parts are tensors
+        parts = [function(part) if type(part) is Tensor else apply(function, part) for part in record]
+    return tuple.__new__(type(record), parts)  # type: ignore[return-value]
+
+
+def tensors(record: Any) -> list[Tensor]:
+    found: list[Any] = []
+    apply(found.append, record)  # type: ignore[arg-type]
+    return found
 
 
 def concatenate(records: Sequence[Record]) -> Record:

@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import kernels
 from . import records
 from .devices import made_current
+from .replay import Replays
 
 Result = TypeVar("Result")
 HOST = torch.device("cpu")
@@ -27,6 +28,7 @@ class Team:
         self.rank = dist.get_rank() if distributed else 0
         self.ranks = range(dist.get_world_size() if distributed else 1)
         self.bytes_reduced = 0
+        self.replays: Replays | None = None  # see `replaying`
         self._fewest = 2  # blocks that are shared among the threads
         self._pool: ThreadPoolExecutor | None = None
 
@@ -55,6 +57,16 @@ class Team:
         finally:
             self._pool = None
             torch.set_num_threads(threads)
+
+    @contextmanager
+    def replaying(self, device: torch.device, dtype: torch.dtype) -> Iterator[None]:
+        """Within this, one process on compiled CPU kernels has `replays`. Their memory is freed afterwards."""
+        if device.type == "cpu" and not self.distributed and kernels.dispatch.compiled(dtype):
+            self.replays = Replays()
+        try:
+            yield
+        finally:
+            self.replays = None
 
     def _each(self, function: Callable[..., Result], *items: Sequence[Any]) -> Iterator[Result]:
         if not self._pool or len(items[0]) < self._fewest:

@@ -6,7 +6,6 @@ helpers wait in compiled code, offering their core to any other process, and go 
 
 import ctypes
 import platform
-import struct
 import sys
 import threading
 from typing import Any
@@ -182,7 +181,8 @@ class Crew:
         memory, self._address = _aligned(8 * (OWN + workers * OWN_SIZE))
         self._board = memoryview(memory.view(np.int64).data)
         self._board[WORKERS], self._board[YIELD] = workers, _yield_address()
-        self._job, self._board[JOB] = _aligned(8 * (6 + (ARGUMENTS + TENSORS) * (3 + 2 * AXES)))
+        memory, self._board[JOB] = _aligned(8 * (6 + (ARGUMENTS + TENSORS) * (3 + 2 * AXES)))
+        self._job = memory.data
         self._lead, self._serve = entries["lead"].ctypes, entries["serve"].ctypes
         self._jobs, self._asleep = 0, list(range(1, workers))
         self._bells = {worker: threading.Semaphore(0) for worker in self._asleep}
@@ -200,10 +200,10 @@ class Crew:
         self._pad, self._board[PAD] = _aligned(size * self._board[WORKERS])
         self._board[PAD_BYTES] = size
 
-    def run(self, words: list[int], scratch_bytes: int, shared: bool) -> None:
+    def run(self, job: bytes, scratch_bytes: int, shared: bool) -> None:
         if scratch_bytes > self._board[PAD_BYTES]:
             self._reserve(-(-scratch_bytes // 4096) * 4096)
-        struct.pack_into(f"{len(words)}q", self._job, 0, *words)
+        self._job[: len(job)] = job
         if not (shared and self._threads):
             self._lead(self._address, 0)
             return

@@ -6,11 +6,13 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import torch
 from numba import types
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 from .crew import ARGUMENTS, FIELD, NUMBER, SCRATCH, TENSOR, Crew
 from .memory import GroupType, OperandType, Real, Scratch
@@ -69,6 +71,24 @@ def _scratch(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
     return (len(shape), *shape, *(row, LANES)[-len(shape) :]), math.prod(shape[:-1]) * row
 
 
+@dataclass(slots=True)
+class Job:
+    """A launch, which can be repeated on whatever its tensors hold by then."""
+
+    words: bytes
+    scratch_bytes: int
+    is_shared: bool
+    copies: list[tuple[Tensor, Tensor]]  # arguments whose lanes are not adjacent, and what the kernel reads instead
+    arguments: tuple[Any, ...]  # the words know them by address only, so this keeps them alive
+
+    def __call__(self) -> None:
+        for given, copy in self.copies:
+            copy.copy_(given)
+        if getattr(_local, "crew", None) is None:
+            _local.crew = Crew(ENTRIES, 1)
+        _local.crew.run(self.words, self.scratch_bytes, self.is_shared)
+
+
 class kernel:
     """Marks a task's body. Its annotations give its signature: int, Real, Tensor, Strided, Scratch or a group."""
 
@@ -88,6 +108,12 @@ class kernel:
         return types.void(*[types.int64] * 5, *map(numba_type, self.kinds))
 
     def __call__(self, dtype: torch.dtype, tasks: Grid, *arguments: Any) -> None:
+        if has_torch_function((None,)):  # to a mode, such as the one that records a sweep, a kernel is one function
+            handle_torch_function(self._launch, (), dtype, tasks, arguments)
+        else:
+            self._launch(dtype, tasks, arguments)
+
+    def _launch(self, dtype: torch.dtype, tasks: Grid, arguments: tuple[Any, ...]) -> Job:
         words, copies, scratch = [self.compiled[dtype].address, *tasks[:4], 0], [], 0
         for kind, argument in zip(self.kinds, arguments, strict=True):
             if kind is Tensor or kind is Strided:
@@ -108,8 +134,8 @@ class kernel:
                     words += entry, 0, 0
                 else:
                     strides = tensor.stride()
-                    if strides[-1] != 1 and kind is not Strided:
-                        copies.append(tensor := tensor.contiguous())
+                    if strides[-1] != 1 and kind is not Strided and not tensor.is_contiguous():
+                        copies.append((tensor, tensor := tensor.new_empty(tensor.shape)))
                         strides = tensor.stride()
                     if tensor.dtype is not dtype and tensor.dtype is not torch.long:
                         raise TypeError(f"{self.body.__name__} in {dtype} was given a tensor of {tensor.dtype}.")
@@ -118,6 +144,6 @@ class kernel:
                     words += strides
                 entry = FIELD
         words[5] = len(words)
-        if getattr(_local, "crew", None) is None:
-            _local.crew = Crew(ENTRIES, 1)
-        _local.crew.run(words, scratch, tasks.work >= SHARED_WORK)
+        job = Job(struct.pack(f"{len(words)}q", *words), scratch, tasks.work >= SHARED_WORK, copies, arguments)
+        job()
+        return job

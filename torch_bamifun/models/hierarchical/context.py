@@ -17,7 +17,7 @@ from .terms.covariance import Curves, cell_curves
 from .terms.effects import EffectPrior, effect_prior
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Context:
     design: Design
     blocks: Sequence[Block]

@@ -1,6 +1,6 @@
 """One pass through every conditional. Its steps carry the names that docs/model.md gives them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -20,6 +20,7 @@ IDLE_CORE_SWEEPS = 4  # an idle core is drawn once in this many
 REFLECTION, STRONG_REFLECTION = 0.8, 0.95  # see `kernels.overrelax`
 STRONG_ROUNDS = 4  # of a strong core and its loadings in a sweep of early warm-up, which settle slowly
 Result = TypeVar("Result")
+Step = Callable[["Sweep"], None]
 
 
 class Sweep:
@@ -249,10 +250,10 @@ class Sweep:
         self.shared = shared._replace(mean=mean, components=splines, loading_population=population)
 
 
-def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -> Sequence[Callable[[Sweep], None]]:
+def steps(context: Context, plan: Plan, number: int = 0, climb: bool = False, frozen: bool = False) -> tuple[Step, ...]:
     """Of sweep `number`. A `frozen` one, at the very start, leaves the variances until the components have grown."""
     factors, weights = plan.sizes.factor, context.design.noise.has_weights
-    has_scores = not plan.no_core
+    has_scores, rounds = not plan.no_core, STRONG_ROUNDS - 1 if climb and plan.strong_core else 0
     terms = {
         Sweep.draw_scores_and_components: has_scores and not (factors and plan.idle_core and number % IDLE_CORE_SWEEPS),
         Sweep.draw_means_and_loadings: True,
@@ -272,18 +273,23 @@ def steps(context: Context, plan: Plan, number: int = 0, frozen: bool = False) -
         Sweep.draw_factor_variances: factors,
         Sweep.draw_variances: True,
     }
-    return [step for step, wanted in (terms if frozen else terms | variances).items() if wanted] + [
-        Sweep.draw_populations
-    ]
+    chosen = [step for step, wanted in (terms if frozen else terms | variances).items() if wanted]
+    return *[Sweep.draw_scores_and_components, Sweep.draw_means_and_loadings] * rounds, *chosen, Sweep.draw_populations
 
 
 def sweep(
     context: Context, plan: Plan, state: State, number: int = 0, climb: bool = False, frozen: bool = False
 ) -> State:
-    work = Sweep(context, plan, state, number, climb)
-    for _ in range(STRONG_ROUNDS - 1 if climb and plan.strong_core else 0):
-        work.draw_scores_and_components()
-        work.draw_means_and_loadings()
-    for step in steps(context, plan, number, frozen):
-        step(work)
-    return State(work.shared, tuple(work.locals))
+    chosen = steps(context, plan, number, climb, frozen)
+
+    def run(state: State) -> State:
+        work = Sweep(context, plan, state, number, climb)
+        for step in chosen:
+            step(work)
+        return State(work.shared, tuple(work.locals))
+
+    # Only a fit of one block is small enough to gain. With sets of covariates, each sweep has another order.
+    replays = context.team.replays
+    if replays is None or len(context.blocks) > 1 or Sweep.draw_other_effects in chosen:
+        return run(state)
+    return replays.run((context, plan, climb), chosen, run, state)

@@ -1,0 +1,103 @@
+"""Record a function's torch calls and kernels once, and repeat them without the Python between them.
+
+This does for a CPU what a CUDA graph does for a GPU. The recording's tensors keep their places in memory, so views,
+allocations and the kernels' descriptions of their arguments are made only once. The results are the same to the bit.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from . import records
+
+Record = TypeVar("Record")
+Call = Callable[[], Any]
+MOST_BYTES = 64e6  # held by one recording; with more, the arithmetic dwarfs the Python anyway
+LAYOUT = frozenset(["__get__", "__len__", "dim", "numel", "size", "stride"])  # these read no values
+ALLOCATIONS = frozenset(["empty", "empty_like", "new_empty"])
+SHAPED_BY_VALUES = frozenset(["argwhere", "bincount", "masked_select", "nonzero", "repeat_interleave", "unique"])
+# The common functions that take `out=`, which saves an allocation and a copy.
+WRITERS = frozenset(["add", "cat", "div", "exp", "index_select", "log", "mul", "rand", "randn", "stack", "sub", "sum"])
+
+
+def _memory(values: Sequence[Any]) -> set[int]:
+    return {own.untyped_storage().data_ptr() for own in values if isinstance(own, Tensor)}
+
+
+def _refill(places: Sequence[Tensor], call: Call) -> None:
+    found = call()
+    for place, values in zip(places, (found,) if isinstance(found, Tensor) else found, strict=True):
+        place.copy_(values)
+
+
+class _Recorder(TorchFunctionMode):
+    """`calls` becomes None if they take too much memory, or if a tensor's values reach Python or decide a shape."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[Call] | None = []
+        self.bytes = 0
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = function.__name__, kwargs or {}
+        result = function(*args, **kwargs)
+        if name in LAYOUT or self.calls is None:
+            return result
+        results = result if isinstance(result, tuple | list) else (result,)
+        if callable(result):  # a kernel gives the call that repeats it
+            self.calls.append(result)
+        elif result is None or "out" in kwargs or (name.endswith("_") and result is args[0]):  # in place
+            self.calls.append(partial(function, *args, **kwargs))
+        elif name in SHAPED_BY_VALUES or not all(isinstance(own, Tensor) for own in results):
+            self.calls = None
+        elif not _memory(results) <= _memory(args):  # or else they are views, which follow their bases
+            if name in WRITERS:
+                self.calls.append(partial(getattr(torch, name), *args, **kwargs, out=result))
+            elif name not in ALLOCATIONS:
+                self.calls.append(partial(_refill, results, partial(function, *args, **kwargs)))
+            self.bytes += sum(own.nbytes for own in results)
+            self.calls = self.calls if self.bytes <= MOST_BYTES else None
+        return result
+
+
+class Recording(Generic[Record]):
+    """One call of `function`, which leaves its argument alone."""
+
+    def __init__(self, function: Callable[[Record], Record], record: Record) -> None:
+        given = records.apply(Tensor.clone, record)
+        with _Recorder() as recorder:
+            self.found = function(given)
+        self.calls, self.places = recorder.calls, records.tensors(given)
+
+    def repeat(self, tensors: Sequence[Tensor]) -> None:
+        assert self.calls is not None
+        for place, values in zip(self.places, tensors, strict=True):
+            place.copy_(values)
+        for call in self.calls:
+            call()
+
+
+class Replays:
+    """The recordings of one stage of a run. Those of the stage before are dropped."""
+
+    def __init__(self) -> None:
+        self.stage: object = None
+        self.recordings: dict[Hashable, Recording[Any] | None] = {}
+
+    def run(self, stage: object, variant: Hashable, function: Callable[[Record], Record], record: Record) -> Record:
+        """function(record). The stage, the variant and the record's shapes must decide which calls it makes."""
+        tensors = records.tensors(record)
+        if (stage := (stage, [own.shape for own in tensors])) != self.stage:
+            self.stage, self.recordings = stage, {}
+        if variant not in self.recordings:
+            first = Recording(function, record)
+            self.recordings[variant] = None if first.calls is None else first
+            return records.apply(Tensor.clone, first.found)
+        if (recording := self.recordings[variant]) is None:
+            return function(record)
+        recording.repeat(tensors)
+        return records.apply(Tensor.clone, recording.found)

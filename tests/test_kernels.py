@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.stats
 import torch
 from hypothesis import example, given
@@ -257,8 +258,29 @@ def test_interpolation(backend, case):
     variance = size**2 * (signal + noise[:, None, None, None] * (1 - signal)) - (cross @ case.bare_inverse * cross).sum(
         -1
     )
-    backend.check(found[0], mean + torch.einsum("jfc,ftic->cjit", smooth.loadings, smooth.factors[0]))
+    mean += torch.einsum("jfc,ftic->cjit", smooth.loadings, smooth.factors[0])
+    backend.check(found[0], mean)
+    backend.check(backend.cell_means(find_reach(case.time, times), rough, smooth).mT, mean.mean(0))
     backend.check(found[1], variance + torch.einsum("jfc,ftic->cjit", smooth.loadings**2, smooth.factors[1]))
+
+
+@pytest.mark.parametrize("points", [1, 37])
+def test_a_table_is_interpolated_and_extended(backend, points):
+    rng, across, down = np.random.default_rng(points), np.linspace(-8, 8, 9), np.linspace(0, 2, 5)
+    table, mean, root = rng.normal(size=(3, 5, 9)), rng.uniform(-11, 11, (3, points)), rng.uniform(0.1, 3, (3, points))
+    inside = mean.clip(-8, 8)
+    wanted = [
+        scipy.interpolate.interpn((down, across), own, (root[j].clip(max=2), inside[j]))
+        + (mean[j] - inside[j]) * np.diff(own[0])[np.where(mean[j] < 0, 0, -1)] / 2
+        for j, own in enumerate(table)
+    ]
+    backend.check(backend.look_up(*map(torch.tensor, (table, mean, root**4))), torch.tensor(np.array(wanted)))
+
+
+def test_a_table_is_not_read_out_of_bounds(backend):
+    odd = torch.tensor([[np.nan, np.inf, -np.inf, 1e30, 0.0]])
+    found = backend.look_up(torch.ones(1, 5, 9), odd, odd.flip(1).abs())
+    assert not found[0, :3].isfinite().any() and found[0, 3] == pytest.approx(1)
 
 
 def test_paths_from_the_prior(backend):

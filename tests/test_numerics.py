@@ -62,6 +62,7 @@ def test_interpolation_is_the_gaussian_conditional():
     )
     for tile in ((slice(None), slice(None)), (slice(1, 3), slice(2, 5))):
         assert_close(found.moments("fit", None, *tile), torch.stack([mean[tile], variance[tile]]), atol=1e-6, rtol=1e-6)
+        assert_close(found.mean("fit", *tile), mean[tile].mean(-1), atol=1e-6, rtol=1e-6)
     random, count = reference.stream(2), 600
     scores = (torch.stack([found.draw("fit", random) for _ in range(count)]) - mean) / variance.sqrt()
     assert scores.mean(0).abs().max() * count**0.5 < 5

@@ -5,7 +5,19 @@ A kernel draws nothing itself. It is given its random numbers, so that all back 
 
 from . import dispatch as dispatch
 from .dispatch import dispatched
-from .reference import curves, gaussian, interpolation, latent, mixture, moves, products, shifts, streams, variances
+from .reference import (
+    curves,
+    gaussian,
+    interpolation,
+    latent,
+    mixture,
+    moves,
+    products,
+    shifts,
+    streams,
+    tables,
+    variances,
+)
 
 at_visits = dispatched(curves.at_visits)
 build_covariance = dispatched(curves.build_covariance)
@@ -41,5 +53,7 @@ fill_random = dispatched(streams.fill_random)
 
 filter_sides = dispatched(interpolation.filter_sides)
 cell_moments = dispatched(interpolation.cell_moments)
+cell_means = dispatched(interpolation.cell_means)
 draw_prior_path = dispatched(interpolation.draw_prior_path)
 mixture_quantiles = dispatched(mixture.mixture_quantiles)
+look_up = dispatched(tables.look_up)

@@ -13,6 +13,7 @@ PROFILE_RATES = 0.08, 0.8  # the shares of a full Fisher-scoring step between wh
 WALK_STEPS, FEW_VALUES = (2.0, 20.0), 1000  # and the kernel's, in about its standard errors; few values say less each
 SPECTRUM_STEPS, WIDEST_SPECTRA = (0.1, 1.0), 0.8  # and a spectrum's, in deviations of its population up to this one
 KEY_PARITY, ROTATIONS, UNIFORM_BITS = 0x1BD11BDA, ((13, 15, 26, 6), (17, 29, 16, 24)), 23  # see `streams`
+TABLE_MEAN, TABLE_DEVIATION = 8.0, 4.0  # the largest in a table of expectations, in latent units
 NEWTON_STEPS = 30  # after these a quantile is bisected, since Newton's method can circle inside its bracket
 
 

@@ -22,6 +22,9 @@ class Cells(Protocol):
     def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' own noise that is included."""
 
+    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Over the draws too: (feature, time, subject)."""
+
     def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         """Of all the white noise, the cells' own and any that features share."""
 

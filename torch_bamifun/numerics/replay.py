@@ -55,7 +55,7 @@ class _Recorder(TorchFunctionMode):
         elif name in SHAPED_BY_VALUES or not all(isinstance(own, Tensor) for own in results):
             self.calls = None
         elif not _memory(results) <= _memory(args):  # or else they are views, which follow their bases
-            if name in WRITERS:
+            if name in WRITERS and result.ndim:  # a sum of everything takes no `out`
                 self.calls.append(partial(getattr(torch, name), *args, **kwargs, out=result))
             elif name not in ALLOCATIONS:
                 self.calls.append(partial(_refill, results, partial(function, *args, **kwargs)))

@@ -12,6 +12,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import InputError, listing
@@ -204,7 +205,7 @@ class Learned(Values):
     def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
         table = self._expectations[features].to(mean.device, torch.float32)  # which is finer than its steps
         moments = (self._by_feature(part.float().expand_as(mean)) for part in (mean, variance))
-        found = self._as(monotone.look_up(table, *moments).to(mean.dtype), mean)
+        found = self._as(kernels.look_up(table, *moments).to(mean.dtype), mean)
         _, low, high = self._tensors(mean, features)[1]
         return Values.back(self, found, features).clamp(low, high)
 

@@ -8,10 +8,12 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ..kernels.operands import TABLE_DEVIATION, TABLE_MEAN
+
 REACH = 8.0  # latent units that the knots span on either side; beyond, the last piece goes on
 SPACING = 0.25  # between the knots of normal scores
 NARROW = 0.2  # a value whose latent interval is narrower counts as known exactly, and its draws are rounded
-STEP, DEVIATIONS, LARGEST_DEVIATION = 1 / 16, 24, 4.0  # of the table of expectations
+STEP, DEVIATIONS = 1 / 16, 24  # of the table of expectations
 
 
 class Shape(NamedTuple):
@@ -97,24 +99,14 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
 
 
 def expectations(function: Callable[[Tensor], Tensor], features: int) -> Tensor:
-    """E function(m + s e), for e standard normal: (feature, deviation s, mean m), on the grid that `look_up` takes."""
-    half, fine = int(REACH / STEP), int((REACH + 4 * LARGEST_DEVIATION) / STEP)
+    """E function(m + s e), for e standard normal: (feature, deviation s, mean m), as `kernels.look_up` takes it."""
+    half, fine = int(TABLE_MEAN / STEP), int((TABLE_MEAN + 4 * TABLE_DEVIATION) / STEP)
     points = torch.arange(-fine, fine + 1, dtype=torch.float64, device="cpu") * STEP
     inner = (torch.arange(8, dtype=torch.float64, device="cpu") - 3.5) * (STEP / 8)
     averages = function((points[:, None] + inner).flatten().expand(features, -1)).unflatten(1, (-1, 8)).mean(2)
-    deviations = torch.linspace(0, 1, DEVIATIONS, dtype=torch.float64, device="cpu").square() * LARGEST_DEVIATION
+    deviations = torch.linspace(0, 1, DEVIATIONS, dtype=torch.float64, device="cpu").square() * TABLE_DEVIATION
     # The averages over each step have been smoothed a little already.
     weights = (-0.5 * points.square() / (deviations[:, None].square() - STEP**2 / 12).clamp_min(1e-9)).softmax(1)
     size = 4 * fine + 4
     spectrum = torch.fft.rfft(averages, size)[:, None] * torch.fft.rfft(weights, size)
     return torch.fft.irfft(spectrum, size)[..., 2 * fine - half : 2 * fine + half + 1].contiguous()
-
-
-def look_up(table: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """From `expectations`, at (feature, point). Beyond the table's means it goes on at its last slope."""
-    inside = mean.clamp(-REACH, REACH)
-    height = (variance.clamp_min(1e-12).sqrt().sqrt() * (2 / LARGEST_DEVIATION**0.5)).sub(1)
-    places = torch.stack([inside / REACH, height], -1)[:, None]
-    found = torch.nn.functional.grid_sample(table[:, None], places, padding_mode="border", align_corners=True)[:, 0, 0]
-    slopes = (table[:, 0, [1, -1]] - table[:, 0, [0, -2]]) / STEP
-    return found + (mean - inside) * torch.where(mean < 0, slopes[:, :1], slopes[:, 1:])

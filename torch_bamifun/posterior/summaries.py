@@ -90,7 +90,7 @@ class Summariser:
         # The subjects' own parameters are integrated out, and the rest change too slowly to need every draw.
         index = self._index((MEAN_DRAWS, max(MEAN_DRAWS, self.fit.count // 2)))
         cells = self.cells(self.fit.draws, index, None)
-        return self._tiled(len(index), lambda *tile: cells.moments(of, None, *tile)[:1].mean(-1))[0]
+        return self._tiled(len(index), lambda *tile: cells.mean(of, *tile)[None])[0]
 
     def white_variance(self) -> Tensor:
         """Of all the noise that a curve leaves out."""

@@ -20,7 +20,8 @@ from numba.core import config, event
 from . import crew, launch
 from .simd import OPTIONS
 
-_NAMES = "components curves factors gaussian interpolation latent mixture moves regressions shifts streams variances"
+_NAMES = """components curves factors gaussian interpolation latent mixture moves regressions shifts streams tables
+variances"""
 MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
 CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 

@@ -22,6 +22,7 @@ __all__ = [
     "scale_evidence",
     "split_noise",
 ]
+SPLINE_RUN = 256  # places whose basis stays in the cache while all splines are evaluated there
 
 
 def _by_curve(shape: tuple[int, ...], work: float) -> Grid:
@@ -105,21 +106,26 @@ def build_covariance(panel: Panel, law: Law) -> Covariance:
 @kernel
 def _splines(_: int, __: int, ___: int, first: int, last: int, own: Tensor, basis: Tensor, out: Tensor) -> None:
     end = own.shape[0] - 1
-    for start in range(first, last, LANES):
-        i = slice(start, last)
+    for run in range(first, last, SPLINE_RUN):
         for p in range(0, end + 1, 4):
             q, r, s = min(p + 1, end), min(p + 2, end), min(p + 3, end)
-            a = b = d = e = filled(out, 0)
-            for n in range(own.shape[1]):
-                x = basis[n, i]
-                a, b, d, e = a + own[p, n] * x, b + own[q, n] * x, d + own[r, n] * x, e + own[s, n] * x
-            out[p, i], out[q, i], out[r, i], out[s, i] = a, b, d, e
+            for start in range(run, min(run + SPLINE_RUN, last), 2 * LANES):
+                i, k = slice(start, last), slice(start + LANES, last)
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = filled(out, 0)
+                for n in range(own.shape[1]):
+                    x, y, u0, u1, u2, u3 = basis[n, i], basis[n, k], own[p, n], own[q, n], own[r, n], own[s, n]
+                    a0, a1, a2, a3 = a0 + u0 * x, a1 + u1 * x, a2 + u2 * x, a3 + u3 * x
+                    b0, b1, b2, b3 = b0 + u0 * y, b1 + u1 * y, b2 + u2 * y, b3 + u3 * y
+                out[p, i], out[q, i], out[r, i], out[s, i] = a0, a1, a2, a3
+                out[p, k], out[q, k], out[r, k], out[s, k] = b0, b1, b2, b3
 
 
 def at_visits(coefficients: Tensor, basis: Tensor) -> Tensor:
     own, places = coefficients.flatten(0, -2), basis.flatten(1)
     out = own.new_empty(len(own), places.shape[1])
-    _splines(out.dtype, grid(1, 1, places.shape[1], own.numel() / 4), own, places, out)
+    _splines(
+        out.dtype, grid(1, 1, places.shape[1], own.numel() / 4, least=SPLINE_RUN, unit=2 * LANES), own, places, out
+    )
     return out.view(*coefficients.shape[:-1], *basis.shape[1:])
 
 

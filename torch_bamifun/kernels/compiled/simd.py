@@ -183,6 +183,10 @@ def _any(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
 
 sqrt = _function(lambda builder, x: call(builder, f"llvm.sqrt.{suffix(x.type)}", x.type, x))
 absolute = _function(lambda builder, x: call(builder, f"llvm.fabs.{suffix(x.type)}", x.type, x))
+floor = _function(lambda builder, x: call(builder, f"llvm.floor.{suffix(x.type)}", x.type, x))
+as_index = _function(
+    lambda builder, x: builder.fptosi(x, ir.VectorType(INT64, LANES)), lambda _: VectorType(types.int64)
+)
 exp2, log = _function(_exp2), _function(_log)
 total = _function(_total, lambda kind: kind.dtype)
 any_lane = _function(_any, lambda kind: types.boolean)

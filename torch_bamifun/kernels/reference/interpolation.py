@@ -55,6 +55,11 @@ def cell_moments(reach: Reach, rough: Rough, smooth: Smooth, noise: Tensor | Non
     return torch.stack([mean, variance])
 
 
+def cell_means(reach: Reach, rough: Rough, smooth: Smooth) -> Tensor:
+    """The means of `cell_moments`, averaged over the draws: (feature, time, subject)."""
+    return cell_moments(reach, rough, smooth, None)[0].mean(-1)
+
+
 def draw_prior_path(gap: Tensor, share: Tensor, length: Tensor, noise: Tensor) -> Tensor:
     """The rough part's state, (feature, time, subject, draw) as the noise is, at times that are `gap` apart."""
     link = markov.decay(gap[:, None, None], length[:, None, None]).expand_as(noise)

@@ -28,6 +28,9 @@ class LowRankCells:
         mean = mean.permute(2, 3, 1, 0) + self.offset[features, times]
         return torch.stack([mean, (draws.noise * (0 if noise is None else noise)).expand_as(mean)])
 
+    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return self.moments(of, None, features, times)[0].mean(-1)
+
     def noise_variance(self) -> Tensor:
         return self.draws.noise.expand(*self.offset.shape[:2], self.draws.scores.shape[1], -1)
 

@@ -57,14 +57,12 @@ class Interpolator:
     def sides(self) -> Tensor:
         return self._filter(self.standard)
 
-    def moments(
-        self, smooth: Smooth, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY
-    ) -> Tensor:
-        """See `kernels.cell_moments`. `smooth` is for the chosen features and times."""
+    def tile(self, features: slice = EVERY, times: slice = EVERY) -> tuple[Reach, Rough]:
+        """What `kernels.cell_moments` needs for these cells."""
         reach = Reach(*[part[features if len(part) > 1 else EVERY, times] for part in self.reach])
         scale = self.scale[features] if len(self.scale) > 1 else self.scale
         own = self.share[features], self.length[features], self.deviation[features, times], scale
-        return kernels.cell_moments(reach, Rough(self.sides[:, features], *own), smooth, noise)
+        return reach, Rough(self.sides[:, features], *own)
 
     def noise_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         scale = self.scale[features] if len(self.scale) > 1 else self.scale

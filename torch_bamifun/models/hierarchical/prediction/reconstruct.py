@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .... import kernels
-from ....kernels.operands import Smooth
+from ....kernels.operands import Reach, Rough, Smooth
 from ....kernels.reference.interpolation import pick
 from ....numerics import records
 from ....numerics.random import Random, noise
@@ -103,6 +103,7 @@ class Reconstruction:
         cells = cell_curves(block, shared, local)
         level, residual = kernels.draw_level(cells.covariance, fitted.residual(block, shared, local), normals)
         self.shared, self.grid, self.local = shared, grid, local
+        self.has_further = bool(grid.columns) or grid.jump is not None
         self.cells = Interpolator(cells, residual, block.cell_times, *grid[:2])
         # Each curve's mean, covariate effects, components and level are one spline, whose first function is constant.
         spline = _splines(shared, local)
@@ -125,22 +126,30 @@ class Reconstruction:
     def factor_moments(self, white: bool) -> Tensor | None:
         """The factors' means and variances on the whole grid, with or without their white parts."""
         if self.factors and white not in self._factor_moments:
-            found = self.factors.moments(self.factor_level, torch.ones_like(self.shared.noise) if white else None)
+            multiple = torch.ones_like(self.shared.noise) if white else None
+            found = kernels.cell_moments(*self.factors.tile(), self.factor_level, multiple)
             if white:
                 found = torch.stack([self._at_visits(found[0]), found[1] * (self.grid.visit[..., None] < 0)])
             self._factor_moments[white] = found
         return self._factor_moments.get(white)
 
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' white noise that is included."""
+    def _tile(self, of: str, features: slice, times: slice) -> tuple[Reach, Rough, Smooth]:
         basis, spline, loadings, _ = self.smooth
         smooth, factors = Smooth(basis[times], spline[features]), self.factor_moments(of != "curve")
         if loadings is not None and factors is not None:
             smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
-        found = self.cells.moments(smooth, noise, features, times)
-        if self.grid.columns or self.grid.jump is not None:
+        return *self.cells.tile(features, times), smooth
+
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' white noise that is included."""
+        found = kernels.cell_moments(*self._tile(of, features, times), noise)
+        if self.has_further:
             found[0] += self._further(features, times)
         return found
+
+    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        found = kernels.cell_means(*self._tile(of, features, times))
+        return found + self._further(features, times).mean(-1) if self.has_further else found
 
     def _further(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         pairs = zip(self.shared.further, self.grid.columns, strict=True)
@@ -164,7 +173,7 @@ class Reconstruction:
     def draw(self, of: str, random: Random) -> Tensor:
         """A joint draw, without the cells' own noise."""
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)
-        draw = draw + self._further() if self.grid.columns or self.grid.jump is not None else draw
+        draw = draw + self._further() if self.has_further else draw
         if not self.factors:
             return draw
         factors = self.factors.draw(self.factor_level, random)

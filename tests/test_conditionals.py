@@ -108,7 +108,7 @@ def test_scores_deviations_and_covariate_gaps(pattern):
     count = 20_000
     shared, local = records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), (shared, local))
     cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
-    drawn = vector(scores.redraw(block, shared, local, cells, prior, stream(6)))
+    drawn = vector(scores.redraw(block, shared, local, cells.covariance, prior, stream(6)))
     errors = ((covariance.square() + covariance.diag().outer(covariance.diag())) / count).sqrt()
     assert ((drawn.T.cov() - covariance).abs() / errors).max() < 5
 

@@ -18,7 +18,7 @@ def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> R
         parts = [apply(function, *group) for group in zip(record, *others, strict=True)]
     else:  # the usual case, in which most parts are tensors
         parts = [function(part) if type(part) is Tensor else apply(function, part) for part in record]
-    return tuple.__new__(type(record), parts)  # type: ignore[return-value]
+    return tuple.__new__(type(record), parts)
 
 
 def tensors(record: Any) -> list[Tensor]:

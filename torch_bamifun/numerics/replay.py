@@ -73,12 +73,16 @@ class Recording(Generic[Record]):
             self.found = function(given)
         self.calls, self.places = recorder.calls, records.tensors(given)
 
-    def repeat(self, tensors: Sequence[Tensor]) -> None:
+    def repeat(self, tensors: list[Tensor]) -> None:
         assert self.calls is not None
-        for place, values in zip(self.places, tensors, strict=True):
-            place.copy_(values)
+        torch._foreach_copy_(self.places, tensors)
         for call in self.calls:
             call()
+
+    def result(self, tensors: list[Tensor]) -> Record:
+        """Copies of what the next repetition will overwrite. What the function passed on is the caller's own."""
+        passed = dict(zip(map(id, self.places), tensors, strict=True))
+        return records.apply(lambda own: passed[id(own)] if id(own) in passed else own.clone(), self.found)
 
 
 class Replays:
@@ -96,8 +100,8 @@ class Replays:
         if variant not in self.recordings:
             first = Recording(function, record)
             self.recordings[variant] = None if first.calls is None else first
-            return records.apply(Tensor.clone, first.found)
+            return first.result(tensors)
         if (recording := self.recordings[variant]) is None:
             return function(record)
         recording.repeat(tensors)
-        return records.apply(Tensor.clone, recording.found)
+        return recording.result(tensors)

@@ -40,7 +40,7 @@ class Values:
     name: ClassVar[str] = "identity"  # in `transform=`, and in saved files
     is_linear: ClassVar[bool] = True  # if so, the mean of the latent values gives the mean
     is_cellwise: ClassVar[bool] = True  # if not, a cell depends on others, and summaries come from joint draws
-    curve_is_expected: ClassVar[bool] = False  # if so, `curve` gives the curve; otherwise `back` does
+    curve_is_expected: ClassVar[bool] = False  # if so, a curve is `expect` under the white noise, and not `back`
     grows_exponentially: ClassVar[bool] = False  # if so, heavy-tailed noise leaves no mean
     absent: ClassVar[float] = np.nan  # what a feature counts as when new data leave it out
     has_shares: ClassVar[bool] = False
@@ -109,9 +109,10 @@ class Values:
         """The expectation of `back` under a normal."""
         return self.back(mean, features)
 
-    def curve(self, mean: Tensor, variance: Tensor | None, white: Tensor, features: slice = EVERY) -> Tensor:
-        """The expected value about a latent curve, which may be uncertain. `white` is the noise's variance."""
-        return self.expect(mean, white if variance is None else variance + white, features)
+    def expect_mixture(self, means: Tensor, variances: Tensor, features: slice = EVERY) -> Tensor:
+        """Under an equal mixture of normals, (feature, cell, draw). The result is in float64 on the host."""
+        mean, variance = (part.cpu().double().flatten(1) for part in (means, variances))
+        return self.expect(mean, variance, features).view_as(means).mean(-1)
 
     def complete(self, values: Tensor, of: str) -> Tensor:
         """Finish a joint draw of all features."""

@@ -202,12 +202,21 @@ class Learned(Values):
             table = monotone.expectations(self.back, len(self.centre))
             return (table - self._column(self.centre, table)[:, None]) / self._column(self.scale, table)[:, None]
 
-    def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
+    def _standard_expectations(self, mean: Tensor, variance: Tensor, features: slice) -> Tensor:
         table = self._expectations[features].to(mean.device, torch.float32)  # which is finer than its steps
         moments = (self._by_feature(part.float().expand_as(mean)) for part in (mean, variance))
-        found = self._as(kernels.look_up(table, *moments).to(mean.dtype), mean)
-        _, low, high = self._tensors(mean, features)[1]
-        return Values.back(self, found, features).clamp(low, high)
+        return self._as(kernels.look_up(table, *moments), mean)
+
+    def _in_units(self, standard: Tensor, features: slice) -> Tensor:
+        _, low, high = self._tensors(standard, features)[1]
+        return Values.back(self, standard, features).clamp(low, high)
+
+    def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
+        return self._in_units(self._standard_expectations(mean, variance, features).to(mean.dtype), features)
+
+    def expect_mixture(self, means: Tensor, variances: Tensor, features: slice = EVERY) -> Tensor:
+        found = self._standard_expectations(means.flatten(1), variances.flatten(1), features)
+        return self._in_units(found.view_as(means).mean(-1).cpu().double(), features)
 
     def describe(self) -> str:
         counts = Counter(self.words).most_common()

@@ -44,7 +44,7 @@ class Answers:
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
-            return self.values.curve(_host(latent), None, _host(self.latent.white_variance()))
+            return self.values.expect(_host(latent), _host(self.latent.white_variance()))
         return self.values.back(_host(latent))
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
@@ -92,14 +92,7 @@ class Answers:
             return values.back(_host(self.latent.mean(of)))
         if self.model.format_fitted == 1 or not (of == "curve" or self.model.observation.has_mean):
             return values.expect(_host(self.latent.mean(of)), _host(self.latent.central_variance(of)))
-
-        def expect(means: Tensor, variances: Tensor, white: Callable[[], Tensor], features: slice) -> Tensor:
-            means, variances = _host(means), _host(variances)
-            if of == "curve" and values.curve_is_expected:
-                return values.curve(means, variances, _host(white()), features)
-            return values.expect(means, variances, features)
-
-        return self.latent.expectation(of, expect)
+        return self.latent.expectation(of, values.expect_mixture, of == "curve" and values.curve_is_expected)
 
     def mean(self, of: str) -> Tensor:
         return self._as_given(self._mean(of), of, lambda drawn: drawn.mean(0))

@@ -73,7 +73,8 @@ class Monitor:
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""
-        found = self.values.back(latent.double(), features) - self.values.back(0 * latent[:1].double(), features)
+        zero = latent.new_zeros(latent.shape[-2], 1, dtype=torch.float64)
+        found = self.values.back(latent.double(), features) - self.values.back(zero, features)
         return found / torch.from_numpy(self.values.scale[features])[:, None]
 
     def _summaries(self, drawn: Tensor, effects: Tensor | None, sweep: int) -> Tensor:

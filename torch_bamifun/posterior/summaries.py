@@ -23,7 +23,6 @@ MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 EXPECTATION_DRAWS = 32
 WEIGHTED_DRAWS = 200  # tails need many quantiles of the noise's variance
 GOLDEN = (5**0.5 - 1) / 2
-Expectation = Callable[[Tensor, Tensor, Callable[[], Tensor], slice], Tensor]
 
 
 def _room(fit: Fit) -> int:
@@ -98,8 +97,8 @@ class Summariser:
         cells = self.cells(self.fit.draws, index, None, redraw=False)
         return self._tiled(len(index), lambda *tile: cells.white_variance(*tile).mean(-1)[None])[0]
 
-    def expectation(self, of: str, function: Expectation) -> Tensor:
-        """The mean over draws of function(means, variances, white variances, features), each (feature, cell)."""
+    def expectation(self, of: str, function: Callable[[Tensor, Tensor, slice], Tensor], add_white: bool) -> Tensor:
+        """`function` is `Values.expect_mixture`. With `add_white`, it is given the white noise's variance too."""
         most = max(EXPECTATION_DRAWS, self.affordable // 10)  # these cost about ten times as much as moments
         (index, multipliers), centres = self._mixture(of, (most, most)), self.mean(of).permute(1, 2, 0)
         cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
@@ -108,13 +107,8 @@ class Summariser:
             means, variances = cells.moments(of, multipliers, features, times)
             # These draws' own mean has more Monte Carlo error than `mean`, so they are moved onto that.
             means = means + (centres[features, times] - means.mean(-1))[..., None]
-            found = function(
-                means.flatten(1),
-                variances.flatten(1),
-                lambda: cells.white_variance(features, times).flatten(1),
-                features,
-            )
-            return found.view_as(means).mean(-1)[None]
+            variances = variances + cells.white_variance(features, times) if add_white else variances
+            return function(means.flatten(1, 2), variances.flatten(1, 2), features).view(1, *means.shape[:3])
 
         return self._tiled(len(index), summarise)[0]
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
 from .curves import curve_score
-from .gaussian import add_products, add_totals, clear, padded
+from .gaussian import add_products, add_totals, clear, clear_totals, padded
 from .launch import grid, kernel, summed
 from .memory import Scratch, integers
 from .simd import LANES, filled, routine
@@ -26,6 +26,12 @@ def _weigh(
             pairs[r * (r + 1) // 2 + s, k] = weights[r, k] * weights[s, k]
 
 
+@routine
+def _start_sums(out: Tensor, part: int, c: int, count: int, size: int) -> None:
+    clear_totals(out, (part, 0, c), out.shape[3], out.shape[4])
+    clear_totals(out, (part, 1, c), count + 2, size + 2)
+
+
 @kernel
 def _by_curve(
     c: int, _: int, part: int, first: int, last: int,
@@ -34,6 +40,7 @@ def _by_curve(
 ) -> None:  # fmt: skip
     size, count, subjects, k = basis.shape[1], chosen.shape[0], cov.pull.shape[3], 0
     bundles, triangle = (subjects + LANES - 1) // LANES, size * (size + 1) // 2
+    _start_sums(out, part, c, count, size)
     for curves in range(first, last):
         j, i = curves // bundles, slice(curves % bundles * LANES, subjects)
         slots = used_slots(cov, c, j, i)
@@ -64,6 +71,7 @@ def _by_subject(
     """Sums over a subject's features at each pair of visits, and only then turns to the basis."""
     size, count, features = basis.shape[0], chosen.shape[0], loadings.shape[1]
     products = count * (count + 1) // 2
+    _start_sums(out, part, c, count, size)
     for start in range(first, last, LANES):
         i, k, slots = slice(start, last), 0, 1
         for j in range(features):
@@ -111,7 +119,7 @@ def component_products(
         curves = features * -(-subjects // LANES)
         least = max(1, curves // 8, min(CURVES, 2 * pairs // slots))
         tasks = grid(chains, 1, curves, LANES * by_curve / features, least=least, unit=1)
-    out, width = values.new_zeros(tasks.parts, 2, chains, pairs + 2, triangle + 2), slots if is_short else size
+    out, width = values.new_empty(tasks.parts, 2, chains, pairs + 2, triangle + 2), slots if is_short else size
     scratch = [padded(rows, CURVES) for rows in (width * (width + 1) // 2, pairs, count, width)]
     given = (
         covariance,
@@ -133,12 +141,14 @@ def component_products(
 
 @kernel
 def _unpack(c: int, r: int, _: int, __: int, count: int, packed: Tensor, size: int, out: Tensor) -> None:
-    for s in range(count):
-        pair = r * (r + 1) // 2 + s if s < r else s * (s + 1) // 2 + r
-        for p in range(size):
-            for q in range(p + 1):
-                value = packed[c, pair, p * (p + 1) // 2 + q]
-                out[c, r * size + p, s * size + q] = out[c, r * size + q, s * size + p] = value
+    for p in range(size):
+        for s in range(count):
+            pair = r * (r + 1) // 2 + s if s < r else s * (s + 1) // 2 + r
+            for q in range(0, p + 1, LANES):
+                row, end = p * (p + 1) // 2, p + 1
+                out[c, r * size + p, s * size + q : s * size + end] = packed[c, pair, row + q : row + end]
+            for q in range(p + 1, size):
+                out[c, r * size + p, s * size + q] = packed[c, pair, q * (q + 1) // 2 + p]
 
 
 def unpack_products(packed: Tensor, count: int, size: int) -> Tensor:

@@ -53,6 +53,13 @@ def add_products(out: Scratch, a: Scratch, rows: int, b: Scratch, columns: int, 
 
 
 @routine
+def clear_totals(out: Tensor, at: tuple[int, int, int], rows: int, columns: int) -> None:
+    for p in range(rows):
+        for q in range(0, columns, LANES):
+            out[at[0], at[1], at[2], p, q:columns] = 0
+
+
+@routine
 def add_totals(
     out: Tensor, at: tuple[int, int, int], a: Scratch, rows: int, b: Scratch, columns: int, terms: int
 ) -> None:

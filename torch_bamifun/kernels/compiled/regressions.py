@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
 from .curves import curve_score
-from .gaussian import RUN, add_products, add_totals, clear, eliminate, padded, substitute
+from .gaussian import RUN, add_products, add_totals, clear, clear_totals, eliminate, padded, substitute
 from .launch import grid, kernel, summed
 from .memory import Scratch
 from .simd import LANES, filled
@@ -20,9 +20,7 @@ def _features(
 ) -> None:  # fmt: skip
     count, size, k, one = out.shape[3] - 2, basis.shape[1], 0, filled(rows, 1)
     means, components = terms.covariates.shape[1] * size, terms.scores.shape[1] + terms.deviations.shape[2]
-    for p in range(count + 2):
-        for q in range(0, count + 2, LANES):
-            out[part, c, j, p, q : count + 2] = 0
+    clear_totals(out, (part, c, j), count + 2, count + 2)
     for start in range(first, last, LANES):
         i = slice(start, last)
         slots = used_slots(cov, c, j, i)

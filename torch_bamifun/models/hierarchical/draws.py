@@ -26,6 +26,12 @@ class Draw(NamedTuple):
     latent: Tensor  # likewise
 
 
+def _reordered(parts: list[Tensor], order: Tensor) -> Tensor:
+    """The blocks' (chain, curve, place), joined along the places."""
+    joined = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
+    return joined.gather(2, order.expand(*joined.shape[:2], -1))  # several times as fast as index_select
+
+
 class Packer:
     """Gathers the blocks' parameters into the order of the data."""
 
@@ -35,13 +41,9 @@ class Packer:
         self.visits = design.tensor(np.argsort(rows, kind="stable")[np.sum(rows < 0) :])
 
     def pack(self, blocks: Sequence[Block], state: State) -> Draw:
-        def by_subject(parts: list[Tensor], dim: int) -> Tensor:
-            return torch.cat(parts, dim).index_select(dim, self.subjects)
-
         def by_visit(parts: list[Tensor]) -> Tensor:
             """Each block's (chain, curve, visit, subject), as (chain, curve, row of the data)."""
-            joined = torch.cat([part.flatten(2) for part in parts], 2)
-            return joined.gather(2, self.visits.expand(*joined.shape[:2], -1))  # several times as fast as index_select
+            return _reordered([part.flatten(2) for part in parts], self.visits)
 
         own = state.locals
         factors = by_visit([local.factors for local in own])
@@ -52,9 +54,9 @@ class Packer:
 
         return Draw(
             state.shared,
-            by_subject([local.scores for local in own], 1),
-            by_subject([local.scale for local in own], 2),
-            by_subject([local.factor_scale for local in own], 2),
+            torch.cat([local.scores for local in own], 1).index_select(1, self.subjects),
+            _reordered([local.scale for local in own], self.subjects),
+            _reordered([local.factor_scale for local in own], self.subjects),
             factors,
             by_cell([local.weights for local in own]),
             by_cell([local.latent for local in own]),

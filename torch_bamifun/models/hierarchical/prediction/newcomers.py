@@ -31,7 +31,7 @@ def settle(
         if own and joint:
             chosen = random.uniform(count).argsort()[: 2 * visits.JOINT_SIZE // len(block.rows)]
             local = visits.draw_factors_jointly(block, shared, local, cells, own, chosen, random)
-        local = scores.redraw(block, shared, local, cells, covariate_precision, random)
+        local = scores.redraw(block, shared, local, cells.covariance, covariate_precision, random)
         part = process.about_level(cells, fitted.residual(block, shared, local), random)
         if block.limits is not None:
             local, part = process.draw_latent(block, local, part)

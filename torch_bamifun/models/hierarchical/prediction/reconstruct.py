@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .... import kernels
-from ....kernels.operands import Reach, Rough, Smooth
+from ....kernels.operands import Covariance, Reach, Rough, Smooth
 from ....kernels.reference.interpolation import pick
 from ....numerics import records
 from ....numerics.random import Random, noise
@@ -49,13 +49,28 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
 
 
 def _redraw_scores(
-    block: Block, shared: Shared, local: Local, covariate_precision: Tensor, random: Random | None, redraw: bool
+    block: Block,
+    shared: Shared,
+    local: Local,
+    covariance: Covariance,
+    covariate_precision: Tensor,
+    random: Random | None,
+    redraw: bool,
 ) -> tuple[Local, Tensor | None]:
-    """The subjects' parameters, and standard normals for their curves' levels."""
-    if redraw or local.deviations.shape[-1] or block.unknown is not None:
-        cells = cell_curves(block, shared, local)
-        local = scores.redraw(block, shared, local, cells, covariate_precision, random)
-    return local, noise(random, *shared.cells.variance.shape, len(block.subjects))
+    """The subjects' parameters, and standard normals for their curves' levels. The draws go in batches."""
+    count, columns = len(local.scores), max(3, shared.components.coefficients.shape[1] * redraw)
+    size = max(1, BATCH_CELLS // (block.values.numel() * columns))
+
+    def one_batch(shared: Shared, local: Local, covariance: Covariance) -> tuple[Local, Tensor | None]:
+        if redraw or local.deviations.shape[-1] or block.unknown is not None:
+            local = scores.redraw(block, shared, local, covariance, covariate_precision, random)
+        return local, noise(random, *shared.cells.variance.shape, len(block.subjects))
+
+    given = shared, local, covariance
+    if size >= count:
+        return one_batch(*given)
+    batches = (records.apply(operator.itemgetter(slice(start, start + size)), given) for start in range(0, count, size))
+    return records.concatenate([one_batch(*batch) for batch in batches])
 
 
 def _splines(shared: Shared, local: Local) -> Tensor:
@@ -94,13 +109,8 @@ class Reconstruction:
         random: Random | None,
         redraw: bool = True,
     ) -> None:
-        columns = max(3, shared.components.coefficients.shape[1] * redraw)
-        size, parts = max(1, BATCH_CELLS // (block.values.numel() * columns)), []
-        for start in range(0, len(local.scores), size):
-            batch = records.apply(operator.itemgetter(slice(start, start + size)), (shared, local))
-            parts.append(_redraw_scores(block, *batch, covariate_precision, random, redraw))
-        local, normals = records.concatenate(parts)
         cells = cell_curves(block, shared, local)
+        local, normals = _redraw_scores(block, shared, local, cells.covariance, covariate_precision, random, redraw)
         level, residual = kernels.draw_level(cells.covariance, fitted.residual(block, shared, local), normals)
         self.shared, self.grid, self.local = shared, grid, local
         self.has_further = bool(grid.columns) or grid.jump is not None

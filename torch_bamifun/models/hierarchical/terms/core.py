@@ -32,7 +32,7 @@ class Core:
         self.functions = self.terms.functions
 
     def score_conditional(self, covariate_precision: Tensor) -> Gaussian:
-        found = scores.score_likelihood(self.block, self.shared, self.local, self.terms, self.cells)
+        found = scores.score_likelihood(self.block, self.shared, self.local, self.terms, self.cells.covariance)
         if self.centred:
             (panel, _, covariance), loadings = self.centred.factors, self.centred.loadings[..., : self.rank]
             given = panel, covariance, self.local.factors, self.functions, loadings
@@ -43,7 +43,7 @@ class Core:
 
     def draw_scores(self, conditional: Gaussian, random: Random | None, reflection: float = 0.0) -> Local:
         return scores.draw_scores(
-            self.block, self.shared, self.local, self.terms, self.cells, conditional, random, reflection
+            self.block, self.shared, self.local, self.terms, self.cells.covariance, conditional, random, reflection
         )
 
     def component_statistics(self, local: Local, chosen: Tensor) -> tuple[Tensor, Tensor]:

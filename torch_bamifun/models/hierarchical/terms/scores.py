@@ -4,16 +4,15 @@ import torch
 from torch import Tensor
 
 from .... import kernels
-from ....kernels.operands import Terms
+from ....kernels.operands import Covariance, Terms
 from ....numerics.gaussian import Gaussian, add_diagonal
 from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
-from .covariance import Curves
 
 
-def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, cells: Curves) -> Gaussian:
+def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, covariance: Covariance) -> Gaussian:
     """The regression of a subject's curves on w_jr u_r(t), and on the effects of the covariates that it lacks.
 
     It is (chain, subject, core + covariate), or without the covariates if none has a gap. Deviations, levels and rough
@@ -25,7 +24,7 @@ def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, c
     if block.unknown is not None:  # (chain, feature, covariate, visit, subject)
         gaps = kernels.at_visits(shared.mean.coefficients, block.visits.basis) * block.unknown.T[:, None]
     assert terms.functions is not None and own.components is not None
-    given = block.cells, cells.covariance, target, terms.functions, own.components
+    given = block.cells, covariance, target, terms.functions, own.components
     return Gaussian.from_products(kernels.subject_products(*given, local.scores.shape[-1], gaps))
 
 
@@ -46,7 +45,7 @@ def draw_scores(
     shared: Shared,
     local: Local,
     terms: Terms,
-    cells: Curves,
+    covariance: Covariance,
     conditional: Gaussian,
     random: Random | None,
     reflection: float = 0.0,
@@ -70,14 +69,19 @@ def draw_scores(
     )
     noise = None if random is None else random.normal(chains, subjects, count, features).permute(0, 3, 2, 1)
     assert terms.functions is not None
-    given = block.cells, cells.covariance, rest, terms.functions[:, core:], loadings
+    given = block.cells, covariance, rest, terms.functions[:, core:], loadings
     return local._replace(deviations=kernels.draw_deviations(*given, noise).mT)
 
 
 def redraw(
-    block: Block, shared: Shared, local: Local, cells: Curves, covariate_precision: Tensor, random: Random | None
+    block: Block,
+    shared: Shared,
+    local: Local,
+    covariance: Covariance,
+    covariate_precision: Tensor,
+    random: Random | None,
 ) -> Local:
     terms = fitted.terms(block, shared, local)
-    likelihood = score_likelihood(block, shared, local, terms, cells)
+    likelihood = score_likelihood(block, shared, local, terms, covariance)
     conditional = score_conditional(block, likelihood, covariate_precision)
-    return draw_scores(block, shared, local, terms, cells, conditional, random)
+    return draw_scores(block, shared, local, terms, covariance, conditional, random)

@@ -19,7 +19,7 @@ Call = Callable[[], Any]
 MOST_BYTES = 64e6  # held by one recording; with more, the arithmetic dwarfs the Python anyway
 LAYOUT = frozenset(["__get__", "__len__", "dim", "numel", "size", "stride"])  # these read no values
 ALLOCATIONS = frozenset(["empty", "empty_like", "new_empty"])
-SHAPED_BY_VALUES = frozenset(["argwhere", "bincount", "masked_select", "nonzero", "repeat_interleave", "unique"])
+SHAPED_BY_VALUES = frozenset(["__getitem__", "bincount", "masked_select", "nonzero", "repeat_interleave", "unique"])
 # The common functions that take `out=`, which saves an allocation and a copy.
 WRITERS = frozenset(["add", "cat", "div", "exp", "index_select", "log", "mul", "rand", "randn", "stack", "sub", "sum"])
 
@@ -52,7 +52,7 @@ class _Recorder(TorchFunctionMode):
             self.calls.append(result)
         elif result is None or "out" in kwargs or (name.endswith("_") and result is args[0]):  # in place
             self.calls.append(partial(function, *args, **kwargs))
-        elif name in SHAPED_BY_VALUES or not all(isinstance(own, Tensor) for own in results):
+        elif not all(isinstance(own, Tensor) for own in results):
             self.calls = None
         elif not _memory(results) <= _memory(args):  # or else they are views, which follow their bases
             if name in WRITERS and result.ndim:  # a sum of everything takes no `out`
@@ -60,7 +60,8 @@ class _Recorder(TorchFunctionMode):
             elif name not in ALLOCATIONS:
                 self.calls.append(partial(_refill, results, partial(function, *args, **kwargs)))
             self.bytes += sum(own.nbytes for own in results)
-            self.calls = self.calls if self.bytes <= MOST_BYTES else None
+            if name in SHAPED_BY_VALUES or self.bytes > MOST_BYTES:
+                self.calls = None
         return result
 
 

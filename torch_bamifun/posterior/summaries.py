@@ -16,7 +16,7 @@ from ..observation.noise import Noise
 # The answers of saved models depend on all but the tiles' size.
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
-TILE_CELLS = 250_000  # and of moments
+TILE_CELLS = 500_000  # and of moments
 GPU_ROOM = 32  # times those three, off the CPU
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most

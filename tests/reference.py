@@ -1,6 +1,7 @@
 """The hierarchical model written out densely, from docs/model.md: its prior, and data given its parameters."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,9 +11,10 @@ from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Local, Population, Shared, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.components import slope_floor
+from torch_bamifun.models.hierarchical.terms.process import short_penalty
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.models.term import Term
-from torch_bamifun.numerics import splines
+from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.numerics.team import Team
 from torch_bamifun.observation.noise import Noise, Student
@@ -49,7 +51,16 @@ class Wave(Term):
 
 
 def small_sampler(
-    pattern, chains, *, student=False, latent=False, further=False, sites=0, device=CPU, dtype=torch.float64
+    pattern,
+    chains,
+    *,
+    student=False,
+    latent=False,
+    further=False,
+    sites=0,
+    short=False,
+    device=CPU,
+    dtype=torch.float64,
 ):
     """Four subjects, one of them never seen, with a repeated time and a gap in a covariate."""
     features, share = PATTERNS[pattern]
@@ -85,7 +96,7 @@ def small_sampler(
 
     def process(own):
         profile = tame(own.profile, scale=own.profile.mean_variance * 3, mean_variance=own.profile.mean_variance)
-        return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0), shortness=0.0)
+        return own._replace(kernel=tame(own.kernel), profile=profile, level=(6.0, 2.0), shortness=own.shortness * short)
 
     lift = design.tensor(np.array([1.3, 0, 0]))
     prior = prior._replace(
@@ -206,8 +217,17 @@ def draw_prior(sampler, sizes, random, slopes=False):
         variance = coefficient_variance(spectrum, sampler.context.frequency[: sizes.basis]) + floor
         return Splines(normal(variance, 0.0, variance), spectrum, population)
 
-    def process(start, own, like):
-        kernel, population = members(start.kernel, start.population, own.kernel)
+    def kernels_of(start, own, seen):
+        """By rejection, where short lengths have a penalty."""
+        found, wanted = members(start.kernel, start.population, own.kernel), torch.ones(sampler.chains, dtype=bool)
+        while own.shortness and wanted.any():
+            wanted &= ~random.accept(-0.5 * own.shortness * short_penalty(found[0], seen).sum(1))
+            fresh = members(start.kernel, start.population, own.kernel)
+            found = records.apply(partial(torch.where, wanted[:, None, None]), fresh, found)
+        return found
+
+    def process(start, own, like, seen):
+        kernel, population = kernels_of(start, own, seen)
         centre = start.profile_population.centre
         centre = normal(centre, own.profile.mean, own.profile.mean_variance) if kernel.shape[1] > 1 else centre
         spread = inverse_gamma(centre[..., :1], own.profile.shape, 1.0) * own.profile.scale
@@ -223,12 +243,12 @@ def draw_prior(sampler, sizes, random, slopes=False):
             scale_weights=weights,
         )
 
-    scale, cells = process(shared.cells, prior.cells, local.scale)
+    scale, cells = process(shared.cells, prior.cells, local.scale, sampler.context.cell_coverage)
     if slopes:  # resample a large set of draws by the tilt
         many = inverse_gamma(cells.variance[..., None].expand(-1, -1, 500), *prior.cells.level)
         chosen = random.choose(prior.level_tilt * (many / (1 + many)).log())
         cells = cells._replace(level_variance=many.gather(2, chosen[..., None])[..., 0])
-    factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale)
+    factor_scale, factors = process(shared.factors, prior.factors, local.factor_scale, sampler.context.visit_coverage)
     df = random.log_uniform(*Student.DEGREES, sampler.chains)
     loadings = members(shared.loadings, shared.loading_population, prior.loadings)
     shared = Shared(

@@ -80,6 +80,16 @@ def test_so_do_effects_that_are_drawn_in_turn(monkeypatch):
         assert drift < LIMIT, name
 
 
+def test_so_does_the_penalty_on_short_lengths(monkeypatch):
+    monkeypatch.setattr(process, "SHORT_LENGTH", -0.3)  # so that it bears on most of the prior
+    for pattern in ("matrix", "whole visits"):
+        drift, name = largest_drift(pattern, short=True)
+        assert drift < LIMIT, name
+    real = process.short_penalty
+    monkeypatch.setattr(process, "short_penalty", lambda *given: 0 * real(*given))
+    assert largest_drift("matrix", short=True)[0] > LIMIT
+
+
 def test_it_is_the_compiled_kernels_that_are_tested():
     assert kernels.dispatch.backend(CPU, torch.float64) == "numba"
 

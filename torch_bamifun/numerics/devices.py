@@ -4,7 +4,6 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -64,11 +63,6 @@ def resolve_device(device: str | torch.device, values: float = float("inf")) -> 
         reason = str(error).splitlines()[0][:120]
         raise InputError(f'The device {str(device)!r} is not available ({reason}). Use "cpu" or "auto".') from None
     return chosen
-
-
-def made_current(device: torch.device) -> AbstractContextManager[Any]:
-    """NCCL gathers objects through the current CUDA device, which must therefore be this process's own."""
-    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def memory_limit() -> float:

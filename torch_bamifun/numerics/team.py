@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import kernels
+from ..kernels.gpu.checked import made_current
 from . import records
-from .devices import made_current
 from .replay import Replays
 
 Result = TypeVar("Result")

@@ -1,1 +1,1 @@
-"""Triton in place of the reference's loops over slots, so that a GPU's launches do not grow with the series."""
+"""Triton in place of the reference's loops over slots and Metropolis steps, so that a GPU makes few launches."""

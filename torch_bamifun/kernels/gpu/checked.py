@@ -4,6 +4,7 @@ import functools
 import importlib
 import importlib.util
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -16,6 +17,11 @@ from ..switch import is_torch_only
 Function = TypeVar("Function", bound=Callable[..., Tensor])
 DEVICES = {"cuda"}
 REFERENCES: dict[str, Callable[..., Tensor]] = {}
+
+
+def made_current(device: torch.device) -> AbstractContextManager[Any]:
+    """Triton launches on the current CUDA device, and NCCL gathers objects through it, whatever a tensor's own is."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[Any, ...]]:

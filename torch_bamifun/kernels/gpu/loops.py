@@ -1,6 +1,5 @@
 """The loops of the reference that have these names, as one launch each."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -9,18 +8,15 @@ from torch import Tensor
 from ..operands import FARTHEST, Rotations
 from ..reference.moves import mixture_entries
 from . import programs
+from .checked import made_current
 
 LANES = 128
-
-
-def _on_device(result: Tensor) -> AbstractContextManager[Any]:
-    return torch.cuda.device(result.device) if result.is_cuda else nullcontext()
 
 
 def _launch(program: Any, result: Tensor, *arguments: Any, **constants: Any) -> Tensor:
     if result.numel():
         count = result.numel() // result.shape[-2]
-        with _on_device(result):
+        with made_current(result.device):
             program[(-(-count // LANES),)](result, *arguments, count, *result.shape[-2:], **constants, LANES=LANES)
     return result
 
@@ -51,6 +47,6 @@ def rotate(products: Tensor, gram: Tensor, pull: Tensor, deviation: Tensor, prop
     entries = mixture_entries(upper, lower, deviation[:, first] / deviation[:, second])
     moves = torch.stack([first.expand_as(upper), second.expand_as(upper), *entries, threshold], -1)
     out, forms = deviation.new_empty(2, chains, count, count), (part.contiguous() for part in (products, gram, pull))
-    with _on_device(out):
+    with made_current(out.device):
         programs.rotate[(chains,)](out, *forms, moves, count, len(first), WIDTH=1 << (count - 1).bit_length())
     return out

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..gpu.checked import slot_loop
 from ..operands import SPECTRUM_STEPS, VARIANCE_FLOOR, WIDEST_SPECTRA, Chance, Rotations, Spectra
+from .variances import log_uniform
 
 
 def spectrum_variance(spectrum: Tensor, log_frequency: Tensor) -> Tensor:
@@ -36,7 +37,7 @@ def move_spectra(
     gradient = (linear[..., :size] - (precision[..., :size, :] @ point[..., None])[..., 0]).unflatten(-1, shape)
     precision = precision[..., :size, :size]
     information = precision.diagonal(dim1=-2, dim2=-1).unflatten(-1, shape)
-    sizes = SPECTRUM_STEPS[0] * (SPECTRUM_STEPS[1] / SPECTRUM_STEPS[0]) ** chance.uniform[..., :1]
+    sizes = log_uniform(SPECTRUM_STEPS, chance.uniform[..., :1])
     steps = sizes * variance.sqrt().clamp_max(WIDEST_SPECTRA) * chance.normal
     for step, threshold in zip(steps, chance.uniform[..., 1].log(), strict=True):
         proposal = spectrum + step

@@ -13,14 +13,14 @@ def kernel_parts(kernel: Tensor, least_share: Tensor) -> tuple[Tensor, Tensor]:
     return least_share + (LARGEST_SHARE - least_share) * logit.sigmoid(), length.exp()
 
 
-def _log_uniform(limits: tuple[float, float], uniform: Tensor) -> Tensor:
+def log_uniform(limits: tuple[float, float], uniform: Tensor) -> Tensor:
     return limits[0] * (limits[1] / limits[0]) ** uniform
 
 
 def _scoring(own: Variances, gram: Tensor, chance: Chance) -> tuple[Tensor, Tensor, Tensor]:
     """The Cholesky factor of the expected information, the step's damping, and its noise's deviation."""
     information = add_diagonal((0.5 * gram).expand(*own.profile.shape, -1), own.profile_variance.reciprocal())
-    rate = _log_uniform(PROFILE_RATES, chance.uniform[..., :1])
+    rate = log_uniform(PROFILE_RATES, chance.uniform[..., :1])
     return cholesky(information), rate, (rate * (2 - rate)).sqrt()
 
 
@@ -44,7 +44,7 @@ def propose_variances(
     factor, rate, spread = _scoring(own, gram, chance)
     half = rate * _drift(own, factor, own.profile, likelihood)[1] + spread * chance.normal[..., 2:]
     step = (
-        _log_uniform(WALK_STEPS, chance.uniform[..., 1]) * (counts.square() / (counts + FEW_VALUES) + 10).rsqrt()
+        log_uniform(WALK_STEPS, chance.uniform[..., 1]) * (counts.square() / (counts + FEW_VALUES) + 10).rsqrt()
     ).clamp_min(least_step)
     across, along = step * chance.normal[..., 0], 1.5 * step * chance.normal[..., 1]
     kernel = own.kernel + torch.stack([across + along, 0.5 * across - along], -1)

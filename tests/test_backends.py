@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -12,7 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torch_bamifun.kernels import dispatch
 from torch_bamifun.kernels.compiled import build
 
-FIT = "import numpy, torch_bamifun as bf; bf.impute(numpy.eye(4), seed=0, warmup=1, draws=4, transform=None)"
+FIT = """import numpy, torch, torch_bamifun as bf
+torch.set_num_threads(2)
+print(bf.impute(numpy.eye(4), seed=0, warmup=1, draws=4, transform=None).interval(of="curve")[1].sum())"""
 
 
 def test_without_it_a_fit_runs_on_torch_with_one_warning(monkeypatch):
@@ -40,17 +44,21 @@ def test_threads_that_share_a_kernel_do_not_change_the_result(shape):
 
 
 def test_two_processes_compile_once_and_say_so(tmp_path):
-    environment, command = os.environ | {build.CACHE_VARIABLE: str(tmp_path)}, [sys.executable, "-c", FIT]
-    both = [subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) for _ in range(2)]
-    messages = [process.communicate(timeout=280)[1] for process in both]
-    assert [process.returncode for process in both] == [0, 0], messages
-    assert sorted(message.count("Compiling the CPU kernels") for message in messages) == [0, 1]
+    environment = os.environ | {build.CACHE_VARIABLE: str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    with ThreadPoolExecutor(2) as pool:
+        run = partial(subprocess.run, env=environment, capture_output=True, text=True, timeout=280)
+        both = list(pool.map(run, [[sys.executable, "-c", FIT]] * 2))
+    assert [own.returncode for own in both] == [0, 0], [own.stderr for own in both]
+    assert sorted(own.stderr.count("Compiling the CPU kernels") for own in both) == [0, 1]
+    assert len({own.stdout.splitlines()[-1] for own in both}) == 1
+    # The one that compiled found some kernels done by its own second process.
+    assert all("data loaded" in own.stdout for own in both)
 
 
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv(build.CACHE_VARIABLE, str(tmp_path / "file"))
-    with build._cache():
+    with build._cache("float32"):
         assert os.access(build.config.CACHE_DIR, os.W_OK) and str(tmp_path) not in build.config.CACHE_DIR
 
 

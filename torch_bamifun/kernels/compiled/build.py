@@ -3,11 +3,13 @@
 import hashlib
 import importlib
 import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from subprocess import DEVNULL
 from typing import Any
 
 import filelock
@@ -26,19 +28,32 @@ MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.s
 CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 
 
-class _Announcer(event.Listener):
-    """Says one line, if anything has to be compiled."""
+class _FirstCompilation(event.Listener):
+    """If anything has to be compiled, says one line and starts a second process on the other end of the list."""
 
-    def __init__(self, dtype: torch.dtype) -> None:
-        self.line = f"Compiling the CPU kernels for {str(dtype).removeprefix('torch.')}; this is done once."
+    def __init__(self, precision: str) -> None:
+        self.precision, self.has_begun = precision, False
+        self.second: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: Any) -> None:
-        if self.line:
-            print(self.line, file=sys.stderr, flush=True)
-        self.line = ""
+        if self.has_begun:
+            return
+        self.has_begun = True
+        print(f"Compiling the CPU kernels for {self.precision}; this is done once.", file=sys.stderr, flush=True)
+        # In an application that embeds Python, the executable is that application.
+        if torch.get_num_threads() > 1 and Path(sys.executable or "").name.lower().startswith("python"):
+            command = [sys.executable, "-P", "-m", __name__, self.precision, config.CACHE_DIR]
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+            with suppress(OSError):  # this process compiles whatever it does not find in the cache
+                self.second = subprocess.Popen(command, env=environment, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
 
     def on_end(self, _: Any) -> None:
         pass
+
+    def close(self) -> None:
+        if self.second:
+            self.second.kill()  # Numba renames each file into place, so none is left half written
+            self.second.wait()
 
 
 def _version() -> str:
@@ -48,10 +63,10 @@ def _version() -> str:
 
 
 @contextmanager
-def _cache() -> Iterator[None]:
+def _cache(precision: str) -> Iterator[None]:
     """Point Numba at our folder, which no other process is filling. Without a writable one, nothing is kept."""
     home = os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("torch_bamifun")
-    folder, before = Path(home, _version()), config.CACHE_DIR
+    folder, before = Path(home, _version(), precision), config.CACHE_DIR
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -66,15 +81,29 @@ def _cache() -> Iterator[None]:
             config.CACHE_DIR = before
 
 
+def _compile(kernel: launch.kernel, precision: str) -> Any:
+    return numba.cfunc(kernel.signature(getattr(types, precision)), cache=True, **OPTIONS)(kernel.body)
+
+
 def load(dtype: torch.dtype) -> dict[str, Any]:
     """The launching functions, by name, ready for this precision."""
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    element = {torch.float32: types.float32, torch.float64: types.float64}[dtype]
-    with _cache(), event.install_listener("numba:compile", _Announcer(dtype)):
+    precision = {torch.float32: "float32", torch.float64: "float64"}[dtype]
+    with (
+        _cache(precision),
+        closing(_FirstCompilation(precision)) as listener,
+        event.install_listener("numba:compile", listener),
+    ):
         for function in () if launch.ENTRIES else (crew.lead, crew.serve):
             compiler = numba.cfunc(types.void(types.int64, types.int64), cache=True, **OPTIONS)
             launch.ENTRIES[function.__name__] = compiler(function)
         for kernel in launch.KERNELS:
-            kernel.compiled[dtype] = numba.cfunc(kernel.signature(element), cache=True, **OPTIONS)(kernel.body)
+            kernel.compiled[dtype] = _compile(kernel, precision)
     return {name: getattr(module, name) for module in MODULES for name in module.__all__}
+
+
+if __name__ == "__main__":  # the second process, given the precision and the cache's folder
+    config.CACHE_DIR = sys.argv[2]
+    for each in reversed(launch.KERNELS):
+        _compile(each, sys.argv[1])

@@ -24,6 +24,9 @@ class Backend:
 
     def __init__(self, name, dtype):
         self.name, self.dtype = name, dtype
+        if name == "triton":  # a skip from within a property test would be reported as a failing example
+            with pytest.MonkeyPatch.context() as patch:
+                interpret_triton(patch)
 
     def __getattr__(self, kernel):
         function = getattr(kernels, kernel).__wrapped__  # the reference, whose loops Triton's replace

@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
-from .curves import curve_score
+from .curves import curve_score, used_slots
 from .gaussian import add_products, add_totals, clear, clear_totals, padded
 from .launch import grid, kernel, summed
 from .memory import Scratch, integers
 from .simd import LANES, filled, routine
-from .whitening import column_rows, invert, pack, put, put_values, used_slots, whiten
+from .whitening import column_rows, invert, pack, put, put_values, whiten
 
 __all__ = ["component_products", "unpack_products"]
 CURVES = 24  # vectors of curves in one product
@@ -43,7 +43,7 @@ def _by_curve(
     _start_sums(out, part, c, count, size)
     for curves in range(first, last):
         j, i = curves // bundles, slice(curves % bundles * LANES, subjects)
-        slots = used_slots(cov, c, j, i)
+        slots = used_slots(cov.root, c, j, i)
         for n in range(size):
             put(rows, n, 0, slots, filled(rows, 1), basis, (c, n), panel, j, i)
         put_values(rows, size, 0, slots, values, c, j, i)
@@ -75,7 +75,7 @@ def _by_subject(
     for start in range(first, last, LANES):
         i, k, slots = slice(start, last), 0, 1
         for j in range(features):
-            slots = max(slots, used_slots(cov, c, j, i))
+            slots = max(slots, used_slots(cov.root, c, j, i))
         triangle = slots * (slots + 1) // 2
         for n in range(products):
             for m in range(triangle):

@@ -9,7 +9,7 @@ from ..operands import Coefficients, Covariance, Law, Panel, Terms
 from .elementary import LOG2_E, decay, exp
 from .launch import Grid, grid, kernel, summed
 from .memory import Scratch, integers
-from .simd import LANES, Vector, at_least, exp2, filled, helper, log, routine, sqrt, total, where, within
+from .simd import LANES, Vector, any_lane, at_least, exp2, filled, helper, log, routine, sqrt, total, where, within
 
 __all__ = [
     "at_visits",
@@ -48,18 +48,38 @@ def curve_score(terms: Terms, c: int, j: int, r: int, i: slice) -> Vector:
 
 
 @routine
-def _deviation(panel: Panel, law: Law, c: int, j: int, i: slice, lines: Scratch) -> None:
-    """Leave the inverse of S in row 1, and (1 + tanh(profile / bound)) / 2 in row 2."""
-    for v in range(panel.basis.shape[1]):
-        value = filled(lines, 0)
-        for n in range(law.profile.shape[2]):
-            value += law.profile[c, j, n] * panel.basis[n + 1, v, i]
-        lines[0, v] = value
+def used_slots(roots: Tensor, c: int, j: int, i: slice) -> int:
+    """The number up to the last that holds an observation in any lane. `roots` is the covariance's."""
+    count = roots.shape[2]
+    while count and not any_lane(roots[c, j, count - 1, i] > 0.0):
+        count -= 1
+    return count
+
+
+@helper
+def _visits_of(panel: Panel, slots: int) -> int:
+    """The number of visits among which the first slots lie."""
+    return panel.basis.shape[1] if panel.visit.shape[0] else slots
+
+
+@routine
+def _deviation(panel: Panel, law: Law, c: int, j: int, i: slice, slots: int, lines: Scratch) -> None:
+    """For that many slots, leave the inverse of S in row 1, and (1 + tanh(profile / bound)) / 2 in row 2."""
+    end = _visits_of(panel, slots) - 1
+    for v in range(0, end + 1, 4):  # four sums do not wait for each other
+        w, x, y = min(v + 1, end), min(v + 2, end), min(v + 3, end)
+        a0 = a1 = a2 = a3 = filled(lines, 0)
+        for n in range(1, law.profile.shape[2] + 1):
+            own = law.profile[c, j, n - 1]
+            a0, a1 = a0 + own * panel.basis[n, v, i], a1 + own * panel.basis[n, w, i]
+            a2, a3 = a2 + own * panel.basis[n, x, i], a3 + own * panel.basis[n, y, i]
+        lines[0, v], lines[0, w], lines[0, x], lines[0, y] = a0, a1, a2, a3
     bound = law.bound[c]
     size = 1.0 / sqrt(at_least(law.variance[c, j] * law.scale[c, j, i], 1e-20))
-    for s in range(panel.gap.shape[1]):
-        squashed = 1.0 / (1.0 + exp(at_slot(panel, lines, 0, j, s, i) * (-2 / bound)))
-        lines[1, s], lines[2, s] = size * exp2((0.5 - squashed) * (bound * LOG2_E)), squashed
+    for s in range(slots):
+        lines[2, s] = 1.0 / (1.0 + exp(at_slot(panel, lines, 0, j, s, i) * (-2 / bound)))
+    for s in range(slots):  # apart, since the processor overlaps the turns of a short loop better
+        lines[1, s] = size * exp2((0.5 - lines[2, s]) * (bound * LOG2_E))
 
 
 @helper
@@ -77,7 +97,7 @@ def _build(
     slots, share, rate = panel.gap.shape[1], law.share[c, j], -LOG2_E / law.length[c, j]
     for start in range(first, last, LANES):
         i = slice(start, last)
-        _deviation(panel, law, c, j, i, lines)
+        _deviation(panel, law, c, j, i, slots, lines)
         variance = mean = information = later = filled(lines, 0)
         for s in range(slots):
             link, precision = decay(panel.gap[j, s, i], rate), law.weight[c, j, s, i] * (1 / share)
@@ -247,18 +267,33 @@ def split_noise(law: Law, covariance: Covariance, values: Tensor, noise: Tensor 
     return out
 
 
+@routine
+def _add_gradient(panel: Panel, lines: Scratch, visits: int, i: slice, sums: Scratch) -> None:
+    """Row 0 times each function after the constant."""
+    end = sums.shape[0] - 1
+    for n in range(0, end + 1, 4):
+        p, q, r = min(n + 1, end), min(n + 2, end), min(n + 3, end)
+        a0, a1, a2, a3 = sums[n], sums[p], sums[q], sums[r]
+        for v in range(visits):
+            own = lines[0, v]
+            a0, a1 = a0 + own * panel.basis[n + 1, v, i], a1 + own * panel.basis[p + 1, v, i]
+            a2, a3 = a2 + own * panel.basis[q + 1, v, i], a3 + own * panel.basis[r + 1, v, i]
+        sums[n], sums[p], sums[q], sums[r] = a0, a1, a2, a3
+
+
 @kernel
 def _profile(
     c: int, j: int, part: int, first: int, last: int,
     panel: Panel, law: Law, cov: Covariance, values: Tensor, out: Tensor, squares: Tensor,
     lines: Scratch, weighted: Scratch, sums: Scratch,
 ) -> None:  # fmt: skip
-    slots, size, value = panel.gap.shape[1], law.profile.shape[2], filled(lines, 0)
+    size, value = law.profile.shape[2], filled(lines, 0)
     for n in range(size):
         sums[n] = 0
     for start in range(first, last, LANES):
         i = slice(start, last)
-        _deviation(panel, law, c, j, i, lines)
+        slots = used_slots(cov.root, c, j, i)
+        _deviation(panel, law, c, j, i, slots, lines)
         mean = later = square = filled(lines, 0)
         for s in range(slots):
             standard, root = values[c, j, s, i] * lines[1, s], cov.root[c, j, s, i]
@@ -268,7 +303,7 @@ def _profile(
             square += error * weighted[s]
         squares[c, j, i] = square
         value -= 0.5 * square
-        for v in range(panel.basis.shape[1]):
+        for v in range(_visits_of(panel, slots)):
             lines[0, v] = 0
         for s in range(slots - 1, -1, -1):
             kept, squashed, seen = cov.kept[c, j, s, i], lines[2, s], panel.mask[j, s, i]
@@ -279,11 +314,7 @@ def _profile(
                 lines[0, integers(panel.visit)[j, s, i]] = slope
             else:
                 lines[0, s] = slope
-        for n in range(size):
-            slope = sums[n]
-            for v in range(panel.basis.shape[1]):
-                slope += lines[0, v] * panel.basis[n + 1, v, i]
-            sums[n] = slope
+        _add_gradient(panel, lines, _visits_of(panel, slots), i, sums)
     out[part, c, j, 0] = total(value)
     for n in range(size):
         out[part, c, j, n + 1] = 2 * total(sums[n])
@@ -306,10 +337,11 @@ def _kernel(
     share, rate = law.share[c, j], -LOG2_E / law.length[c, j]
     for start in range(first, last, LANES):
         i = slice(start, last)
-        _deviation(panel, law, c, j, i, lines)
+        slots = used_slots(roots, c, j, i)
+        _deviation(panel, law, c, j, i, slots, lines)
         variance = mean = square = rise = filled(lines, 0)
         ratio = filled(lines, 1)
-        for s in range(panel.gap.shape[1]):
+        for s in range(slots):
             link, precision = decay(panel.gap[j, s, i], rate), law.weight[c, j, s, i] * (1 / share)
             predicted, standard = predict(link, variance, 1 - share)[0], values[c, j, s, i] * lines[1, s]
             kept, error = 1.0 / (1.0 + precision * predicted), standard - link * mean

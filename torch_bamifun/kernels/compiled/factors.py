@@ -3,11 +3,12 @@
 from torch import Tensor
 
 from ..operands import Covariance
+from .curves import used_slots
 from .gaussian import RUN, add_products, clear, eliminate, padded, substitute
 from .launch import Strided, grid, kernel
-from .memory import Scratch, integers
+from .memory import Scratch, integers, prefetch
 from .simd import LANES, any_lane, filled, sqrt, where
-from .whitening import invert, pack, used_slots
+from .whitening import invert, pack
 
 __all__ = ["draw_paths", "draw_visits"]
 FEATURES = 16  # in one product
@@ -24,6 +25,8 @@ def _visits(
         i, k = slice(start, last), 0
         clear(matrix, count + 1)
         for j in range(features):
+            prefetch(precision, (c, j, start + LANES))
+            prefetch(white, (c, j, start + LANES))
             root = sqrt(precision[c, j, i])
             if any_lane(root > 0.0):
                 for f in range(count):
@@ -64,7 +67,7 @@ def _paths(
     features, count, picks = loadings.shape[1], chosen.shape[0], integers(chosen)
     for start in range(first, last, LANES):
         i, k = slice(start, last), 0
-        slots = used_slots(own, c, 0, i)
+        slots = used_slots(own.root, c, 0, i)
         size, triangle = count * slots, slots * (slots + 1) // 2
         for n in range(count * (count + 1) // 2):
             for m in range(triangle):

@@ -6,10 +6,11 @@ from ..operands import Reach, Rough, Smooth
 from .curves import predict
 from .elementary import LOG2_E, decay
 from .launch import Grid, grid, kernel
-from .memory import Scratch, integers
+from .memory import Scratch, integers, prefetch
 from .simd import LANES, Vector, at_least, filled, helper, routine, sqrt, total, where, within
 
 __all__ = ["cell_means", "cell_moments", "draw_prior_path", "filter_sides"]
+AHEAD = 3  # times or slots. Each has its own short run of draws in memory, so it is fetched early
 
 
 @kernel
@@ -25,6 +26,10 @@ def _sides(
             mean = variance = filled(out, 0)
             for step in range(slots):
                 s = slots - 1 - step if side else step
+                later = s - AHEAD if side else s + AHEAD
+                prefetch(values, (j, later, i, start))
+                prefetch(out, (2 * side, j, later, i, start))
+                prefetch(out, (2 * side + 1, j, later, i, start))
                 link = decay(filled(out, gap[j, (s + side) % slots, i]), rate)
                 predicted = predict(link, variance, signal)[0]
                 own = weight[j, s, i, d] if weight.shape[3] > 1 else filled(out, weight[j, s, i, 0])
@@ -58,6 +63,8 @@ def _between(reach: Reach, rough: Rough, rate: Vector, j: int, t: int, i: int, d
     """The state's mean, and the unexplained share of its variance."""
     left, right = integers(reach.left)[j, t, i], integers(reach.right)[j, t, i]
     early, late = decay(filled(rate, reach.since[j, t, i]), rate), decay(filled(rate, reach.until[j, t, i]), rate)
+    for part in range(4):
+        prefetch(rough.sides, (part, j, right + 2, i, d.start))
     before = 1.0 - early * early * (1.0 - rough.sides[1, j, left, i, d])
     after = 1.0 - late * late * (1.0 - rough.sides[3, j, right, i, d])
     both = before * after
@@ -92,6 +99,8 @@ def _moments(
             if t % 4 == 0:
                 _four_times(smooth, own, t, splines)
             for k in range(own.shape[0]):
+                prefetch(out, (0, j, t + AHEAD, i, k * LANES))
+                prefetch(out, (1, j, t + AHEAD, i, k * LANES))
                 d, shared = slice(k * LANES, draws), filled(out, 0)
                 mean, unknown = _between(reach, rough, own[k, 0], j, t, i, d)
                 share, deviation = rough.share[j, d], rough.deviation[j, t, d] * rough.scale[j, i, d]

@@ -210,3 +210,15 @@ def _write(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> 
     value = context.cast(builder, values[2], signature.args[2], _element(*signature.args[:2]))
     _Place(context, builder, signature, values).access(value)
     return context.get_dummy_value()
+
+
+@intrinsic
+def prefetch(typing: Any, operand: Any, index: Any) -> Any:
+    """Start to bring one number's cache line in, where the processor would not foresee it. It may be out of bounds."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        pointer = builder.bitcast(_Place(context, builder, signature, values).pointer, ir.IntType(8).as_pointer())
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(3), INT32(1))
+        return context.get_dummy_value()
+
+    return types.none(operand, index), lower

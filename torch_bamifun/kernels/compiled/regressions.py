@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
-from .curves import curve_score
+from .curves import curve_score, used_slots
 from .gaussian import RUN, add_products, add_totals, clear, clear_totals, eliminate, padded, substitute
 from .launch import grid, kernel, summed
 from .memory import Scratch
 from .simd import LANES, filled
-from .whitening import column_rows, put, put_values, used_slots, whiten
+from .whitening import column_rows, put, put_values, whiten
 
 __all__ = ["draw_deviations", "feature_products", "subject_products"]
 
@@ -23,7 +23,7 @@ def _features(
     clear_totals(out, (part, c, j), count + 2, count + 2)
     for start in range(first, last, LANES):
         i = slice(start, last)
-        slots = used_slots(cov, c, j, i)
+        slots = used_slots(cov.root, c, j, i)
         if k + slots >= rows.shape[1]:
             add_totals(out, (part, c, j), rows, count, rows, 0, k)
             k = 0
@@ -65,7 +65,7 @@ def _subjects(
     count, deviations, features = out.shape[2], loadings.shape[2] - core, loadings.shape[1]
     clear(sums, count)
     for j in range(first, last):
-        slots = used_slots(cov, c, j, i)
+        slots = used_slots(cov.root, c, j, i)
         if k + slots >= rows.shape[1]:
             add_products(sums, rows, count, rows, 0, k)
             k = 0
@@ -121,7 +121,7 @@ def _deviations(
     count = out.shape[2]
     for start in range(first, last, LANES):
         i = slice(start, last)
-        slots = used_slots(cov, c, j, i)
+        slots = used_slots(cov.root, c, j, i)
         for d in range(count):
             put(rows, d, 0, slots, filled(rows, loadings[c, j, d]), functions, (c, d), panel, j, i)
         put_values(rows, count, 0, slots, values, c, j, i)

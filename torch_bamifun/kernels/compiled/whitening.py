@@ -9,16 +9,7 @@ from torch import Tensor
 from ..operands import Covariance, Panel
 from .gaussian import RUN, add_products, clear, padded
 from .memory import Scratch, integers
-from .simd import Vector, any_lane, filled, helper, routine, sqrt
-
-
-@routine
-def used_slots(cov: Covariance, c: int, j: int, i: slice) -> int:
-    """The number up to the last that holds an observation in any lane."""
-    count = cov.root.shape[2]
-    while count and not any_lane(cov.root[c, j, count - 1, i] > 0.0):
-        count -= 1
-    return count
+from .simd import Vector, filled, helper, routine, sqrt
 
 
 @routine

@@ -50,7 +50,7 @@ BACKENDS = [(name, bits) for name in ("torch", "numba", "triton") for bits in (3
 
 
 class Case:
-    """Curves with empty slots, repeated times and a subject who was never seen."""
+    """Curves with empty slots, repeated times, a subject who was never seen and a feature that ends early."""
 
     def __init__(self, chains, features, visits, subjects, packed):
         self.generator, self.shape = torch.Generator().manual_seed(visits), (chains, features, subjects)
@@ -61,6 +61,7 @@ class Case:
             self.time = self.time.expand(features, -1, -1).gather(1, visit)
         mask = (self.uniform(features, *self.time.shape[1:]) < 0.75).double()
         mask[..., 1] = 0
+        mask[1:2, -(-mask.shape[1] // 2) :] = 0
         gap = self.time.diff(dim=1, prepend=self.time[:, :1] - torch.inf)
         self.panel = Panel(mask, gap, visit, self.normal(BASIS, visits, subjects))
         sizes = [0.05 + 0.85 * self.uniform(chains, features) for _ in range(4)]

@@ -239,13 +239,15 @@ def test_a_failed_factorisation_is_not_a_number(backend, bad):
     assert found.isnan().any(1).nonzero().tolist() == [[3]]
 
 
-def test_interpolation(backend, case):
+@pytest.mark.parametrize("shape", [*SHAPES.values(), (19, 2, 6, 3, False)], ids=[*SHAPES, "many draws"])
+def test_interpolation(backend, shape):
+    case = Case(*shape)
     (chains, features, subjects), law = case.shape, case.law
-    times = torch.cat([torch.tensor([-0.1, 0.3, 5.0]), case.time[0, :1, 0]])
-    deviation, noise = 0.5 + case.uniform(features, 4, chains), case.uniform(chains)
+    times = torch.cat([torch.tensor([-0.1, 0.3, 0.31, 0.7, 5.0]), case.time[0, :1, 0]])
+    deviation, noise = 0.5 + case.uniform(features, 6, chains), case.uniform(chains)
     smooth = Smooth(
-        *(case.normal(*shape) for shape in ((4, 3), (features, 3, subjects, chains), (features, 2, chains))),
-        case.uniform(2, 2, 4, subjects, chains),
+        *(case.normal(*shape) for shape in ((6, 3), (features, 3, subjects, chains), (features, 2, chains))),
+        case.uniform(2, 2, 6, subjects, chains),
     )
     standard, share, length = case.values / case.deviation(law).mT, law.share.T, law.length.T
     sides = backend.filter_sides(case.panel.gap, law.weight.movedim(0, -1), standard.movedim(0, -1), share, length)

@@ -87,6 +87,7 @@ def test_diagnostics_match_arviz(chains, draws, memory):
     trace[0, :, 0] += 2
     trace[..., 1] = trace[..., 1].round()  # ties
     cells = trace.transpose(2, 0, 1)
-    np.testing.assert_allclose(diagnostics.rhat(trace), [arviz.rhat(cell) for cell in cells], rtol=1e-8)
-    np.testing.assert_allclose(diagnostics.ess(trace), [arviz.ess(cell) for cell in cells], rtol=1e-8)
+    rhat, ess = diagnostics.rhat_and_ess(trace)
+    np.testing.assert_allclose(rhat, [arviz.rhat(cell) for cell in cells], rtol=1e-8)
+    np.testing.assert_allclose(ess, [arviz.ess(cell) for cell in cells], rtol=1e-8)
     np.testing.assert_allclose(diagnostics.psrf(trace), [arviz.rhat(cell, method="identity") for cell in cells])

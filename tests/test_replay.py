@@ -27,6 +27,7 @@ OPERATIONS = [
     lambda x, y: x.new_zeros(3, 3).add_(y),
     lambda x, y: torch.mul(x, 0.5, out=torch.empty_like(x)),
     lambda x, y: kernels.at_visits(x.mT, y[..., None])[..., 0].cos(),
+    lambda x, y: x * replay.constant(torch.full, (3,), 0.5),
     lambda x, y: x,
 ]
 
@@ -73,6 +74,16 @@ def test_a_function_that_reads_values_or_is_large_is_not_replayed(function, repe
     for values in torch.tensor([[1.0, 2, 3], [-1, -1, 4], [2, 5, -1]]):
         assert same(replays.run("stage", 0, function, values), function(values))
     assert not repeats
+
+
+def test_a_constant_is_made_once():
+    replays, made = replay.Replays(), []
+
+    def function(x):
+        return x + replay.constant(lambda: made.append(1) or torch.arange(3))
+
+    assert all(same(replays.run("stage", 0, function, x), x + torch.arange(3)) for x in torch.eye(3))
+    assert len(made) == 1
 
 
 def test_a_new_stage_or_shape_is_recorded_anew():

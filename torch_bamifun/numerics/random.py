@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from .replay import constant
 
 BULK = 6000  # numbers from which a kernel makes them faster than torch does
 
@@ -30,7 +31,7 @@ class Random:
 
     def standard_gamma(self, shape: Tensor | float, *size: int) -> Tensor:
         if not isinstance(shape, Tensor):
-            shape = torch.full(size, shape, device=self.device, dtype=self.dtype)
+            shape = constant(torch.full, size, shape, device=self.device, dtype=self.dtype)
         drawn = torch._standard_gamma(shape.expand(size), generator=self.generator)
         return drawn.clamp_min_(torch.finfo(self.dtype).tiny ** 0.5)
 

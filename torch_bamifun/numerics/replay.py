@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from . import records
 
@@ -22,6 +22,16 @@ ALLOCATIONS = frozenset(["empty", "empty_like", "new_empty"])
 SHAPED_BY_VALUES = frozenset(["__getitem__", "bincount", "masked_select", "nonzero", "repeat_interleave", "unique"])
 # The common functions that take `out=`, which saves an allocation and a copy.
 WRITERS = frozenset(["add", "cat", "div", "exp", "index_select", "log", "mul", "rand", "randn", "stack", "sub", "sum"])
+
+
+def _constant(function: Call) -> Any:
+    return function()
+
+
+def constant(function: Callable[..., Record], *arguments: Any, **keywords: Any) -> Record:
+    """A call that replays leave out. Its result must be the same in all of them, and nothing may write to it."""
+    call = partial(function, *arguments, **keywords)
+    return handle_torch_function(_constant, (), call) if has_torch_function((None,)) else call()
 
 
 def _memory(values: Sequence[Any]) -> set[int]:
@@ -45,7 +55,7 @@ class _Recorder(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = function.__name__, kwargs or {}
         result = function(*args, **kwargs)
-        if name in LAYOUT or self.calls is None:
+        if name in LAYOUT or function is _constant or self.calls is None:
             return result
         results = result if isinstance(result, tuple | list) else (result,)
         if callable(result):  # a kernel gives the call that repeats it

@@ -60,16 +60,15 @@ def psrf(trace: np.ndarray) -> np.ndarray:
     return np.sqrt((draws - 1) / draws + trace.mean(1).var(0, ddof=1) / np.maximum(within, 1e-300))
 
 
-def rhat(trace: np.ndarray) -> np.ndarray:
-    """The larger of the values for the draws and for their distances from the median."""
+def rhat_and_ess(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R-hat is the larger of the values for the draws and for their distances from the median."""
     halves = _split(trace)
-    folded = np.abs(halves - np.median(halves, (0, 1)))
-    return np.maximum(psrf(_normal_scores(halves)), psrf(_normal_scores(folded)))
+    scores, folded = _normal_scores(halves), np.abs(halves - np.median(halves, (0, 1)))
+    return np.maximum(psrf(scores), psrf(_normal_scores(folded))), _ess(scores)
 
 
-def ess(trace: np.ndarray) -> np.ndarray:
+def _ess(scores: np.ndarray) -> np.ndarray:
     """With Geyer's initial monotone sequence."""
-    scores = _normal_scores(_split(trace))
     chains, draws, cells = scores.shape
     spectrum = scipy.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * draws, axis=1)
     covariance = scipy.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :draws].mean(0) / draws
@@ -93,7 +92,7 @@ def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnost
         groups.append(summaries[:, known])
     for group in groups:
         group = group.astype(np.float64)
-        classic = psrf(group if len(group) > 1 else _split(group))
-        figures.append((np.quantile(rhat(group), 0.95), -np.quantile(ess(group), 0.05), np.quantile(classic, 0.95)))
+        (rhat, ess), classic = rhat_and_ess(group), psrf(group if len(group) > 1 else _split(group))
+        figures.append((np.quantile(rhat, 0.95), -np.quantile(ess, 0.05), np.quantile(classic, 0.95)))
     worst = np.max(figures, 0).tolist()
     return Diagnostics(worst[0], -worst[1], worst[2], trace.shape[2], *trace.shape[:2])

@@ -7,6 +7,7 @@ from .... import kernels
 from ....numerics import records
 from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
+from ....numerics.replay import constant
 from ..state import Sizes, Splines
 from .smoothness import prior_variance, update_spectrum
 
@@ -17,7 +18,9 @@ def choose_components(components: Splines, random: Random) -> Tensor:
     """The components to draw in this sweep: all of them, or a random subset when there are too many."""
     count, size = components.coefficients.shape[1:]
     most = max(4, JOINT_COEFFICIENTS // size)
-    return torch.arange(count, device=random.device) if count <= most else random.uniform(count).argsort()[:most]
+    return (
+        random.uniform(count).argsort()[:most] if count > most else constant(torch.arange, count, device=random.device)
+    )
 
 
 def slope_floor(floor: Tensor, sizes: Sizes) -> Tensor:
@@ -25,7 +28,7 @@ def slope_floor(floor: Tensor, sizes: Sizes) -> Tensor:
     start = sizes.core if sizes.deviation else 0
     count = min(2, sizes.deviation or sizes.core)
     others = 0, 0, start, sizes.core + sizes.deviation - start - count
-    return torch.nn.functional.pad(floor[:, : sizes.basis].expand(count, -1), others)
+    return constant(torch.nn.functional.pad, floor[:, : sizes.basis].expand(count, -1), others)
 
 
 def component_likelihood(packed: Tensor, gradient: Tensor) -> Gaussian:

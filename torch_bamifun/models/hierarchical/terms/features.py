@@ -6,6 +6,7 @@ from torch import Tensor
 from .... import kernels
 from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
+from ....numerics.replay import constant
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
@@ -26,7 +27,8 @@ def feature_prior(shared: Shared, log_frequency: Tensor, floor: Tensor) -> tuple
     """Prior mean and variance of [mean and effect coefficients, loadings], each (chain, feature, coefficient)."""
     variance = prior_variance(shared.mean.spectrum, log_frequency, floor).flatten(2)
     centre, spread = (part.expand_as(shared.loadings) for part in shared.loading_population)
-    return torch.nn.functional.pad(centre, (variance.shape[-1], 0)), torch.cat([variance, spread], -1)
+    zeros = constant(torch.zeros_like, variance)
+    return torch.cat([zeros, centre], -1), torch.cat([variance, spread], -1)
 
 
 def feature_vector(shared: Shared) -> Tensor:

@@ -13,6 +13,7 @@ from .... import kernels
 from ....kernels.operands import Chance, Panel, Variances
 from ....kernels.reference.curves import at_slots
 from ....numerics.random import Random
+from ....numerics.replay import constant
 from ....numerics.team import Team
 from ...blocks import Block
 from ..state import Local, Process
@@ -68,7 +69,7 @@ def short_penalty(kernel: Tensor, seen: Coverage) -> Tensor:
 
     A rough part that fades between observations is white noise by another name. Chains would part between the two.
     """
-    least = (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH
+    least = constant(lambda: (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH)
     return (least - kernel[..., 1]).relu_().square_()
 
 
@@ -100,9 +101,9 @@ def kernel_likelihood(part: Residuals, profile: Tensor, share: Tensor, length: T
 
 def scale_statistics(squares: Tensor, curves: Curves, pooled: bool) -> tuple[Tensor, Tensor]:
     """Whitened squares at scale one, (chain, feature, subject), and their counts; pooled, over all features."""
-    squares, count = squares * curves.law.scale, curves.panel.mask.sum(1)
+    squares, count = squares * curves.law.scale, constant(curves.panel.mask.sum, 1)
     if pooled and squares.shape[1] > 1:
-        return squares.sum(1, keepdim=True), count.expand(squares.shape[1:]).sum(0, keepdim=True)
+        return squares.sum(1, keepdim=True), constant(count.expand(squares.shape[1:]).sum, 0, keepdim=True)
     return squares, count
 
 
@@ -142,7 +143,10 @@ def update_process(
         return torch.stack([rise, torch.where(accepted, after, before), squares, part.level.square()])
 
     found = team.map(by_curve, parts, before, after)
-    sums, shape = team.sum([each.sum(-1) for each in found]), seen.observations.mul(0.5).add_(prior.variance[0])
+    sums = team.sum([each.sum(-1) for each in found])
+    shape, level_shape = constant(
+        lambda: (seen.observations / 2 + prior.variance[0], seen.subjects / 2 + prior.level[0])
+    )
     sums[0].add_(short_penalty(torch.stack([own.kernel, kernel]), seen).diff(dim=0)[0], alpha=prior.shortness)
     given = sums[:3], shape, prior.variance[1], random.standard_gamma(shape, *size)
     kernel, variance, rescale = kernels.judge_kernels(own, kernel, *given, chance)
@@ -168,7 +172,7 @@ def update_process(
         profile,
         process.profile_bound,
         update_common_spread(profile, process.profile_population, prior.profile, random),
-        level_scale / random.standard_gamma(seen.subjects.mul(0.5).add_(prior.level[0]), *size),
+        level_scale / random.standard_gamma(level_shape, *size),
         weights,
     )
     return updated, scales

@@ -18,7 +18,7 @@ def score_likelihood(block: Block, shared: Shared, local: Local, terms: Terms, c
     It is (chain, subject, core + covariate), or without the covariates if none has a gap. Deviations, levels and rough
     parts are integrated out.
     """
-    own, known = fitted.coefficients(shared), terms._replace(covariates=block.covariates.T[None])
+    own, known = fitted.coefficients(shared), Terms(block.covariates.T[None], factors=terms.factors)
     target = kernels.residual(block.cells, fitted.values(block, shared, local), known, own._replace(components=None))
     gaps = None
     if block.unknown is not None:  # (chain, feature, covariate, visit, subject)

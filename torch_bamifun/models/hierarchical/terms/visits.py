@@ -6,6 +6,7 @@ from .... import kernels
 from ....kernels.reference.variances import kernel_parts
 from ....numerics.gaussian import gaussian_noise
 from ....numerics.random import Random
+from ....numerics.replay import constant
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
@@ -37,7 +38,7 @@ def draw_change(
     chains, count, visits, subjects = local.factors.shape
     own_white, own_precision = own.split_noise(own.draw_level(local.factors, random)[1], random)
     mask = block.visits.mask
-    given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + (1 - mask)
+    given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + constant(lambda: 1 - mask)
     noise = gaussian_noise(random, chains, visits * subjects, count).mT
     change = kernels.draw_visits(fitted.factor_loadings(shared), *[part.flatten(2) for part in given] + [noise])
     return change.unflatten(2, (visits, subjects)) * mask

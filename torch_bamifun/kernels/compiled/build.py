@@ -22,8 +22,8 @@ from numba.core import config, event
 from . import crew, launch
 from .simd import OPTIONS
 
-_NAMES = """components curves factors gaussian interpolation latent mixture moves regressions shifts streams tables
-variances"""
+_NAMES = """components curves factors gaussian interpolation latent mixture moves regressions residuals shifts streams
+tables variances"""
 MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
 CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 

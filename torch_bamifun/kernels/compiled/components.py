@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
-from .curves import curve_score, used_slots
+from .curves import used_slots
 from .gaussian import add_products, add_totals, clear, clear_totals, padded
 from .launch import grid, kernel, summed
 from .memory import Scratch, integers
+from .residuals import curve_score
 from .simd import LANES, filled, routine
 from .whitening import column_rows, invert, pack, put, put_values, whiten
 

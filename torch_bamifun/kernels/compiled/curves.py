@@ -5,27 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from ..operands import Coefficients, Covariance, Law, Panel, Terms
+from ..operands import Covariance, Law, Panel
 from .elementary import LOG2_E, decay, exp
 from .launch import Grid, grid, kernel, summed
 from .memory import Scratch, integers
 from .simd import LANES, Vector, any_lane, at_least, exp2, filled, helper, log, routine, sqrt, total, where, within
 
 __all__ = [
-    "at_visits",
     "build_covariance",
     "draw_level",
     "draw_scales",
     "kernel_likelihood",
     "profile_likelihood",
-    "residual",
     "scale_evidence",
     "split_noise",
 ]
-SPLINE_RUN = 256  # places whose basis stays in the cache while all splines are evaluated there
 
 
-def _by_curve(shape: tuple[int, ...], work: float) -> Grid:
+def curve_tasks(shape: tuple[int, ...], work: float) -> Grid:
     """For cells of this shape, with this much work in each."""
     return grid(shape[0], shape[1], shape[3], shape[2] * work, least=LANES * -(-32 // shape[2]))
 
@@ -39,12 +36,6 @@ def _lines(panel: Panel) -> Scratch:
 def at_slot(panel: Panel, lines: Scratch, row: int, j: int, s: int, i: slice) -> Vector:
     """A row that holds a curve at its visits."""
     return lines[row, integers(panel.visit)[j, s, i]] if panel.visit.shape[0] else lines[row, s]
-
-
-@helper
-def curve_score(terms: Terms, c: int, j: int, r: int, i: slice) -> Vector:
-    core = terms.scores.shape[1]
-    return terms.scores[c, r, i] if r < core else terms.deviations[c, j, r - core, i]
 
 
 @routine
@@ -119,94 +110,7 @@ def _build(
 def build_covariance(panel: Panel, law: Law) -> Covariance:
     shape, new = (*law.variance.shape, *panel.gap.shape[1:]), law.variance.new_empty
     out = Covariance(*[new(shape) for _ in range(5)], new(*shape[:2], shape[3]), law.level_variance)
-    _build(law.variance.dtype, _by_curve(shape, 60), panel, law, out, _lines(panel))
-    return out
-
-
-@kernel
-def _splines(_: int, __: int, ___: int, first: int, last: int, own: Tensor, basis: Tensor, out: Tensor) -> None:
-    end = own.shape[0] - 1
-    for run in range(first, last, SPLINE_RUN):
-        for p in range(0, end + 1, 4):
-            q, r, s = min(p + 1, end), min(p + 2, end), min(p + 3, end)
-            for start in range(run, min(run + SPLINE_RUN, last), 2 * LANES):
-                i, k = slice(start, last), slice(start + LANES, last)
-                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = filled(out, 0)
-                for n in range(own.shape[1]):
-                    x, y, u0, u1, u2, u3 = basis[n, i], basis[n, k], own[p, n], own[q, n], own[r, n], own[s, n]
-                    a0, a1, a2, a3 = a0 + u0 * x, a1 + u1 * x, a2 + u2 * x, a3 + u3 * x
-                    b0, b1, b2, b3 = b0 + u0 * y, b1 + u1 * y, b2 + u2 * y, b3 + u3 * y
-                out[p, i], out[q, i], out[r, i], out[s, i] = a0, a1, a2, a3
-                out[p, k], out[q, k], out[r, k], out[s, k] = b0, b1, b2, b3
-
-
-def at_visits(coefficients: Tensor, basis: Tensor) -> Tensor:
-    own, places = coefficients.flatten(0, -2), basis.flatten(1)
-    out = own.new_empty(len(own), places.shape[1])
-    _splines(
-        out.dtype, grid(1, 1, places.shape[1], own.numel() / 4, least=SPLINE_RUN, unit=2 * LANES), own, places, out
-    )
-    return out.view(*coefficients.shape[:-1], *basis.shape[1:])
-
-
-@routine
-def _add_columns(lines: Scratch, weights: Scratch, count: int, table: Tensor, c: int, i: slice) -> None:
-    """Add to each row the columns of a table (chain, column, visit, subject), under that row's weights."""
-    end = table.shape[2] - 1
-    for v in range(0, end + 1, 2):
-        w = min(v + 1, end)
-        a0, a1, a2, a3 = lines[0, v], lines[1, v], lines[2, v], lines[3, v]
-        b0, b1, b2, b3 = lines[0, w], lines[1, w], lines[2, w], lines[3, w]
-        for p in range(count):
-            x, y = table[c, p, v, i], table[c, p, w, i]
-            u0, u1, u2, u3 = weights[0, p], weights[1, p], weights[2, p], weights[3, p]
-            a0, a1, a2, a3 = a0 + u0 * x, a1 + u1 * x, a2 + u2 * x, a3 + u3 * x
-            b0, b1, b2, b3 = b0 + u0 * y, b1 + u1 * y, b2 + u2 * y, b3 + u3 * y
-        lines[0, v], lines[1, v], lines[2, v], lines[3, v] = a0, a1, a2, a3
-        lines[0, w], lines[1, w], lines[2, w], lines[3, w] = b0, b1, b2, b3
-
-
-@kernel
-def _residual(
-    c: int, group: int, _: int, first: int, last: int,
-    panel: Panel, basis: Tensor, values: Tensor, terms: Terms, own: Coefficients, out: Tensor,
-    lines: Scratch, weights: Scratch,
-) -> None:  # fmt: skip
-    """Reading the tables is what takes the time, so four features share each reading."""
-    j, rows = 4 * group, min(4, out.shape[1] - 4 * group)
-    for start in range(first, last, LANES):
-        i = slice(start, last)
-        for k in range(4):
-            for v in range(panel.basis.shape[1]):
-                lines[k, v] = 0
-            for n in range(own.mean.shape[3]):
-                weights[k, n] = 0
-                for p in range(own.mean.shape[2] if k < rows else 0):
-                    weights[k, n] += own.mean[c, j + k, p, n] * terms.covariates[c, p, i]
-        if own.mean.shape[3]:
-            _add_columns(lines, weights, own.mean.shape[3], basis, c, i)
-        if own.components.shape[2]:
-            for k in range(rows):
-                for r in range(own.components.shape[2]):
-                    weights[k, r] = own.components[c, j + k, r] * curve_score(terms, c, j + k, r, i)
-            _add_columns(lines, weights, own.components.shape[2], terms.functions, c, i)
-        if own.factors.shape[2]:
-            for k in range(rows):
-                for f in range(own.factors.shape[2]):
-                    weights[k, f] = own.factors[c, j + k, f]
-            _add_columns(lines, weights, own.factors.shape[2], terms.factors, c, i)
-        for k in range(rows):
-            for s in range(panel.gap.shape[1]):
-                out[c, j + k, s, i] = values[c, j + k, s, i] - at_slot(panel, lines, k, j + k, s, i)
-
-
-def residual(panel: Panel, values: Tensor, terms: Terms, coefficients: Coefficients) -> Tensor:
-    given = [part.shape for part in coefficients if part is not None]
-    (chains, features), (slots, subjects) = given[0][:2], panel.gap.shape[1:]
-    out, count = values.new_empty(chains, features, slots, subjects), sum(shape[-1] for shape in given)
-    scratch = Scratch(4, panel.basis.shape[1]), Scratch(4, count)
-    tasks = _by_curve((chains, -(-features // 4), slots, subjects), 2 * count)
-    _residual(out.dtype, tasks, panel, panel.basis[None], values, terms, coefficients, out, *scratch)
+    _build(law.variance.dtype, curve_tasks(shape, 60), panel, law, out, _lines(panel))
     return out
 
 
@@ -231,7 +135,7 @@ def _level(
 def draw_level(covariance: Covariance, values: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     pull, spread = covariance.pull, covariance.level_spread
     level, out = pull.new_empty(spread.shape), pull.new_empty(pull.shape)
-    _level(out.dtype, _by_curve(out.shape, 4), pull, spread, values, noise, level, out)
+    _level(out.dtype, curve_tasks(out.shape, 4), pull, spread, values, noise, level, out)
     return level, out
 
 
@@ -263,7 +167,7 @@ def _split(
 def split_noise(law: Law, covariance: Covariance, values: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     shape = covariance.pull.shape
     out = values.new_empty(shape), values.new_empty(shape)
-    _split(values.dtype, _by_curve(shape, 30), law.share, covariance, values, noise, *out, Scratch(2, shape[2]))
+    _split(values.dtype, curve_tasks(shape, 30), law.share, covariance, values, noise, *out, Scratch(2, shape[2]))
     return out
 
 
@@ -322,7 +226,7 @@ def _profile(
 
 def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
     shape, size = covariance.pull.shape, law.profile.shape[-1]
-    tasks = _by_curve(shape, 60)
+    tasks = curve_tasks(shape, 60)
     out, squares = values.new_empty(tasks.parts, *shape[:2], 1 + size), values.new_empty(*shape[:2], shape[3])
     scratch = _lines(panel), Scratch(shape[2]), Scratch(size)
     _profile(out.dtype, tasks, panel, law, covariance, values, out, squares, *scratch)
@@ -356,7 +260,7 @@ def _kernel(
 def kernel_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
     out = [values.new_empty(covariance.level_spread.shape) for _ in range(2)]
     _kernel(
-        values.dtype, _by_curve(covariance.pull.shape, 60), panel, law, covariance.root, values, *out, _lines(panel)
+        values.dtype, curve_tasks(covariance.pull.shape, 60), panel, law, covariance.root, values, *out, _lines(panel)
     )
     return out[0], out[1]
 

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from ..operands import Covariance, Panel, Terms
-from .curves import curve_score, used_slots
+from .curves import used_slots
 from .gaussian import RUN, add_products, add_totals, clear, clear_totals, eliminate, padded, substitute
 from .launch import grid, kernel, summed
 from .memory import Scratch
+from .residuals import curve_score
 from .simd import LANES, filled
 from .whitening import column_rows, put, put_values, whiten
 

@@ -72,7 +72,7 @@ def _check_health(sampler: GibbsSampler, run: Run, recent: list[object]) -> None
 
 def _store(sampler: GibbsSampler, run: Run, draws: list[Any], drawn: int, hooks: Hooks) -> None:
     """Monitor the newest draws, keep some, and thin what is kept when it outgrows its room."""
-    size = sum(tensor.numel() * tensor.element_size() for _, tensor in records.named_tensors(draws[0]))
+    size = sum(tensor.numel() * tensor.element_size() for tensor in records.tensors(draws[0]))
     batch = max(1, int(KEPT_BYTES / 10 // size))
     for start in range(0, len(draws), batch):
         cells = hooks.monitor(records.concatenate(draws[start : start + batch]), run.sweeps + start)

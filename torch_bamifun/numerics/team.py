@@ -86,7 +86,7 @@ class Team:
         return self._reduce(total) if self.distributed else total
 
     def _reduce(self, record: Result) -> Result:
-        tensors = [tensor for _, tensor in records.named_tensors(record)]
+        tensors = records.tensors(record)
         flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
         dist.all_reduce(flat)
         self.bytes_reduced += flat.numel() * flat.element_size()

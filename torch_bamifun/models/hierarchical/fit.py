@@ -75,7 +75,7 @@ class HierarchicalFit(Fit):
         constants = shared, core, self.covariate_precision, self.scales, design.noise
         locals_ = team.map(lambda block, random: settle(block, *constants, random), blocks, randoms)
         draws = Packer(design, groups).pack(blocks, State(shared, tuple(locals_)))
-        if not all(bool(torch.isfinite(tensor).all()) for _, tensor in records.named_tensors(draws)):
+        if not all(bool(torch.isfinite(tensor).all()) for tensor in records.tensors(draws)):
             raise NumericalError(
                 "The new data overflowed the model. Check that they are in the units that were fitted."
             )

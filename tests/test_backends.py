@@ -12,7 +12,7 @@ from helpers import gappy, quick
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_bamifun.kernels import dispatch
-from torch_bamifun.kernels.compiled import build
+from torch_bamifun.kernels.compiled import build, cache
 
 FIT = """import numpy, torch, torch_bamifun as bf
 torch.set_num_threads(2)
@@ -44,7 +44,7 @@ def test_threads_that_share_a_kernel_do_not_change_the_result(shape):
 
 
 def test_two_processes_compile_once_and_say_so(tmp_path):
-    environment = os.environ | {build.CACHE_VARIABLE: str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    environment = os.environ | {cache.CACHE_VARIABLE: str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     with ThreadPoolExecutor(2) as pool:
         run = partial(subprocess.run, env=environment, capture_output=True, text=True, timeout=280)
         both = list(pool.map(run, [[sys.executable, "-c", FIT]] * 2))
@@ -57,8 +57,8 @@ def test_two_processes_compile_once_and_say_so(tmp_path):
 
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    monkeypatch.setenv(build.CACHE_VARIABLE, str(tmp_path / "file"))
-    with build._cache("float32"):
+    monkeypatch.setenv(cache.CACHE_VARIABLE, str(tmp_path / "file"))
+    with cache.using("float32"):
         assert os.access(build.config.CACHE_DIR, os.W_OK) and str(tmp_path) not in build.config.CACHE_DIR
 
 

@@ -17,7 +17,7 @@ from .models.hierarchical.prediction.newcomers import settle
 from .models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
 from .models.hierarchical.state import Shared
 from .numerics import records
-from .numerics.devices import on_host
+from .numerics.calls import public
 from .numerics.random import Random
 from .posterior.posterior import Posterior, view_of
 from .posterior.summaries import add_noise
@@ -27,7 +27,7 @@ __all__ = ["ImputationDataset", "Imputer"]
 _BASIS = ("knots", "rotation", "frequency")
 
 
-@on_host
+@public
 class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     """Yields (completed curves, mask[, label]); the mask is True where observed.
 
@@ -78,7 +78,7 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         return item if self._labels is None else (*item, self._labels[subject])
 
 
-@on_host
+@public
 class Imputer(torch.nn.Module):
     """Fills the NaNs of a batch (subject, [feature,] time) on the posterior's grid: a draw in training, else the mean.
 

@@ -10,7 +10,7 @@ from .data.inputs import observe
 from .data.observations import Observations
 from .errors import InputError, listing
 from .fitting.imputation import impute
-from .numerics.devices import on_host
+from .numerics.calls import public
 from .observation.layer import kind_of
 from .posterior import realism
 from .posterior.diagnostics import Diagnostics
@@ -108,7 +108,7 @@ def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -
     return found | {"interpolation": lines, "feature_mean": means}
 
 
-@on_host
+@public
 def validate(
     data: Any,
     time: Any = None,

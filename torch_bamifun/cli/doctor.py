@@ -17,6 +17,7 @@ from ..fitting.imputation import impute
 from ..kernels.gpu import checked
 from ..kernels.operands import Law, Panel
 from ..numerics import records
+from ..numerics.calls import thread_count
 from ..posterior.posterior import view_of
 
 LIBRARIES = ("torch", "numba", "triton", "numpy", "scipy", "pandas", "tensorly")
@@ -73,7 +74,7 @@ def _short_fit(device: torch.device) -> tuple[str, float, float]:
 def run(arguments: Namespace) -> None:
     print(f"torch_bamifun {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{name} {_version(name)}" for name in LIBRARIES))
-    devices = {torch.device("cpu"): f"{torch.get_num_threads()} threads"}
+    devices = {torch.device("cpu"): f"{thread_count()} threads"}
     devices |= {torch.device("cuda", n): torch.cuda.get_device_name(n) for n in range(torch.cuda.device_count())}
     failed, errors = [], []
     for device, name in devices.items():

@@ -17,7 +17,8 @@ from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.sampler import HierarchicalSampler, MatrixSampler, TensorSampler
 from ..models.published import search
 from ..models.published.setup import Setup
-from ..numerics.devices import on_host, one_blas_thread, resolve_device
+from ..numerics.calls import one_blas_thread, public
+from ..numerics.devices import resolve_device
 from ..numerics.team import Team
 from ..observation.layer import NOISES, kind_of
 from ..posterior.output import Output
@@ -106,7 +107,7 @@ def _sampler(
     )
 
 
-@one_blas_thread
+@one_blas_thread()
 def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
     groups = request.checkpoint.groups() if request.checkpoint else ()
     sampler = _sampler(problem, request, dtype, request.chains, guarded, groups)
@@ -145,7 +146,7 @@ def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> P
     return search.fit_best(found, run, forget)
 
 
-@on_host
+@public
 def impute(
     data: Any,
     time: Any = None,

@@ -13,7 +13,7 @@ from ..data.times import period_of
 from ..errors import DataWarning, InputError, listing, warn
 from ..models.hierarchical.terms import FURTHER_TERMS
 from ..numerics import splines
-from ..numerics.devices import one_blas_thread
+from ..numerics.calls import one_blas_thread
 from ..numerics.team import Team
 from ..observation.layer import Observation
 from ..observation.outliers import far_values
@@ -80,7 +80,7 @@ def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBas
     return splines.smooth_basis(times, settings.size or LARGEST_BASIS)
 
 
-@one_blas_thread
+@one_blas_thread()
 def prepare(
     data: Observations,
     covariates: Any,

@@ -13,7 +13,7 @@ import torch
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import label_order, to_numpy
 from ..errors import DataWarning, InputError, listing, warn
-from ..numerics.devices import on_host
+from ..numerics.calls import public
 from ..numerics.splines import trapezoid_weights
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
@@ -180,7 +180,7 @@ def _time_average(outcomes: np.ndarray, grid: np.ndarray) -> np.ndarray:
         return (filled * weights).sum(-1) / weights.sum(-1)
 
 
-@on_host
+@public
 def compare(
     posterior: Posterior,
     groups: Any,

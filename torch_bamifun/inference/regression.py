@@ -13,7 +13,7 @@ from ..data.inputs import observe
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
 from ..numerics import splines
-from ..numerics.devices import on_host
+from ..numerics.calls import public
 from ..numerics.team import Team
 from ..posterior.posterior import Posterior, view_of
 from ..settings import check_choice, check_count, check_level
@@ -155,7 +155,7 @@ def _fit(
     return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df
 
 
-@on_host
+@public
 def sofr(
     posterior: Any,
     outcome: Any,

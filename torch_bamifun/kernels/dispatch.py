@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from . import interrupts
 from .gpu import checked
 from .switch import is_torch_only
 
@@ -31,7 +32,8 @@ def _load(dtype: torch.dtype) -> dict[str, Any]:
     if is_torch_only() or not all(_loaded.values()):
         return {}
     try:
-        from .compiled import build
+        with interrupts.deferred():
+            from .compiled import build
 
         return build.load(dtype)
     except Exception as error:  # a compiler can fail in many ways, and torch gives the same results

@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import kernels
 from ..kernels.gpu.checked import made_current
 from . import records
+from .calls import one_torch_thread, thread_count
 from .replay import Replays
 
 Result = TypeVar("Result")
@@ -34,29 +35,24 @@ class Team:
 
     @contextmanager
     def working(self, device: torch.device, dtype: torch.dtype | None = None) -> Iterator[None]:
-        """Spend the user's threads on whole blocks, or within kernels, and restore torch's setting afterwards.
-
-        torch's own threads spin while they wait, which on a busy machine slows small operations many times over.
-        `dtype` is that of the kernels, if the work calls any.
-        """
-        threads = torch.get_num_threads()
+        """Spend the user's threads on whole blocks, or within kernels. `dtype` is the kernels', if any are called."""
+        threads = thread_count()
         # glibc hands large buffers back to the system, and then faults them in again, until it has seen one as large.
         torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
-        if device.type != "cpu" or threads == 1:
-            yield
-            return
-        compiled = dtype is not None and kernels.dispatch.backend(device, dtype) != "torch"
-        self._fewest = BLOCKS_A_THREAD * threads if compiled else 2
-        torch.set_num_threads(1)
-        try:
-            with (
-                ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as self._pool,
-                kernels.dispatch.threads(threads) if compiled else nullcontext(),
-            ):
+        with one_torch_thread():
+            if device.type != "cpu" or threads == 1:
                 yield
-        finally:
-            self._pool = None
-            torch.set_num_threads(threads)
+                return
+            compiled = dtype is not None and kernels.dispatch.backend(device, dtype) != "torch"
+            self._fewest = BLOCKS_A_THREAD * threads if compiled else 2
+            try:
+                with (
+                    ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as self._pool,
+                    kernels.dispatch.threads(threads) if compiled else nullcontext(),
+                ):
+                    yield
+            finally:
+                self._pool = None
 
     @contextmanager
     def replaying(self, device: torch.device, dtype: torch.dtype) -> Iterator[None]:

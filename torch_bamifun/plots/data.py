@@ -11,7 +11,7 @@ from ..data.inputs import observe
 from ..data.observations import Observations
 from ..data.scaling import summarise
 from ..errors import InputError
-from ..numerics.devices import on_host
+from ..numerics.calls import public
 from ..posterior.posterior import Posterior, view_of
 from .axes import BLUE, INK, ORANGE, panels, positions, short, time_axis
 
@@ -22,7 +22,7 @@ def _most_varied(data: Observations, count: int) -> np.ndarray:
     return np.argsort(-summarise(data.usable())[2], kind="stable")[:count]
 
 
-@on_host
+@public
 def curves(
     posterior: Posterior,
     subjects: Sequence[Any] | None = None,
@@ -127,7 +127,7 @@ def missingness(data: Any, time: Any = None) -> Figure:
     return figure
 
 
-@on_host
+@public
 def distributions(posterior: Posterior, features: Any = None, *, imputations: int = 5) -> Figure:
     """The observed values' histogram, with each imputation's over it. By default, of the features that vary most.
 

@@ -12,7 +12,7 @@ from ..data.covariates import with_until
 from ..data.inputs import to_grid
 from ..data.times import regrid, with_labels
 from ..errors import InputError, require
-from ..numerics.devices import on_host
+from ..numerics.calls import public
 from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import dropout, newdata, storage
@@ -29,7 +29,7 @@ def _check_of(of: str) -> str:
     return of
 
 
-@on_host
+@public
 class Posterior:
     """Draws from a fitted model, and the answers that follow from them. Made by `impute`, `predict` and `load`.
 
@@ -265,7 +265,7 @@ def view_of(posterior: Posterior) -> View:
     return posterior._view
 
 
-@on_host
+@public
 def load(path: PathLike, device: str | torch.device = "auto") -> Posterior:
     """Read a file written by `Posterior.save`."""
     return Posterior(storage.load(path, device))

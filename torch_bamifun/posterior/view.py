@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, NumericalError, warn
 from ..models.fit import Fit
-from ..numerics.devices import check_memory
+from ..numerics.machine import check_memory
 from ..numerics.team import Team
 from ..settings import check_count
 from .answers import Answers

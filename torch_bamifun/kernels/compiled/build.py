@@ -1,31 +1,27 @@
 """Compile every kernel of one precision at once, and keep the result in the user's cache."""
 
-import hashlib
 import importlib
 import os
 import subprocess
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any
 
-import filelock
 import numba
-import platformdirs
 import torch
 from numba import types
 from numba.core import config, event
 
-from . import crew, launch
+from .. import interrupts
+from . import cache, crew, launch
 from .simd import OPTIONS
 
 _NAMES = """components curves factors gaussian interpolation latent mixture moves regressions residuals shifts streams
 tables variances"""
 MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
-CACHE_VARIABLE = "TORCH_BAMIFUN_CACHE"
 
 
 class _FirstCompilation(event.Listener):
@@ -41,7 +37,7 @@ class _FirstCompilation(event.Listener):
         self.has_begun = True
         print(f"Compiling the CPU kernels for {self.precision}; this is done once.", file=sys.stderr, flush=True)
         # In an application that embeds Python, the executable is that application.
-        if torch.get_num_threads() > 1 and Path(sys.executable or "").name.lower().startswith("python"):
+        if (os.cpu_count() or 1) > 1 and Path(sys.executable or "").name.lower().startswith("python"):
             command = [sys.executable, "-P", "-m", __name__, self.precision, config.CACHE_DIR]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
             with suppress(OSError):  # this process compiles whatever it does not find in the cache
@@ -56,54 +52,47 @@ class _FirstCompilation(event.Listener):
             self.second.wait()
 
 
-def _version() -> str:
-    """Numba notices a change in a kernel's own file only, and not in the helpers that it takes in."""
-    sources = [Path(__file__).parent.parent / "operands.py", *sorted(Path(__file__).parent.glob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+class _Compiler:
+    def __init__(self) -> None:
+        self.keeps = True
 
+    def __call__(self, function: Callable[..., None], signature: Any) -> Any:
+        def attempt() -> Any:
+            with interrupts.deferred():
+                return numba.cfunc(signature, cache=self.keeps, **OPTIONS)(function)
 
-@contextmanager
-def _cache(precision: str) -> Iterator[None]:
-    """Point Numba at our folder, which no other process is filling. Without a writable one, nothing is kept."""
-    home = os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("torch_bamifun")
-    folder, before = Path(home, _version(), precision), config.CACHE_DIR
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            stack.enter_context(filelock.FileLock(folder / "lock", timeout=180))
-        except (OSError, NotImplementedError):
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        config.CACHE_DIR = str(folder)
-        try:
-            yield
-        finally:
-            config.CACHE_DIR = before
-
-
-def _compile(kernel: launch.kernel, precision: str) -> Any:
-    return numba.cfunc(kernel.signature(getattr(types, precision)), cache=True, **OPTIONS)(kernel.body)
+        for _ in range(2):
+            try:
+                return attempt()
+            except OSError:  # the disk is full
+                break
+            except Exception:  # a damaged file can fail in many ways; a fault in the kernel will show again
+                with suppress(OSError):
+                    cache.forget(function)
+        self.keeps = False
+        return attempt()
 
 
 def load(dtype: torch.dtype) -> dict[str, Any]:
-    """The launching functions, by name, ready for this precision."""
+    """The launching functions, by name, ready for this precision. After an interruption it can be called again."""
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    precision = {torch.float32: "float32", torch.float64: "float64"}[dtype]
+    precision, compile_ = {torch.float32: "float32", torch.float64: "float64"}[dtype], _Compiler()
     with (
-        _cache(precision),
+        cache.using(precision),
         closing(_FirstCompilation(precision)) as listener,
         event.install_listener("numba:compile", listener),
     ):
-        for function in () if launch.ENTRIES else (crew.lead, crew.serve):
-            compiler = numba.cfunc(types.void(types.int64, types.int64), cache=True, **OPTIONS)
-            launch.ENTRIES[function.__name__] = compiler(function)
+        for function in (crew.lead, crew.serve):
+            if function.__name__ not in launch.ENTRIES:
+                launch.ENTRIES[function.__name__] = compile_(function, types.void(types.int64, types.int64))
         for kernel in launch.KERNELS:
-            kernel.compiled[dtype] = _compile(kernel, precision)
+            if dtype not in kernel.compiled:
+                kernel.compiled[dtype] = compile_(kernel.body, kernel.signature(getattr(types, precision)))
     return {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 if __name__ == "__main__":  # the second process, given the precision and the cache's folder
     config.CACHE_DIR = sys.argv[2]
     for each in reversed(launch.KERNELS):
-        _compile(each, sys.argv[1])
+        numba.cfunc(each.signature(getattr(types, sys.argv[1])), cache=True, **OPTIONS)(each.body)

@@ -75,10 +75,11 @@ def _set_float_mode(typing: Any, keep: Any, bits: Any) -> Any:
         if not IS_X86:
             return INT64(0)
         cell = builder.alloca(INT32)
-        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), cell)
+        address = builder.bitcast(cell, ir.IntType(8).as_pointer())
+        call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), address)
         before = builder.zext(builder.load(cell), INT64)
         builder.store(builder.trunc(builder.or_(builder.and_(before, values[0]), values[1]), INT32), cell)
-        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cell)
+        call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), address)
         return before
 
     return types.int64(types.int64, types.int64), lower
@@ -175,46 +176,56 @@ def _aligned(size: int) -> tuple[np.ndarray, int]:
 
 
 class Crew:
-    """One thread's helpers, which may be none. `entries` holds the compiled `lead` and `serve`."""
+    """One thread's helpers, which start only when a job is large enough for them.
 
-    def __init__(self, entries: dict[str, Any], workers: int) -> None:
-        memory, self._address = _aligned(8 * (OWN + workers * OWN_SIZE))
+    `entries` holds the compiled `lead` and `serve`, and `most` counts the thread itself.
+    """
+
+    def __init__(self, entries: dict[str, Any], most: int) -> None:
+        memory, self._address = _aligned(8 * (OWN + most * OWN_SIZE))
         self._board = memoryview(memory.view(np.int64).data)
-        self._board[WORKERS], self._board[YIELD] = workers, _yield_address()
+        self._board[WORKERS], self._board[YIELD] = 1, _yield_address()
         memory, self._board[JOB] = _aligned(8 * (6 + (ARGUMENTS + TENSORS) * (3 + 2 * AXES)))
-        self._job = memory.data
+        self._job, self._most, self._jobs = memory.data, most, 0
         self._lead, self._serve = entries["lead"].ctypes, entries["serve"].ctypes
-        self._jobs, self._asleep = 0, list(range(1, workers))
-        self._bells = {worker: threading.Semaphore(0) for worker in self._asleep}
-        self._threads = [threading.Thread(target=self._help, args=(n,), daemon=True) for n in self._asleep]
+        self._asleep: list[threading.Semaphore] = []
+        self._helpers: dict[threading.Thread, threading.Semaphore] = {}
         self._reserve(8 * LANES)
-        for thread in self._threads:
-            thread.start()
 
-    def _help(self, worker: int) -> None:
-        while self._bells[worker].acquire() and not self._board[STOP]:
+    def _hire(self) -> None:
+        bell = threading.Semaphore(1)
+        thread = threading.Thread(target=self._help, args=(self._board[WORKERS], bell), daemon=True)
+        thread.start()
+        self._helpers[thread] = bell
+        self._board[WORKERS] += 1
+        self._reserve(self._board[PAD_BYTES])
+
+    def _help(self, worker: int, bell: threading.Semaphore) -> None:
+        while bell.acquire() and not self._board[STOP]:
             self._serve(self._address, worker)
-            self._asleep.append(worker)
+            self._asleep.append(bell)
 
     def _reserve(self, size: int) -> None:
         self._pad, self._board[PAD] = _aligned(size * self._board[WORKERS])
         self._board[PAD_BYTES] = size
 
-    def run(self, job: bytes, scratch_bytes: int, shared: bool) -> None:
+    def run(self, job: bytes, scratch_bytes: int, workers: int) -> None:
+        """`workers` is the number that the job could keep busy."""
         if scratch_bytes > self._board[PAD_BYTES]:
             self._reserve(-(-scratch_bytes // 4096) * 4096)
         self._job[: len(job)] = job
-        if not (shared and self._threads):
+        if workers == 1 or self._most == 1:
             self._lead(self._address, 0)
             return
+        while self._board[WORKERS] < min(workers, self._most):
+            self._hire()
         while self._asleep:
-            self._bells[self._asleep.pop()].release()
+            self._asleep.pop().release()
         self._jobs += 1
         self._lead(self._address, self._jobs)
 
     def close(self) -> None:
         self._board[STOP] = 1
-        for bell in self._bells.values():
+        for thread, bell in self._helpers.items():
             bell.release()
-        for thread in self._threads:
             thread.join()

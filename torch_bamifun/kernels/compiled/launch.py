@@ -15,12 +15,15 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from .crew import ARGUMENTS, FIELD, NUMBER, SCRATCH, TENSOR, Crew
-from .memory import GroupType, OperandType, Real, Scratch
+from .memory import IS_CHECKED, STRAYS, GroupType, OperandType, Real, Scratch
 from .simd import LANES
 
 Strided = Annotated[Tensor, "strided"]  # the lanes are not its last axis, so it is taken as it lies in memory
 TASKS = 32  # enough to share among threads. It is fixed, so that no sum depends on how many there are.
-SHARED_WORK = 30_000  # multiplications, roughly, from which a job is worth sharing
+SHARED_WORK, FURTHER_WORK = (
+    30_000,
+    300_000,
+)  # multiplications that repay a second thread, and each further one
 KERNELS: list["kernel"] = []
 ENTRIES: dict[str, Any] = {}  # the crew's compiled functions
 _local = threading.local()
@@ -38,6 +41,12 @@ class Grid(NamedTuple):
     @property
     def parts(self) -> int:
         return -(-self.length // self.step)
+
+    @property
+    def workers(self) -> int:
+        if self.work < SHARED_WORK:
+            return 1
+        return min(2 + int(self.work // FURTHER_WORK), self.outer * self.middle * self.parts)
 
 
 @functools.lru_cache(4096)
@@ -75,9 +84,10 @@ def _scratch(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
 class Job:
     """A launch, which can be repeated on whatever its tensors hold by then."""
 
+    name: str
     words: bytes
     scratch_bytes: int
-    is_shared: bool
+    workers: int
     copies: list[tuple[Tensor, Tensor]]  # arguments whose lanes are not adjacent, and what the kernel reads instead
     arguments: tuple[Any, ...]  # the words know them by address only, so this keeps them alive
 
@@ -86,7 +96,14 @@ class Job:
             copy.copy_(given)
         if getattr(_local, "crew", None) is None:
             _local.crew = Crew(ENTRIES, 1)
-        _local.crew.run(self.words, self.scratch_bytes, self.is_shared)
+        _local.crew.run(self.words, self.scratch_bytes, self.workers)
+        if IS_CHECKED:
+            self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        if STRAYS[0]:
+            STRAYS[0] = 0
+            raise IndexError(f"The kernel {self.name} reached outside a tensor.")
 
 
 class kernel:
@@ -144,6 +161,7 @@ class kernel:
                     words += strides
                 entry = FIELD
         words[5] = len(words)
-        job = Job(struct.pack(f"{len(words)}q", *words), scratch, tasks.work >= SHARED_WORK, copies, arguments)
+        packed = struct.pack(f"{len(words)}q", *words)
+        job = Job(self.body.__name__, packed, scratch, tasks.workers, copies, arguments)
         job()
         return job

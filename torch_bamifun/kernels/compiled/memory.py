@@ -1,4 +1,4 @@
-"""How a kernel sees tensors: indexed as in NumPy, with every axis given and no check of bounds.
+"""How a kernel sees tensors: indexed as in NumPy, with every axis given.
 
     x[c, j]         a number
     x[c, j, a:b]    a vector of the LANES elements from a on; lanes from b on read zero and are not written
@@ -6,12 +6,15 @@
     scratch[p, k]   a vector in the task's own working memory
 
 An axis of length one is broadcast, except the one that holds the lanes. A tensor that is None has every length zero.
+Bounds are checked only under TORCH_BAMIFUN_CHECK_BOUNDS=1, which is for tests.
 """
 
 import operator
+import os
 from typing import Annotated, Any
 
-from llvmlite import ir
+import numpy as np
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing import templates
@@ -21,6 +24,10 @@ from .simd import HAS_MASKS, INT32, INT64, LANES, VectorType, broadcast, call, c
 
 AXES = 5
 WIDTH = 1 + 2 * AXES  # the words that describe a tensor: its address, lengths and strides
+IS_CHECKED = os.environ.get("TORCH_BAMIFUN_CHECK_BOUNDS") == "1"
+STRAYS, STRAYS_SYMBOL = np.zeros(1, np.int64), "torch_bamifun_strays"  # set to one by an access out of bounds
+binding.add_symbol(STRAYS_SYMBOL, STRAYS.ctypes.data)
+HAS_TYPED_POINTERS = binding.llvm_version_info < (16,)
 Real = Annotated[float, "real"]  # an argument that travels as the bits of a double, and is read by `real`
 
 
@@ -122,6 +129,14 @@ def _infer_write(context: Any) -> Any:
     return lambda operand, index, value: _element(operand, index) and types.none
 
 
+def _pointer_name(pointer: ir.PointerType) -> str:
+    """As part of the name of an intrinsic."""
+    if not HAS_TYPED_POINTERS:
+        return "p0"
+    target = pointer.pointee
+    return f"p0{suffix(target) if isinstance(target, ir.VectorType) else target.intrinsic_name}"
+
+
 class _Place:
     """Where an index points."""
 
@@ -131,9 +146,11 @@ class _Place:
         self.vector, self.bytes = ir.VectorType(self.scalar, LANES), operand.dtype.bitwidth // 8
         self.is_vector = isinstance(_element(operand, index), VectorType)
         self.count = self.step = self.offsets = None  # of the lanes
-        kinds, offset = _parts(index), INT64(0)
+        self.description, kinds, offset = values[0], _parts(index), INT64(0)
         parts = cgutils.unpack_tuple(builder, values[1]) if isinstance(index, types.BaseTuple) else [values[1]]
-        for axis, (kind, part) in enumerate(zip(kinds, parts, strict=True)):
+        self.has_adjacent_lanes = operand.scratch or isinstance(kinds[-1], types.SliceType)
+        self.index = list(zip(kinds, parts, strict=True))
+        for axis, (kind, part) in enumerate(self.index):
             stride, last = _word(builder, values[0], 1 + AXES + axis), axis == len(kinds) - 1
             stride = INT64(LANES) if operand.scratch and last else stride
             if isinstance(kind, VectorType):
@@ -147,8 +164,41 @@ class _Place:
                 offset = builder.add(offset, builder.mul(context.cast(builder, part, kind, types.int64), stride))
         self.pointer = builder.gep(builder.inttoptr(_word(builder, values[0], 0), self.scalar.as_pointer()), [offset])
 
+    def _is_inside(self) -> ir.Value:
+        """Whether every lane in use lies within the tensor."""
+        builder, wide = self.builder, ir.VectorType(INT64, LANES)
+        outside = constant(ir.IntType(1), 0)
+        for axis, (kind, part) in enumerate(self.index):
+            length = _word(builder, self.description, 1 + axis)
+            if isinstance(kind, types.SliceType):
+                places = builder.add(broadcast(builder, builder.extract_value(part, 0)), constant(INT64, range(LANES)))
+            else:
+                places = part if isinstance(kind, VectorType) else broadcast(builder, builder.sext(part, INT64))
+            beyond = builder.icmp_unsigned(">=", places, broadcast(builder, length))
+            if not (axis == len(self.index) - 1 and self.has_adjacent_lanes):  # any place will do on a broadcast axis
+                beyond = builder.and_(beyond, builder.icmp_signed("!=", broadcast(builder, length), wide([1] * LANES)))
+            outside = builder.or_(outside, beyond)
+        used = first_lanes(builder, INT64(LANES) if self.count is None else self.count)
+        lanes = builder.bitcast(builder.and_(outside, used), ir.IntType(LANES))
+        return builder.icmp_unsigned("==", lanes, lanes.type(0))
+
     def access(self, value: ir.Value | None) -> ir.Value:
-        """Read, or write `value`."""
+        """Read, or write `value`. With bounds checked, an access outside is noted and left out."""
+        if not IS_CHECKED:
+            return self._access(value)
+        builder = self.builder
+        result = cgutils.alloca_once(builder, self.vector if self.is_vector else self.scalar)
+        with builder.if_else(self._is_inside(), likely=True) as (inside, outside):
+            with inside:
+                found = self._access(value)
+                if value is None:
+                    builder.store(found, result)
+            with outside:
+                strays = builder.module.globals.get(STRAYS_SYMBOL)
+                builder.store(INT64(1), strays or ir.GlobalVariable(builder.module, INT64, STRAYS_SYMBOL))
+        return builder.load(result)
+
+    def _access(self, value: ir.Value | None) -> ir.Value:
         builder = self.builder
         if not self.is_vector:
             return builder.load(self.pointer) if value is None else builder.store(value, self.pointer)
@@ -178,7 +228,7 @@ class _Place:
 
     def _masked(self, value: ir.Value | None) -> ir.Value:
         pointer = self.builder.bitcast(self.pointer, self.vector.as_pointer())
-        return self._intrinsic("load" if value is None else "store", "p0", pointer, value)
+        return self._intrinsic("load" if value is None else "store", _pointer_name(pointer.type), pointer, value)
 
     def _scattered(self, value: ir.Value | None) -> ir.Value:
         builder, wide = self.builder, ir.VectorType(INT64, LANES)
@@ -190,7 +240,8 @@ class _Place:
         base = broadcast(builder, builder.ptrtoint(self.pointer, INT64))
         addresses = builder.add(base, builder.mul(offsets, constant(INT64, self.bytes)))
         pointers = builder.inttoptr(addresses, ir.VectorType(self.scalar.as_pointer(), LANES))
-        return self._intrinsic("gather" if value is None else "scatter", f"v{LANES}p0", pointers, value)
+        name = f"v{LANES}{_pointer_name(pointers.type.element)}"
+        return self._intrinsic("gather" if value is None else "scatter", name, pointers, value)
 
     def _intrinsic(self, verb: str, pointer_name: str, pointer: ir.Value, value: ir.Value | None) -> ir.Value:
         builder, name = self.builder, f"llvm.masked.{verb}.{suffix(self.vector)}.{pointer_name}"
@@ -218,7 +269,8 @@ def prefetch(typing: Any, operand: Any, index: Any) -> Any:
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         pointer = builder.bitcast(_Place(context, builder, signature, values).pointer, ir.IntType(8).as_pointer())
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(3), INT32(1))
+        name = f"llvm.prefetch.{_pointer_name(pointer.type)}"
+        call(builder, name, ir.VoidType(), pointer, INT32(0), INT32(3), INT32(1))
         return context.get_dummy_value()
 
     return types.none(operand, index), lower

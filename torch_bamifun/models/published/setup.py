@@ -9,7 +9,7 @@ import numpy as np
 from ...baselines import smoothing
 from ...baselines.fpca import PaceFit, pace
 from ...errors import DataWarning, InputError, NumericalError, warn
-from ...numerics.devices import check_memory
+from ...numerics.machine import check_memory
 from ...settings import PublishedPriors
 from ..blocks import Design
 from . import sampler as published

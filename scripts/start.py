@@ -21,7 +21,9 @@ TASKS = {  # the extra that each needs, and what it runs
 def cause(errors: str) -> str:
     if re.search("Retrying|ConnectionError|ProxyError|SSLError|timed out", errors):
         return "The package index could not be reached. Check the network."
-    if re.search("No matching distribution|ResolutionImpossible|Requires-Python|Failed (to build|building)", errors):
+    if "ResolutionImpossible" in errors:
+        return 'Two pinned versions conflict, which is our fault. Install without the pins: pip install ".[all]"'
+    if re.search("No matching distribution|Requires-Python|Failed (to build|building)", errors):
         return (
             f"A pinned version has no wheel for Python {platform.python_version()} on {sys.platform} "
             f'{platform.machine()}. Use Python 3.11, or install without the pins: pip install ".[all]"'

@@ -2,16 +2,20 @@ import os
 
 import pytest
 import torch
-from helpers import shared_visits
 from hypothesis import settings
-from kernel_cases import BACKENDS, Backend
 
 import torch_bamifun as bf
+
+from support.helpers import shared_visits
+from support.kernel_cases import BACKENDS, Backend
 
 os.environ.setdefault("TRITON_INTERPRET", str(int(not torch.cuda.is_available())))
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests run side by side
+if not torch._C._dispatch_has_kernel_for_dispatch_key("aten::_standard_gamma", "Meta"):  # before torch 2.13
+    LIBRARY = torch.library.Library("aten", "IMPL", "Meta")
+    LIBRARY.impl("_standard_gamma", lambda shape, generator=None: torch.empty_like(shape))
 
 
 @pytest.fixture(params=["cpu", "cuda"])

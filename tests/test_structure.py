@@ -4,21 +4,22 @@ import ast
 import graphlib
 from pathlib import Path
 
-import reference
-
 import torch_bamifun
-from torch_bamifun.models.hierarchical import saved
+from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import records
 
+from support import reference
+
 ROOT = Path(torch_bamifun.__file__).parent
 FLOORS = [  # from the ground up, as in docs/architecture.md
-    "errors settings",
+    "errors settings rules",
     "kernels",
     "numerics",
     "data baselines",
     "observation",
     "models",
+    "migrations",
     "posterior",
     "fitting",
     "inference validation io",
@@ -53,6 +54,20 @@ def test_imports_point_down_and_make_no_circle():
     assert upward(graph | {("models", "base"): {("posterior", "view")}})
 
 
+def test_no_list_or_string_is_multiplied_by_a_flag():
+    def is_flag(node):
+        negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        return negation or isinstance(node, ast.Compare | ast.BoolOp) or ast.unparse(node).startswith("bool(")
+
+    def found(text):
+        products = (node for node in ast.walk(ast.parse(text)) if isinstance(getattr(node, "op", None), ast.Mult))
+        pairs = ((node.left, node.right) for node in products if isinstance(node, ast.BinOp))
+        return any(is_flag(right) and ast.unparse(left).lstrip("f")[0] in "['\"" for left, right in pairs)
+
+    assert found("x = ['a'] * bool(y)") and found("x = f'{y}' * (y > 1)")
+    assert not [path for path in ROOT.rglob("*.py") if found(path.read_text(encoding="utf-8"))]
+
+
 def test_only_the_posterior_package_touches_a_posterior_s_private_members():
     outside = [path for path in ROOT.rglob("*.py") if path.parent.name != "posterior"]
     assert not [path for path in outside if "posterior._" in path.read_text(encoding="utf-8")]
@@ -61,6 +76,6 @@ def test_only_the_posterior_package_touches_a_posterior_s_private_members():
 def test_the_saved_names_cover_every_tensor():
     sampler = reference.small_sampler("some cells", 1, student=True, latent=True, further=True)
     state = states.start(sampler.context, reference.sizes_for("some cells"), 1)
-    restored = saved.unpack_state(saved.pack_state(state, ""), "", 1, True)
+    restored = sampler.unpack(*sampler.pack(state, Plan(reference.sizes_for("some cells")), None))[0]
     pairs = zip(records.named_tensors(state), records.named_tensors(restored), strict=True)
     assert all(old[0] == new[0] and old[1] is new[1] for old, new in pairs)

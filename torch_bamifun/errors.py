@@ -1,5 +1,6 @@
 """The errors and warnings that users can catch or filter."""
 
+import contextlib
 import importlib
 import inspect
 import os
@@ -9,6 +10,10 @@ from types import ModuleType
 
 class InputError(ValueError):
     """Input that was refused. The message names the cause and what to do."""
+
+
+class Damaged(ValueError):
+    """Parts of a saved file disagree. Whoever opened the file turns this into an `InputError` that names it."""
 
 
 class NumericalError(RuntimeError):
@@ -26,7 +31,8 @@ class DataWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """A warning that points at the user's own line, however deep it arose."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__  # which wraps our functions
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

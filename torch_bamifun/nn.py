@@ -13,10 +13,11 @@ from .errors import InputError
 from .models.blocks import Design
 from .models.hierarchical import saved
 from .models.hierarchical.fit import HierarchicalFit
-from .models.hierarchical.prediction.newcomers import settle
-from .models.hierarchical.prediction.reconstruct import Reconstruction, build_grid
-from .models.hierarchical.state import Shared
-from .numerics import records
+from .models.hierarchical.newcomers import settle
+from .models.hierarchical.reconstruct import Reconstruction
+from .models.hierarchical.scene import build_grid
+from .models.hierarchical.state import Shared, sizes_of
+from .numerics import layouts, records
 from .numerics.calls import public
 from .numerics.random import Random
 from .posterior.posterior import Posterior, view_of
@@ -94,11 +95,12 @@ class Imputer(torch.nn.Module):
         if model.changing_coding:
             raise InputError("A batch cannot hold covariates that change over time. Use predict, or fit without them.")
         self._shape, self._basis, self._core = posterior.shape[1:], model.basis, posterior.rank
-        self._observation, self._terms = model.observation, fit.design.terms
+        self._observation, self._terms = model.observation, fit.terms
+        self._added, self._given = fit.design.terms, fit.design.given.grid
         shared = fit.select(fit.spread(min(check_count("draws", draws), fit.count))).shared
-        tensors = saved.pack_shared(shared, "shared.")
+        tensors = saved.pack_shared(fit.terms, shared, "")
         tensors |= {"covariate_precision": fit.covariate_precision.clone(), "scales": fit.scales.clone()}
-        arrays = model.observation.pack()[1] | {"time": fit.design.data.grid}
+        arrays = model.observation.values.pack()[1] | {"time": fit.design.data.grid}
         arrays |= {name: getattr(model.basis, name) for name in _BASIS}
         tensors |= {name: torch.from_numpy(np.array(array)).to(fit.design.device) for name, array in arrays.items()}
         for name, tensor in tensors.items():
@@ -107,8 +109,8 @@ class Imputer(torch.nn.Module):
 
     def _reload(self, _: object) -> None:
         header, arrays = self._observation.pack()
-        arrays = {name: self.get_buffer(name).double().cpu().numpy() for name in arrays}
-        self._observation = self._observation.unpack(header, arrays)
+        arrays |= {name: self.get_buffer(name).double().cpu().numpy() for name in arrays if name != "fixed"}
+        self._observation = self._observation.unpack(header, arrays, self._shape[0] if len(self._shape) > 1 else 1)
 
     def _reconstruct(self, batch: Tensor, shared: Shared, own: dict[str, Tensor], random: Random) -> Reconstruction:
         """`batch` is (subject, feature, time), NaN where missing."""
@@ -125,7 +127,8 @@ class Imputer(torch.nn.Module):
             random.dtype,
             observation.noise,
             None if lower is None or upper is None else np.stack([lower, upper]),
-            self._terms,
+            self._added,
+            original=replace(data, time=self._given[data.column], grid=self._given),
         )
         subjects = np.arange(len(batch))
         block = design.block(subjects)
@@ -137,10 +140,19 @@ class Imputer(torch.nn.Module):
                 values=block.values + block.to_slots(visits.permute(2, 0, 1)[None]) * block.cells.mask
             )
         precision, scales = (own[name].to(random.dtype) for name in ("covariate_precision", "scales"))
-        local = settle(block, shared, self._core, precision, scales, observation.noise, random)
+        local = settle(
+            self._terms,
+            block,
+            shared,
+            sizes_of(shared, torch.empty(self._core)),
+            precision,
+            scales,
+            observation.noise,
+            random,
+        )
         drawing = self.training or not observation.values.is_linear
         return Reconstruction(
-            block, build_grid(design, subjects), shared, local, precision, random if drawing else None
+            self._terms, block, build_grid(design, subjects), shared, local, precision, random if drawing else None
         )
 
     def _fill(self, cells: Reconstruction, random: Random) -> Tensor:
@@ -171,7 +183,7 @@ class Imputer(torch.nn.Module):
             raise InputError("The batch has a value that is infinite. Use NaN for a gap.")
         dtype = torch.promote_types(own["scales"].dtype, torch.float32)
         seed = int(torch.randint(2**31, (), device="cpu")) if self.training else 0
-        shared = saved.unpack_shared(own, "shared.")
+        shared = layouts.unpack(saved.shared_layout(self._terms), own, "shared.", {})
         first = seed % len(shared.noise)
         chosen = slice(first, first + 1) if self.training else slice(None)
         shared = records.apply(lambda tensor: tensor[chosen].to(dtype), shared)

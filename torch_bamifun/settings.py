@@ -146,11 +146,19 @@ class Execution:
     checkpoint: a file to which the run saves itself. The same call resumes from it.
     checkpoint_seconds: the time between saves.
     distributed: share the fit among the processes of torch.distributed, each giving its own subjects.
+    gpu_memory: the bytes of a GPU's memory to plan for. By default, those that are free.
+    rules_off: automatic rules that are not to act, by their names in `posterior.decisions`.
     """
 
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_seconds: float = 60.0
     distributed: bool = False
+    gpu_memory: float | None = None
+    rules_off: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_positive("checkpoint_seconds", self.checkpoint_seconds)
+        if self.gpu_memory is not None and check_positive("gpu_memory", self.gpu_memory) < 1e4:
+            raise InputError(f"gpu_memory is in bytes, such as 4e9, not {self.gpu_memory!r}.")
+        if isinstance(self.rules_off, str) or not all(isinstance(name, str) for name in self.rules_off):
+            raise InputError(f'rules_off must be a list of names, such as ["keep_slopes"], not {self.rules_off!r}.')

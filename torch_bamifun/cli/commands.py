@@ -7,7 +7,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..io.estimates import pool_file
 from ..observation.layer import kind_of
 from ..posterior.archive import atomic
 from ..posterior.posterior import Posterior, load, view_of
-from ..settings import Execution, check_count, check_level
+from ..settings import check_count, check_level
 from ..validation import Validation, validate
 from .request import load_data, model_settings, with_output_times
 
@@ -79,8 +79,9 @@ def _write_results(
     }
     _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
     files = sorted(path.name for path in folder.iterdir())
+    first, *others = arguments.file
     account = Account(
-        arguments.file[0].name + f" and {len(arguments.file) - 1} more files" * (len(arguments.file) > 1),
+        f"{first.name} and {len(others)} more files" if others else first.name,
         notes,
         files,
         arguments.level,
@@ -119,9 +120,8 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
         data = with_output_times(data, arguments, arguments.method == "hierarchical")
         if arguments.validate == "cells" and kind_of(settings["transform"]).has_shares:
             raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
-        posterior = impute(
-            data, covariates=covariates, execution=Execution(checkpoint=arguments.checkpoint), **settings
-        )
+        posterior = impute(data, covariates=covariates, **settings)
+        settings["execution"] = replace(settings["execution"], checkpoint=None)
         print(posterior, flush=True)
         check = None
         if arguments.validate:

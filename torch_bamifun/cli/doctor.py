@@ -48,7 +48,7 @@ def _kernel_error(device: torch.device) -> float:
     calls: dict[Any, tuple[Any, ...]] = {
         kernels.split_noise: (law, covariance, values, uniform(*cells)),
         kernels.profile_likelihood: (panel, law, covariance, values),
-        kernels.kernel_likelihood: (panel, law._replace(share=law.share / 2), covariance, values),
+        kernels.correlation_likelihood: (panel, law._replace(share=law.share / 2), covariance, values),
         kernels.draw_latent: (covariance, values, values, torch.stack([values - 1, values + 2]), uniform(*cells)),
     }
     for kernel, arguments in calls.items():
@@ -91,9 +91,10 @@ def run(arguments: Namespace) -> None:
         print(
             f"  back end {backend}; a short fit took {seconds:.1f} s, with a relative error of {error:.3f}", flush=True
         )
-        failed += [str(device)] * (not (difference <= TOLERANCE and error <= ERROR_RATIO * errors[0]))
+        if not (difference <= TOLERANCE and error <= ERROR_RATIO * errors[0]):
+            failed.append(str(device))
     if failed:
         raise NumericalError(
             f"The checks failed on {', '.join(failed)}. Set TORCH_BAMIFUN_BACKEND=torch, or use another device."
         )
-    print("All checks passed." + " There is no CUDA device." * (len(devices) == 1))
+    print("All checks passed. There is no CUDA device." if len(devices) == 1 else "All checks passed.")

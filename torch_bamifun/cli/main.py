@@ -29,7 +29,6 @@ and std.error or variance.""",
     "doctor": "  bamifun doctor",
     "demo": "  bamifun demo --out demo.png",
 }
-TRANSFORMS = ("auto", "none", "composition", "log", "log1p", "logit", "ranks", "ordinal", "clr")
 HIDING = ("visits", "cells", "blocks")
 
 
@@ -62,9 +61,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--method", choices=("hierarchical", "published", "bamita"), default="hierarchical")
-    add("--transform", choices=TRANSFORMS, default="auto", help="composition is for counts or shares of a sample")
+    kinds = "auto, none, log, log1p, logit, ranks or ordinal; composition or clr for counts or shares of a sample"
+    add("--transform", default="auto", metavar="KIND", help=kinds)
     add("--feature-transform", nargs="+", default=(), metavar="NAME=KIND", help="the transform of single features")
     add("--bounds", nargs="+", default=(), metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
+    add("--outliers", choices=("auto", "keep"), default="auto", help="keep uses values that are far from the rest")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
     add("--period", help="of a cycle: a duration such as 24h, or a number in the units of time")
     add("--rank", type=int, help="of the smooth core (default: automatic)")
@@ -76,6 +77,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="drop rarer features (default: 0.1, for compositions only past 200 features)",
     )
     add("--min-depth", type=float, metavar="TOTAL", help="for clr and composition: drop shallower samples")
+    add("--rules-off", nargs="+", default=(), metavar="RULE", help="automatic rules, as the report names them")
     add("--seed", type=int, default=0)
     add("--chains", type=int, default=2)
     add("--warmup", type=int, metavar="SWEEPS")

@@ -15,8 +15,9 @@ from ..errors import DataWarning, InputError, warn
 from ..io import cells
 from ..io.reading import cell_options, read, read_covariates
 from ..io.sheets import Sheet
+from ..observation.layer import kind_of
 from ..observation.samples import check_samples, filter_samples
-from ..settings import CLR, Basis
+from ..settings import CLR, Basis, Execution
 
 CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
 READ_OPTIONS = (
@@ -44,6 +45,8 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
     """The observations and the covariates."""
+    if (transform := vars(arguments).get("transform", "none")) != "none":
+        kind_of(transform)  # before a large file is read
     data = observe(read(arguments.file, **_pick(arguments, *READ_OPTIONS, *CELL_OPTIONS)))
     if vars(arguments).get("transform") == "composition":
         check_samples(data, "composition")
@@ -108,7 +111,7 @@ def _value_settings(arguments: Namespace, features: pd.Index | None) -> dict[str
 def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
     """Keywords of `impute`."""
     period = arguments.period
-    settings = _pick(arguments, "method", "noise", "seed", "chains", "warmup", "draws", "device")
+    settings = _pick(arguments, "method", "noise", "outliers", "seed", "chains", "warmup", "draws", "device")
     settings |= _value_settings(arguments, features)
     given = {k: v for k, v in _pick(arguments, "pseudocount", "min_prevalence", "min_depth").items() if v is not None}
     given = {} if arguments.transform == "composition" and "pseudocount" not in given else given
@@ -118,6 +121,7 @@ def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str,
         )
     settings |= {"transform": CLR(**given)} if given else {}
     return settings | {
+        "execution": Execution(checkpoint=vars(arguments).get("checkpoint"), rules_off=arguments.rules_off),
         "rank": "auto" if arguments.rank is None else arguments.rank,
         "basis": Basis(period=float(period) if period and cells.is_number(period) else period),
     }

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ..errors import DataWarning, InputError, listing, warn
+from ..rules import Verdict, rule
 from .inputs import label_order, to_numpy, to_times
 from .observations import Observations
 
@@ -124,6 +125,12 @@ def as_changing(table: pd.DataFrame, coding: "Coding", data: Observations) -> Ob
     return Observations(coding.encode(table), subject, time, 0 * subject - 1, data.grid, data.subjects, None)
 
 
+@rule()
+def random_effects(many: dict[str, Any]) -> Verdict[tuple[str, ...]] | None:
+    evidence = ", ".join(f"{name} has {len(levels)} levels" for name, levels in many.items())
+    return Verdict(tuple(many), f"the levels of {listing(many)} are random effects", evidence) if many else None
+
+
 @dataclass(frozen=True)
 class Coding:
     """How a table becomes numbers. A categorical column gets an indicator for each level but its first."""
@@ -145,7 +152,7 @@ class Coding:
             ordered = distinct.sort_values() if kind == "categorical" else distinct[label_order(distinct)]
             levels[str(name)] = None if numeric else [str(level) for level in ordered]
         many = [name for name, own in levels.items() if own and len(own) > MOST_FIXED_LEVELS]
-        coding = cls(levels, tuple(many) if with_random else ())
+        coding = cls(levels, (random_effects({name: levels[name] for name in many}) or ()) if with_random else ())
         for name in many:
             if len(levels[name] or ()) > max(20, 0.8 * table.rename(columns=str)[name].count()):
                 raise InputError(

@@ -70,6 +70,12 @@ class Observations:
         """The values, without those that are set aside."""
         return self.values if self.flags is None else np.where(self.flags == SET_ASIDE, np.nan, self.values)
 
+    def setting_aside(self, cells: np.ndarray) -> "Observations":
+        """With these (visit, feature) left out of the fit."""
+        if not cells.any():
+            return self
+        return replace(self, flags=np.where(cells, SET_ASIDE, 0 if self.flags is None else self.flags).astype(np.int8))
+
     def censored(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.zeros((1, 1), bool) if self.flags is None else np.abs(self.flags[rows]) == 1
 
@@ -147,6 +153,9 @@ class Observations:
         place = pd.Index(numbers).get_indexer(self.grid)
         own = self.stamps[numbers.index[place]]
         return own if (place >= 0).all() else own.as_unit("ns").where(place >= 0, made.as_unit("ns"))
+
+    def feature_label(self, feature: int) -> Any:
+        return None if self.features is None else self.features[feature]
 
     def describe(self, cells: np.ndarray) -> str:
         """The first marked (visit, feature), for a message."""

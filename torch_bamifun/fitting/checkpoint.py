@@ -2,17 +2,24 @@
 
 import hashlib
 import operator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..errors import DataWarning, InputError, warn
+from .. import rules
+from ..data.observations import AT_MOST, SET_ASIDE
+from ..errors import Damaged, DataWarning, InputError, warn
+from ..migrations import files
 from ..models.base import GibbsSampler
 from ..models.driver import Run
-from ..numerics import records
-from ..posterior.archive import VERSION, read_archive, write_archive
+from ..numerics import layouts, records
+from ..observation.layer import Observation
+from ..posterior import soundness
+from ..posterior.archive import VERSION, group, naming_damage, read_archive, write_archive
+from .prepare import Problem
 
 
 def fingerprint(*parts: object) -> str:
@@ -23,59 +30,114 @@ def fingerprint(*parts: object) -> str:
 
 
 class Checkpoint:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, has_weights: bool) -> None:
         if not path.parent.is_dir():
             raise InputError(f"The checkpoint's folder {path.parent} does not exist. Create it.")
         self.path, self.identity = path, ""
         self.header, self.arrays = read_archive(path, "checkpoint") if path.exists() else ({}, {})
+        with naming_damage(path):
+            if self.header:
+                files.checkpoint(self.header, self.arrays, has_weights)
+            self.decisions = tuple(map(rules.Decision._make, self.header.get("decisions", ())))
+        self.format_begun: int = self.header.get("format_begun", VERSION)  # whose defaults the run keeps
 
-    @property
-    def format_begun(self) -> int:
-        """The format of the release that began the run, whose defaults it keeps."""
-        return self.header.get("format_begun", self.header.get("version", VERSION))
-
-    def claim(self, identity: str) -> None:
-        """`identity` stands for the data and the settings, so that one run's file is never taken for another's."""
-        self.identity = identity
-        if self.header.get("identity", identity) != identity:
+    def claim(self, parts: list[Any], since_third: list[Any]) -> None:
+        """The parts stand for the data and the settings, so that one run's file is never taken for another's."""
+        self.identity = fingerprint(*parts, *since_third)
+        wanted = self.identity if self.header.get("version", VERSION) >= 3 else fingerprint(*parts)
+        if self.header.get("identity", wanted) != wanted:
             raise InputError(
                 f"The checkpoint {self.path} belongs to other data or settings. Repeat the call that made it (only "
                 "draws may change), or delete it, or name another file."
             )
 
-    def save(self, sampler: GibbsSampler, run: Run, extras: dict[str, Any]) -> None:
-        plan, tensors = sampler.pack(run.state, run.plan, records.concatenate(run.kept) if run.kept else None)
-        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-        arrays |= {f"stream.{n}": stream.generator.get_state().numpy() for n, stream in enumerate(sampler.streams)}
-        arrays |= {f"group.{n}": group for n, group in enumerate(sampler.groups)}
-        arrays |= {"trace": run.joined_trace().numpy()} if run.trace else {}
-        counters = {"sweeps": run.sweeps, "goal": run.goal, "thinning": run.thinning}
-        header = {"identity": self.identity, "run": counters, "options": plan, "dtype": str(sampler.dtype)}
-        write_archive(self.path, "checkpoint", header | {"format_begun": self.format_begun} | extras, arrays)
+    def as_begun(self, problem: Problem) -> Problem | None:
+        """With the kinds of value and the outliers that the run began with, if the file holds them."""
+        if "observation" not in self.header:
+            return None
+        data, flags = problem.data, self.arrays.get("flags")
+        with naming_damage(self.path):
+            observation = Observation.unpack(
+                self.header["observation"], group(self.arrays, "observation."), data.feature_count
+            )
+            if flags is not None:
+                layouts.check_axes("flags", flags, "{} {}".format(*data.values.shape), {})
+                layouts.check_indices("flags", flags, AT_MOST, SET_ASIDE + 1)
+            layouts.check_axes("ties", self.arrays["ties"], str(len(observation.values.centre)), {})
+        model = replace(problem.model, observation=observation)
+        return replace(problem, model=model, data=replace(data, flags=flags), ties=self.arrays["ties"])
 
-    def groups(self) -> list[np.ndarray]:
-        """The saved state's blocks of subjects, which another release might cut differently."""
-        count = sum(name.startswith("group.") for name in self.arrays)
-        return [self.arrays[f"group.{number}"] for number in range(count)]
+    def save(self, sampler: GibbsSampler, run: Run, problem: Problem) -> None:
+        plan, tensors = sampler.pack(run.state, run.plan, records.concatenate(run.kept) if run.kept else None)
+        observation, tables = problem.model.observation.pack()
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {"ties": problem.ties}
+        arrays |= {f"stream.{n}": stream.generator.get_state().numpy() for n, stream in enumerate(sampler.streams)}
+        arrays |= {f"group.{n}": own for n, own in enumerate(sampler.groups)}
+        arrays |= {f"observation.{name}": array for name, array in tables.items()}
+        if run.trace:
+            arrays["trace"] = run.joined_trace().numpy()
+        if problem.data.flags is not None:
+            arrays["flags"] = problem.data.flags
+        header = {
+            "identity": self.identity,
+            "format_begun": self.format_begun,
+            "run": {"sweeps": run.sweeps, "goal": run.goal, "thinning": run.thinning},
+            "options": plan,
+            "dtype": str(sampler.dtype),
+            "observation": observation,
+            "decisions": list(rules.current().entries.values()),
+            "cross_validation": problem.model.cross_validation,
+        }
+        write_archive(self.path, "checkpoint", header, arrays)
+
+    def groups(self, subjects: int) -> list[np.ndarray]:
+        """The saved state's blocks of subjects, which another release or another card might cut differently."""
+        with naming_damage(self.path):
+            found = [self.arrays[f"group.{number}"] for number in range(len(group(self.arrays, "group.")))]
+            for own in found:
+                layouts.check_indices("a block", own, 0, subjects)
+            if found and (sorted(np.concatenate(found)) != list(range(subjects)) or not all(map(len, found))):
+                raise Damaged("its blocks do not hold each subject once")
+        return found
 
     def forget(self) -> None:
         """Do not resume from what was read; the next save replaces it."""
         self.header, self.arrays = {}, {}
 
-    def resume(self, sampler: GibbsSampler) -> Run | None:
-        if self.header.get("dtype") != str(sampler.dtype):
-            return None
+    def restore(self, sampler: GibbsSampler) -> tuple[Any, Any, Any]:
+        """The state, the plan and the kept draws."""
+        soundness.check_draws(self.arrays, ("state.", "kept."))
         names = [name for name in self.arrays if name.startswith(("state.", "kept."))]
-        tensors = {name: torch.from_numpy(self.arrays[name].copy()).to(sampler.device) for name in names}
-        state, plan, kept = sampler.unpack(self.header["options"], tensors)
+        tensors = {name: torch.from_numpy(self.arrays[name].copy()).to(sampler.device, sampler.dtype) for name in names}
+        return sampler.unpack(self.header["options"], tensors)
+
+    def _run(self, sampler: GibbsSampler, warmup: int) -> Run:
+        state, plan, kept = self.restore(sampler)
         for number, stream in enumerate(sampler.streams):
-            stream.generator.set_state(torch.from_numpy(self.arrays[f"stream.{number}"].copy()))
-        counters = self.header["run"]
-        run = Run(state, plan, counters["sweeps"], counters["goal"], counters["thinning"])
+            try:
+                stream.generator.set_state(torch.from_numpy(self.arrays[f"stream.{number}"].copy()))
+            except RuntimeError:
+                raise Damaged(f"stream.{number} is not the state of a random stream") from None
+        sweeps, goal, thinning = (operator.index(self.header["run"][name]) for name in ("sweeps", "goal", "thinning"))
+        if min(sweeps, goal, thinning - 1) < 0:
+            raise Damaged("its counts of sweeps are negative")
+        run = Run(state, plan, sweeps, goal, thinning)
         if kept is not None:
+            drawn = run.sweeps - warmup
+            layouts.check_axes("trace", self.arrays["trace"], f"{drawn} {sampler.chains} quantity", {})
+            layouts.check_axes("kept.scores", kept.scores[:, 0, 0], str(drawn // run.thinning * sampler.chains), {})
             starts = range(0, len(kept.scores), sampler.chains)
             run.kept = [records.apply(operator.itemgetter(slice(n, n + sampler.chains)), kept) for n in starts]
             run.trace = [torch.from_numpy(self.arrays["trace"].copy())]
+        elif run.sweeps > warmup:
+            raise Damaged("its draws are missing")
+        return run
+
+    def resume(self, sampler: GibbsSampler, warmup: int) -> Run | None:
+        if self.header.get("dtype") != str(sampler.dtype):
+            return None
+        with naming_damage(self.path):
+            run = self._run(sampler, warmup)
         if self.header["version"] < VERSION:
             warn(
                 f"The checkpoint {self.path} is from an earlier release. The run resumes from its migrated state, "

@@ -10,27 +10,33 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from .. import rules
 from ..data.covariates import with_until
 from ..data.inputs import observe
-from ..errors import InputError, NumericalError
+from ..errors import Damaged, InputError, NumericalError, listing
+from ..migrations import runs
+from ..migrations.runs import Release
 from ..models.hierarchical.fit import HierarchicalFit
-from ..models.hierarchical.sampler import HierarchicalSampler, MatrixSampler, TensorSampler
+from ..models.hierarchical.sampler import HierarchicalSampler, sampler_for
 from ..models.published import search
 from ..models.published.setup import Setup
 from ..numerics.calls import one_blas_thread, public
 from ..numerics.devices import resolve_device
+from ..numerics.machine import free_device_memory
 from ..numerics.team import Team
-from ..observation.layer import NOISES, kind_of
+from ..observation.layer import NOISES, Asked, kind_of
+from ..posterior.archive import VERSION
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
 from ..settings import CLR, Basis, Execution, Priors, PublishedPriors, check_choice, check_count
 from . import choice
-from .checkpoint import Checkpoint, fingerprint
+from .checkpoint import Checkpoint
 from .prepare import Problem, prepare
 from .running import JUDGED_FROM, Job
 from .stopping import MOST_DRAWS, Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
+SMALLER_BLOCKS, RETRIES = 4, 2  # after a GPU has run out of memory
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class _Request:
     team: Team
     checkpoint: Checkpoint | None
     checkpoint_seconds: float
+    memory: float | None
 
 
 def _ranks(rank: object, method: str) -> tuple[int, ...]:
@@ -55,8 +62,8 @@ def _ranks(rank: object, method: str) -> tuple[int, ...]:
     return (check_count('rank (unless "auto")', rank, most=200),)
 
 
-def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None, is_old: bool) -> Schedule:
-    usual = (150 if is_old else 125, 125) if is_tensor else (80 if is_old else 64, 100)
+def _schedule(method: str, is_tensor: bool, warmup: int | None, draws: int | None, release: Release) -> Schedule:
+    usual = (release.warmup[1], 125) if is_tensor else (release.warmup[0], 100)
     usual = {"published": (500, 500), "bamita": (500, 2500)}.get(method, usual)
     warmup = usual[0] if warmup is None else check_count("warmup", warmup, 0)
     warmup = max(warmup, int(method == "hierarchical"))  # a tensor's chains branch from their pilot in warm-up
@@ -80,6 +87,8 @@ def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors
     }
     if method != "hierarchical" and (used := [name for name, given in extras.items() if given]):
         raise InputError(f'method="{method}" has no {used[0]}. Use method="hierarchical".')
+    if unknown := [name for name in execution.rules_off if name not in rules.RULES]:
+        raise InputError(f"rules_off names {listing(unknown)}. The rules are {listing(sorted(rules.RULES), 99)}.")
     if execution.distributed and not (dist.is_available() and dist.is_initialized()):
         raise InputError("A distributed run needs torch.distributed.init_process_group() first. See docs/pipelines.md.")
     if execution.distributed and execution.checkpoint is not None:
@@ -92,8 +101,8 @@ def _sampler(
     model = problem.model
     assert isinstance(model.priors, Priors)
     design = model.design(problem.data, problem.covariates, request.device, dtype)
-    return (MatrixSampler if design.data.feature_count == 1 else TensorSampler)(
-        design,
+    return sampler_for(design)(
+        replace(design, memory=request.memory),
         design.tensor(problem.covariate_precision),
         problem.ties,
         chains=chains,
@@ -109,7 +118,7 @@ def _sampler(
 
 @one_blas_thread()
 def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
-    groups = request.checkpoint.groups() if request.checkpoint else ()
+    groups = request.checkpoint.groups(len(problem.data.subjects)) if request.checkpoint else ()
     sampler = _sampler(problem, request, dtype, request.chains, guarded, groups)
     design, precision = sampler.context.design, sampler.context.covariate_precision
     job = Job(
@@ -121,6 +130,53 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
         request.checkpoint_seconds,
     )
     return job.run(request.schedule, request.progress)
+
+
+def _run_within_memory(problem: Problem, request: _Request, dtype: torch.dtype, guarded: bool) -> Posterior:
+    """The blocks of a checkpoint are fixed, and processes cannot start again alone."""
+    can_retry = not (request.team.distributed or (request.checkpoint and request.checkpoint.header))
+    for _ in range(RETRIES if can_retry else 0):
+        memory = request.memory or free_device_memory(request.device)
+        try:
+            return _run_hierarchical(problem, request, dtype, guarded)
+        except torch.OutOfMemoryError:
+            request = replace(request, memory=memory / SMALLER_BLOCKS)
+        choice, evidence = f"blocks for {memory / SMALLER_BLOCKS / 1e9:.2g} GB", "the GPU ran out of memory"
+        rules.record("smaller_blocks", choice, evidence, "execution=Execution(gpu_memory=...)")
+    return _run_hierarchical(problem, request, dtype, guarded)
+
+
+def _run_precisely(problem: Problem, request: _Request, dtype: torch.dtype | None) -> Posterior:
+    if dtype is None and not (request.checkpoint and request.checkpoint.header.get("dtype") == str(torch.float64)):
+        log = rules.current()
+        before = dict(log.entries)
+        try:
+            return _run_within_memory(problem, request, torch.float32, guarded=True)
+        except NumericalError as failure:  # nearly noise-free data need the extra digits; a real fault will show again
+            log.entries = before
+            rules.record("precision", "started again in float64", str(failure).split(". Try")[0], "dtype=")
+    return _run_within_memory(problem, request, dtype or torch.float64, guarded=False)
+
+
+def _settle_kinds(problems: list[Problem], request: _Request, dtype: torch.dtype) -> Problem:
+    """Of the problems between which only a trial can choose, the one that a checkpoint began with, or the winner."""
+    checkpoint = request.checkpoint
+    if checkpoint and (begun := checkpoint.as_begun(problems[0])):
+        return begun
+    if len(problems) == 1 or request.schedule.warmup < JUDGED_FROM:
+        return problems[0]
+    if not (checkpoint and checkpoint.header):
+        return choice.choose(problems, lambda own: _sampler(own, request, dtype, 1))
+
+    def misfit(problem: Problem) -> float:
+        groups = checkpoint.groups(len(problem.data.subjects))
+        sampler = _sampler(problem, request, torch.float64, request.chains, groups=groups)
+        try:
+            return runs.misfit(sampler.context, checkpoint.restore(sampler)[0])
+        except Damaged:
+            return np.inf
+
+    return min(problems, key=misfit)
 
 
 def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
@@ -159,6 +215,7 @@ def impute(
     bounds: Any = None,
     censored: Any = None,
     until: Any = None,
+    outliers: str = "auto",
     noise: str = "gaussian",
     chains: int = 2,
     warmup: int | None = None,
@@ -188,6 +245,8 @@ def impute(
         bounds: (least, greatest), with None for an open end; or a mapping from feature to such a pair.
         censored: like the data: -1 where the truth is at most the value, 1 where at least. For a table, a column.
         until: each subject's death or exit, or "last" for its last visit. Later cells are NaN, and have no rows.
+        outliers: "auto" leaves out, with a warning, a value that is far from all others at its time or of its subject,
+            unless there are so many different ones that they are real spikes. "keep" uses every value.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
         device: "auto" takes CUDA, if there is one, for half a million values or more.
@@ -195,7 +254,9 @@ def impute(
         progress: by default a bar is shown on a terminal.
         basis, priors, execution: rarely needed settings.
     """
+    arguments = dict(locals())
     check_choice("method", method, METHODS)
+    check_choice("outliers", outliers, ("auto", "keep"))
     check_choice("noise", noise, tuple(NOISES))
     kind_of(transform, bounds)
     if dtype not in (None, torch.float32, torch.float64):
@@ -209,59 +270,41 @@ def impute(
     team = Team(execution.distributed, chosen)
     seed = team.gather(secrets.randbits(32) if seed is None else check_count("seed", seed, 0))[0]
 
-    checkpoint = None if execution.checkpoint is None else Checkpoint(Path(execution.checkpoint))
-    is_old = checkpoint is not None and checkpoint.format_begun == 1  # such a run keeps the model that it began with
-    transform = None if is_old and transform == "auto" else transform
+    path = execution.checkpoint
+    checkpoint = None if path is None else Checkpoint(Path(path), NOISES[noise].has_weights)
+    release = runs.release(checkpoint.format_begun if checkpoint else VERSION)
+    transform = release.auto if isinstance(transform, str) and transform == "auto" else transform
     seen = with_until(observe(data, time, censored), until)
-    if not (execution.distributed or is_old):
+    if release.weighs_device and not execution.distributed:
         chosen = resolve_device(device, int(np.sum(~np.isnan(seen.values))))
-    schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws, is_old)
-    problem, *rivals = prepare(
-        seen,
-        covariates,
-        transform,
-        bounds,
-        basis,
-        team,
-        method=method,
-        noise=noise,
-        seed=seed,
-        warmup=schedule.warmup,
-        priors=priors,
-        is_old=is_old,
-    )
-    if checkpoint:
-        changing = problem.data.changing
-        arrays = seen.values, seen.subject, seen.time, seen.grid, problem.covariates
-        settings = method, noise, seed, ranks, chains, schedule.warmup, transform, basis, priors, dtype, chosen.type
-        checkpoint.claim(
-            fingerprint(
-                *arrays,
-                *settings,
-                *(own for own in (bounds, seen.flags, changing and changing.values) if own is not None),
-            )
-        )
-    request = _Request(
-        ranks,
-        chains,
-        basis,
-        chosen,
-        schedule,
-        progress,
-        Output.like(data),
-        team,
-        checkpoint,
-        execution.checkpoint_seconds,
-    )
+    schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws, release)
+    saving = checkpoint, execution.checkpoint_seconds, execution.gpu_memory
+    request = _Request(ranks, chains, basis, chosen, schedule, progress, Output.like(data), team, *saving)
+    asked = Asked(transform, bounds, noise, outliers, method != "hierarchical", release.choose, release.screen)
 
-    with torch.no_grad():
+    with rules.recording(release.rules_off | set(execution.rules_off)) as log, torch.no_grad():
+        model = {"method": method, "seed": seed, "warmup": schedule.warmup, "priors": priors}
+        problems = prepare(seen, covariates, asked, basis, team, **model, arguments=arguments)  # type: ignore[arg-type]
+        if checkpoint:
+            changing = problems[0].data.changing
+            parts = [
+                seen.values,
+                seen.subject,
+                seen.time,
+                seen.grid,
+                problems[0].covariates,
+                method,
+                noise,
+                seed,
+                ranks,
+            ]
+            parts += [chains, schedule.warmup, transform, basis, priors, dtype, chosen.type]
+            parts += [own for own in (bounds, seen.flags, changing and changing.values) if own is not None]
+            more = [outliers, sorted(execution.rules_off), changing and changing.time, changing and changing.subject]
+            checkpoint.claim(parts, [*more, problems[0].model.roles])
+            if checkpoint.decisions:
+                log.entries = {entry[:2]: entry for entry in checkpoint.decisions}
+        problem = _settle_kinds(problems, request, dtype or torch.float32)
         if method != "hierarchical":
             return _run_published(problem, request, dtype or torch.float64)
-        if rivals and schedule.warmup >= JUDGED_FROM:
-            problem = choice.choose([problem, *rivals], lambda own: _sampler(own, request, dtype or torch.float32, 1))
-        if dtype is None and not (checkpoint and checkpoint.header.get("dtype") == str(torch.float64)):
-            try:
-                return _run_hierarchical(problem, request, torch.float32, guarded=True)
-            except NumericalError:
-                pass  # nearly noise-free data need the extra digits; a real fault will show again
-        return _run_hierarchical(problem, request, dtype or torch.float64, guarded=False)
+        return _run_precisely(problem, request, dtype)

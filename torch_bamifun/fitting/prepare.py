@@ -1,5 +1,6 @@
 """From checked input to a `Model` and its standardised data, agreed among all processes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +12,12 @@ from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
 from ..data.times import period_of
 from ..errors import DataWarning, InputError, listing, warn
-from ..models.hierarchical.terms import FURTHER_TERMS
+from ..models.hierarchical.terms import ADDED_TERMS
 from ..numerics import splines
 from ..numerics.calls import one_blas_thread
 from ..numerics.team import Team
-from ..observation.layer import Observation
-from ..observation.outliers import far_values
+from ..observation.layer import Asked, Observation
+from ..observation.outliers import FEW_LEVELS, FEW_LEVELS_GAP, GAP, LOG_GAP, far_values
 from ..posterior.model import Model
 from ..settings import Basis, Priors, PublishedPriors
 
@@ -59,8 +60,18 @@ def _check_seen(data: Observations, team: Team) -> None:
         )
 
 
+def _stray_times(times: np.ndarray) -> np.ndarray:
+    """A last visit long after a few early ones is a design, and so is a long tail of follow-up."""
+    far = far_values(times)
+    if (near := np.unique(times[far == 0])).size < FEW_LEVELS:
+        return far_values(times, GAP * FEW_LEVELS_GAP) != 0
+    if near[0] >= 0 and (far > 0).any():
+        far[(far > 0) & (far_values(np.log(times.clip(near[near > 0][0])), LOG_GAP) <= 0)] = 0
+    return far != 0
+
+
 def _time_scale(data: Observations, period: Any, team: Team) -> TimeScale:
-    if (stray := far_values(data.time)).any():
+    if (stray := _stray_times(data.time)).any():
         warn(
             f"The visit of {data.describe(stray[:, None] & ~np.isnan(data.values))} is far from all others in time "
             f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
@@ -84,26 +95,23 @@ def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBas
 def prepare(
     data: Observations,
     covariates: Any,
-    transform: Any,
-    bounds: Any,
+    asked: Asked,
     basis: Basis,
     team: Team,
     *,
     method: str,
-    noise: str,
     seed: int,
     warmup: int,
     priors: Priors | PublishedPriors,
-    is_old: bool = False,
+    arguments: Mapping[str, Any],
 ) -> list[Problem]:
-    """One problem, or two between which only a trial can choose. An old one resumes a run of the first release."""
+    """One problem, or two between which only a trial can choose. `arguments` are those of `impute`."""
     if team.distributed:
         data = _share_features(data, team)
     _check_seen(data, team)
-    plain = method != "hierarchical"
-    if plain and data.flags is not None:
+    if asked.plain and data.flags is not None:
         raise InputError(f'method="{method}" has no censored values. Use method="hierarchical".')
-    observation, data = Observation.prepare(data, transform, bounds, noise, team, plain, screens=not is_old)
+    observation, data = Observation.prepare(data, asked, team)
     scaling = _time_scale(data, basis.period, team)
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
     if not basis.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
@@ -112,7 +120,7 @@ def prepare(
 
     table, changing = split_changing(covariates, data)
     everyone = pd.concat(team.gather(table), ignore_index=True)
-    coding = Coding.learn(everyone, with_random=not is_old)
+    coding = Coding.learn(everyone, with_random=True)
     coded = coding.encode(everyone)
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
     roles = coding.roles(coded)
@@ -127,7 +135,9 @@ def prepare(
         model = replace(
             model, changing_coding=own, changing_scaling=np.stack(centre_and_scale([summarise(own.encode(every))]))
         )
-    terms = tuple(term.name for term in FURTHER_TERMS if not plain and any(team.gather(term.applies(data))))
+    terms = tuple(
+        term.name for term in ADDED_TERMS if not asked.plain and any(team.gather(term.applies(data, arguments)))
+    )
     return [
         Problem(
             replace(model, observation=option, terms=terms, roles=roles),

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import kernels
+from .. import kernels, rules
 from ..errors import ConvergenceWarning, DataWarning, warn
+from ..kernels.switch import BACKEND_VARIABLE
 from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
@@ -25,6 +26,14 @@ from .prepare import Problem
 from .stopping import MOST_DRAWS, Ending, Schedule
 
 JUDGED_FROM = 20  # sweeps of warm-up; draws after fewer say little about the model
+
+
+def _record_run(fit: Fit, backend: str) -> None:
+    sizes = ", ".join(f"{name} {size}" for name, size in fit.sizes().items() if size)
+    rules.record("sizes", sizes, "as given, or as warm-up left them", "rank=, basis=Basis(size=...)")
+    if backend == "torch":
+        reason = kernels.dispatch.why_torch(fit.design.device)
+        rules.record("back_end", "torch alone, which is slower", reason, f"the environment variable {BACKEND_VARIABLE}")
 
 
 @dataclass(frozen=True)
@@ -45,10 +54,9 @@ class Job:
             parts = zip(*sampler.team.gather(np.split(trace, [monitor.count], -1)), strict=True)
             return diagnose(*(np.concatenate(own, -1) for own in parts))
 
-        extras = {"cross_validation": model.cross_validation}
-        save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, extras)
+        save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, self.problem)
         if earlier is None and checkpoint:
-            earlier = checkpoint.resume(sampler)
+            earlier = checkpoint.resume(sampler, schedule.warmup)
         with Driver(
             sampler, schedule.warmup, Hooks(monitor, save, self.checkpoint_seconds, progress), earlier
         ) as driver:
@@ -66,9 +74,12 @@ class Job:
             starts = range(0, fit.count, sampler.chains)
             again.kept, again.trace = [fit.select(range(n, n + sampler.chains)) for n in starts], list(run.trace)
             more = Schedule(schedule.warmup, drawn + (draws or drawn // 2), drawn + (draws or max(drawn, MOST_DRAWS)))
-            return self.run(more, progress, again)
+            with rules.recording(log.off, log.entries.values()):
+                return self.run(more, progress, again)
 
-        model = replace(model, diagnostics=diagnostics, backend=kernels.dispatch.backend(sampler.device, sampler.dtype))
+        backend, log = kernels.dispatch.backend(sampler.device, sampler.dtype), rules.current()
+        _record_run(fit, backend)
+        model = replace(model, diagnostics=diagnostics, backend=backend, decisions=log.shown())
         view = View(model, self.problem.data, self.problem.covariates, fit, self.output)
         doubts = realism.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
         for sentence in doubts:

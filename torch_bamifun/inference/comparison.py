@@ -45,17 +45,17 @@ class Comparison:
             ["outcome", "group", "estimate", "lower", "upper", "p_value", "q_value"]
         ]
         table = shown.head(12).to_string(index=False, float_format="{:.3g}".format, max_colwidth=40)
-        more = f"\n... and {len(shown) - 12} more" * (len(shown) > 12)
+        more = f"\n... and {len(shown) - 12} more" if len(shown) > 12 else ""
         return f"Differences from {self.reference!r}, pooled over {self.imputations} imputations\n{table}{more}"
 
 
-class Design(NamedTuple):
+class Regressors(NamedTuple):
     columns: np.ndarray  # (subject, column): the constant, each other group, the covariates
     kept: np.ndarray  # (subject,) those with a group and all covariates
     levels: list[str]  # the reference first
 
 
-def _design(view: View, groups: Any, covariates: Any, reference: Any) -> Design:
+def _regressors(view: View, groups: Any, covariates: Any, reference: Any) -> Regressors:
     data = view.data
     if isinstance(groups, str):
         table = view.covariate(groups).to_frame()
@@ -85,14 +85,14 @@ def _design(view: View, groups: Any, covariates: Any, reference: Any) -> Design:
     columns = np.c_[np.ones(kept.sum()), indicators, adjusted]
     if np.linalg.matrix_rank(columns) < columns.shape[1] or len(columns) < columns.shape[1] + 2:
         raise InputError("The covariates determine the groups or each other, or subjects are too few. Remove some.")
-    return Design(columns, kept, [f"{level:g}" if isinstance(level, float) else str(level) for level in levels])
+    return Regressors(columns, kept, [f"{level:g}" if isinstance(level, float) else str(level) for level in levels])
 
 
-def _check_congenial(view: View, design: Design) -> None:
+def _check_congenial(view: View, regressors: Regressors) -> None:
     """An imputation that knows nothing of a variable is unrelated to it."""
-    known = np.c_[np.ones(len(view.covariates)), view.covariates][design.kept]
+    known = np.c_[np.ones(len(view.covariates)), view.covariates][regressors.kept]
     complete = ~np.isnan(known).any(1)
-    wanted = design.columns[complete, 1 : len(design.levels)]
+    wanted = regressors.columns[complete, 1 : len(regressors.levels)]
     if (
         not complete.any()
         or np.abs(wanted - known[complete] @ np.linalg.lstsq(known[complete], wanted)[0]).max() > 1e-6
@@ -130,13 +130,13 @@ def _outcomes(view: View, drawn: np.ndarray, statistic: Any) -> tuple[np.ndarray
     return terms.sum(2, keepdims=True), [statistic], True
 
 
-def _regress(design: Design, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regress(regressors: Regressors, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From (imputation, subject, outcome): estimates and variances, (imputation, outcome, group), and their df.
 
     The variances are HC2, which allows the groups unequal spreads, with the degrees of freedom of Bell and McCaffrey.
     """
-    present, groups = ~np.isnan(outcomes).any((0, 2)), len(design.levels) - 1
-    columns, outcomes = design.columns[present], outcomes[:, present]
+    present, groups = ~np.isnan(outcomes).any((0, 2)), len(regressors.levels) - 1
+    columns, outcomes = regressors.columns[present], outcomes[:, present]
     sizes = np.append(columns[:, 1 : groups + 1].sum(0), np.sum(~columns[:, 1 : groups + 1].any(1)))
     if sizes.min() < 2 or len(columns) <= columns.shape[1] or np.linalg.matrix_rank(columns) < columns.shape[1]:
         blank = np.full((len(outcomes), outcomes.shape[2], groups), np.nan)
@@ -153,10 +153,10 @@ def _regress(design: Design, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     )
 
 
-def _table(design: Design, outcomes: np.ndarray, names: list[Any], level: float) -> pd.DataFrame:
-    estimates, variances, df = _regress(design, outcomes)
+def _table(regressors: Regressors, outcomes: np.ndarray, names: list[Any], level: float) -> pd.DataFrame:
+    estimates, variances, df = _regress(regressors, outcomes)
     parts = []
-    for number, group in enumerate(design.levels[1:]):
+    for number, group in enumerate(regressors.levels[1:]):
         pooled = combine(estimates[..., number], variances[..., number], float(df[number]))
         parts.append(pd.DataFrame({"outcome": names, "group": group}).join(pooled.to_frame(level)))
     return pd.concat(parts, ignore_index=True)
@@ -218,32 +218,32 @@ def compare_each(
     view, level, count = view_of(posterior), check_level(level), check_count("imputations", count, 2)
     view.check_subjects()
     view.check_whole("compare")
-    design = _design(view, groups, covariates, reference)
+    regressors = _regressors(view, groups, covariates, reference)
     drawn = posterior.imputations(count) if callable(statistics[0]) else view.imputations(count)
-    return [_compare(view, design, *_outcomes(view, drawn, statistic), level) for statistic in statistics]
+    return [_compare(view, regressors, *_outcomes(view, drawn, statistic), level) for statistic in statistics]
 
 
 def _compare(
-    view: View, design: Design, outcomes: np.ndarray, names: list[Any], has_times: bool, level: float
+    view: View, regressors: Regressors, outcomes: np.ndarray, names: list[Any], has_times: bool, level: float
 ) -> Comparison:
-    outcomes, imputations = outcomes[:, design.kept], len(outcomes)
+    outcomes, imputations = outcomes[:, regressors.kept], len(outcomes)
     if np.nan_to_num(np.ptp(outcomes, 0)).any():
-        _check_congenial(view, design)
-    overall = _with_q_values(_table(design, _time_average(outcomes, view.data.grid), names, level))
+        _check_congenial(view, regressors)
+    overall = _with_q_values(_table(regressors, _time_average(outcomes, view.data.grid), names, level))
     warn_if_noisy(overall["monte_carlo_error"], overall["standard_error"], imputations)
     over_time, means = overall.iloc[:0].assign(time=[]), pd.DataFrame(columns=["outcome", "group", "time", "mean"])
     if has_times:
         times, member = (
             view.data.time_labels(),
-            design.columns[:, 1 : len(design.levels)] @ np.arange(1, len(design.levels)),
+            regressors.columns[:, 1 : len(regressors.levels)] @ np.arange(1, len(regressors.levels)),
         )
-        parts = [_table(design, outcomes[..., n], names, level).assign(time=time) for n, time in enumerate(times)]
+        parts = [_table(regressors, outcomes[..., n], names, level).assign(time=time) for n, time in enumerate(times)]
         over_time = _with_q_values(pd.concat(parts, ignore_index=True).dropna(subset="estimate").reset_index(drop=True))
         columns = pd.MultiIndex.from_product([names, times], names=["outcome", "time"])
         wide = pd.DataFrame(outcomes.mean(0).reshape(len(member), -1), columns=columns)
-        by_group = wide.groupby(pd.Index(np.array(design.levels)[member.astype(int)], name="group")).mean()
+        by_group = wide.groupby(pd.Index(np.array(regressors.levels)[member.astype(int)], name="group")).mean()
         means = by_group.melt(value_name="mean", ignore_index=False).reset_index().dropna()
     order = ["outcome", "group", "time"]
     return Comparison(
-        overall, over_time[[*order, *overall.columns[2:]]], means[[*order, "mean"]], design.levels[0], imputations
+        overall, over_time[[*order, *overall.columns[2:]]], means[[*order, "mean"]], regressors.levels[0], imputations
     )

@@ -183,7 +183,8 @@ def _wide(
     first = sheet.columns[0]
     if subject is None and not (cells.looks_like_time(first) or cells.is_start(first) or cells.split_label(first)[1]):
         subject = first
-        sheet.options.notes += [f"Took {first!r} as the subject."] * bool(first)
+        if first:
+            sheet.options.notes.append(f"Took {first!r} as the subject.")
     if plain(subject or "") in ("sample", "sampleid", "otuid", "featureid", "cladename", "label"):
         raise InputError(
             f"{sheet.name} looks like a feature table. Give its sample sheet with {option('metadata', 'FILE')}."

@@ -2,11 +2,13 @@
 
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+import filelock
 import numpy as np
 import pandas as pd
 import torch
@@ -17,6 +19,7 @@ from .cells import FORMULA_STARTS, is_number
 from .sheets import cell_text
 
 DIGITS = 7  # of an imputed value in the completed data sets; observed values are written exactly
+UNFINISHED, SETTLED_SECONDS = ".unfinished-", 5  # by then a live run has locked its folder
 KEYS = (".imp", ".id", "subject", "time")
 
 
@@ -61,6 +64,27 @@ def _swap(staging: Path, folder: Path, old: Sequence[Path]) -> None:
         ) from None
 
 
+def _lock_of(staging: Path) -> filelock.BaseFileLock:
+    return filelock.FileLock(staging.with_name(f"{staging.name}.lock"))
+
+
+def _remove(staging: Path, lock: filelock.BaseFileLock) -> None:
+    shutil.rmtree(staging, ignore_errors=True)
+    lock.release()
+    Path(lock.lock_file).unlink(missing_ok=True)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Of killed runs. A live one holds its folder's lock, and one that was replacing results may hold old ones."""
+    for staging in folder.glob(f"{UNFINISHED}*"):
+        with suppress(OSError, NotImplementedError):
+            lock = _lock_of(staging)
+            has_begun = Path(lock.lock_file).exists() or time.time() - staging.stat().st_mtime > SETTLED_SECONDS
+            if staging.is_dir() and has_begun and not (staging / "old").exists():
+                lock.acquire(timeout=0)
+                _remove(staging, lock)
+
+
 @contextmanager
 def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
     """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
@@ -78,16 +102,20 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+        _remove_abandoned(folder)
+        staging = Path(tempfile.mkdtemp(prefix=UNFINISHED, dir=folder))
+        lock = _lock_of(staging)
     except OSError as error:
         raise InputError(f"Cannot write to {folder} ({error.strerror}). Choose another --out.") from None
     try:
+        with suppress(OSError, NotImplementedError):  # without locks, nobody can take the folder for abandoned
+            lock.acquire(timeout=1)
         yield staging
         if not overwrite and (late := [name for name in names if (folder / name).exists()]):
             raise InputError(f"Another run wrote {listing(late)} to {folder} meanwhile. Choose another --out.")
         _swap(staging, folder, [path for path in existing if path.exists()])
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        _remove(staging, lock)
         for path in created:
             if not any(path.iterdir()):
                 path.rmdir()

@@ -12,11 +12,13 @@ from torch import Tensor
 from ..errors import warn
 from . import interrupts
 from .gpu import checked
+from .reference import loops
 from .switch import is_torch_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loaded: dict[torch.dtype, dict[str, Any]] = {}  # an empty entry means torch
 _loading = threading.Lock()
+loops.REPLACERS.append(checked.replacement)
 
 
 def compiled(dtype: torch.dtype) -> dict[str, Any]:
@@ -48,6 +50,14 @@ def _load(dtype: torch.dtype) -> dict[str, Any]:
 
 def backend(device: torch.device, dtype: torch.dtype) -> str:
     return "numba" if device.type == "cpu" and compiled(dtype) else checked.backend(device, dtype)
+
+
+def why_torch(device: torch.device) -> str:
+    if is_torch_only():
+        return "it was asked for"
+    return (
+        "the compiled kernels could not be loaded" if device.type == "cpu" else "Triton is absent, or failed its check"
+    )
 
 
 def threads(count: int) -> AbstractContextManager[None]:

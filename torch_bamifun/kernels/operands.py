@@ -10,7 +10,10 @@ FARTHEST = 1e3  # standard deviations that stand for an infinite limit
 QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
 LARGEST_SHARE = 0.999  # of the variance that white noise can have
 PROFILE_RATES = 0.08, 0.8  # the shares of a full Fisher-scoring step between which a profile's is drawn
-WALK_STEPS, FEW_VALUES = (2.0, 20.0), 1000  # and the kernel's, in about its standard errors; few values say less each
+WALK_STEPS, FEW_VALUES = (
+    (2.0, 20.0),
+    1000,
+)  # and the correlation's, in about its standard errors; few values say less each
 SPECTRUM_STEPS, WIDEST_SPECTRA = (0.1, 1.0), 0.8  # and a spectrum's, in deviations of its population up to this one
 KEY_PARITY, ROTATIONS, UNIFORM_BITS = 0x1BD11BDA, ((13, 15, 26, 6), (17, 29, 16, 24)), 23  # see `streams`
 TABLE_MEAN, TABLE_DEVIATION = 8.0, 4.0  # the largest in a table of expectations, in latent units
@@ -95,15 +98,15 @@ class Hyperprior(NamedTuple):
 class Variances(NamedTuple):
     """The parameters of a process that Metropolis steps move, and their normal priors.
 
-    Its `Chance` is (chain, feature, ...): two normals for the kernel and then the profile's; and uniforms for the
-    profile's step size, the kernel's step size, the profile's acceptance and the kernel's.
+    Its `Chance` is (chain, feature, ...): two normals for the correlation and then the profile's; and uniforms for the
+    profile's step size, the correlation's step size, the profile's acceptance and the correlation's.
     """
 
     variance: Tensor  # (chain, feature)
-    kernel: Tensor  # (chain, feature, 2)
+    correlation: Tensor  # (chain, feature, 2)
     least_share: Tensor  # (chain, feature)
-    kernel_centre: Tensor  # (chain, 1, 2)
-    kernel_variance: Tensor
+    correlation_centre: Tensor  # (chain, 1, 2)
+    correlation_variance: Tensor
     profile: Tensor  # (chain, feature, function)
     profile_centre: Tensor  # (chain, 1, function)
     profile_variance: Tensor

@@ -5,7 +5,7 @@ in time order. An axis of length one is shared, as the feature axis is when ever
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,12 +14,20 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..kernels.operands import Panel
 from ..kernels.reference.curves import at_slots
+from ..numerics.machine import free_device_memory
 from ..numerics.splines import SplineBasis
 from ..observation.noise import Noise
-from .term import Term
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+WORKING_SHARE = 0.4  # of a GPU's free memory, for one block's work; the data, the state and the draws take the rest
 BLOCK_CURVES = 180  # below this many curves, a block's calls cost more than its arithmetic
+
+
+class Added(Protocol):
+    """What blocks need of a term that only some fits have: see `hierarchical.term.AddedTerm`."""
+
+    def columns(self, design: "Design", subjects: np.ndarray, times: np.ndarray) -> np.ndarray: ...
+    def subtract(self, values: Tensor, block: "Block", shared: Any, local: Any) -> Tensor: ...
 
 
 class BlockSizes(NamedTuple):
@@ -30,6 +38,13 @@ class BlockSizes(NamedTuple):
 
 
 FITTING = BlockSizes(600_000, 250_000, 40, 16)
+
+
+class Footprint(NamedTuple):
+    """The numbers that the work on one chain of one subject holds at once, if torch does it."""
+
+    by_visit: float
+    by_subject: float
 
 
 class Block(NamedTuple):
@@ -44,8 +59,12 @@ class Block(NamedTuple):
     covariates: Tensor  # (subject, covariate), zero in a gap; the first is the constant one
     unknown: Tensor | None  # one in a gap; None when the data have none
     limits: Tensor | None  # (2, 1, feature, slot, subject) on the latent values; None if all are exact
-    columns: tuple[Tensor, ...]  # each further term's (column, visit, subject)
+    terms: tuple[Added, ...]
+    columns: tuple[Tensor, ...]  # each one's (column, visit, subject)
     memo: dict[str, Any]  # for results that are worth keeping between steps
+
+    def columns_of(self, term: Added) -> Tensor:
+        return self.columns[self.terms.index(term)]
 
     def to_visits(self, cells: Tensor) -> Tensor:
         """(chain, feature, slot, subject) to (chain, feature, visit, subject), zero where absent."""
@@ -59,6 +78,13 @@ class Block(NamedTuple):
         return at_slots(self.cells, visits)
 
 
+def _at_rows(times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Padding repeats the last."""
+    present, found = rows >= 0, np.zeros(rows.shape)
+    found[present] = times[rows[present]]
+    return np.maximum.accumulate(np.where(present | ~present.any(0), found, -np.inf))
+
+
 @dataclass(frozen=True)
 class Design:
     """Standardised data, from which a block can be cut for any subjects."""
@@ -70,22 +96,40 @@ class Design:
     dtype: torch.dtype
     noise: Noise = field(default_factory=Noise)
     limits: np.ndarray | None = None  # (2, visit, feature)
-    terms: tuple[Term, ...] = ()
+    terms: tuple[Added, ...] = ()
     roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
     jump: np.ndarray | None = None  # (subject, covariate): how predictions' covariates change after the last visit
+    memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
+    original: Observations | None = None  # the same visits and grid, in the user's units
+
+    @property
+    def given(self) -> Observations:
+        return self.original or self.data
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]
         return torch.from_numpy(np.array(array, dtype, order="C", ndmin=1)).to(self.device)
 
-    def partition(self, chains: int, sizes: BlockSizes = FITTING) -> list[np.ndarray]:
+    def partition(self, chains: int, footprint: Footprint, sizes: BlockSizes = FITTING) -> list[np.ndarray]:
         """Groups of subjects, from those with the most visits to those with the fewest."""
+        if self.device.type == "cpu":
+            return self._for_cache(chains, sizes)
+        counts, groups = np.diff(self.data.starts), []
+        room = WORKING_SHARE * (self.memory or free_device_memory(self.device)) / (self.dtype.itemsize * chains)
+        order = np.argsort(-counts, kind="stable")
+        while len(order):  # a GPU pays for each launch, so its blocks are as large as its memory allows
+            size = max(1, int(room / (footprint.by_subject + footprint.by_visit * (counts[order[0]] + 1))))
+            size = -(-len(order) // -(-len(order) // size))
+            groups.append(order[:size])
+            order = order[size:]
+        return groups
+
+    def _for_cache(self, chains: int, sizes: BlockSizes) -> list[np.ndarray]:
         counts = np.diff(self.data.starts)
         order = np.argsort(-counts, kind="stable")
         features = self.data.feature_count
         filled = np.mean(~np.isnan(self.data.values[:10_000])) if len(self.data.values) else 1.0
         per_visit = chains * features * (filled if filled < 0.5 else 1.0) + sizes.tables
-        per_visit /= 1 if self.device.type == "cpu" else 32
         pieces = int(np.ceil(counts.sum() * per_visit / sizes.cells))
         budget = counts.sum() / max(1, pieces + pieces % 2 * (pieces > 1))  # an even number shares out better
         fewest = -(-BLOCK_CURVES // (chains * features))
@@ -107,9 +151,7 @@ class Design:
         values = np.full((len(tables), *rows.shape, self.data.feature_count), np.nan)
         values[:, present] = [table[rows[present]] for table in tables]
         values = values.transpose(0, 3, 1, 2)  # (value and limits, feature, visit, subject)
-        time = np.zeros(rows.shape)
-        time[present] = self.data.time[rows[present]]
-        time = np.maximum.accumulate(np.where(present | ~present.any(0), time, -np.inf))  # padding repeats the last
+        time = _at_rows(self.data.time, rows)
         distinct, place = np.unique(time, return_inverse=True)
         basis = self.tensor(self.basis(distinct).T.astype(HOST_TYPES[self.dtype]).take(place.reshape(time.shape), 1))
 
@@ -140,6 +182,7 @@ class Design:
             self.tensor(np.nan_to_num(covariates)),
             self.tensor(np.isnan(covariates)) if np.isnan(self.covariates).any() else None,
             None if self.limits is None else self.tensor(values[1:, None]),
-            tuple(self.tensor(term.columns(self.data, subjects, time)) for term in self.terms),
+            self.terms,
+            tuple(self.tensor(term.columns(self, subjects, _at_rows(self.given.time, rows))) for term in self.terms),
             {},
         )

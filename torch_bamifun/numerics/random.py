@@ -13,12 +13,16 @@ from .replay import constant
 BULK = 6000  # numbers from which a kernel makes them faster than torch does
 
 
+def _generator(device: torch.device) -> torch.Generator:
+    return torch.Generator("cpu" if device.type == "meta" else device)
+
+
 class Random:
     """One stream of draws, named by a tuple of integers."""
 
     def __init__(self, key: Sequence[int], device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
-        self.generator = torch.Generator("cpu" if device.type == "meta" else device)
+        self.generator = _generator(device)
         # torch keeps only 32 bits of a CPU seed, so hash the whole key down to them.
         self.generator.manual_seed(int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0]))
 

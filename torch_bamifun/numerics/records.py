@@ -1,60 +1,65 @@
-"""Walk nested named tuples of tensors, such as a sampler's state."""
+"""Nested named tuples of tensors, such as a sampler's state."""
 
-import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar, get_type_hints
+import collections
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-Record = TypeVar("Record")
+Nested = TypeVar("Nested")
 
 
-def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
-    """The same structure, with `function` applied to corresponding tensors."""
-    if not isinstance(record, tuple):
-        return function(record, *others) if isinstance(record, Tensor) else record  # type: ignore[return-value]
+class Record(tuple[Any, ...]):
+    """A named tuple whose fields are known only when it is made, by `record`."""
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(record, **self._asdict()), ()
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+        def _replace(self, **parts: Any) -> Self: ...
+
+
+@functools.cache
+def _record_type(names: tuple[str, ...]) -> type[Record]:
+    return type("Record", (collections.namedtuple("Fields", names), Record), {"__slots__": ()})
+
+
+def record(**parts: Any) -> Record:
+    return tuple.__new__(_record_type(tuple(parts)), parts.values())
+
+
+def apply(function: Callable[..., Any], nested: Nested, *others: Nested, leaf: type = Tensor) -> Nested:
+    """The same structure, with `function` applied to corresponding leaves."""
+    if not isinstance(nested, tuple):
+        return function(nested, *others) if isinstance(nested, leaf) else nested
     if others:
-        parts = [apply(function, *group) for group in zip(record, *others, strict=True)]
-    else:  # the usual case, in which most parts are tensors
-        parts = [function(part) if type(part) is Tensor else apply(function, part) for part in record]
-    return tuple.__new__(type(record), parts)
+        parts = [apply(function, *group, leaf=leaf) for group in zip(nested, *others, strict=True)]
+    else:  # the usual case, in which most parts are leaves
+        parts = [function(part) if type(part) is leaf else apply(function, part, leaf=leaf) for part in nested]
+    return tuple.__new__(type(nested), parts)
 
 
-def tensors(record: Any) -> list[Tensor]:
+def tensors(nested: Any) -> list[Tensor]:
     found: list[Any] = []
-    apply(found.append, record)  # type: ignore[arg-type]
+    apply(found.append, nested)
     return found
 
 
-def concatenate(records: Sequence[Record]) -> Record:
+def concatenate(several: Sequence[Nested]) -> Nested:
     """Join along the leading axis."""
-    return apply(lambda *tensors: torch.cat(tensors), *records)
+    return apply(lambda *tensors: torch.cat(tensors), *several)
 
 
-def named_tensors(record: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+def named_tensors(nested: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
     """Every tensor with its dotted name."""
-    if isinstance(record, Tensor):
-        yield prefix.rstrip("."), record
-    elif isinstance(record, tuple):
-        for name, part in zip(getattr(record, "_fields", range(len(record))), record, strict=True):
+    if isinstance(nested, Tensor):
+        yield prefix.rstrip("."), nested
+    elif isinstance(nested, tuple):
+        for name, part in zip(getattr(nested, "_fields", range(len(nested))), nested, strict=True):
             yield from named_tensors(part, f"{prefix}{name}.")
-
-
-def pack(record: Any, names: Mapping[str, str], prefix: str = "") -> dict[str, Tensor]:
-    """Tensors under their saved names. `names` leads from each of those to a dotted path of fields."""
-    return {prefix + saved: operator.attrgetter(path)(record) for saved, path in names.items()}
-
-
-def unpack(
-    kind: type[Record], tensors: Mapping[str, Tensor], names: Mapping[str, str], prefix: str = "", **given: Any
-) -> Record:
-    """The inverse of `pack`. The `given` fields are not looked up."""
-    found = {path: tensors[prefix + saved] for saved, path in names.items()} | given
-
-    def build(kind: Any, path: str) -> Any:
-        if path in found:
-            return found[path]
-        return kind(*(build(own, f"{path}.{name}".lstrip(".")) for name, own in get_type_hints(kind).items()))
-
-    return build(kind, "")

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.gpu.checked import made_current
+from ..kernels.gpu.current import made_current
 from . import records
 from .calls import one_torch_thread, thread_count
 from .replay import Replays

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 
 def _call(function: Callable[[Any], Any], backend: str = "pytorch") -> Any:
-    import tensorly  # slow to import, and the default model does not need it
+    import tensorly  # slow to import, and curves do not need it
 
     manager = tensorly.backend.BackendManager
     local = manager._THREAD_LOCAL_DATA
@@ -31,8 +30,9 @@ def unfold(tensors: Tensor, mode: int) -> Tensor:
 
 
 def khatri_rao(first: Tensor, second: Tensor) -> Tensor:
-    """Each chain's column-wise Kronecker product, in the order that matches `unfold`."""
-    return _call(lambda tl: torch.stack([tl.tenalg.khatri_rao(list(pair)) for pair in zip(first, second, strict=True)]))
+    """Each chain's column-wise Kronecker product, in the order that matches `unfold`. One call takes all columns."""
+    columns = [own.transpose(0, 1).flatten(1) for own in (first, second)]
+    return _call(lambda tl: tl.tenalg.khatri_rao(columns)).unflatten(1, (len(first), -1)).transpose(0, 1)
 
 
 def cp_tensor(weights: np.ndarray, factors: list[np.ndarray]) -> Any:

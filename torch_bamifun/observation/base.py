@@ -1,6 +1,6 @@
 """The interface of a kind of value. Its defaults are the simplest kind: the values as they are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,9 +12,33 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import InputError
+from ..numerics.layouts import check_axes, check_finite
 from ..numerics.team import Team
+from .monotone import Shape
 
 EVERY = slice(None)
+
+
+class Column(NamedTuple):
+    """A feature's values in whole curves, sorted by curve and time; and the extremes and levels of all its values."""
+
+    values: np.ndarray
+    flags: np.ndarray
+    curve: np.ndarray
+    time: np.ndarray
+    landmarks: np.ndarray
+
+
+class Choice(NamedTuple):
+    shape: Shape
+    words: list[str]
+    rival: "Choice | None" = None  # the identity, where skew may come from a signal that the model can follow
+
+    def also(self, words: list[str]) -> "Choice":
+        return Choice(self.shape, self.words + words, self.rival and self.rival.also(words))
+
+
+Chooser = Callable[[Column, float, float, bool], Choice]  # see `choosing.choose`
 
 
 class Request(NamedTuple):
@@ -23,6 +47,8 @@ class Request(NamedTuple):
     transform: Any
     bounds: np.ndarray  # (2, feature), infinite at an open end
     team: Team
+    links: Mapping[str, Any]  # the kinds that are a fixed function, which one feature can have too
+    choose: Chooser | None = None  # in place of today's rules
 
 
 class Working(NamedTuple):
@@ -48,6 +74,10 @@ class Values:
     centre: np.ndarray  # (feature,) of the transformed values
     scale: np.ndarray
     notes: tuple[str, ...] = field(default=(), kw_only=True)  # what was done to the data
+
+    def __init_subclass__(cls) -> None:
+        if cls.is_linear and cls.invert is not Values.invert:
+            raise TypeError(f"{cls.__name__} has a function of its own, so it must be a subclass of links.Link.")
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple["Values", Observations]:
@@ -86,6 +116,10 @@ class Values:
         self.check(data)
         return data
 
+    def bounds(self) -> np.ndarray:
+        """(2, feature): the least and the greatest value that a result can have."""
+        return np.tile([[-np.inf], [np.inf]], len(self.centre))
+
     def accept_results(self, data: Observations) -> Observations:
         """New subjects' data that are on the scale of the results already."""
         return self.accept(data, None)
@@ -113,6 +147,10 @@ class Values:
         """Under an equal mixture of normals, (feature, cell, draw). The result is in float64 on the host."""
         mean, variance = (part.cpu().double().flatten(1) for part in (means, variances))
         return self.expect(mean, variance, features).view_as(means).mean(-1)
+
+    def curve_noise(self, variance: Tensor, features: slice = EVERY) -> Tensor:
+        """Of the white noise's variance, (..., feature, time), the part over which a curve is an expectation."""
+        return variance
 
     def complete(self, values: Tensor, of: str) -> Tensor:
         """Finish a joint draw of all features."""
@@ -148,6 +186,12 @@ class Values:
         own = {item.name: getattr(self, item.name) for item in fields(self)}
         arrays = {name: value for name, value in own.items() if isinstance(value, np.ndarray)}
         return {name: value for name, value in own.items() if name not in arrays}, arrays
+
+    def check_saved(self, sizes: dict[str, int]) -> None:
+        """Raise `Damaged` unless its arrays suit each other and the number of features, sizes["feature"]."""
+        for name in ("centre", "scale"):
+            check_axes(f"observation.{name}", getattr(self, name), "feature", sizes)
+            check_finite(f"observation.{name}", getattr(self, name))
 
     @classmethod
     def unpack(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..errors import InputError
-from . import choosing, monotone
+from . import monotone, shapes
 from .base import Request, Values, Working
 from .learned import Learned
 from .monotone import REACH, Shape
@@ -38,7 +38,7 @@ def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
     """From the Kaplan-Meier estimate for values that are censored on the left. A zero's log is minus infinity."""
     distinct, counts = np.unique(logs[np.isfinite(logs)].round(9), return_counts=True)
     if not len(distinct):
-        return Shape(np.array([-REACH, 3.0, 3.0, REACH]), np.full(4, ABSENT), False, ABSENT, ABSENT)
+        return Shape(np.array([-REACH, 3.0, 3.0, REACH]), np.full(4, ABSENT), 0.0, ABSENT, ABSENT)
     at_risk = counts.cumsum() + np.sort(limits[np.isinf(logs)]).searchsorted(distinct + SLACK)
     below = np.cumprod((1 - counts / (at_risk + 0.5))[::-1])[::-1]
     shape = monotone.from_scores(distinct, below, np.append(below[1:], 1), np.zeros(len(distinct), bool))
@@ -48,7 +48,7 @@ def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
         start = min(float(scipy.special.ndtri(below[0])), latent[1])
         latent = np.concatenate([[-REACH, start, start], latent[1:]])
         value = np.concatenate([[ABSENT, ABSENT, distinct[0] - SLACK], value[1:]])
-    return Shape(latent, value, False, ABSENT, 0.0)
+    return Shape(latent, value, 0.0, ABSENT, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +62,9 @@ class Composition(Learned):
         rows = np.random.default_rng(0).permutation(len(data.limit))[:20_000]
         with np.errstate(divide="ignore"):
             logs = np.concatenate(request.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
-        shapes = [_share_shape(column, logs[:, -1]) for column in logs.T[:-1]]
-        limit = choosing.normal_scores(logs[:, -1].round(9), False)
-        arrays = monotone.stack([*shapes, limit._replace(low=limit.value[1], high=limit.value[-2])])
+        each = [_share_shape(column, logs[:, -1]) for column in logs.T[:-1]]
+        limit = shapes.normal_scores(logs[:, -1].round(9))
+        arrays = monotone.stack([*each, limit._replace(low=limit.value[1], high=limit.value[-2])])
         count = logs.shape[1]
         words, open_ends = ("share of a composition",) * (count - 1), np.tile([[-np.inf], [np.inf]], count)
         own = cls(
@@ -108,6 +108,9 @@ class Composition(Learned):
         shares = values / values.sum(-2, keepdim=True)
         logs = torch.cat([(shares + 1e-6).log(), torch.zeros_like(shares[..., :1, :])], -2)
         return super().forward(logs)
+
+    def check_saved(self, sizes: dict[str, int]) -> None:
+        super().check_saved({"feature": sizes["feature"] + 1})  # the detection limit is one more
 
     def complete(self, values: Tensor, of: str) -> Tensor:
         logs, limit = values[..., :-1, :], values[..., -1:, :]

@@ -1,21 +1,24 @@
 """The register of kinds, and what all kinds share: bounds, censoring and outliers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..data.observations import AT_LEAST, AT_MOST, Observations
-from ..errors import InputError
+from ..errors import Damaged, InputError
+from ..numerics.layouts import check_axes
 from ..numerics.team import Team
+from ..rules import about
 from ..settings import CLR, check_choice
-from . import monotone, outliers
-from .base import Request, Values, Working
+from . import choosing, fixed, monotone, outliers
+from .base import Chooser, Request, Values, Working
 from .composition import Composition
 from .learned import Learned, by_feature, check_bounds
-from .links import Log, Log1p, Logit
+from .links import Link, Log, Log1p, Logit
 from .logratios import LogRatios
 from .noise import Noise, Student
 
@@ -25,13 +28,14 @@ VALUES: dict[str, type[Values]] = {
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Noise, Student)}
 
 
+Screen = Callable[[Observations, np.ndarray, int], np.ndarray]  # see `outliers.far_cells`
+
+
 def kind_of(transform: Any, bounds: Any = None) -> type[Values]:
-    if isinstance(transform, Mapping) or (isinstance(transform, str) and transform in ("ranks", "ordinal")):
+    if isinstance(transform, Mapping) or (isinstance(transform, str) and transform in choosing.NAMED):
         return Learned
     if not isinstance(transform, CLR):
-        check_choice(
-            "transform", transform, (None, *[name for name in VALUES if name != Values.name], "ranks", "ordinal")
-        )
+        check_choice("transform", transform, (None, *[name for name in VALUES if name != Values.name], *choosing.NAMED))
     kind = LogRatios if isinstance(transform, CLR) else VALUES[transform or Values.name]
     if bounds is not None and kind.has_shares:
         raise InputError(f'transform="{kind.name}" sets its own range. Leave bounds out.')
@@ -55,31 +59,70 @@ def _bounds(given: Any, data: Observations) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Asked:
+    """How the user wants values to be taken."""
+
+    transform: Any = "auto"
+    bounds: Any = None
+    noise: str = "gaussian"
+    outliers: str = "auto"
+    plain: bool = False  # the method takes every value as exact and true
+    choose: Chooser | None = None  # this and the next in place of today's rules
+    screen: Screen | None = None
+
+
+def _far(data: Observations, kind: type[Values], asked: Asked) -> np.ndarray:
+    """Under ranks or levels, a far value has no more weight than its neighbour."""
+    scale = kind.transform(torch.from_numpy(data.usable())).numpy()
+    given, far = asked.transform, np.zeros(scale.shape, bool)
+    for feature in range(data.feature_count):
+        name = given.get(data.feature_label(feature)) if isinstance(given, Mapping) else given
+        if asked.screen or not (isinstance(name, str) and name in choosing.NAMED):
+            with about(data.feature_label(feature)):
+                far[:, feature] = (asked.screen or outliers.far_cells)(data, scale, feature)
+    return far
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     values: Values
     noise: Noise
+    fixed: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # see `fixed.find`
+    screens: bool = True  # whether new subjects' far values are left out
 
     @classmethod
-    def prepare(
-        cls, data: Observations, transform: Any, bounds: Any, noise: str, team: Team, plain: bool, screens: bool = True
-    ) -> tuple["Observation", Observations]:
-        """Also returns the data on the scale of the results. A `plain` method takes every value as exact and true."""
-        kind, request = kind_of(transform, bounds), Request(transform, _bounds(bounds, data), team)
-        notes: list[str] = []
-        if plain and issubclass(kind, Learned):
-            if transform != "auto" or bounds is not None:
+    def prepare(cls, data: Observations, asked: Asked, team: Team) -> tuple["Observation", Observations]:
+        """Also returns the data on the scale of the results."""
+        links = {name: kind for name, kind in VALUES.items() if issubclass(kind, Link)}
+        kind = kind_of(asked.transform, asked.bounds)
+        request = Request(asked.transform, _bounds(asked.bounds, data), team, links, asked.choose)
+        notes, constants, screens = list[str](), np.empty((0, 3)), asked.outliers == "auto"
+        if asked.plain and issubclass(kind, Learned):
+            if asked.transform != "auto" or asked.bounds is not None:
                 raise InputError('Bounds and learned transforms need method="hierarchical".')
             kind = Values
         check_bounds(data, request.bounds)
         kind.check(data)
-        if not kind.has_shares:
-            data, notes = outliers.set_aside(
-                data, kind.transform(torch.from_numpy(data.usable())).numpy(), plain or not screens
-            )
+        if not (kind.has_shares or asked.plain):
+            data = fixed.set_aside(data, constants := fixed.find(data, team))
+        if screens and not kind.has_shares:
+            data, notes = outliers.screen(data, _far(data, kind, asked), not asked.plain)
         values, data = kind.prepare(data, request)
         # The paper's priors are stated in the data's own units, so there only the centre is taken off.
-        scale = np.ones_like(values.scale) if plain else values.scale
-        return cls(replace(values, scale=scale, notes=(*notes, *values.notes)), NOISES[noise]()), data
+        scale = np.ones_like(values.scale) if asked.plain else values.scale
+        values = replace(values, scale=scale, notes=(*notes, *values.notes))
+        return cls(values, NOISES[asked.noise](), constants, screens), data
+
+    @cached_property
+    def fences(self) -> np.ndarray:
+        return outliers.fences(self.values)
+
+    def screen_new(self, data: Observations, screens: bool | None = None) -> Observations:
+        """New subjects' data, on the scale of the results, less what a fit would have left out."""
+        if self.values.has_shares:
+            return data
+        limits = self.fences if (self.screens if screens is None else screens) else None
+        return outliers.screen_new(fixed.set_aside(data, self.fixed), self.values, limits)
 
     def options(self) -> list["Observation"]:
         return [replace(self, values=own) for own in (self.values, *self.values.rivals())]
@@ -108,8 +151,16 @@ class Observation:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = self.values.pack()
-        return {"values": self.values.name, "noise": self.noise.name, "settings": settings}, arrays
+        header = {"values": self.values.name, "noise": self.noise.name, "settings": settings, "screens": self.screens}
+        return header, arrays | {"fixed": self.fixed}
 
     @classmethod
-    def unpack(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Observation":
-        return cls(VALUES[header["values"]].unpack(header["settings"], arrays), NOISES[header["noise"]]())
+    def unpack(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], features: int) -> "Observation":
+        own, constants = dict(arrays), arrays.get("fixed", np.empty((0, 3)))
+        own.pop("fixed", None)
+        values = VALUES[header["values"]].unpack(header["settings"], own)
+        values.check_saved({"feature": features})
+        check_axes("observation.fixed", constants, "value 3", {})
+        if not np.isin(constants[:, 0], range(features)).all():
+            raise Damaged("observation.fixed names a feature that there is not")
+        return cls(values, NOISES[header["noise"]](), constants, header.get("screens", True))

@@ -15,18 +15,20 @@ from torch import Tensor
 from .. import kernels
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
-from ..errors import InputError, listing
+from ..errors import Damaged, InputError, listing
+from ..numerics.layouts import check_axes, check_finite
 from ..numerics.team import Team
-from . import choosing, links, monotone
-from .base import EVERY, Request, Values, Working
-from .choosing import Choice, Column
+from ..rules import Verdict, about, retract, rule
+from ..settings import check_choice
+from . import choosing, monotone
+from .base import EVERY, Choice, Column, Request, Values, Working
+from .judging import JUDGED
 from .monotone import Shape
 
-CHOICES = (None, "auto", "log", "log1p", "logit", "ranks", "ordinal")  # for one feature
-LINKS: dict[str, type[links.Link]] = {kind.name: kind for kind in (links.Log, links.Log1p, links.Logit)}
 SAMPLED_VISITS = 20_000
 FAMILY = 10  # features with negative values, from which they are judged together
 SKEWED = 1 / 3  # the share of them that must look skewed
+PLAINLY_NORMAL = 0.005  # the chance of so few skewed members, under which the rest are not judged
 DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial to be worth its time
 
 
@@ -39,7 +41,7 @@ def columns(data: Observations, team: Team) -> list[Column]:
     for values, marks in zip(usable.T, flags.T, strict=True):
         seen = ~np.isnan(values)
         taken, every = rows[seen[rows]], values[seen]
-        taken = taken if len(taken) >= min(len(every), choosing.JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
+        taken = taken if len(taken) >= min(len(every), JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
         levels = pd.unique(every)[: choosing.MOST_LEVELS + 1]
         ends = every[[every.argmin(), every.argmax(), (every != every.round()).argmax()]] if len(every) else every
         curve = data.subject[taken] * len(team.ranks) + team.rank
@@ -55,42 +57,40 @@ def by_feature(given: Mapping[Any, Any], data: Observations, name: str, default:
     return [given.get(feature, default) for feature in data.features]
 
 
-def _named(name: str | None, column: Column, low: float, high: float) -> tuple[Shape, list[str]]:
-    values = column.values
-    if name == "ordinal":
-        if len(np.union1d(values, column.landmarks)) > choosing.MOST_LEVELS:
-            raise InputError(f'An "ordinal" feature can have {choosing.MOST_LEVELS} levels. Use "ranks" for more.')
-        return choosing.ordinal(column), ["ordinal"]
-    if name is None:
-        return choosing.identity(values)._replace(low=low, high=high), ["normal"]
-    if name == "ranks":
-        shape = choosing.normal_scores(values, bool((values == values.round()).all()))
-        return shape._replace(low=max(low, 0) if values.min() >= 0 else low, high=high), ["normal scores"]
-    shape = choosing.logit(values, 0, 1) if name == "logit" else choosing.power(values, 0, -1.0 * (name == "log1p"))
-    limits = {"low": max(low, 0), "high": min(high, 1) if name == "logit" else high}
-    return shape._replace(**limits), [f"normal as {LINKS[name].words}"]  # type: ignore[arg-type]
+def _is_member(found: Choice, column: Column) -> bool:
+    """Of the family of continuous features with both signs, such as log-ratios."""
+    return len(found.words) == 1 and column.landmarks.min() < 0 and found.shape.low == -np.inf
 
 
-def _choose_all(names: list[str | None], samples: list[Column], bounds: np.ndarray) -> list[Choice]:
-    """Among many features of one family, such as log-ratios, a few look skewed by chance, so they are judged together.
+@rule("transform=")
+def judge_as_family(skewed: list[bool], is_final: bool) -> Verdict[bool] | None:
+    """Among many features of one family a few look skewed by chance."""
+    share, chance = sum(skewed) / max(1, len(skewed)), scipy.special.bdtr(sum(skewed), len(skewed), SKEWED)
+    if len(skewed) < FAMILY or (share >= SKEWED if is_final else chance >= PLAINLY_NORMAL):
+        return None
+    return Verdict(True, "all features with both signs are normal", f"{sum(skewed)} of {len(skewed)} looked skewed")
 
-    The features come in a fixed random order, and those left are not judged once the family is plainly normal.
-    """
+
+def _choose_all(data: Observations, names: list[str | None], request: Request) -> list[Choice]:
+    """The features come in a fixed random order, and those left are not judged once their family is plainly normal."""
+    samples, choose = columns(data, request.team), request.choose or choosing.choose
     chosen, family = dict[int, Choice](), dict[int, bool]()  # whether each member looks skewed
     for n in np.random.default_rng(0).permutation(len(names)).tolist():
-        column, (low, high) = samples[n], bounds[:, n]
-        is_plain = len(family) >= FAMILY and scipy.special.bdtr(sum(family.values()), len(family), SKEWED) < 0.005
-        is_auto = names[n] == "auto"
-        found = (
-            choosing.choose(column, low, high, is_plain) if is_auto else Choice(*_named(names[n], column, low, high))
-        )
-        chosen[n] = found = found.also(
-            [f"at least {low:g}"] * bool(low > -np.inf) + [f"at most {high:g}"] * bool(high < np.inf)
-        )
-        if is_auto and len(found.words) == 1 and column.landmarks.min() < 0 and found.shape.low == -np.inf:
+        column, (low, high) = samples[n], request.bounds[:, n]
+        if names[n] == "auto":
+            is_plain = bool(judge_as_family(list(family.values()), False))
+            with about(data.feature_label(n)):
+                found = choose(column, low, high, is_plain)
+        else:
+            found = choosing.named(names[n], column, low, high, request.links)
+        ends = [f"{words} {end:g}" for words, end in (("at least", low), ("at most", high)) if np.isfinite(end)]
+        chosen[n] = found = found.also(ends)
+        if names[n] == "auto" and _is_member(found, column):
             family[n] = found.words != ["normal"]
-    if len(family) >= FAMILY and np.mean(list(family.values())) < SKEWED:
-        chosen |= {n: Choice(*_named(None, samples[n], -np.inf, np.inf)) for n in family}
+    for n in family if judge_as_family(list(family.values()), True) else ():
+        chosen[n] = choosing.named(None, samples[n], -np.inf, np.inf, request.links)
+        with about(data.feature_label(n)):
+            retract(*choosing.FUNCTION_RULES)
     return [chosen[n] for n in range(len(names))]
 
 
@@ -101,10 +101,11 @@ class Learned(Values):
     name, is_linear, curve_is_expected = "auto", False, True
 
     knots: np.ndarray  # (2, feature, knot): latent and observed values
-    limits: np.ndarray  # (3, feature): whether it is whole; its least and greatest value
+    limits: np.ndarray  # (3, feature): its step, or zero; its least and greatest value
     declared: np.ndarray  # (2, feature): the user's bounds
     words: tuple[str, ...]
     rival: Values | None = None
+    named: np.ndarray | None = None  # (feature,) whether the user named its function, which then maps its curve back
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
@@ -113,19 +114,19 @@ class Learned(Values):
             by_feature(given, data, "transform", "auto") if isinstance(given, Mapping) else [given] * data.feature_count
         )
         for feature, name in enumerate(names):
-            if not isinstance(name, str | None) or name not in CHOICES:
-                raise InputError(f"A feature's transform must be one of {', '.join(map(repr, CHOICES))}, not {name!r}.")
-            if name in LINKS:
-                LINKS[name].check(data.with_features(np.arange(len(names)) == feature))
+            check_choice("A feature's transform", name, (None, "auto", *request.links, *choosing.NAMED))
+            if name in request.links:
+                request.links[name].check(data.with_features(np.arange(len(names)) == feature))
         centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
-        chosen = _choose_all(names, columns(data, request.team), request.bounds)
+        chosen = _choose_all(data, names, request)
+        named = np.array([name in request.links for name in names])
 
         def build(choices: list[Choice], rival: Values | None = None) -> Values:
             words = tuple(", ".join(own.words) for own in choices)
             if set(words) == {"normal"}:
                 return Values(centre, scale)
             arrays = monotone.stack([own.shape for own in choices])
-            return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, words, rival)
+            return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, words, rival, named)
 
         doubtful = sum(own.rival is not None for own in chosen) >= DOUBTFUL * len(chosen)
         return build(chosen, build([own.rival or own for own in chosen]) if doubtful else None), data
@@ -141,8 +142,23 @@ class Learned(Values):
         return data
 
     def shape(self, feature: int) -> Shape:
-        whole, low, high = self.limits[:, feature]
-        return Shape(self.knots[0, feature], self.knots[1, feature], bool(whole), low, high)
+        return Shape(self.knots[0, feature], self.knots[1, feature], *self.limits[:, feature])
+
+    def bounds(self) -> np.ndarray:
+        return self.limits[1:]
+
+    def check_saved(self, sizes: dict[str, int]) -> None:
+        super().check_saved(sizes)
+        for name, axes in {"knots": "2 feature knot", "limits": "3 feature", "declared": "2 feature"}.items():
+            check_axes(f"observation.{name}", getattr(self, name), axes, sizes)
+        if self.named is not None:
+            check_axes("observation.named", self.named, "feature", sizes)
+        check_finite("observation.knots", self.knots)
+        if sizes["knot"] < 2:
+            raise Damaged("observation.knots is too short")
+
+    def curve_noise(self, variance: Tensor, features: slice = EVERY) -> Tensor:
+        return variance if self.named is None else variance * self._column(~self.named, variance, features)
 
     def working(self, data: Observations) -> Working:
         values = data.usable()
@@ -186,12 +202,13 @@ class Learned(Values):
         return self._as(torch.where(tied, flat / self._column(self.scale, flat), found), values)
 
     def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
-        (knots, values), (whole, low, high) = self._tensors(latent, features)
+        (knots, values), (step, low, high) = self._tensors(latent, features)
         flat = self._by_feature(latent)
         smooth = monotone.interpolate(flat, knots, values)
-        found = torch.where(whole > 0, smooth.round() + 0.0, smooth).clamp(low, high)
+        per_unit = step.where(step > 0, 1).reciprocal()  # dividing by it gives 0.3, where a product would not
+        found = torch.where(step > 0, (smooth * per_unit).round() / per_unit + 0.0, smooth).clamp(low, high)
         if latent.requires_grad:  # steps have no slope, so they pass on that of a line
-            steps = (whole > 0) | ((values.diff() * knots.diff()).amax(1, keepdim=True) == 0)
+            steps = (step > 0) | ((values.diff() * knots.diff()).amax(1, keepdim=True) == 0)
             found = found + steps * self._column(self.scale, flat, features) * (flat - flat.detach())
         return self._as(found, latent)
 
@@ -223,7 +240,9 @@ class Learned(Values):
         if len(self.words) == 1:
             return f"values {self.words[0]}".replace(", ", " + ")
         shown = [f"{count} {words.replace(', ', ' + ')}" for words, count in counts[:3]]
-        return "features " + " / ".join(shown + [f"{sum(count for _, count in counts[3:])} other"] * (len(counts) > 3))
+        if len(counts) > 3:
+            shown.append(f"{sum(count for _, count in counts[3:])} other")
+        return "features " + " / ".join(shown)
 
     def kinds(self) -> list[str]:
         return list(self.words)

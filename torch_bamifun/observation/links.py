@@ -1,6 +1,7 @@
 """Values that a fixed function makes normal. Rounding never takes a result out of its range."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -9,14 +10,31 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..errors import InputError
 from .base import EVERY, Values
+from .monotone import Shape, from_function
 
 
 class Link(Values):
+    """A subclass gives `name`, `words`, and the rising function as `transform` and `invert`. The rest is optional."""
+
     is_linear = False
     words: ClassVar[str]  # for the transformed values
-    needs: ClassVar[str]
+    ends: ClassVar[tuple[float, float]] = -np.inf, np.inf  # of the values that it gives
+    needs: ClassVar[str] = "that its function can take"
     advised: ClassVar[str] = ""
-    outside: ClassVar[Any]  # tells which values it cannot take
+
+    @classmethod
+    def outside(cls, values: np.ndarray) -> np.ndarray:
+        beyond = (values < cls.ends[0]) | (values > cls.ends[1])
+        return beyond | (~np.isnan(values) & ~cls.transform(torch.tensor(values)).isfinite().numpy())
+
+    @classmethod
+    def as_shape(cls, values: np.ndarray) -> Shape:
+        """For one feature among others."""
+
+        def on_arrays(function: Callable[[Tensor], Tensor]) -> Callable[[np.ndarray], np.ndarray]:
+            return lambda array: function(torch.tensor(array)).numpy()
+
+        return from_function(on_arrays(cls.transform), on_arrays(cls.invert), values)
 
     @classmethod
     def check(cls, data: Observations) -> None:
@@ -52,7 +70,7 @@ class Link(Values):
 class Log(Link):
     name, words, needs, advised = "log", "logarithms", "above 0", ' If it has zeros, use "auto".'
     grows_exponentially = True
-    outside = staticmethod(lambda values: values <= 0)
+    ends = 0.0, np.inf
     transform = staticmethod(torch.log)  # type: ignore[assignment]
 
     @staticmethod
@@ -67,12 +85,16 @@ class Log(Link):
 class Log1p(Link):
     name, words, needs = "log1p", "log(1 + x)", "of 0 or more"
     grows_exponentially = True
-    outside = staticmethod(lambda values: values < 0)
+    ends = 0.0, np.inf
     transform = staticmethod(torch.log1p)  # type: ignore[assignment]
 
     @staticmethod
     def invert(values: Tensor) -> Tensor:
         return values.expm1().clamp(0, torch.finfo(values.dtype).max)
+
+    @classmethod
+    def as_shape(cls, values: np.ndarray) -> Shape:
+        return from_function(np.log1p, np.expm1, values)  # it goes on below zero, so that zeros are an interval
 
     def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:
         mean, variance = self._moments(mean, variance, features)
@@ -84,7 +106,7 @@ class Log1p(Link):
 class Logit(Link):
     name, words, needs = "logit", "logits", "strictly between 0 and 1"
     advised = ' If it has 0 or 1, use "auto" with bounds=(0, 1).'
-    outside = staticmethod(lambda values: (values <= 0) | (values >= 1))
+    ends = 0.0, 1.0
     transform = staticmethod(torch.logit)  # type: ignore[assignment]
 
     @staticmethod

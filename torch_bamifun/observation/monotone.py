@@ -17,11 +17,11 @@ STEP, DEVIATIONS = 1 / 16, 24  # of the table of expectations
 
 
 class Shape(NamedTuple):
-    """One feature's function: interpolate, then round if it is whole, then keep within its bounds."""
+    """One feature's function: interpolate, then round to its step if it has one, then keep within its bounds."""
 
     latent: np.ndarray  # (knot,)
     value: np.ndarray
-    whole: bool = False
+    step: float = 0.0
     low: float = -np.inf
     high: float = np.inf
 
@@ -34,7 +34,7 @@ class Shape(NamedTuple):
 
     def interval(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The latent values that give each of these. One beyond a bound counts as on it."""
-        values, half = values.clip(self.low, self.high), 0.5 * self.whole
+        values, half = values.clip(self.low, self.high), 0.5 * self.step
         lower = np.where(values - half <= self.low, -np.inf, self._crossing(values - half, "left"))
         return lower, np.where(values + half >= self.high, np.inf, self._crossing(values + half, "right"))
 
@@ -60,7 +60,7 @@ def from_levels(levels: np.ndarray, counts: np.ndarray) -> Shape:
     """Steps, which give each level its share of a standard normal."""
     cuts = scipy.special.ndtri(counts.cumsum()[:-1] / counts.sum())
     latent = np.concatenate([[-REACH], cuts.repeat(2), [REACH]])
-    return Shape(latent, levels.repeat(2), False, levels[0], levels[-1])
+    return Shape(latent, levels.repeat(2), 0.0, levels[0], levels[-1])
 
 
 def from_scores(distinct: np.ndarray, below: np.ndarray, above: np.ndarray, heaps: np.ndarray) -> Shape:

@@ -1,68 +1,197 @@
-"""Values so far from all others that they would spoil every subject's imputations."""
-
-from dataclasses import replace
+"""Values so far from what their time and their subject suggest that they would spoil every imputation."""
 
 import numpy as np
+import pandas as pd
+import torch
 
-from ..data.observations import SET_ASIDE, Observations
-from ..errors import DataWarning, warn
+from ..data.observations import Observations
+from ..errors import DataWarning, listing, warn
+from ..rules import Verdict, about, record, rule
+from .base import Values
 
 GAP = 2.0  # times the range of all the other values
 LOG_GAP = 0.5  # a long tail of positive values has gaps too, so there the logarithms must also part by this much
-FEW_LEVELS, FEW_LEVELS_GAP = 10, 20.0  # counts and scores have a small range, which says less
+OWN_GAP = 2.0  # further times both, for a value that is far only from its own subject's neighbours
+MOSTLY_TIED = 0.9  # with this share of tied values, neighbours mostly agree, and any step would look far
+SLIPS = 0.75  # the share of far values that a power of ten must mend for them to be slips
+FEW_LEVELS, FEW_LEVELS_GAP = 10, 10.0  # counts and scores have a small range, so they need further times the gap
 MOST, FEWEST_OTHERS = 0.1, 15  # the share that can be outliers on one side, and the values needed to judge
+AT_A_TIME, MOST_TIMES = 7, 400  # the fewest values whose median stands for a time, and the most such medians
+FEWEST_SPIKES, SPIKE_SHARE = 6, 0.003  # far values, all different, from which they are part of the distribution
+USUAL_REACH = 3.5  # latent standard deviations that stand for the range of a fitted model's values
+KEEP = 'outliers="keep"'
 
 
-def _upper_fence(ordered: np.ndarray, first: int) -> int:
+def _upper_fence(ordered: np.ndarray, first: int, gap: float) -> int:
     """How many of the sorted values are not too high. Those before `first` may be too low, and do not count."""
     start = max(int(np.ceil((1 - MOST) * len(ordered))), first + FEWEST_OTHERS)
     kept, gaps = ordered[start - 1 : -1], np.diff(ordered[start - 1 :])
-    for place in np.flatnonzero((gaps > GAP * (kept - ordered[first])) & (kept > ordered[first])):
-        others, far = ordered[first : start + place], ordered[start + place]
-        if len(np.unique(others)) < FEW_LEVELS and gaps[place] < FEW_LEVELS_GAP * np.ptp(others):
-            continue
-        positive = others[others > 0]
-        if others[0] < 0 or np.log(far / positive[-1]) > LOG_GAP * np.log(positive[-1] / positive[0]):
-            return start + int(place)
-    return len(ordered)
+    wide = np.flatnonzero((gaps > gap * (kept - ordered[first])) & (kept > ordered[first]))
+    return start + int(wide[0]) if len(wide) else len(ordered)
 
 
-def far_values(values: np.ndarray) -> np.ndarray:
-    """Which of them lie beyond a wide, empty stretch."""
-    ordered = np.sort(values[~np.isnan(values)])
+def far_values(values: np.ndarray, gap: float = GAP) -> np.ndarray:
+    """One for those that lie above a wide, empty stretch, minus one for those below one, and zero for the others."""
+    ordered = np.sort(values)
     if len(ordered) <= FEWEST_OTHERS:
-        return np.zeros(len(values), bool)
+        return np.zeros(len(values), int)
     # A far value on one side widens the range and could hide one on the other, so the ends are first found roughly.
     inner = ordered[[len(ordered) // 10, -1 - len(ordered) // 10]]
     slack = 10 * (inner[1] - inner[0]) or np.inf
-    high = _upper_fence(ordered, int(ordered.searchsorted(inner[0] - slack)))
-    low = len(ordered) - _upper_fence(-ordered[::-1], len(ordered) - high)
-    return (values < ordered[low]) | (values > ordered[high - 1])
+    high = _upper_fence(ordered, int(ordered.searchsorted(inner[0] - slack)), gap)
+    low = len(ordered) - _upper_fence(-ordered[::-1], len(ordered) - high, gap)
+    return (values > ordered[high - 1]).astype(int) - (values < ordered[low])
 
 
-def set_aside(data: Observations, scale: np.ndarray, keep: bool) -> tuple[Observations, list[str]]:
-    """Mark the outliers, unless they are to be kept, and warn. `scale` holds the values as the model would see them."""
-    far = np.stack([far_values(column) for column in scale.T], 1)
-    for feature in np.flatnonzero(far.any(0)):
-        # A curve that is far throughout, and not constant, is an unusual subject and no slip.
-        seen, own = ~np.isnan(scale[:, feature]), far[:, feature]
-        for subject in np.unique(data.subject[own]):
-            rows = slice(data.starts[subject], data.starts[subject + 1])
-            if own[rows].sum() > seen[rows].sum() / 2 and len(np.unique(scale[rows, feature][own[rows]])) > 2:
-                own[rows] = False
-    far &= data.flags is None or data.flags == 0
+def _periods(time: np.ndarray) -> np.ndarray:
+    """Numbers for runs of neighbouring times with enough values. A time that has enough by itself stands alone."""
+    place, counts = np.unique(time, return_inverse=True, return_counts=True)[1:]
+    size = max(AT_A_TIME, len(time) // MOST_TIMES)
+    alone = counts >= AT_A_TIME
+    runs = (np.cumsum(counts * ~alone) - 1).clip(0, max(0, counts[~alone].sum() // size * size - 1)) // size
+    return np.where(alone, -1 - np.arange(len(counts)), runs)[place]
+
+
+def _from_time(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    return values - pd.Series(values).groupby(periods).transform("median").to_numpy()
+
+
+def _from_neighbours(values: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """How far each lies beyond zero and beyond the subject's values just before and after it."""
+    joined = np.diff(subject, prepend=-1) == 0
+    sides = [np.where(joined, np.roll(values, 1), np.nan), np.where(np.roll(joined, -1), np.roll(values, -1), np.nan)]
+    ends = np.fmin(*sides), np.fmax(*sides)
+    beyond = np.where(np.isnan(ends[0]), 0, values - np.clip(values, *np.nan_to_num(ends)))
+    return np.where(beyond * values > 0, beyond, 0)
+
+
+def _is_far(raw: np.ndarray, logs: np.ndarray | None, further: float) -> np.ndarray:
+    side = far_values(raw, further * GAP)
+    if logs is not None and (side > 0).any():
+        side[(side > 0) & (far_values(logs, further * LOG_GAP) <= 0)] = 0
+    return side != 0
+
+
+def _is_unusual_subject(values: np.ndarray, far: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """A curve that is far throughout, and not constant, is no slip."""
+    by_subject = pd.Series(np.where(far, values, np.nan)).groupby(subject)
+    return (
+        (2 * by_subject.transform("count") > by_subject.transform("size")) & (by_subject.transform("nunique") > 2)
+    ).to_numpy()
+
+
+def _is_slip(values: np.ndarray, far: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Of the far values: whether a power of ten, as from another unit or a lost point, brings it among the others."""
+    low, high = np.quantile((values - usual)[~far], [0.025, 0.975])
+    moved = values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]
+    return ((low <= moved) & (moved <= high)).any(1)
+
+
+@rule('outliers="auto" leaves out only slips and codes; set other values to NaN')
+def keep_spikes(spikes: np.ndarray, slips: int, count: int) -> Verdict[bool] | None:
+    """Slips and codes are few, or repeat. Many different far values are what the feature does."""
+    if len(spikes) < max(FEWEST_SPIKES, SPIKE_SHARE * count) or slips > SLIPS * len(spikes):
+        return None
+    evidence = f"{len(spikes)} different values, from {spikes.min():g} to {spikes.max():g}, are far from the rest"
+    return Verdict(True, "far values are kept as real spikes", evidence)
+
+
+def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray:
+    """(visit,). `scale` holds the values as the model would see them."""
+    rows, found = np.flatnonzero(~np.isnan(scale[:, feature])), np.zeros(len(scale), bool)
+    if len(rows) <= FEWEST_OTHERS or not np.ptp(values := scale[rows, feature]):
+        return found
+    subject, periods = data.subject[rows], _periods(data.time[rows])
+    distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ordinary = distinct[far_values(values)[np.unique(place, return_index=True)[1]] == 0]
+    further = FEW_LEVELS_GAP if len(ordinary) < FEW_LEVELS else 1.0
+    logs = np.log(values.clip(ordinary[ordinary > 0][0])) if ordinary[0] >= 0 and ordinary[-1] > 0 else None
+    raw, by_log = _from_time(values, periods), None if logs is None else _from_time(logs, periods)
+    is_code = _is_far(values, logs, further) & (counts[place] > 2)
+    far = _is_far(raw, by_log, further) | is_code
+    if far.any():
+        far &= ~_is_unusual_subject(values, far, subject)
+    if np.mean(counts[place] > 2) < MOSTLY_TIED:
+        own_logs = None if by_log is None else _from_neighbours(by_log, subject)
+        far |= _is_far(_from_neighbours(raw, subject), own_logs, further * OWN_GAP)
+    if (lone := far & ~is_code).any():
+        given = data.values[rows, feature]
+        slips = _is_slip(given, far, given - _from_time(given, periods))[lone[far]]
+        if keep_spikes(np.unique(given[lone]), int(slips.sum()), len(rows)):
+            far = is_code
+    found[rows] = far
+    return found
+
+
+def _sentence(data: Observations, far: np.ndarray, where: str) -> str:
+    first, count = data.values[far][0], int(far.sum())
+    sentence = f"The value {first:g} of {data.describe(far)} is far from {where}"
+    if count > 1:
+        sentence += f", as are {count - 1} more ({np.sum(data.values[far] == first)} in all are {first:g})"
+    return sentence
+
+
+def _listed(data: Observations, far: np.ndarray, feature: int) -> str:
+    return f"far from the rest: {listing((f'{value:g}' for value in np.unique(data.values[far, feature])), 5)}"
+
+
+@rule(KEEP)
+def leave_out_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool] | None:
+    count = int(far.sum())
+    return Verdict(True, f"{count} left out of the fit", _listed(data, far, feature)) if count else None
+
+
+def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observations, list[str]]:
+    for feature in np.flatnonzero(far.any(0)).tolist():
+        with about(data.feature_label(feature)):
+            far[:, feature] &= bool(leave_out_outliers(data, far[:, feature], feature))
     if not far.any():
         return data, []
-    first, count = data.values[far][0], int(far.sum())
-    repeats = int(np.sum(data.values[far] == first))
-    message = f"The value {first:g} of {data.describe(far)} is far from all others"
-    message += f", as are {count - 1} more ({repeats} in all are {first:g})" * (count > 1)
-    message += (
-        ". This method uses it as it is, which can spoil every imputation."
-        if keep
-        else f". The fit leaves {'them' if count > 1 else 'it'} out; the results still show what was given."
+    message = (
+        f"{_sentence(data, far, where)}. The fit leaves {'them' if far.sum() > 1 else 'it'} out; the results still "
+        "show what was given. If it stands for a missing value, set it to NaN (on the command line, --missing); if it "
+        f"is real, use {KEEP} (--outliers keep)."
     )
-    message += " If it stands for a missing value, set it to NaN (on the command line, --missing)."
     warn(message, DataWarning)
-    flags = np.where(far, SET_ASIDE, 0 if data.flags is None else data.flags).astype(np.int8)
-    return data if keep else replace(data, flags=flags), [message]
+    return data.setting_aside(far), [message]
+
+
+def screen(data: Observations, far: np.ndarray, can_leave_out: bool) -> tuple[Observations, list[str]]:
+    """Mark the `far` cells, (visit, feature), as left out of the fit, and warn."""
+    far = far & ~data.censored()
+    if can_leave_out or not far.any():
+        return _set_aside(data, far, "all others at its time or of its subject")
+    message = (
+        f"{_sentence(data, far, 'all others at its time or of its subject')}. This method uses it as it is, which can "
+        "spoil every imputation. If it stands for a missing value, set it to NaN (on the command line, --missing)."
+    )
+    warn(message, DataWarning)
+    return data, [message]
+
+
+def fences(values: Values) -> np.ndarray:
+    """(2, feature): a new value beyond these is further from the fitted ones than they are from each other."""
+    reach = torch.tensor([-USUAL_REACH, 0, USUAL_REACH], dtype=torch.float64).expand(len(values.centre), -1)
+    low, middle, high = values.back(reach).T.numpy()
+    width = np.maximum(high - low, values.scale if values.curve_is_expected else 0)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a long tail reaches further
+        stretched = np.where((low >= 0) & (middle > 0), high * high / middle, -np.inf)
+    return np.stack([low - width, np.maximum(high + width, stretched)])
+
+
+def screen_new(data: Observations, values: Values, limits: np.ndarray | None) -> Observations:
+    """Leave out new subjects' values beyond `limits`, and say which others lie beyond a bound that was learned."""
+    if limits is not None:
+        far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
+        data = _set_aside(data, far, "those that were fitted")[0]
+    usable, bounds = data.usable(), values.bounds()
+    if (beyond := (usable < bounds[0]) | (usable > bounds[1])).any():
+        low, high = bounds[:, np.argwhere(beyond)[0, 1]]
+        evidence = f"The value {usable[beyond][0]:g} of {data.describe(beyond)} lies outside {low:g} to {high:g}"
+        record("new_values_at_bounds", f"{beyond.sum()} new values count as on their bound", evidence, "bounds=")
+        warn(
+            f"{evidence}, where all that were fitted lay ({beyond.sum()} such in all). It counts as the nearer end, "
+            "and no imputation passes that. If such values are possible, refit with wider bounds=.",
+            DataWarning,
+        )
+    return data

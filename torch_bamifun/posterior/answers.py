@@ -44,12 +44,14 @@ class Answers:
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
-            return self.values.expect(_host(latent), _host(self.latent.white_variance()))
+            return self.values.expect(_host(latent), self.values.curve_noise(_host(self.latent.white_variance())))
         return self.values.back(_host(latent))
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
         results = results if self.delta is None else results + torch.from_numpy(self.delta)[:, None]
+        for feature, time, value in self.model.observation.fixed:
+            results[..., int(feature), torch.from_numpy(self.data.grid == time)] = value
         if of == "curve":
             return results
         data, rows = self.data, self.data.rows(self.subjects)
@@ -92,7 +94,8 @@ class Answers:
             return values.back(_host(self.latent.mean(of)))
         if self.model.format_fitted == 1 or not (of == "curve" or self.model.observation.has_mean):
             return values.expect(_host(self.latent.mean(of)), _host(self.latent.central_variance(of)))
-        return self.latent.expectation(of, values.expect_mixture, of == "curve" and values.curve_is_expected)
+        white = values.curve_noise if of == "curve" and values.curve_is_expected else None
+        return self.latent.expectation(of, values.expect_mixture, white)
 
     def mean(self, of: str) -> Tensor:
         return self._as_given(self._mean(of), of, lambda drawn: drawn.mean(0))

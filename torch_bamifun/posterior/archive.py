@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import Damaged, InputError
 
-VERSION = 2
+VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
@@ -36,6 +36,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming_damage(path: PathLike) -> Iterator[None]:
+    """Whatever goes wrong in making sense of a file's parts is that file's fault."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        cause = error if isinstance(error, Damaged) else f"a part is missing or malformed ({error})"
+        raise InputError(f"{path} is damaged: {cause}. Copy or save it again.") from None
 
 
 def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:

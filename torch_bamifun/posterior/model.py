@@ -9,10 +9,11 @@ from ..data.covariates import Coding
 from ..data.observations import Observations
 from ..data.scaling import TimeScale
 from ..models.blocks import Design
-from ..models.hierarchical.terms import FURTHER_TERMS
+from ..models.hierarchical.terms import ADDED_TERMS
 from ..models.published.search import Scores
 from ..numerics.splines import SplineBasis
 from ..observation.layer import Observation
+from ..rules import Decision
 from ..settings import Priors, PublishedPriors
 from .archive import VERSION
 from .diagnostics import Diagnostics
@@ -30,7 +31,7 @@ class Model:
     coding: Coding
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
-    terms: tuple[str, ...] = ()  # the further terms that it has
+    terms: tuple[str, ...] = ()  # the added terms that it has
     roles: tuple[str, ...] = ()  # see `Coding.roles`
     changing_coding: Coding | None = None
     changing_scaling: np.ndarray | None = None  # (2, column): centre and scale
@@ -39,6 +40,7 @@ class Model:
     diagnostics: Diagnostics | None = None
     doubts: tuple[str, ...] = ()  # where draws do not look like the data
     cross_validation: Scores = ()
+    decisions: tuple[Decision, ...] = ()
 
     @property
     def covariate_names(self) -> list[str]:
@@ -52,10 +54,10 @@ class Model:
         )
         if data.changing and self.changing_scaling is not None:
             own = (data.changing.values - self.changing_scaling[0]) / self.changing_scaling[1]
-            latent = replace(
-                latent, changing=replace(data.changing, values=own, time=self.time_scale(data.changing.time))
-            )
+            latent = replace(latent, changing=replace(data.changing, values=own))
         limits = None if lower is None or upper is None else np.stack([lower, upper])
-        terms = tuple({term.name: term for term in FURTHER_TERMS}[name] for name in self.terms)
+        terms = tuple({term.name: term for term in ADDED_TERMS}[name] for name in self.terms)
         table = np.hstack([np.ones((len(standard), 1)), standard])
-        return Design(latent, table, self.basis, device, dtype, self.observation.noise, limits, terms, self.roles)
+        return Design(
+            latent, table, self.basis, device, dtype, self.observation.noise, limits, terms, self.roles, original=data
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from .. import rules
 from ..data.covariates import with_until
 from ..data.inputs import to_grid
 from ..data.times import regrid, with_labels
@@ -70,6 +71,11 @@ class Posterior:
         return pd.Series(self._view.model.observation.values.kinds(), labels, name="kind")
 
     @property
+    def decisions(self) -> pd.DataFrame:
+        """Each automatic choice that bears on the results: rule, feature, choice, evidence and override."""
+        return pd.DataFrame(list(self._view.model.decisions), columns=list(rules.Decision._fields))
+
+    @property
     def cross_validation(self) -> pd.DataFrame | None:
         """The held-out error of each setting that the published method or BAMITA tried."""
         scores = self._view.model.cross_validation
@@ -81,9 +87,8 @@ class Posterior:
         sizes = ", ".join(f"{name} {size}" for name, size in self._view.fit.sizes().items() if size)
         model, checks = self._view.model, self.diagnostics()
         covariates = [f"covariate {name}" for name in model.covariate_names]
-        assumed = ["jump to reference"] * (self._view.fit.design.jump is not None) + ["delta"] * (
-            self._view.delta is not None
-        )
+        assumptions = {"jump to reference": self._view.fit.design.jump, "delta": self._view.delta}
+        assumed = [name for name, given in assumptions.items() if given is not None]
         extras = (
             assumed
             + model.observation.describe()

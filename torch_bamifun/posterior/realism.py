@@ -51,12 +51,13 @@ def compare(view: View) -> pd.DataFrame:
         ):
             error = 4 / count**0.5
             tails = np.sqrt(np.mean(((values - means[0]) / spreads[0]) ** 4) / 2)  # they blur a standard deviation
-            differs += ["share of zeros"] * bool(abs(zeros[0] - zeros[1]) > max(ZEROS, error / 2))
-            differs += ["range"] * bool(outside > RANGE + 8 / count)
-            differs += ["mean"] * bool(abs(means[0] - means[1]) > max(MEAN, error) * spreads[0])
-            differs += ["spread"] * bool(
-                abs(np.log(spreads[1] / spreads[0] + 1e-9)) > max(np.log(SPREAD), error * tails)
-            )
+            checks = {
+                "share of zeros": abs(zeros[0] - zeros[1]) > max(ZEROS, error / 2),
+                "range": outside > RANGE + 8 / count,
+                "mean": abs(means[0] - means[1]) > max(MEAN, error) * spreads[0],
+                "spread": abs(np.log(spreads[1] / spreads[0] + 1e-9)) > max(np.log(SPREAD), error * tails),
+            }
+            differs = [name for name, fails in checks.items() if fails]
         pairs = {"zeros": zeros, "mean": means, "sd": spreads}
         figures = {
             f"{name}_{side}": pair[n] for name, pair in pairs.items() for n, side in enumerate(("observed", "drawn"))

@@ -10,15 +10,17 @@ import torch
 from ..data.covariates import Coding
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
-from ..errors import InputError
+from ..migrations import files
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
 from ..models.published.fit import PublishedFit
 from ..numerics.devices import resolve_device
 from ..numerics.splines import SplineBasis
 from ..observation.layer import Observation
+from ..rules import Decision
 from ..settings import Priors, PublishedPriors
-from .archive import PathLike, group, read_archive, write_archive
+from . import soundness
+from .archive import PathLike, group, naming_damage, read_archive, write_archive
 from .diagnostics import Diagnostics
 from .model import Model
 from .output import Output
@@ -46,6 +48,7 @@ def save(path: PathLike, view: View) -> None:
     header = {
         **_take(model, MODEL | MODEL_LISTS),
         "cross_validation": model.cross_validation,
+        "decisions": model.decisions,
         "priors": asdict(model.priors),
         "observation": observation,
         "time": _take(model.time_scale, TIME_SCALE),
@@ -75,38 +78,13 @@ def save(path: PathLike, view: View) -> None:
     write_archive(path, "posterior", header, {name: array for name, array in arrays.items() if array is not None})
 
 
-def _migrate_first_format(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    """It held the transform with the scaling, and the log-ratios' settings apart."""
-    scaling, settings = header["scaling"], {"notes": header["notes"]}
-    if header["clr"]:
-        settings |= {"settings": header["clr"], "given": header["clr_inputs"], "depth": None}
-    header["observation"] = {
-        "values": scaling["transform"] or "identity",
-        "noise": header["noise"],
-        "settings": settings,
-    }
-    header |= {
-        "time": scaling,
-        "format_fitted": 1,
-        "backend": "torch",
-        "terms": [],
-        "doubts": [],
-        "random": [],
-        "changing": None,
-    }
-    arrays |= {f"observation.{name}": array for name, array in group(arrays, "scaling.").items()}
-
-
 def load(path: PathLike, device: str | torch.device) -> View:
     header, arrays = read_archive(path, "posterior")
-    try:
-        if header["version"] == 1:
-            _migrate_first_format(header, arrays)
+    with naming_damage(path):
+        files.posterior(header, arrays)
         # A model without its subjects may serve data of any size.
         values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
         return _assemble(header, arrays, resolve_device(device, values))
-    except (KeyError, TypeError, IndexError) as error:
-        raise InputError(f"{path} is damaged: a part is missing or malformed ({error}). Save it again.") from None
 
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> View:
@@ -116,7 +94,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         **_fields(header, MODEL),
         **{field: tuple(items) for field, items in _fields(header, MODEL_LISTS).items()},  # type: ignore[arg-type]
         priors=Priors(**priors) if hierarchical else PublishedPriors(**priors),
-        observation=Observation.unpack(header["observation"], group(arrays, "observation.")),
+        observation=Observation.unpack(
+            header["observation"], group(arrays, "observation."), arrays["data.values"].shape[1]
+        ),
         time_scale=TimeScale(**_fields(header["time"], TIME_SCALE)),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
         coding=Coding(dict(header["covariates"]), tuple(header["random"])),
@@ -126,6 +106,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         covariate_scale=arrays["covariates.scale"],
         diagnostics=header["diagnostics"] and Diagnostics(**header["diagnostics"]),
         cross_validation=tuple(map(tuple, header["cross_validation"])),
+        decisions=tuple(map(Decision._make, header["decisions"])),
     )
     labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
     data = Observations(
@@ -139,6 +120,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: tor
         data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)
     if changing := _fields(group(arrays, "changing."), DATA):
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
+    soundness.check(model, data, arrays["covariates.values"])
+    soundness.check_draws(arrays, ("draws.", "fit."))
     wide = arrays["draws.scores"].dtype == np.float64
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
     tensors = {name: design.tensor(array) for name, array in arrays.items() if name.startswith(("draws.", "fit."))}

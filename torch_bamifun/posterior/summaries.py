@@ -97,8 +97,13 @@ class Summariser:
         cells = self.cells(self.fit.draws, index, None, redraw=False)
         return self._tiled(len(index), lambda *tile: cells.white_variance(*tile).mean(-1)[None])[0]
 
-    def expectation(self, of: str, function: Callable[[Tensor, Tensor, slice], Tensor], add_white: bool) -> Tensor:
-        """`function` is `Values.expect_mixture`. With `add_white`, it is given the white noise's variance too."""
+    def expectation(
+        self,
+        of: str,
+        function: Callable[[Tensor, Tensor, slice], Tensor],
+        white: Callable[[Tensor, slice], Tensor] | None,
+    ) -> Tensor:
+        """`function` is `Values.expect_mixture`. It is also given what `white` makes of the white noise's variance."""
         most = max(EXPECTATION_DRAWS, self.affordable // 10)  # these cost about ten times as much as moments
         (index, multipliers), centres = self._mixture(of, (most, most)), self.mean(of).permute(1, 2, 0)
         cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
@@ -107,7 +112,8 @@ class Summariser:
             means, variances = cells.moments(of, multipliers, features, times)
             # These draws' own mean has more Monte Carlo error than `mean`, so they are moved onto that.
             means = means + (centres[features, times] - means.mean(-1))[..., None]
-            variances = variances + cells.white_variance(features, times) if add_white else variances
+            if white:
+                variances = variances + white(cells.white_variance(features, times).flatten(1), features).view_as(means)
             return function(means.flatten(1, 2), variances.flatten(1, 2), features).view(1, *means.shape[:3])
 
         return self._tiled(len(index), summarise)[0]

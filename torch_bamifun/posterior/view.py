@@ -133,7 +133,12 @@ class View:
     def on_grid(self, grid: np.ndarray) -> "View":
         data, design = self.data.on_grid(grid), self.fit.design
         standard = replace(design.data, grid=self.model.time_scale(grid), column=data.column)
-        return replace(self, data=data, fit=replace(self.fit, design=replace(design, data=standard)), output=Output())
+        return replace(
+            self,
+            data=data,
+            fit=replace(self.fit, design=replace(design, data=standard, original=data)),
+            output=Output(),
+        )
 
     def part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "View":
         """Consecutive subjects, on another grid if the method can answer off its own."""
@@ -149,5 +154,6 @@ class View:
             self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None, until=None
         )
         data = replace(data, stamps=None if data.stamps is None else data.time_labels())
-        model = replace(self.model, observation=observation)
+        hidden = tuple(own._replace(evidence="") for own in self.model.decisions)  # and evidence can quote values
+        model = replace(self.model, observation=observation, decisions=hidden)
         return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

@@ -163,16 +163,15 @@ def render(
     verdict = (
         "The fit converged." if checks.converged else "The fit did NOT converge. Do not rely on these results yet."
     )
-    advice = (
-        "" if check or account.predicted else " To see how well it recovers your own data, run again with --validate."
-    )
+    if checks.converged and not (check or account.predicted):
+        verdict += " To see how well it recovers your own data, run again with --validate."
     parts = [
         _tag("h1", title),
         _facts(posterior),
-        _tag("p", verdict + advice * checks.converged, "good" if checks.converged else "bad"),
-        *[_tag("p", "Some imputations do not look like the data: see below.", "bad")]
-        * bool(view_of(posterior).model.doubts),
+        _tag("p", verdict, "good" if checks.converged else "bad"),
     ]
+    if view_of(posterior).model.doubts:
+        parts.append(_tag("p", "Some imputations do not look like the data: see below.", "bad"))
     parts += _comparisons(compared, account) + _reading(posterior, account) + _kinds(posterior)
     parts += [
         _tag("h2", "Some imputed curves"),
@@ -186,7 +185,8 @@ def render(
     if len(posterior.subjects) > 2 and len(posterior.time) > 1:
         parts += _components(posterior.components())
     parts += [_tag("h2", "Convergence"), _tag("p", prose.convergence(checks), "good" if checks.converged else "bad")]
-    parts += [_tag("p", prose.SHARED_START)] * (view_of(posterior).fit.predicts and posterior.features is not None)
+    if view_of(posterior).fit.predicts and posterior.features is not None:
+        parts.append(_tag("p", prose.SHARED_START))
     if check:
         text, sound = prose.held_out(check)
         parts += [_tag("h2", "Held-out check"), _tag("p", text, "good" if sound else "bad")]

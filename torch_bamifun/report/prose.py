@@ -63,9 +63,12 @@ def held_out(check: Validation) -> tuple[str, bool]:
         f"The {check.level:.0%} "
         f"intervals held {model['coverage']:.1%} of them (standard error {model['coverage_se']:.1%})."
     )
-    text += " That is too few: the intervals are too narrow. Try a transform, or --noise student." * bool(low)
-    text += " A simple method was more accurate than the model here." * bool(worse)
-    text += " The second fit did not converge." * (not check.diagnostics.converged)
+    if low:
+        text += " That is too few: the intervals are too narrow. Try a transform, or --noise student."
+    if worse:
+        text += " A simple method was more accurate than the model here."
+    if not check.diagnostics.converged:
+        text += " The second fit did not converge."
     return text, not (low or worse) and check.diagnostics.converged
 
 
@@ -73,13 +76,12 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     model, checks, sizes = view_of(posterior).model, posterior.diagnostics(), view_of(posterior).fit.sizes()
     core = f"a smooth component of rank {sizes['rank']} on {sizes.get('basis')} cubic spline functions"
     if model.method == "hierarchical":
-        terms = [
-            "a mean curve",
-            *[core] * bool(sizes["rank"]),
-            "a level and an autocorrelated deviation for each curve",
-        ]
-        terms += [f"{sizes['visit factors']} factors shared by the features of a visit"] * bool(sizes["visit factors"])
-        terms += [f"effects of {', '.join(model.covariate_names)}"] * bool(model.covariate_names)
+        terms = ["a mean curve", core] if sizes["rank"] else ["a mean curve"]
+        terms.append("a level and an autocorrelated deviation for each curve")
+        if sizes["visit factors"]:
+            terms.append(f"{sizes['visit factors']} factors shared by the features of a visit")
+        if model.covariate_names:
+            terms.append(f"effects of {', '.join(model.covariate_names)}")
         noise = model.observation.noise.words
         kind = (
             f"a hierarchical extension of BAMIFun (Jiang, Xuan, Lock and Cui) with {', '.join(terms)}, "

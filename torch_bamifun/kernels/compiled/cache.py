@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -45,9 +45,9 @@ def _remove_damaged(folder: Path) -> dict[str, str]:
     return wanted
 
 
-def forget(function: object) -> None:
+def forget(function: Callable[..., None]) -> None:
     """Remove a function's files from the folder in use."""
-    module, name = function.__module__.rpartition(".")[2], function.__name__  # type: ignore[attr-defined]
+    module, name = function.__module__.rpartition(".")[2], function.__name__
     for path in Path(config.CACHE_DIR).glob(f"*/{module}.{name}-*"):
         path.unlink(missing_ok=True)
 

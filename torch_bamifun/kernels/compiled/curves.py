@@ -13,9 +13,9 @@ from .simd import LANES, Vector, any_lane, at_least, exp2, filled, helper, log, 
 
 __all__ = [
     "build_covariance",
+    "correlation_likelihood",
     "draw_level",
     "draw_scales",
-    "kernel_likelihood",
     "profile_likelihood",
     "scale_evidence",
     "split_noise",
@@ -234,7 +234,7 @@ def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: T
 
 
 @kernel
-def _kernel(
+def _correlation(
     c: int, j: int, _: int, first: int, last: int,
     panel: Panel, law: Law, roots: Tensor, values: Tensor, rises: Tensor, squares: Tensor, lines: Scratch,
 ) -> None:  # fmt: skip
@@ -257,9 +257,9 @@ def _kernel(
         rises[c, j, i], squares[c, j, i] = rise + log(ratio), square
 
 
-def kernel_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
+def correlation_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
     out = [values.new_empty(covariance.level_spread.shape) for _ in range(2)]
-    _kernel(
+    _correlation(
         values.dtype, curve_tasks(covariance.pull.shape, 60), panel, law, covariance.root, values, *out, _lines(panel)
     )
     return out[0], out[1]

@@ -11,7 +11,7 @@ from .launch import grid, kernel
 from .memory import Real, Scratch, real
 from .simd import LANES, Vector, at_least, helper, log, routine, sqrt, where
 
-__all__ = ["draw_population", "judge_kernels", "judge_profiles", "propose_variances"]
+__all__ = ["draw_population", "judge_correlations", "judge_profiles", "propose_variances"]
 
 
 @helper
@@ -61,7 +61,7 @@ def _propose(
         information = counts[j, 0] * counts[j, 0] / (counts[j, 0] + FEW_VALUES) + 10.0
         step = at_least(_log_uniform(WALK_STEPS, chance.uniform[c, j, 1]) / sqrt(information), real(least))
         across, along, floor = step * chance.normal[c, j, 0], 1.5 * step * chance.normal[c, j, 1], own.least_share[c, j]
-        logit, logarithm = own.kernel[c, j, 0] + across + along, own.kernel[c, j, 1] + 0.5 * across - along
+        logit, logarithm = own.correlation[c, j, 0] + across + along, own.correlation[c, j, 1] + 0.5 * across - along
         walk[c, j, 0], walk[c, j, 1], length[c, j] = logit, logarithm, exp(logarithm)
         share[c, j] = floor + (LARGEST_SHARE - floor) / (1.0 + exp(0.0 - logit))
 
@@ -109,7 +109,7 @@ def judge_profiles(
 
 
 @kernel
-def _kernels(
+def _correlations(
     c: int, _: int, __: int, first: int, last: int,
     own: Variances, proposal: Tensor, sums: Tensor, shape: Tensor, scale: Tensor, gamma: Tensor, chance: Chance,
     walk: Tensor, variance: Tensor, weights: Tensor,
@@ -118,22 +118,22 @@ def _kernels(
         half, cost = own.variance[c, j] / 2, sums[0, c, j]
         old, new = scale[j] + sums[1, c, j] * half, scale[j] + sums[2, c, j] * half
         for p in range(2):
-            centre = own.kernel_centre[c, 0, p]
-            rise = (proposal[c, j, p] - centre) ** 2 - (own.kernel[c, j, p] - centre) ** 2
-            cost += rise / own.kernel_variance[c, 0, p]
+            centre = own.correlation_centre[c, 0, p]
+            rise = (proposal[c, j, p] - centre) ** 2 - (own.correlation[c, j, p] - centre) ** 2
+            cost += rise / own.correlation_variance[c, 0, p]
         accepted = math.log(chance.uniform[c, j, 3]) < shape[j] * math.log(old / new) - 0.5 * cost
         variance[c, j] = (new if accepted else old) / gamma[c, j]
         for p in range(2):
-            walk[c, j, p] = proposal[c, j, p] if accepted else own.kernel[c, j, p]
+            walk[c, j, p] = proposal[c, j, p] if accepted else own.correlation[c, j, p]
             weights[p, c, j] = own.variance[c, j] / variance[c, j] if p == accepted else 0
 
 
-def judge_kernels(
+def judge_correlations(
     own: Variances, proposal: Tensor, sums: Tensor, shape: Tensor, scale: Tensor, gamma: Tensor, chance: Chance
 ) -> tuple[Tensor, Tensor, Tensor]:
     (chains, features), new = gamma.shape, gamma.new_empty
     out = new(chains, features, 2), new(chains, features), new(2, chains, features, 1)
-    _kernels(gamma.dtype, grid(chains, 1, features, 20), own, proposal, sums, shape, scale, gamma, chance, *out)
+    _correlations(gamma.dtype, grid(chains, 1, features, 20), own, proposal, sums, shape, scale, gamma, chance, *out)
     return out
 
 

@@ -1,30 +1,26 @@
 """A Triton loop is used on a device only after it has agreed with the reference there."""
 
 import functools
-import importlib
 import importlib.util
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ...errors import warn
 from ..operands import Rotations
+from ..reference.loops import REFERENCES, Loop
 from ..switch import is_torch_only
 
-Function = TypeVar("Function", bound=Callable[..., Tensor])
 DEVICES = {"cuda"}
-REFERENCES: dict[str, Callable[..., Tensor]] = {}
 
 
-def made_current(device: torch.device) -> AbstractContextManager[Any]:
-    """Triton launches on the current CUDA device, and NCCL gathers objects through it, whatever a tensor's own is."""
-    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+def _triton_loop(name: str) -> Loop:
+    from . import loops  # this needs Triton
+
+    return getattr(loops, name)
 
 
-def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[Any, ...]]:
+def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[object, ...]]:
     """Of odd sizes, and with more curves than one program takes."""
     parts = torch.rand(10, 2, 3, 5, 29, generator=torch.Generator().manual_seed(0), dtype=dtype, device="cpu")
     parts = (0.05 + 0.9 * parts).to(device)
@@ -46,7 +42,7 @@ def _examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple
 def fault(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """Why this loop cannot be used, if it cannot."""
     try:
-        loop = getattr(importlib.import_module(".loops", __package__), name)
+        loop = _triton_loop(name)
         pairs = zip(_examples(name, device, dtype), _examples(name, torch.device("cpu"), dtype), strict=True)
         for own, same in pairs:
             if not torch.allclose(loop(*own).cpu(), REFERENCES[name](*same), rtol=1e-3, atol=1e-4):
@@ -69,7 +65,7 @@ def is_wanted() -> bool:
 
 
 @functools.cache
-def loop_for(name: str, device: torch.device, dtype: torch.dtype) -> Callable[..., Tensor]:
+def loop_for(name: str, device: torch.device, dtype: torch.dtype) -> Loop:
     if not is_wanted():
         return REFERENCES[name]
     if reason := fault(name, device, dtype):
@@ -77,7 +73,7 @@ def loop_for(name: str, device: torch.device, dtype: torch.dtype) -> Callable[..
             f"The Triton kernel {name} failed its check on {device} ({reason}), so torch does its work.", RuntimeWarning
         )
         return REFERENCES[name]
-    return getattr(importlib.import_module(".loops", __package__), name)
+    return _triton_loop(name)
 
 
 def backend(device: torch.device, dtype: torch.dtype) -> str:
@@ -85,13 +81,5 @@ def backend(device: torch.device, dtype: torch.dtype) -> str:
     return "triton" if used else "torch"
 
 
-def slot_loop(reference: Function) -> Function:
-    """Marks a loop that `loops` has too. It may overwrite its first argument."""
-    REFERENCES[name := reference.__name__] = reference
-
-    @functools.wraps(reference)
-    def run(first: Tensor, *others: Any, **keywords: Any) -> Tensor:
-        is_plain = first.device.type not in DEVICES or any(getattr(own, "requires_grad", 0) for own in (first, *others))
-        return (reference if is_plain else loop_for(name, first.device, first.dtype))(first, *others, **keywords)
-
-    return cast(Function, run)
+def replacement(name: str, like: Tensor) -> Loop | None:
+    return loop_for(name, like.device, like.dtype) if like.device.type in DEVICES else None

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..operands import FARTHEST, Rotations
 from ..reference.moves import mixture_entries
 from . import programs
-from .checked import made_current
+from .current import made_current
 
 LANES = 128
 

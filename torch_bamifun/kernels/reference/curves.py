@@ -100,7 +100,7 @@ def split_noise(law: Law, covariance: Covariance, values: Tensor, noise: Tensor 
 
 
 def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Of values without their level, under the covariance's kernel and the law's profile.
+    """Of values without their level, under the covariance's correlation and the law's profile.
 
     Returns (chain, feature, 1 + function): the log likelihood, then its gradient in the profile; and each curve's
     whitened sum of squares, (chain, feature, subject).
@@ -116,8 +116,8 @@ def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: T
     return torch.cat([value[..., None], gradient], -1), squares
 
 
-def kernel_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Of values without their level, under the law's kernel in place of the covariance's.
+def correlation_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Of values without their level, under the law's correlation in place of the covariance's.
 
     Returns the rise in the log determinant and the whitened sum of squares, each (chain, feature, subject).
     """

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..gpu.checked import slot_loop
 from ..operands import FARTHEST, Covariance
 from . import markov
+from .loops import slot_loop
 
 
 def _tail_point(log_tail: Tensor) -> Tensor:

@@ -1,12 +1,12 @@
-"""The recurrences of an exponential kernel plus white noise, along the slot axis of (..., slot, curve)."""
+"""The recurrences of an exponential correlation plus white noise, along the slot axis of (..., slot, curve)."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..gpu.checked import slot_loop
 from ..operands import LEAST_EXPONENT
+from .loops import slot_loop
 
 LOG2_E = math.log2(math.e)
 LONG_SERIES = 150  # from here on, a step for each slot costs more in overhead than in arithmetic

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..gpu.checked import slot_loop
 from ..operands import SPECTRUM_STEPS, VARIANCE_FLOOR, WIDEST_SPECTRA, Chance, Rotations, Spectra
+from .loops import slot_loop
 from .variances import log_uniform
 
 

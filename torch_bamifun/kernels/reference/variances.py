@@ -7,9 +7,9 @@ from ..operands import FEW_VALUES, LARGEST_SHARE, PROFILE_RATES, WALK_STEPS, Cha
 from .gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 
 
-def kernel_parts(kernel: Tensor, least_share: Tensor) -> tuple[Tensor, Tensor]:
+def correlation_parts(correlation: Tensor, least_share: Tensor) -> tuple[Tensor, Tensor]:
     """The noise's share of the variance, and the length scale, each (chain, feature)."""
-    logit, length = kernel.unbind(-1)
+    logit, length = correlation.unbind(-1)
     return least_share + (LARGEST_SHARE - least_share) * logit.sigmoid(), length.exp()
 
 
@@ -35,11 +35,12 @@ def _drift(own: Variances, factor: Tensor, profile: Tensor, likelihood: Tensor) 
 def propose_variances(
     own: Variances, gram: Tensor, likelihood: Tensor, counts: Tensor, chance: Chance, least_step: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A profile, and a kernel with its share and length. `likelihood` is from `profile_likelihood`.
+    """A profile, and a correlation with its share and length. `likelihood` is from `profile_likelihood`.
 
     The profile takes a damped Fisher-scoring step with matching noise; `gram`, (feature, function, function), is that
-    of its basis at the observations, which `counts` counts. The kernel takes a random walk, whose steps of many sizes
-    need no tuning. The data fix the ratio of noise to short-range roughness best, so steps along that ridge are longer.
+    of its basis at the observations, which `counts` counts. The correlation takes a random walk, whose steps of many
+    sizes need no tuning. The data fix the ratio of noise to short-range roughness best, so steps along that ridge are
+    longer.
     """
     factor, rate, spread = _scoring(own, gram, chance)
     half = rate * _drift(own, factor, own.profile, likelihood)[1] + spread * chance.normal[..., 2:]
@@ -47,8 +48,12 @@ def propose_variances(
         log_uniform(WALK_STEPS, chance.uniform[..., 1]) * (counts.square() / (counts + FEW_VALUES) + 10).rsqrt()
     ).clamp_min(least_step)
     across, along = step * chance.normal[..., 0], 1.5 * step * chance.normal[..., 1]
-    kernel = own.kernel + torch.stack([across + along, 0.5 * across - along], -1)
-    return own.profile + solve_upper(factor, half[..., None])[..., 0], kernel, *kernel_parts(kernel, own.least_share)
+    correlation = own.correlation + torch.stack([across + along, 0.5 * across - along], -1)
+    return (
+        own.profile + solve_upper(factor, half[..., None])[..., 0],
+        correlation,
+        *correlation_parts(correlation, own.least_share),
+    )
 
 
 def judge_profiles(
@@ -67,21 +72,23 @@ def judge_profiles(
     return torch.where(accepted, proposal, own.profile), accepted.to(ratio.dtype)
 
 
-def judge_kernels(
+def judge_correlations(
     own: Variances, proposal: Tensor, sums: Tensor, shape: Tensor, scale: Tensor, gamma: Tensor, chance: Chance
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The kernels, judged with the variance integrated out; then the variances; and weights for the whitened squares.
+    """The correlations, judged with the variance integrated out; the variances; and weights for the whitened squares.
 
-    `sums`, (3, chain, feature), holds the rise in the log determinant and the squares under the old kernel and the
+    `sums`, (3, chain, feature), holds the rise in the log determinant and the squares under the old correlation and the
     proposal. `shape`, (feature,), is that of the variance's conditional, and `gamma` a standard gamma draw of it;
     `scale` is the prior's. The weights, (2, chain, feature, 1), turn those two squares into the new ones.
     """
     old, new = scale + sums[1:] * (own.variance / 2)
-    priors = ((proposal - own.kernel_centre).square() - (own.kernel - own.kernel_centre).square()) / own.kernel_variance
+    priors = (
+        (proposal - own.correlation_centre).square() - (own.correlation - own.correlation_centre).square()
+    ) / own.correlation_variance
     accepted = chance.uniform[..., 3].log() < shape * (old / new).log() - 0.5 * (sums[0] + priors.sum(-1))
     variance = torch.where(accepted, new, old) / gamma
     weights = torch.stack([~accepted, accepted]) * (own.variance / variance)
-    return torch.where(accepted[..., None], proposal, own.kernel), variance, weights[..., None]
+    return torch.where(accepted[..., None], proposal, own.correlation), variance, weights[..., None]
 
 
 def draw_population(

@@ -1,29 +1,50 @@
-"""A kept draw of the hierarchical model, in an order that does not depend on how subjects were blocked."""
+"""A kept draw, in an order that does not depend on how subjects were blocked.
+
+It is a record of `shared` and of the subjects' kept fields. Their axes can be (subject, any) or (any, subject), which
+stay; or (any, visit, subject) or (any, slot, subject), which become (any, row of the data).
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...numerics import records
+from ...numerics.layouts import Saved
+from ...numerics.records import Record, record
+from ...observation.noise import Noise
 from ..blocks import Block, Design
-from .state import Local, Shared, State
+from .state import Local, Shared, Sizes, State, sizes_of
+from .term import Term
 
 COPIED = 10  # up to this many times as many numbers as are wanted, copying whole draws first is the faster way
+Draw = Record
 
 
-class Draw(NamedTuple):
-    """Levels, deviations and rough parts are not kept: they are redrawn from these."""
+def _kept(terms: Sequence[Term]) -> dict[str, Saved]:
+    return {name: saved for term in terms for name, saved in term.own.items() if saved.kept}
 
-    shared: Shared
-    scores: Tensor  # (draw, subject, core)
-    scale: Tensor  # (draw, feature, subject)
-    factor_scale: Tensor  # (draw, factor, subject)
-    factors: Tensor  # (draw, factor, visit)
-    weights: Tensor  # (draw, feature, visit), or (draw, 0, visit) if there are none
-    latent: Tensor  # likewise
+
+def _form(saved: Saved) -> str:
+    """How a field runs over the subjects: "first", "last", or by "visit" or "slot"."""
+    axes = saved.axes.split()
+    if len(axes) == 3:
+        return axes[1]
+    return "first" if axes[0] == "subject" else "last"
+
+
+def subjects_layout(terms: Sequence[Term]) -> Record:
+    def as_kept(saved: Saved) -> Saved:
+        return replace(saved, axes=f"{saved.axes.split()[0]} row") if _form(saved) in ("visit", "slot") else saved
+
+    return record(**{name: as_kept(saved) for name, saved in _kept(terms).items()})
+
+
+def without_subjects(terms: Sequence[Term], draw: Draw) -> Draw:
+    axes = {name: 1 if _form(saved) == "first" else 2 for name, saved in _kept(terms).items()}
+    return draw._replace(**{name: getattr(draw, name).narrow(axis, 0, 0) for name, axis in axes.items()})
 
 
 def _reordered(parts: list[Tensor], order: Tensor) -> Tensor:
@@ -35,52 +56,37 @@ def _reordered(parts: list[Tensor], order: Tensor) -> Tensor:
 class Packer:
     """Gathers the blocks' parameters into the order of the data."""
 
-    def __init__(self, design: Design, groups: Sequence[np.ndarray]) -> None:
+    def __init__(self, design: Design, terms: Sequence[Term], groups: Sequence[np.ndarray]) -> None:
         rows = np.concatenate([design.data.rows(group).ravel() for group in groups])
+        self.forms = {name: _form(saved) for name, saved in _kept(terms).items()}
         self.subjects = design.tensor(np.argsort(np.concatenate(groups)))
         self.visits = design.tensor(np.argsort(rows, kind="stable")[np.sum(rows < 0) :])
 
     def pack(self, blocks: Sequence[Block], state: State) -> Draw:
-        def by_visit(parts: list[Tensor]) -> Tensor:
-            """Each block's (chain, curve, visit, subject), as (chain, curve, row of the data)."""
+        def gather(parts: list[Tensor], form: str) -> Tensor:
+            if form == "first":
+                return torch.cat(parts, 1).index_select(1, self.subjects)
+            if form == "last":
+                return _reordered(parts, self.subjects)
+            if not parts[0].shape[1]:
+                return parts[0].new_empty(len(parts[0]), 0, len(self.visits))
+            if form == "slot":
+                parts = [block.to_visits(part) for block, part in zip(blocks, parts, strict=True)]
             return _reordered([part.flatten(2) for part in parts], self.visits)
 
-        own = state.locals
-        factors = by_visit([local.factors for local in own])
-
-        def by_cell(parts: list[Tensor]) -> Tensor:
-            pairs = zip(blocks, parts, strict=True)
-            return by_visit([block.to_visits(part) for block, part in pairs]) if parts[0].numel() else factors[:, :0]
-
-        return Draw(
-            state.shared,
-            torch.cat([local.scores for local in own], 1).index_select(1, self.subjects),
-            _reordered([local.scale for local in own], self.subjects),
-            _reordered([local.factor_scale for local in own], self.subjects),
-            factors,
-            by_cell([local.weights for local in own]),
-            by_cell([local.latent for local in own]),
-        )
+        own = {
+            name: gather([getattr(local, name) for local in state.locals], form) for name, form in self.forms.items()
+        }
+        return record(shared=state.shared, **own)
 
 
-def blank_local(block: Block, shared: Shared, core: int, has_weights: bool = False) -> Local:
+def blank_local(terms: Sequence[Term], block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> Local:
     """A block's parameters at their prior centres."""
-    chains, features = shared.loadings.shape[:2]
-    factors, subjects = shared.factors.variance.shape[1], len(block.subjects)
-    zeros, ones = shared.loadings.new_zeros, shared.loadings.new_ones
-    return Local(
-        zeros(chains, subjects, core),
-        zeros(chains, features, subjects, shared.components.coefficients.shape[1] - core),
-        zeros(chains, factors, *block.rows.shape),
-        block.covariates.expand(chains, -1, -1),
-        ones(chains, 1, subjects),
-        ones(chains, factors, subjects),
-        ones(chains, features if has_weights else 0, *block.values.shape[2:]),
-        block.values.detach()[:, : 0 if block.limits is None else features].expand(chains, -1, -1, -1),
-    )
+    found = {name: part for term in terms for name, part in term.start_subjects(block, shared, sizes, noise).items()}
+    return record(**{name: found[name] for term in terms for name in term.own})
 
 
-def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
+def unpack(terms: Sequence[Term], draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
     """The kept parameters of any block of subjects in the chosen draws, at a cost that the others do not affect."""
 
     def pick(values: Tensor, places: Tensor) -> Tensor:
@@ -91,16 +97,16 @@ def unpack(draw: Draw, block: Block, index: Tensor) -> tuple[Shared, Local]:
         middle = torch.arange(values.shape[1], device=index.device)
         return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape)
 
+    def take(values: Tensor, form: str) -> Tensor:
+        if form == "first":
+            return values[index[:, None], block.subjects]
+        if form == "last":
+            return pick(values, block.subjects)
+        found = pick(values, block.rows)
+        return found * block.visits.mask if form == "visit" else block.to_slots(found) * block.cells.mask
+
     shared = records.apply(lambda tensor: tensor.index_select(0, index), draw.shared)
-    local = blank_local(block, shared, draw.scores.shape[-1])._replace(
-        scores=draw.scores[index[:, None], block.subjects],
-        scale=pick(draw.scale, block.subjects),
-        factor_scale=pick(draw.factor_scale, block.subjects),
-    )
-    if draw.factors.shape[2]:
-        local = local._replace(factors=pick(draw.factors, block.rows) * block.visits.mask)
-    if draw.weights.numel():
-        local = local._replace(weights=block.to_slots(pick(draw.weights, block.rows) * block.visits.mask))
-    if draw.latent.numel():
-        local = local._replace(latent=block.to_slots(pick(draw.latent, block.rows)) * block.cells.mask)
-    return shared, local
+    kept = {
+        name: take(own, _form(saved)) for name, saved in _kept(terms).items() if (own := getattr(draw, name)).numel()
+    }
+    return shared, blank_local(terms, block, shared, sizes_of(shared, draw.scores), Noise())._replace(**kept)

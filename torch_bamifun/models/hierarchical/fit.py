@@ -8,19 +8,22 @@ import torch
 from torch import Tensor
 
 from ...errors import NumericalError
-from ...numerics import records
+from ...numerics import layouts, records
 from ...numerics.random import Random
 from ...numerics.team import Team
 from ..blocks import BlockSizes, Design
 from ..fit import Cells, Fit, Reconstructor
 from . import saved
-from .draws import Draw, Packer, unpack
-from .prediction.newcomers import settle
-from .prediction.reconstruct import Reconstruction, build_grid
-from .state import State
+from .draws import Draw, Packer, unpack, without_subjects
+from .newcomers import settle
+from .reconstruct import Reconstruction
+from .sampler import footprint, sampler_for
+from .scene import build_grid
+from .state import State, sizes_of
+from .term import Term
 
 NEW_DRAWS = 64  # for new subjects
-NEW_BLOCKS = BlockSizes(250_000, 65_000)  # the answers of saved models depend on these
+NEW_BLOCKS = BlockSizes(250_000, 65_000)
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,16 @@ class HierarchicalFit(Fit):
     covariate_precision: Tensor
     scales: Tensor  # the values that a subject's scale can take
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return sampler_for(self.design).terms_of(self.design)
+
     def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
 
         def cells(draws: Draw, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
-            shared, local = unpack(draws, block, self.design.tensor(index))
-            return Reconstruction(block, grid, shared, local, self.covariate_precision, random, redraw)
+            shared, local = unpack(self.terms, draws, block, self.design.tensor(index))
+            return Reconstruction(self.terms, block, grid, shared, local, self.covariate_precision, random, redraw)
 
         return cells
 
@@ -62,19 +69,19 @@ class HierarchicalFit(Fit):
         return {"rank": used, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
 
     def without_subjects(self) -> Fit:
-        draws = self.draws
-        return replace(self, draws=Draw(draws.shared, draws.scores[:, :0], *(part[..., :0] for part in draws[2:])))
+        return replace(self, draws=without_subjects(self.terms, self.draws))
 
     def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> Fit:
         """Each of some draws of the shared parameters gets one draw of the new subjects' own."""
         index = design.tensor(self.spread(min(self.count, NEW_DRAWS)))
-        shared, core = records.apply(lambda tensor: tensor[index], self.draws.shared), self.draws.scores.shape[-1]
-        groups = [np.sort(group) for group in design.partition(len(index), NEW_BLOCKS)]
+        shared = records.apply(lambda tensor: tensor[index], self.draws.shared)
+        sizes = sizes_of(shared, self.draws.scores)
+        groups = [np.sort(group) for group in design.partition(len(index), footprint(design, sizes), NEW_BLOCKS)]
         blocks = [design.block(group) for group in groups]
         randoms = [Random([*key, 7, number], design.device, design.dtype) for number in range(len(groups))]
-        constants = shared, core, self.covariate_precision, self.scales, design.noise
-        locals_ = team.map(lambda block, random: settle(block, *constants, random), blocks, randoms)
-        draws = Packer(design, groups).pack(blocks, State(shared, tuple(locals_)))
+        constants = shared, sizes, self.covariate_precision, self.scales, design.noise
+        locals_ = team.map(lambda block, random: settle(self.terms, block, *constants, random), blocks, randoms)
+        draws = Packer(design, self.terms, groups).pack(blocks, State(shared, tuple(locals_)))
         if not all(bool(torch.isfinite(tensor).all()) for tensor in records.tensors(draws)):
             raise NumericalError(
                 "The new data overflowed the model. Check that they are in the units that were fitted."
@@ -83,10 +90,12 @@ class HierarchicalFit(Fit):
 
     def pack(self) -> dict[str, Tensor]:
         constants = {"fit.covariate_precision": self.covariate_precision, "fit.scales": self.scales}
-        return constants | saved.pack_draw(self.draws, "draws.")
+        return constants | saved.pack_draw(self.terms, self.draws, "draws.")
 
     @classmethod
     def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> Fit:
-        return cls(
-            design, saved.unpack_draw(tensors, "draws."), tensors["fit.covariate_precision"], tensors["fit.scales"]
-        )
+        precision, scales = tensors["fit.covariate_precision"], tensors["fit.scales"]
+        sizes, terms = saved.known_sizes(design, scales), sampler_for(design).terms_of(design)
+        layouts.check_axes("fit.scales", scales, "scale", sizes)
+        layouts.check_axes("fit.covariate_precision", precision, "covariate covariate", sizes)
+        return cls(design, saved.unpack_draw(terms, tensors, "draws.", design, sizes), precision, scales)

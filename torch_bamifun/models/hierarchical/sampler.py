@@ -3,32 +3,78 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
+from ...errors import Damaged
 from ...numerics import records
 from ...numerics.random import BulkRandom
 from ...numerics.team import Team
+from ...rules import Verdict, rule
 from ...settings import Priors
 from ..base import GibbsSampler
-from ..blocks import Design
+from ..blocks import Design, Footprint
 from . import saved
+from .conditionals import effects, visits
 from .context import Context
 from .draws import Draw, Packer
-from .plan import Plan
-from .state import Shared, Sizes, State, sizes_of
+from .plan import Plan, Turn
+from .state import Shared, Sizes, State
 from .sweep import sweep
-from .warmup import sizing, states, trial
+from .term import Term
+from .terms.core import MatrixCore, TensorCore
+from .terms.deviations import Deviations
+from .terms.factors import Factors
+from .terms.loadings import Loadings, MatrixLoadings
+from .terms.mean import Mean
+from .terms.measurement import Measurement
+from .terms.rough import Rough
+from .warmup import gains, rearranging, sizing, states, trial
 
 FLOAT32_INFORMATION = 1e5
 FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
+FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
+SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
+COPIES = 6  # of its columns that a pass in torch holds at once
+
+
+@rule("basis=Basis(size=...)")
+def function_for_each_time(most: int, has_free_shapes: bool) -> Verdict[bool] | None:
+    """An effect may show at a single visit."""
+    if most > FEW_FUNCTIONS or not has_free_shapes:
+        return None
+    return Verdict(True, f"the basis has all {most} functions", "there are few times, and effects are not smoothed")
+
+
+@rule()
+def keep_slopes(periodic: bool, span: float | None = None) -> Verdict[bool] | None:
+    """`span` is given where keeping them costs time, which is then spent only if much must be extrapolated."""
+    if periodic or (span is not None and span >= SHORT_SPAN):
+        return None
+    evidence = "the basis has no period" if span is None else f"a subject's visits span {span:.0%} of the study"
+    return Verdict(True, "each subject keeps a level and a slope of its own", evidence)
+
+
+def footprint(design: Design, sizes: Sizes) -> Footprint:
+    """Of the largest of a sweep's steps: a regression on all its columns, or one on products within each curve."""
+    features, covariates = design.data.feature_count, design.covariates.shape[1]
+    mean = min(covariates * sizes.basis, max(effects.JOINT_EFFECTS, 3 * sizes.basis))
+    columns = max(mean + sum(sizes[1:]), covariates + sum(sizes[1:3]))
+    within, joint = sizes.basis + 1, 0
+    if sizes.factor:
+        longest = min(int(np.diff(design.data.starts).max()), visits.JOINT_VISITS)
+        within, joint = max(within, longest + 1), min(2 * visits.JOINT_SIZE, sizes.factor * longest)
+    by_curve = 2 * within**2 + 2 * (sizes.core + sizes.deviation) ** 2
+    return Footprint(COPIES * (features * columns + sizes.factor**2), features * by_curve + 4 * joint**2 + columns**2)
 
 
 class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
+    own_terms: ClassVar[tuple[Term, ...]]
+    largest: ClassVar[Sizes]  # that warm-up can grow to, whatever the data; the basis is the design's
     pilot = False  # whether one chain does most of the warm-up, and the others branch from it
 
     def __init__(
@@ -48,68 +94,77 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     ) -> None:
         """A `guarded` sampler stops when the data are too precise for float32."""
         super().__init__(chains, key, design.device, design.dtype, team)
-        self.rank, self.basis_size, self.guarded = rank, basis_size, guarded
-        self.groups = groups or design.partition(chains)
+        self.rank, self.basis_size, self.guarded, self.terms = rank, basis_size, guarded, self.terms_of(design)
+        largest = self.largest._replace(basis=design.basis.size, core=rank or self.largest.core)
+        self.groups = groups or design.partition(chains, footprint(design, largest))
         keys = [[*key, 1, team.rank, n] for n in range(len(self.groups))]
         self.streams += [BulkRandom(own, self.device, self.dtype) for own in keys]
-        self.context = Context.build(
-            design, self.groups, self.streams, team, priors or Priors(), covariate_precision, ties
-        )
-        self.packer = Packer(design, self.groups)
+        given = team, priors or Priors(), covariate_precision, ties
+        self.context = Context.build(design, self.terms, self.groups, self.streams, *given)
+        self.packer = Packer(design, self.terms, self.groups)
+
+    @classmethod
+    def terms_of(cls, design: Design) -> tuple[Term, ...]:
+        added: Any = design.terms
+        return (*cls.own_terms, *added)
 
     @abstractmethod
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
         """The sizes at the start, and the largest that warm-up may grow to."""
 
+    @abstractmethod
     def keeps_slopes(self) -> bool:
         """See `Plan.slopes`."""
-        return not self.context.design.basis.periodic
+
+    @abstractmethod
+    def adapt(self, state: State, plan: Plan, limits: sizing.Limits) -> tuple[State, Plan]:
+        """One of warm-up's checks of the sizes."""
 
     def _limits(
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
         most = self.context.design.basis.size
-        # An effect may show at a single visit, so where times are few they get a function each.
-        is_full = self.basis_size or (most <= FEW_FUNCTIONS and bool(self.context.effects.floor[:, 2:].any()))
+        is_full = self.basis_size or function_for_each_time(most, self.context.prior.effects.has_free_shapes)
         basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
-        sizes = self.size_limits()[0]
-        return states.start(self.context, sizes, 1 if self.pilot else self.chains), Plan(
-            sizes, slopes=self.keeps_slopes()
-        )
+        plan = Plan(self.size_limits()[0], slopes=self.keeps_slopes())
+        return states.start(self.context, plan.sizes, 1 if self.pilot else self.chains), plan
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
         frozen = step < min(states.FROZEN, length // 4) and not plan.tried
-        state = sweep(self.context, plan, state, step, climb=step < 0.8 * length, frozen=frozen)
+        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen))
         checks = [int(share * length) for share in CHECKS]
         if step in checks and length >= 20:
-            rules = sizing.Rules(
-                self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step), bool(self.rank), plan.slopes
-            )
-            state, plan = sizing.adapt(self.context, state, plan, rules)
+            most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
+            state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))
         return records.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
 
     def sweep(self, state: State, plan: Plan, step: int = 0) -> State:
-        return sweep(self.context, plan, state, step)
+        return sweep(self.context, plan, state, Turn(step))
 
     def keep(self, state: State) -> Draw:
         return self.packer.pack(self.context.blocks, state)
 
     def pack(self, state: State, plan: Plan, kept: Draw | None) -> tuple[Any, dict[str, Tensor]]:
-        draws = {} if kept is None else saved.pack_draw(kept, "kept.")
-        return plan.describe(), saved.pack_state(state, "state.") | draws
+        draws = {} if kept is None else saved.pack_draw(self.terms, kept, "kept.")
+        return plan.describe(), saved.pack_state(self.terms, state, "state.") | draws
 
     def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[State, Plan, Draw | None]:
-        state = saved.unpack_state(tensors, "state.", len(self.groups), self.context.design.noise.has_weights)
-        kept = saved.unpack_draw(tensors, "kept.") if "kept.scores" in tensors else None
-        if "sizes" not in plan:  # the first format held neither the sizes nor the number of joint factors
-            plan = plan | {"sizes": sizes_of(state.shared, state.locals[0])}
-            plan["joint"] *= sizing.joint_factors(self.context)
-        return state, Plan.restore(plan), kept
+        context, plan = self.context, Plan.restore(plan)
+        sizes = saved.known_sizes(context.design, context.prior.cells.scales)
+        sizes |= dict(zip(("function", *Sizes._fields[1:]), plan.sizes, strict=True))
+        sizes |= {"profile": len(context.prior.cells.profile.scale), "component": sum(plan.sizes[1:3])}
+        state, kept = saved.unpack_state(self.terms, tensors, "state.", context.design, context.blocks, sizes), None
+        if "kept.scores" in tensors:
+            kept = saved.unpack_draw(self.terms, tensors, "kept.", context.design, sizes)
+        if (chains := len(state.shared.loadings)) != self.chains and not (self.pilot and chains == 1 and kept is None):
+            raise Damaged(f"it holds {chains} chains, not {self.chains}")
+        joint = max(0, min(int(plan.joint_factors), sizing.joint_factors(context)))
+        return state, replace(plan, joint_factors=joint), kept
 
     def fault(self, state: State) -> str | None:
         if not self.guarded:
@@ -126,9 +181,27 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
 class MatrixSampler(HierarchicalSampler):
     """One feature: the core already gives each curve its own scores, and a visit has nothing to share."""
 
+    # From little noise, the core interpolates sparse curves, and takes hundreds of sweeps to let go. A subject's scale
+    # is that of one curve, which can be all ties.
+    _rough = Rough(first_variance=0.7, narrowing=(8.0, 0.0))
+    own_terms = Mean(), MatrixCore(), Deviations(), MatrixLoadings(), _rough, Measurement(), Factors()
+    largest = Sizes(0, 32, 0, 0)
+
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
-        most = min(self.context.design.basis.size, 32)
+        most = min(self.context.design.basis.size, self.largest.core)
         return self._limits(core=(min(14, most), most), deviation=(0, 0), factor=(0, 0))
+
+    def keeps_slopes(self) -> bool:
+        return bool(keep_slopes(self.context.design.basis.periodic))
+
+    def adapt(self, state: State, plan: Plan, limits: sizing.Limits) -> tuple[State, Plan]:
+        if not limits.rank_is_fixed:
+            state = rearranging.turn_to_principal_axes(self.context, state) or state
+        found = gains.measure(self.context, state, parameters=plan.sizes.basis / 2)  # of a spline that is smoothed
+        basis = sizing.basis(self.context, plan, found, limits, scores_are_fixed=False)
+        most = min(limits.most.core, max(plan.sizes.core, basis - 1))  # the curves span no more
+        core = sizing.core(found.core, limits, 2 if plan.slopes else 1, most, sizing.spare_components() or 0.0)
+        return sizing.resize(self.context, state, plan, found, basis, core, sizing.Count(0, 0), sizing.Count(0, 0))
 
 
 class TensorSampler(HierarchicalSampler):
@@ -137,28 +210,46 @@ class TensorSampler(HierarchicalSampler):
     CP and factor models have many local modes, between which no chain moves, so all chains share one pilot.
     """
 
+    # A subject's curves share its scale, but each feature has a profile of its own with which to find ties.
+    _rough = Rough(first_variance=0.2, narrowing=(1.5, 2.0))
+    own_terms = Mean(), TensorCore(), Deviations(), Loadings(), _rough, Measurement(), Factors()
+    largest = Sizes(0, 40, 10, 24)
     pilot = True
 
     def _features_per_visit(self) -> float:
         return float(self.context.cell_coverage.observations.sum() / self.context.visit_coverage.observations)
 
+    def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
+        together = self._features_per_visit()
+        most = min(int(together / 2 + 0.5), self.largest.factor) if together >= FEWEST_TOGETHER else 0
+        core, deviation = ((8, self.largest.core), (5, self.largest.deviation)) if full_core else ((1, 1), (0, 0))
+        return self._limits(core, deviation, (min(most, 8), most))
+
     def keeps_slopes(self) -> bool:
-        """Deviations cost time, so they are kept for their slopes only where much must be extrapolated."""
         data = self.context.design.data
         seen = np.flatnonzero(np.diff(data.starts))
         spans = np.concatenate(self.team.gather(data.time[data.starts[seen + 1] - 1] - data.time[data.starts[seen]]))
-        return super().keeps_slopes() and bool(spans.mean() < SHORT_SPAN)
-
-    def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
-        # Factors are told from noise only by features that are observed together.
-        together = self._features_per_visit()
-        most = min(int(together / 2 + 0.5), 24) if together >= 1.5 else 0
-        core, deviation = ((8, 40), (5, 10)) if full_core else ((1, 1), (0, 0))
-        return self._limits(core, deviation, (min(most, 8), most))
+        return bool(keep_slopes(self.context.design.basis.periodic, float(spans.mean())))
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
-        # Where a visit holds few of the features, the factors are too weakly known to do without a core.
-        if self.rank or self._features_per_visit() < max(1.5, 0.25 * self.context.design.data.feature_count):
+        fewest = max(FEWEST_TOGETHER, SPARSE_VISITS * self.context.design.data.feature_count)
+        if self.rank or self._features_per_visit() < fewest:
             return super().start(tick)
-        state, plan = trial.choose_start(self.context, self.size_limits()[0], tick)
+        if (winner := trial.try_without_core(self.context, self.size_limits()[0], tick)) is None:
+            return super().start(tick)
+        state, plan = winner
         return state, replace(plan, slopes=plan.full_core and self.keeps_slopes())
+
+    def adapt(self, state: State, plan: Plan, limits: sizing.Limits) -> tuple[State, Plan]:
+        parameters = self.context.design.data.feature_count - 1  # a term's loadings
+        if limits.checks_left and plan.sizes.deviation:
+            state = rearranging.promote_deviation(self.context, state, parameters) or state
+        found = gains.measure(self.context, state, parameters)
+        basis = sizing.basis(self.context, plan, found, limits, scores_are_fixed=found.core_is_strong)
+        core = sizing.core(found.core, limits, 1, limits.most.core, 0.0)
+        deviations = sizing.deviations(found.deviation, limits, 2 if plan.slopes else 0)
+        return sizing.resize(self.context, state, plan, found, basis, core, deviations, sizing.factors(found, limits))
+
+
+def sampler_for(design: Design) -> type[HierarchicalSampler]:
+    return MatrixSampler if design.data.feature_count == 1 else TensorSampler

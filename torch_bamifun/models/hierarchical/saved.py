@@ -1,81 +1,92 @@
-"""The names under which files and state dicts hold the model's tensors. They are fixed; the fields may be renamed."""
+"""States and draws under the names that their terms give them in files, checked on the way back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from ...numerics import records
-from .draws import Draw
-from .state import Local, Shared, State
+from ...errors import Damaged
+from ...numerics import layouts
+from ...numerics.records import Record, record
+from ..blocks import Block, Design
+from .draws import Draw, subjects_layout
+from .state import Shared, State
+from .term import Term
+
+Tensors = Mapping[str, Tensor]
 
 
-def _within(saved: str, field: str, names: Mapping[str, str]) -> dict[str, str]:
-    return {f"{saved}.{key}": f"{field}.{value}" for key, value in names.items()}
+def shared_layout(terms: Sequence[Term]) -> Record:
+    return record(**{name: part for term in terms for name, part in term.shared.items()})
 
 
-# Saved name: path of fields.
-POPULATION = {"centre": "centre", "variance": "variance"}
-SPLINES = {"coefficients": "coefficients", "spectrum": "spectrum", **_within("population", "population", POPULATION)}
-PROCESS = {
-    "variance": "variance",
-    "kernel": "kernel",
-    "least_share": "least_share",
-    **_within("population", "population", POPULATION),
-    "profile": "profile",
-    "profile_bound": "profile_bound",
-    **_within("profile_population", "profile_population", POPULATION),
-    "level_variance": "level_variance",
-    "scale_weights": "scale_weights",
-}
-SHARED = {
-    **_within("mean", "mean", SPLINES),
-    **_within("components", "components", SPLINES),
-    "loadings": "loadings",
-    **_within("loading_population", "loading_population", POPULATION),
-    **_within("cells", "cells", PROCESS),
-    **_within("factors", "factors", PROCESS),
-    "noise_df": "noise",
-}
-SUBJECTS = {"scores": "scores", "scale": "scale", "factor_scale": "factor_scale", "factors": "factors"}
-SUBJECTS |= {"weights": "weights", "latent": "latent"}
-LOCAL = SUBJECTS | {"deviations": "deviations", "covariates": "covariates"}
+def own_layout(terms: Sequence[Term]) -> Record:
+    return record(**{name: part for term in terms for name, part in term.own.items()})
 
 
-def pack_shared(shared: Shared, prefix: str) -> dict[str, Tensor]:
-    further = {f"{prefix}further.{number}": tensor for number, tensor in enumerate(shared.further)}
-    return records.pack(shared, SHARED, prefix) | further
+def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
+    """The lengths of the axes that the data decide."""
+    features = design.data.feature_count
+    sizes = {"feature": features, "covariate": design.covariates.shape[1], "scale": len(scales)}
+    sizes["weighted"] = features if design.noise.has_weights else 0
+    if design.data.changing is not None:
+        sizes["changing"] = design.data.changing.feature_count
+    if len(design.data.time):
+        sizes["bounded"] = 0 if design.limits is None else features
+    return sizes
 
 
-def unpack_shared(tensors: Mapping[str, Tensor], prefix: str) -> Shared:
-    count = sum(name.startswith(f"{prefix}further.") for name in tensors)
-    further = tuple(tensors[f"{prefix}further.{number}"] for number in range(count))
-    return records.unpack(Shared, tensors, SHARED, prefix, further=further)
+def _check_sizes(sizes: Mapping[str, int], design: Design) -> None:
+    most, core = design.basis.size, sizes.get("core", 1)
+    if not (
+        min(sizes["chain"], sizes["scale"], sizes["profile"], core) > 0
+        and core + sizes.get("deviation", sizes["component"] - core) == sizes["component"] >= core
+        and sizes["component"] + sizes["factor"] == sizes["loading"]
+        and 2 <= sizes["function"] <= most
+        and sizes["profile"] < most
+    ):
+        raise Damaged(f"the sizes of its terms disagree: {dict(sizes)}")
 
 
-def _with_latent(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """The first format had no latent values."""
-    return {f"{prefix}latent": tensors[f"{prefix}factors"][:, :0], **tensors}
+def pack_shared(terms: Sequence[Term], shared: Shared, prefix: str) -> dict[str, Tensor]:
+    return layouts.pack(shared_layout(terms), shared, f"{prefix}shared.")
 
 
-def pack_draw(draw: Draw, prefix: str) -> dict[str, Tensor]:
-    return pack_shared(draw.shared, f"{prefix}shared.") | records.pack(draw, SUBJECTS, prefix)
+def unpack_shared(
+    terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, sizes: dict[str, int]
+) -> Shared:
+    shared = layouts.unpack(shared_layout(terms), tensors, f"{prefix}shared.", sizes)
+    _check_sizes(sizes, design)
+    return shared
 
 
-def unpack_draw(tensors: Mapping[str, Tensor], prefix: str) -> Draw:
-    shared = unpack_shared(tensors, f"{prefix}shared.")
-    return records.unpack(Draw, _with_latent(tensors, prefix), SUBJECTS, prefix, shared=shared)
+def pack_draw(terms: Sequence[Term], draw: Draw, prefix: str) -> dict[str, Tensor]:
+    return pack_shared(terms, draw.shared, prefix) | layouts.pack(subjects_layout(terms), draw[1:], prefix)
 
 
-def pack_state(state: State, prefix: str) -> dict[str, Tensor]:
-    tensors = pack_shared(state.shared, f"{prefix}shared.")
+def unpack_draw(terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, sizes: dict[str, int]) -> Draw:
+    sizes = sizes | {"subject": len(design.data.subjects), "row": len(design.data.time)}
+    own = layouts.unpack(subjects_layout(terms), tensors, prefix, sizes)
+    return record(shared=unpack_shared(terms, tensors, prefix, design, sizes), **own._asdict())
+
+
+def pack_state(terms: Sequence[Term], state: State, prefix: str) -> dict[str, Tensor]:
+    tensors = pack_shared(terms, state.shared, prefix)
     for number, local in enumerate(state.locals):
-        tensors |= records.pack(local, LOCAL, f"{prefix}locals.{number}.")
+        tensors |= layouts.pack(own_layout(terms), local, f"{prefix}locals.{number}.")
     return tensors
 
 
-def unpack_state(tensors: Mapping[str, Tensor], prefix: str, blocks: int, has_weights: bool) -> State:
-    prefixes = [f"{prefix}locals.{number}." for number in range(blocks)]
-    locals_ = [records.unpack(Local, _with_latent(tensors, own), LOCAL, own) for own in prefixes]
-    if not has_weights:  # the first format held ones
-        locals_ = [local._replace(weights=local.weights[:, :0]) for local in locals_]
-    return State(unpack_shared(tensors, f"{prefix}shared."), tuple(locals_))
+def unpack_state(
+    terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, blocks: Sequence[Block], sizes: dict[str, int]
+) -> State:
+    sizes, locals_ = dict(sizes), []
+    for number, block in enumerate(blocks):
+        sizes |= {"subject": len(block.subjects), "visit": len(block.rows), "slot": block.values.shape[2]}
+        own = f"{prefix}locals.{number}."
+        empty = {  # a field of cells that has no feature holds nothing, whatever its other axes
+            own + field.name: found.new_empty(len(found), 0, sizes["slot"], sizes["subject"])
+            for field in own_layout(terms)
+            if "slot" in field.axes and (found := tensors[own + field.name]).shape[1:2] == (0,)
+        }
+        locals_.append(layouts.unpack(own_layout(terms), {**tensors, **empty}, own, sizes))
+    return State(unpack_shared(terms, tensors, prefix, design, sizes), tuple(locals_))

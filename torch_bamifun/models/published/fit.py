@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import records
+from ...numerics import layouts
 from ...numerics.random import Random
 from ..blocks import Design
 from ..fit import EVERY, Cells, Fit, Reconstructor
@@ -74,9 +74,13 @@ class PublishedFit(Fit):
         return self.draws.noise[:, None]
 
     def pack(self) -> dict[str, Tensor]:
-        return {"fit.offset": self.offset} | records.pack(self.draws, published.SAVED, "draws.")
+        return {"fit.offset": self.offset} | layouts.pack(published.LAYOUT, self.draws, "draws.")
 
     @classmethod
     def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> Fit:
-        draws = records.unpack(published.Factors, tensors, published.SAVED, "draws.")
+        data = design.data
+        sizes = {"subject": len(data.subjects), "feature": data.feature_count, "time": len(data.grid)}
+        sizes["function"] = design.basis.size if method == "published" else len(data.grid)
+        layouts.check_axes("fit.offset", tensors["fit.offset"], "feature time", sizes)
+        draws = layouts.unpack(published.LAYOUT, tensors, "draws.", sizes)
         return cls(design, draws, tensors["fit.offset"], method == "published")

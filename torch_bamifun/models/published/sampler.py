@@ -11,17 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import records, splines, tensors
+from ...numerics import layouts, splines, tensors
 from ...numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper
+from ...numerics.layouts import Saved
 from ...numerics.random import Random
 from ...numerics.team import Team
 from ...settings import PublishedPriors
 from ..base import GibbsSampler
 
 DIVERGED = 1e4  # a fit whose mean square is this many times the data's has run away
-# Saved name: field.
-SAVED = {"scores": "scores", "loadings": "loadings", "coefficients": "coefficients"}
-SAVED |= {"noise": "noise", "smoothing": "smoothing"}
 
 
 class Factors(NamedTuple):
@@ -30,6 +28,17 @@ class Factors(NamedTuple):
     coefficients: Tensor  # B: (chain, rank, function); for BAMITA the functions are the time points
     noise: Tensor  # sigma^2: (chain,)
     smoothing: Tensor  # sigma_B^2: (chain,)
+
+
+LAYOUT = Factors._make(
+    [
+        Saved("scores", "subject rank"),
+        Saved("loadings", "feature rank"),
+        Saved("coefficients", "rank function"),
+        Saved("noise", ""),
+        Saved("smoothing", ""),
+    ]
+)
 
 
 class AugmentedState(NamedTuple):
@@ -173,12 +182,19 @@ class AugmentedSampler(GibbsSampler[AugmentedState, None, Factors]):
         return state.factors
 
     def pack(self, state: AugmentedState, plan: None, kept: Factors | None) -> tuple[Any, dict[str, Tensor]]:
-        draws = {} if kept is None else records.pack(kept, SAVED, "kept.")
-        return None, records.pack(state.factors, SAVED, "state.factors.") | {"state.completed": state.completed} | draws
+        draws = {} if kept is None else layouts.pack(LAYOUT, kept, "kept.")
+        return None, layouts.pack(LAYOUT, state.factors, "state.factors.") | {
+            "state.completed": state.completed
+        } | draws
 
     def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[AugmentedState, None, Factors | None]:
-        state = AugmentedState(records.unpack(Factors, tensors, SAVED, "state.factors."), tensors["state.completed"])
-        return state, None, records.unpack(Factors, tensors, SAVED, "kept.") if "kept.scores" in tensors else None
+        sizes = dict(zip(("subject", "feature", "time"), self.values.shape[-3:], strict=True))
+        sizes |= {"rank": self.rank, "function": sizes["time"] if self.basis is None else self.basis.shape[1]}
+        kept = layouts.unpack(LAYOUT, tensors, "kept.", dict(sizes)) if "kept.scores" in tensors else None
+        sizes["chain"] = self.chains
+        layouts.check_axes("state.completed", tensors["state.completed"], "chain subject feature time", sizes)
+        state = AugmentedState(layouts.unpack(LAYOUT, tensors, "state.factors.", sizes), tensors["state.completed"])
+        return state, None, kept
 
     def fault(self, state: AugmentedState) -> str | None:
         reference = float(self.values.square().sum() / (1 - self.missing).sum())

@@ -1,6 +1,6 @@
-"""The model's terms, each with its conditional. Further ones, which implement `Term`, are registered here."""
+"""The model's terms. The samplers list those that every fit has; those that only some fits have are listed here."""
 
-from ...term import Term
+from ..term import AddedTerm
 from .changing import ChangingCovariates
 
-FURTHER_TERMS: list[Term] = [ChangingCovariates()]
+ADDED_TERMS: list[AddedTerm] = [ChangingCovariates()]

@@ -1,68 +1,153 @@
-"""What one block says about its scores, and then about the components."""
+"""The smooth low-rank core: each subject's scores on functions of time, on which each feature has a loading.
 
-from typing import NamedTuple
+Its steps draw the deviations and their functions too, since the two are one regression.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .... import kernels
-from ....kernels.operands import Coefficients
-from ....numerics.gaussian import Gaussian
+from ....numerics import tensors
+from ....numerics.layouts import Saved
 from ....numerics.random import Random
+from ....observation.noise import Noise
+from ....rules import Verdict, rule
 from ...blocks import Block
-from ..state import Local, Shared
-from . import fitted, scores
-from .covariance import Curves
+from ..conditionals import centring, components, scores, shifts
+from ..conditionals.core import Centred, CoreBlock
+from ..conditionals.population import update_population
+from ..conditionals.smoothness import prior_variance, spectrum_prior
+from ..context import Context
+from ..plan import Plan, Turn
+from ..scene import Batch, Scene
+from ..state import Shared, Sizes, Splines, splines_layout
+from ..term import Stage, Step, Term
+from ..work import Sweep, Work
+from .mean import draw_means_and_loadings, leading_covariates
+
+AMPLITUDE = 0.1
+# Short series cannot tell a slope from a rough part, and a slope that is shrunk away extrapolates far too surely.
+SLOPE_FLOOR = 0.01  # under `Plan.slopes`, added to the prior variance of two components' level and trend
+SETTLING_ROUNDS = 3  # further ones of a strong core and its loadings in early warm-up, which settle slowly
 
 
-class Centred(NamedTuple):
-    """The visit factors as further curves that load on the core: see `centring`."""
+def _draw_core(work: Sweep, centred: list[Centred]) -> None:
+    chosen = components.choose_components(work.shared.components, work.random)
 
-    factors: Curves
-    loadings: Tensor  # (chain, factor, component), zero for the deviations
+    def draw(n: int) -> tuple[Tensor, Tensor]:
+        own = CoreBlock(*work.own(n), work.cells[n], centred[n] if centred else None)
+        conditional = own.score_conditional(work.covariate_precision)
+        work.locals[n] = own.draw_scores(conditional, work.randoms[n], work.core_reflection)
+        return own.component_statistics(work.locals[n], chosen)
+
+    likelihood = components.component_likelihood(*work.total(draw))
+    floor = components.slope_floor(work.prior.component_floor, work.plan.sizes) if work.plan.slopes else None
+    given = work.shared.components, likelihood, chosen, work.log_frequency, floor
+    work.set_shared(components=components.update_components(*given, work.random, work.core_reflection))
 
 
-class Core:
-    """`local` must hold the centred factors if `centred` is given."""
+def draw_scores_and_components(work: Sweep) -> None:
+    """With levels and rough parts integrated out, and any factors centred on the core."""
+    if not work.factors:
+        return _draw_core(work, [])
+    information = work.total(lambda n: centring.information(work.cells[n], work.factors[n]))
+    projected, loadings = centring.projection(work.shared, work.plan.sizes.core, *information), work.shared.loadings
+    work.locals = work.map(lambda n: centring.less_core(*work.own(n), -projected))
+    work.shared = centring.centre_loadings(work.shared, projected)
+    _draw_core(work, [Centred(part, projected) for part in work.factors])
+    work.locals = work.map(lambda n: centring.less_core(*work.own(n), projected))
+    work.set_shared(loadings=loadings)
 
-    def __init__(self, block: Block, shared: Shared, local: Local, cells: Curves, centred: Centred | None) -> None:
-        self.block, self.shared, self.local, self.cells, self.centred = block, shared, local, cells, centred
-        self.terms, self.rank = fitted.terms(block, shared, local), local.scores.shape[-1]
-        assert self.terms.functions is not None
-        self.functions = self.terms.functions
 
-    def score_conditional(self, covariate_precision: Tensor) -> Gaussian:
-        found = scores.score_likelihood(self.block, self.shared, self.local, self.terms, self.cells.covariance)
-        if self.centred:
-            (panel, _, covariance), loadings = self.centred.factors, self.centred.loadings[..., : self.rank]
-            given = panel, covariance, self.local.factors, self.functions, loadings
-            more = Gaussian.from_products(kernels.subject_products(*given, self.rank, None))
-            found.precision[..., : self.rank, : self.rank] += more.precision
-            found.linear[..., : self.rank] += more.linear
-        return scores.score_conditional(self.block, found, covariate_precision)
+def draw_scores(work: Work) -> None:
+    work.locals = work.map(
+        lambda n: scores.redraw(*work.own(n), work.cells[n].covariance, work.covariate_precision, work.randoms[n])
+    )
 
-    def draw_scores(self, conditional: Gaussian, random: Random | None, reflection: float = 0.0) -> Local:
-        return scores.draw_scores(
-            self.block, self.shared, self.local, self.terms, self.cells.covariance, conditional, random, reflection
-        )
 
-    def component_statistics(self, local: Local, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """See `kernels.component_products`. `local` has the new scores."""
-        own, size = fitted.coefficients(self.shared), self.shared.components.coefficients.shape[-1]
-        terms = self.terms._replace(
-            covariates=local.covariates.mT, scores=local.scores.mT, deviations=local.deviations.mT
-        )
+def shift_means(work: Sweep) -> None:
+    with leading_covariates(work) as floor:
+        statistics = work.total(lambda n: shifts.score_statistics(work.locals[n]))
+        work.shared, shift = shifts.shift_means(work.shared, statistics, work.log_frequency, floor, work.random)
+        work.locals = [shifts.shift_scores(local, shift) for local in work.locals]
 
-        def products(curves: Curves, values: Tensor, own: Coefficients) -> tuple[Tensor, Tensor]:
-            assert own.components is not None
-            residual = kernels.residual(curves.panel, values, terms, own)
-            given = curves.panel, curves.covariance, residual, terms, own.components
-            return kernels.component_products(*given, chosen, size)
 
-        sums = products(self.cells, fitted.values(self.block, self.shared, local), own)
-        if not self.centred:
-            return sums
-        shape = (*local.factors.shape[:2], local.deviations.shape[-1], local.factors.shape[-1])
-        terms = terms._replace(deviations=torch.zeros(shape, dtype=sums[0].dtype, device=sums[0].device))
-        more = products(self.centred.factors, local.factors, Coefficients(components=self.centred.loadings))
-        return sums[0] + more[0], sums[1] + more[1]
+def draw_component_population(work: Sweep) -> None:
+    splines = work.shared.components
+    population = update_population(splines.spectrum, splines.population, work.prior.components, work.random)
+    work.set_shared(components=splines._replace(population=population))
+
+
+class Core(Term, ABC):
+    shared: ClassVar = {"components": splines_layout("components", "component")}  # its own, then the deviations'
+    own: ClassVar = {"scores": Saved("scores", "subject core", fresh=0.0)}
+
+    def prior(self, context: Context) -> dict[str, Any]:
+        floor = context.tensor(SLOPE_FLOOR, SLOPE_FLOOR, *[0.0] * (len(context.frequency) - 2))
+        return {"components": spectrum_prior(context.design, AMPLITUDE), "component_floor": floor[None]}
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+        """Small random functions, different in every chain."""
+        population = context.prior.components.start(chains, 1, 3)
+        spectrum = population.centre.repeat(1, sizes.core + sizes.deviation, 1)
+        spectrum[..., 1] += 1
+        deviation = 0.5 * prior_variance(spectrum, context.log_frequency[: sizes.basis]).sqrt()
+        return {"components": Splines(deviation * context.random.normal(*deviation.shape), spectrum, population)}
+
+    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
+        return {"scores": shared.loadings.new_zeros(len(shared.loadings), len(block.subjects), sizes.core)}
+
+    def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
+        steps: list[Step] = [(Stage.POPULATIONS, draw_component_population)]
+        if turn.climb and plan.strong_core:
+            for _ in range(SETTLING_ROUNDS):
+                steps += [(Stage.SETTLING, draw_scores_and_components), (Stage.SETTLING, draw_means_and_loadings)]
+        if not plan.no_core:
+            steps += [(Stage.SCORES, draw_scores_and_components), (Stage.SHIFTS, shift_means)]
+        return steps
+
+    def subject_steps(self, work: Work) -> list[Step]:
+        return [(Stage.SCORES, draw_scores)]
+
+    def redraw(self, batch: Batch, random: Random | None) -> Batch:
+        if not (batch.wants_scores or batch.local.deviations.shape[-1] or batch.block.unknown is not None):
+            return batch
+        return batch._replace(local=scores.redraw(*batch[:5], random))
+
+    @abstractmethod
+    def weights(self, loadings: Tensor, scores: Tensor) -> Tensor:
+        """Of each curve on each function: (draw, feature, subject, core)."""
+
+    def predict(self, scene: Scene) -> None:
+        shared, rank = scene.shared, scene.local.scores.shape[-1]
+        weights = self.weights(shared.loadings[..., :rank], scene.local.scores)
+        scene.add_components(weights, shared.components.coefficients[:, :rank])
+
+
+@rule(bears_on_results=False)
+def start_with_a_slope(periodic: bool) -> Verdict[bool] | None:
+    """Subjects usually differ in slope. A slope that the rough part took first would extrapolate too surely."""
+    return None if periodic else Verdict(True, "the first component starts as a line", "the basis has no period")
+
+
+class MatrixCore(Core):
+    """Functional principal components."""
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+        splines = super().start(context, sizes, chains)["components"]
+        if start_with_a_slope(context.design.basis.periodic):
+            splines.coefficients[:, 0], splines.spectrum[:, 0, 1] = 0, -1.0
+            splines.coefficients[:, 0, 1] = 0.5
+        return {"components": splines}
+
+    def weights(self, loadings: Tensor, scores: Tensor) -> Tensor:
+        return torch.mul(scores, loadings)[:, None]
+
+
+class TensorCore(Core):
+    """A CP decomposition, whose unfolding along time is the Khatri-Rao product below times the functions."""
+
+    def weights(self, loadings: Tensor, scores: Tensor) -> Tensor:
+        return tensors.khatri_rao(loadings, scores).unflatten(1, (loadings.shape[1], -1))

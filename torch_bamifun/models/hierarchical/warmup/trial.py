@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ....numerics.random import Random
+from ....rules import Verdict, rule
 from ...blocks import Block
+from ..conditionals import fitted
+from ..conditionals.covariance import Curves
 from ..context import Context
-from ..plan import Plan
+from ..plan import Plan, Turn
 from ..state import Local, Sizes, State
 from ..sweep import sweep
-from ..terms import fitted
-from ..terms.covariance import Curves
 from . import states
 
 SWEEPS, SCORED = 40, 12
@@ -54,7 +55,8 @@ def _loss(block: Block, error: Tensor, masks: Tensor) -> Tensor:
     return (error * masks).square().sum((1, 2, 3))
 
 
-def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> tuple[State, Plan]:
+@rule("rank=")
+def try_without_core(context: Context, full: Sizes, tick: Callable[[], object]) -> Verdict[tuple[State, Plan]]:
     """The winner's state and plan."""
     blocks, hidden = zip(*context.team.map(_hide, context.blocks, context.randoms), strict=True)
     trial, ends, losses = context.with_blocks(blocks), [], []
@@ -65,14 +67,16 @@ def choose_start(context: Context, full: Sizes, tick: Callable[[], object]) -> t
             state.shared.components.coefficients.zero_()
         totals = [torch.zeros_like(block.values) for block in trial.blocks]
         for step in range(SWEEPS):
-            state = sweep(trial, plan, state, climb=True, frozen=step < states.FROZEN)
+            state = sweep(trial, plan, state, Turn(climb=True, frozen=step < states.FROZEN))
             if step >= SWEEPS - SCORED:
                 totals = list(map(torch.add, totals, _errors(trial, state)))
             tick()
         ends.append((state, replace(plan, full_core=False, tried=True)))
         losses.append(trial.team.total(_loss, blocks, [total / SCORED for total in totals], hidden))
     visits, cells = (losses[1] / losses[0]).tolist()
+    evidence = f"a core's squared error was {visits:.2f} of the factors' on held-out visits, and {cells:.2f} on cells"
     if any(visits <= first and cells <= second for first, second in MARGINS):
         count = min(full.factor, 4)
-        return states.add_factors(context, ends[1][0], count), Plan(full._replace(factor=count), tried=True)
-    return ends[0]
+        winner = states.add_factors(context, ends[1][0], count), Plan(full._replace(factor=count), tried=True)
+        return Verdict(winner, "the model has a smooth core beside the visit factors", evidence)
+    return Verdict(ends[0], "the visit factors do the work of the smooth core", evidence)

@@ -1,0 +1,90 @@
+"""Differences between groups."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose, assert_array_equal
+
+import torch_bamifun as bf
+from torch_bamifun.inference import comparison
+
+from support.helpers import gappy, quick
+
+MEDIUM = {"seed": 0, "warmup": 60, "draws": 100}
+pytestmark = pytest.mark.filterwarnings("ignore:With .* imputations the Monte Carlo")
+
+
+@pytest.fixture(scope="module")
+def trial():
+    """The drug lowers the last of five visits by 2, and a third of the subjects drop out."""
+    rng, time = np.random.default_rng(0), np.arange(5)
+    people = pd.DataFrame({"arm": ["drug", "placebo"] * 60})
+    complete = rng.normal(size=(120, 1)) - (people == "drug").to_numpy() * time / 2 + rng.normal(size=(120, 5)) / 2
+    data = np.where(time > np.where(rng.random(120) < 1 / 3, rng.integers(0, 4, 120), 4)[:, None], np.nan, complete)
+    return data, (people["arm"] == "drug").to_numpy(), bf.impute(data, covariates=people, **MEDIUM)
+
+
+def test_on_complete_data_a_comparison_is_welch_s_test():
+    values, groups = gappy(30, 2, 5, share=0), np.arange(30) < 10
+    values[groups] *= 3
+    found = bf.compare(quick(values, rank=1), groups, imputations=2)
+    welch = scipy.stats.ttest_ind(values[groups], values[~groups], equal_var=False)
+    table = found.over_time.sort_values(["outcome", "time"])
+    assert_allclose(table["estimate"] / table["standard_error"], welch.statistic.ravel())
+    assert_allclose(found.overall["estimate"], np.trapezoid(values[groups].mean(0) - values[~groups].mean(0)) / 4)
+
+
+def rejections(spoil=lambda table: table):
+    """Of 20 null features and 10 others, with unequal groups and spreads: the level and the false discovery rate."""
+    rng, member = np.random.default_rng(0), np.arange(24) < 8
+    design = comparison.Regressors(np.c_[np.ones(24), member], np.ones(24, bool), ["a", "b"])
+    nulls, false = [], []
+    for _ in range(300):
+        outcomes = rng.normal(size=(1, 24, 30)) * (1 + member[:, None]) + 3 * member[:, None] * (np.arange(30) < 10)
+        table = comparison._with_q_values(
+            spoil(comparison._table(design, outcomes.repeat(2, 0), list(range(30)), 0.95))
+        )
+        nulls.append(np.mean(table["p_value"][10:] < 0.05))
+        false.append(np.sum(table["q_value"][10:] < 0.05) / max(1, np.sum(table["q_value"] < 0.05)))
+    return [(np.mean(own) - 0.05) / scipy.stats.sem(own) for own in (nulls, false)]
+
+
+def test_the_level_and_the_false_discovery_rate_hold():
+    assert max(rejections()) < 4 < min(rejections(lambda table: table.assign(p_value=table["p_value"] / 2.5)))
+
+
+def test_a_comparison_finds_the_effect_and_warns_without_the_groups(trial, tmp_path):
+    data, drug, posterior = trial
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The groups")
+        found = bf.compare(posterior, "arm", reference="placebo")
+    last = found.over_time.iloc[-1]
+    assert last["group"] == "drug" and last["lower"] < -2 < last["upper"] < -1 and "placebo" in repr(found)
+    for statistic in ("area", lambda completed: completed[:, -1]):
+        other = bf.compare(posterior, drug, statistic)
+        assert other.over_time.empty and other.overall["upper"][0] < 0
+    for own in (found, other):
+        bf.plots.comparison(own).savefig(tmp_path / "picture.png")
+    with pytest.warns(bf.DataWarning, match="groups were not in the imputation model"):
+        bf.compare(quick(data), drug)
+    with pytest.raises(bf.InputError, match="composition"):
+        bf.compare(posterior, "arm", "shannon")
+
+
+def test_cells_after_an_exit_do_not_exist(trial, tmp_path):
+    data, drug, _ = trial
+    posterior = quick(data, until="last", covariates=drug)
+    posterior.save(tmp_path / "model")
+    for values in (posterior.mean(), *posterior.interval(), *bf.load(tmp_path / "model").imputations(2)):
+        assert_array_equal(np.isnan(values), np.isnan(data))
+    assert len(posterior.to_frame()) == np.sum(~np.isnan(data)) and posterior.to_xarray()["mean"].shape == data.shape
+    wanted = np.nanmean(data[drug], 0) - np.nanmean(data[~drug], 0)
+    assert_allclose(bf.compare(posterior, drug).over_time["estimate"], wanted)
+    assert np.isfinite(posterior.components().scores).all()
+    with pytest.warns(bf.DataWarning, match="curves end early"):
+        assert bf.sofr(posterior, np.arange(120.0)).subjects == np.sum(~np.isnan(data[:, -1]))
+    with pytest.raises(bf.InputError, match="later than that subject's until"):
+        quick(data, until=np.full(120, 2.0))

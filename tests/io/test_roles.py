@@ -1,0 +1,240 @@
+"""Files give the right values in the right roles."""
+
+import gzip
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torch_bamifun as bf
+from torch_bamifun.cli.main import main
+from torch_bamifun.io import bulk
+from torch_bamifun.io.reading import cell_options, read_covariates
+
+SHEET = "sample,subject,day\nS1,A,0\nS2,A,7\nS3,B,0\nS4,B,7\n"
+COUNTS = "taxon\tS1\tS2\tS3\tS4\nx\t12\t3\t7\t1\ny\t2\t30\t6\t4\n"
+LEVELS = "#mpa\nclade_name\tS1\tS2\tS3\tS4\n" + "".join(
+    f"{name}\t{a}\t{b}\t{a}\t{b}\n"
+    for name, a, b in [
+        ("k__K", 100, 100),
+        ("k__K|p__A", 60, 30),
+        ("k__K|p__B", 40, 70),
+        ("k__K|p__A|s__a", 35, 10),
+        ("k__K|p__A|s__b", 25, 20),
+        ("k__K|p__B|s__c", 40, 70),
+    ]
+)
+QIIME = (
+    "sample-id\tsubject\tday\tsample\tsite\tsex\n#q2:types\tcategorical\tnumeric\tcategorical\tcategorical\tcategorical\n"
+    "#remark\nS1\tA\t0\tstool\t1\tf\nS2\tA\t7\tstool\t1\nS3\tB\t0\tstool\t3\trestricted access\nS4\tB\t7\tstool\t3\n"
+)
+BIOM = {
+    "id": "x",
+    "type": "OTU table",
+    "matrix_type": "dense",
+    "matrix_element_type": "int",
+    "shape": [2, 4],
+    "date": "2021-01-01",
+}
+BIOM |= {
+    "generated_by": "x",
+    "rows": {"1": {"id": "x", "metadata": None}, "2": {"id": "y", "metadata": None}},
+    "data": [[1, 2, 3, 4]] * 2,
+}
+BIOM["columns"] = [{"id": f"S{n + 1}", "metadata": {"subject": "AABB"[n], "day": 7 * (n % 2)}} for n in range(4)]
+RESTARTS = "arm,subject,week0,week1\n1,1,40,38\n1,2,55,51\n2,1,22,25\n2,2,61,60\n"
+TWO_TESTS = "subject,time,{},value\nA,0,Na,140\nA,1,Cr,0.9\nA,2,Na,138\nB,0,Cr,1.2\nB,1.5,Na,143\n"
+BLANKS = "taxon\tS1\tS2\tS3\tS4\nx\t12\t\t7\t\ny\t\t30\t1\t4\n"
+CODES = "subject,time,value\nA,0,5.1\nA,1,-999.0\nA,2,5.4\nB,0,6.0\nB,1,-999.00\n"
+RIGHT = {  # the file, the keywords, the distinct values of some columns, and words of a note
+    "codes by value": (CODES, {"missing": -999}, {"value": [5.1, 5.4, 6.0]}, "2 values .* as missing"),
+    "a far code": (CODES, {}, {}, "-999 occurs 2 times"),
+    "levels": (
+        LEVELS,
+        {"metadata": SHEET},
+        {"feature": ["k__K|p__A|s__a", "k__K|p__A|s__b", "k__K|p__B|s__c"]},
+        "finest",
+    ),
+    "a chosen level": (
+        LEVELS,
+        {"metadata": SHEET, "taxon_level": "phylum"},
+        {"feature": ["k__K|p__A", "k__K|p__B"]},
+        "",
+    ),
+    "a depth": (COUNTS + "total_reads\t20\t40\t20\t9\n", {"metadata": SHEET}, {"feature": ["x", "y"]}, "total_reads"),
+    "an unnamed total": ("id,time,a,all,b\n1,0,1,3,2\n1,1,2,7,5\n", {}, {"feature": ["a", "b"]}, "'all', as the total"),
+    "blanks": (BLANKS, {"metadata": SHEET}, {}, "blanks and no zeros.*--blank-zero"),
+    "blanks as zeros": (BLANKS, {"metadata": SHEET, "blank_zero": True}, {"value": [0, 1, 4, 7, 12, 30]}, ""),
+    "a year and a day": (
+        COUNTS,
+        {"metadata": "sample,patient,year,study_day\nS1,A,2020,0\nS2,A,2020,7\nS3,B,2021,0\nS4,B,2021,7\n"},
+        {"time": [0, 7]},
+        "'patient' as the subject, 'study_day' as the time",
+    ),
+    "QIIME 2": (COUNTS, {"metadata": QIIME}, {"subject": ["A", "B"], "time": [0, 7]}, ""),
+    "two columns of ids": (RESTARTS, {"subject": ["arm", "subject"]}, {"subject": ["1/1", "1/2", "2/1", "2/2"]}, ""),
+    "a date and a time": (
+        "id,Date,Time,kg\nA,2021-03-01,08:00,70\nA,2021-04-20,07:30,68\n",
+        {},
+        {"time": list(pd.to_datetime(["2021-03-01 08:00", "2021-04-20 07:30"]))},
+        "together",
+    ),
+    "enrolment": ("id,date,week0,week4\nA,2021-03-01,5,6\nB,2021-03-09,6,\n", {}, {"time": [0, 4]}, "not used: 'date'"),
+    "baseline": ("id,baseline,week4,week8\nA,5,6,7\nB,5,,8\n", {}, {"time": [0, 4, 8]}, "'baseline' as time 0"),
+    "doses": (
+        "ID,TIME,DV,MDV\n1,0,0,1\n1,2,14.2,0\n2,0,0,1\n2,3,9,0\n",
+        {"value": "DV"},
+        {"value": [9, 14.2]},
+        "2 rows",
+    ),
+    "counters": (
+        "id,day,row,age,crp\nA,0,91,31,2\nA,7,92,31,3\nB,0,93,44,8\nB,7,94,44,6\n",
+        {},
+        {},
+        "'row' count.*'age' are constant",
+    ),
+    "minutes": ("SEQN,MIN999,MIN1000,MIN1001\n1,0,12,40\n2,5,0,0\n", {}, {"time": [999, 1000, 1001]}, ""),
+    "months": ("id,Jan 2021,Feb 2021\n1,0,12\n2,5,0\n", {}, {"time": list(pd.to_datetime(["2021-01", "2021-02"]))}, ""),
+    "labels": (
+        "id,visit,y\nA,Baseline,1\nA,Week 4,2\nA,Week 12,3\n",
+        {"time": "visit"},
+        {"time": [0, 4, 12]},
+        "labels",
+    ),
+    "REDCap": (
+        "id,event,y\n1,month_0_arm_1,7\n1,month_6_arm_1,6\n2,month_0_arm_2,8\n",
+        {"time": "event"},
+        {"time": [0, 6]},
+        "",
+    ),
+    "two measures": (
+        "id,bp_v1,kg_v1,bp_v2,kg_v2\nA,120,70,118,69\n",
+        {},
+        {"feature": ["bp", "kg"], "time": [1, 2]},
+        "",
+    ),
+    "a device": (
+        "Report,Made on,3/25/21,by,staff\np 1,1/1/01,,,\n"
+        "Meter Timestamp,Type,Glucose,Scan,Notes\n3/21/21 12:10,0,110,,\n3/21/21 12:15,0,115,,\n",
+        {"time": "Meter Timestamp", "value": "Glucose"},
+        {"subject": ["data"], "value": [110, 115]},
+        "one subject",
+    ),
+    "mothur": (
+        "label\tGroup\tnumOtus\tOtu1\tOtu2\n" + "".join(f"0.03\tS{n}\t2\t5\t9\n" for n in range(1, 5)),
+        {"metadata": SHEET},
+        {"feature": ["Otu1", "Otu2"]},
+        "",
+    ),
+    "BIOM's own metadata": (json.dumps(BIOM), {}, {"subject": ["A", "B"], "feature": ["x", "y"], "time": [0, 7]}, ""),
+    "an empty column": ("id,day,kg,comment\nA,0,70,\nA,7,69,\n", {}, {"value": [69, 70]}, "not used: 'comment'"),
+}
+REFUSED = {
+    "ids that start again": (RESTARTS, {}, "--subject arm subject"),
+    "two tests": (TWO_TESTS.format("test"), {}, "--feature 'test'"),
+    "two tests by another name": (TWO_TESTS.format("what"), {}, "--feature 'what'"),
+    "weeks and months": ("id,day1,day7,week2,week4\nA,1,2,3,4\n", {}, "different forms"),
+    "JSON": ('[{"dateTime":"03/01/21","value":"12"}]', {}, "JSON, which is not read"),
+    "text for a time": (COUNTS, {"metadata": SHEET.replace("B,7", "B,PS")}, "'PS'.*not a time"),
+}
+
+
+def read(folder, text, **keywords):
+    """The table, and all that was said."""
+    if "metadata" in keywords:
+        (folder / "sheet.txt").write_text(keywords["metadata"])
+        keywords["metadata"] = folder / "sheet.txt"
+    if isinstance(text, str):
+        (folder / "data.txt").write_text(text)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        table = bf.read(folder / "data.txt" if isinstance(text, str) else text, **keywords)
+    return table, pd.Series([" ".join(str(own.message) for own in said)])
+
+
+@pytest.mark.parametrize("name", RIGHT)
+def test_it_is_read_rightly(name, tmp_path):
+    text, keywords, wanted, note = RIGHT[name]
+    table, said = read(tmp_path, text, **keywords)
+    assert {column: sorted(table[column].dropna().unique()) for column in wanted} == wanted
+    assert said.str.contains(note)[0], said[0]
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_the_doubt_is_named(name, tmp_path):
+    with pytest.raises(bf.InputError, match=REFUSED[name][2]):
+        read(tmp_path, REFUSED[name][0], **REFUSED[name][1])
+
+
+def test_typed_cells_keep_their_values_and_a_formula_needs_one(tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in (["subject", "time", "value"], ["a", 0.5, 1.234], ["a", 1, 2.125], ["a", 2, "3,5"]):
+        book.active.append(row)
+    book.save(path := tmp_path / "book.xlsx")
+    assert read(tmp_path, path)[0][["time", "value"]].to_numpy().T.tolist() == [[0.5, 1, 2], [1.234, 2.125, 3.5]]
+    book.active["C3"] = "=C2*2"
+    book.save(path)
+    with pytest.raises(bf.InputError, match=r"Cell C3.*formula"):
+        bf.read(path)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "dta", "sav", "xport", "rds"])
+def test_typed_files(kind, tmp_path):
+    import pyreadstat
+    import rdata
+
+    frame, path = pd.DataFrame({"subject": ["007", "7"], "time": [0, 1.5], "value": [1.234, 2.125]}), tmp_path / "data"
+    if kind == "parquet":
+        frame.assign(tags=[[1], [2, 3]]).set_index("subject", drop=False).to_parquet(path)
+    elif kind == "rds":
+        rdata.write_rds(path, frame.astype({"subject": object}))
+    else:
+        getattr(pyreadstat, f"write_{kind}")(frame, str(path))
+    assert read(tmp_path, path)[0].to_numpy().tolist() == frame.to_numpy().tolist()
+
+
+def test_a_file_for_each_person(tmp_path, capsys):
+    paths = [tmp_path / f"{name}.csv" for name in ("ann", "bob")]
+    for path in paths:
+        path.write_text("Timestamp,Glucose\n2021-03-01 08:00,101\n2021-03-01 08:05,104\n")
+    assert read(tmp_path, paths)[0]["subject"].tolist() == ["ann", "ann", "bob", "bob"]
+    assert main(["inspect", *map(str, paths)]) == 0
+    assert "from Timestamp; to change it, --time" in capsys.readouterr().out
+
+
+def test_covariates_follow_declared_types(tmp_path):
+    (tmp_path / "sheet").write_text(QIIME)
+    table = read_covariates(tmp_path / "sheet", (), ["site", "sex"], cell_options())
+    assert table["site"].tolist() == ["1", "3"] and table["sex"].isna().tolist() == [False, True]
+    (tmp_path / "sheet").write_text("subject,age\nA,<65\nB,>=65\n")
+    assert read_covariates(tmp_path / "sheet", (), [], cell_options())["age"].tolist() == ["<65", ">=65"]
+
+
+@pytest.mark.parametrize("times", ["%Y-%m-%d %H:%M:%S", "%m/%d/%y %H:%M", None])
+@pytest.mark.parametrize("fault", ["", "1.10,", "1.10,5,oops", "# a remark"])
+def test_a_large_file_is_read_as_a_small_one_is(times, fault, tmp_path, monkeypatch):
+    rng, stamps = np.random.default_rng(0), pd.date_range("2021-03-20", periods=20_000, freq="min")
+    frame = pd.DataFrame(
+        {
+            "subject": [f"{n // 2 / 100:.2f}" for n in range(20_000)],
+            "time": stamps.strftime(times) if times else np.arange(20_000) / 8,
+        }
+    )
+    text = frame.assign(value=rng.normal(size=20_000)).to_csv(index=False) + fault
+    (path := tmp_path / "data.gz").write_bytes(gzip.compress(text.encode()))
+
+    def outcome():
+        try:
+            return read(tmp_path, path)[0].astype(str).to_numpy().tolist()
+        except bf.InputError as error:
+            return str(error)
+
+    assert (bulk.from_large_text(text.encode(), "", cell_options()) is None) == (fault in ("1.10,", "# a remark"))
+    fast = outcome()
+    monkeypatch.setattr(bulk, "LARGE", 10**9)
+    monkeypatch.setattr("torch_bamifun.io.cells.MANY", 10**9)
+    assert fast == outcome()

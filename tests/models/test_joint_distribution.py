@@ -1,0 +1,155 @@
+"""Geweke's test: sweeps, alternated with fresh data, must leave a draw from the prior distributed as the prior.
+
+Each of many chains starts from its own exact draw, so the chains are independent and the standard errors are exact.
+"""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torch_bamifun import kernels
+from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores
+from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.numerics import records
+
+from support.reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
+
+CHAINS, SWEEPS = 1000, 12
+LIMIT = 4.6  # standard errors; with 200 statistics, a sound sampler passes 999 times in 1,000
+POSITIVE = ("variance", "scale", "weights", "noise")
+
+
+def statistics(sampler, state):
+    (block,), (local,), shared = sampler.context.blocks, state.locals, state.shared
+    local = local._replace(factors=local.factors * block.visits.mask)
+    values = local.latent if local.latent.numel() else block.values
+    fit = low_rank_terms(block, shared, local) * block.cells.mask
+    named = {**dict(records.named_tensors(shared)), **local._asdict(), "fit": fit, "residual": values - fit}
+    named["fit x residual"] = fit * named["residual"]
+    named["factor products"] = local.factors.prod(1)
+    named["squares by variance"] = named["residual"].square() / shared.cells.variance[..., None, None]
+    result = {}
+    for name, value in named.items():
+        value = (value.log() if name.endswith(POSITIVE) and "squares" not in name else value).reshape(len(value), -1)
+        if value.numel():
+            squashed = value.asinh()
+            result |= {f"{name} mean": squashed.mean(1), f"{name} size": squashed.abs().mean(1)}
+            result[f"{name} first"] = squashed[:, 0].abs()
+    return result
+
+
+def largest_drift(pattern, joint=False, no_core=False, slopes=False, chains=CHAINS, sweeps=SWEEPS, **settings):
+    sampler, random = small_sampler(pattern, chains, **settings), stream(1)
+    plan = Plan(sizes_for(pattern), joint_factors=2 if joint else 0, no_core=no_core, slopes=slopes)
+    state = draw_data(sampler, draw_prior(sampler, plan.sizes, random, slopes), random)
+    before, after = statistics(sampler, state), []
+    for step in range(sweeps):
+        state = sampler.sweep(state, plan, step)
+        after.append(statistics(sampler, state))
+        state = draw_data(sampler, state, random)
+    drifts = {}
+    for name, start in before.items():
+        change = torch.stack([own[name] for own in after[sweeps // 2 :]]).mean(0) - start
+        assert change.isfinite().all(), name
+        if change.abs().max() > 1e-9:
+            drifts[name] = abs(float(change.mean() / change.std())) * np.sqrt(chains)
+    return max(drifts.values()), max(drifts, key=drifts.get)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "settings"),
+    [
+        ("matrix", ""),
+        ("matrix", "student further"),
+        ("matrix", "latent slopes"),
+        ("whole visits", "joint"),
+        ("some cells", "student joint latent"),
+        ("packed", "latent further"),
+        ("many features", "slopes"),
+    ],
+)
+def test_the_sweep_keeps_the_joint_distribution(pattern, settings):
+    drift, name = largest_drift(pattern, **dict.fromkeys(settings.split(), True))
+    assert drift < LIMIT, name
+
+
+def test_so_do_effects_that_are_drawn_in_turn(monkeypatch):
+    monkeypatch.setattr(effects, "JOINT_EFFECTS", 15)
+    for pattern in ("matrix", "whole visits"):
+        drift, name = largest_drift(pattern, sites=3)
+        assert drift < LIMIT, name
+
+
+def test_so_does_the_penalty_on_short_lengths(monkeypatch):
+    monkeypatch.setattr(process, "SHORT_LENGTH", -0.3)  # so that it bears on most of the prior
+    for pattern in ("matrix", "whole visits"):
+        drift, name = largest_drift(pattern, short=True)
+        assert drift < LIMIT, name
+    real = process.short_penalty
+    monkeypatch.setattr(process, "short_penalty", lambda *given: 0 * real(*given))
+    assert largest_drift("matrix", short=True)[0] > LIMIT
+
+
+def test_it_is_the_compiled_kernels_that_are_tested():
+    assert kernels.dispatch.backend(CPU, torch.float64) == "numba"
+
+
+def test_so_do_sweeps_that_pass_over_the_core():
+    drift, name = largest_drift("whole visits", no_core=True)
+    assert drift < LIMIT, name
+
+
+@pytest.mark.parametrize("pattern", ["whole visits", "packed"])
+def test_the_variances_see_the_newest_factors_and_weights(pattern, monkeypatch):
+    """Stale ones would move the statistics above too little to be found."""
+    sampler, random, seen = small_sampler(pattern, 3, student=True), stream(1), []
+    state = draw_prior(sampler, sizes_for(pattern), random)
+    draw_data(sampler, state, random)
+    monkeypatch.setattr(
+        process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].curves.law.scale])
+    )
+    shared, (local,) = sampler.sweep(state, Plan(sizes_for(pattern)))
+    (block,), part = sampler.context.blocks, seen[-1]
+    residual = block.values - low_rank_terms(block, shared, local)
+    assert_close((part.values + part.level[:, :, None]) * block.cells.mask, residual * block.cells.mask)
+    assert_close(part.curves.law.weight, local.weights * block.cells.mask)
+
+
+def overconfident_scores(patch):
+    real = scores.score_conditional
+
+    def faulty(*arguments):
+        found = real(*arguments)
+        return type(found)(*(part * 1.25 for part in found))
+
+    patch.setattr(scores, "score_conditional", faulty)
+
+
+def no_prior_on_spectra(patch):
+    real = kernels.move_spectra
+    patch.setattr(kernels, "move_spectra", lambda own, *given: real(own._replace(variance=100 * own.variance), *given))
+
+
+def latent_values_too_central(patch):
+    real = kernels.draw_latent
+    patch.setattr(kernels, "draw_latent", lambda *given: real(*given[:-1], 0.25 + given[-1] / 2))
+
+
+def rotation_forgets_the_factors(patch):
+    patch.setattr(rotations, "rotate_factors", lambda local, mixture: local)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "plant"),
+    [
+        ("matrix", overconfident_scores),
+        ("matrix", no_prior_on_spectra),
+        ("whole visits", rotation_forgets_the_factors),
+        ("matrix", latent_values_too_central),
+    ],
+)
+def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
+    plant(monkeypatch)
+    chains = 5 * CHAINS if plant is rotation_forgets_the_factors else CHAINS  # accepted rotations are small
+    assert largest_drift(pattern, chains=chains, latent=plant is latent_values_too_central)[0] > LIMIT

@@ -1,0 +1,82 @@
+"""Counts and shares of a sample."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+
+import torch_bamifun as bf
+from torch_bamifun.data.inputs import observe
+from torch_bamifun.numerics.team import Team
+from torch_bamifun.observation.layer import Asked, Observation
+
+from support.helpers import as_table, assert_sound, quick
+
+
+def test_log_ratios_report_drops_and_give_compositions():
+    counts = np.random.default_rng(0).poisson(np.array([50, 5, 1, 0.01])[:, None], (8, 4, 6)).astype(float)
+    counts[0, :, 1], counts[1, :, 2] = np.nan, 0
+    with pytest.warns(bf.DataWarning) as caught:
+        posterior = quick(as_table(counts), transform="clr", rank=1)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "1 of 47 samples" in said and "1 of 4 features" in said and "'f3'" in said
+    logs = np.log(counts[2, :3] + 0.5)
+    assert_allclose(posterior.mean()[2], logs - logs.mean(0))
+    shares = posterior.compositions(3)
+    assert (shares > 0).all()
+    assert_allclose(shares.sum(2), 1)
+
+
+MEDIUM = {"seed": 0, "warmup": 60, "draws": 60}
+
+
+def latent(*shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return 0.8 * rng.normal(size=(*shape[:-1], 1)) + 0.6 * rng.normal(size=shape)
+
+
+@pytest.fixture(scope="module")
+def counts():
+    rng = np.random.default_rng(0)
+    shares = np.exp(2 * latent(30, 12, 8) - np.arange(12)[:, None] / 1.5)
+    depth = np.exp(rng.normal(6, 0.7, (30, 8))).astype(int)
+    counts = rng.multinomial(depth, (shares / shares.sum(1, keepdims=True)).transpose(0, 2, 1)).transpose(0, 2, 1)
+    return counts, np.where(rng.random((30, 1, 8)) < 0.25, np.nan, counts)
+
+
+@pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning")
+def test_compositions_have_real_zeros_and_the_right_richness(counts, tmp_path):
+    complete, data = counts
+    posterior, hidden = bf.impute(data, transform="composition", **MEDIUM), np.isnan(data[:, 0])
+    drawn = posterior.compositions(30)
+    assert_allclose(drawn.sum(2), 1)
+    assert_allclose(posterior.mean().sum(1), 1, atol=1e-5)
+    assert_allclose(
+        drawn[0].swapaxes(1, 2)[~hidden], (complete / complete.sum(1, keepdims=True)).swapaxes(1, 2)[~hidden]
+    )
+    gaps = ((drawn > 0).sum(2).mean(0) - (complete > 0).sum(1))[hidden]
+    assert abs(gaps.mean()) < 4 * gaps.std() / np.sqrt(len(gaps))
+    assert_sound(posterior)
+    posterior.save(tmp_path / "model")
+    assert_array_equal(bf.load(tmp_path / "model").compositions(2), posterior.compositions(2))
+    for new in (data[:3], data[:3] / data[:3].sum(1, keepdims=True)):
+        assert_allclose(posterior.predict(new).compositions(2).sum(2), 1)
+    assert posterior.components().loadings.shape[0] == 12
+    assert bf.nn.Imputer(posterior, 2)(torch.tensor(data[:3])).isfinite().all()
+    assert len(bf.validate(data, transform="composition", warmup=8, draws=6).cells)
+
+
+def test_a_zero_says_less_in_a_shallow_sample(counts):
+    observation, data = Observation.prepare(observe(counts[1]), Asked("composition"), Team())
+    zeros = data.values[:, 8] == 0
+    upper = observation.working(data).upper[zeros, 8][np.argsort(data.limit[zeros])]
+    assert (np.diff(upper) >= 0).all() and upper[-1] > upper[0] + 0.3
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_log_ratios_warn_about_diversity_and_refuse_shares_for_counts(counts):
+    posterior = quick(counts[1], transform="clr", rank=1)
+    with pytest.warns(bf.DataWarning, match="diversity"):
+        posterior.compositions(2)
+    with pytest.raises(bf.InputError, match="fitted on counts"):
+        posterior.predict(counts[1] / counts[1].sum(1, keepdims=True))

@@ -1,0 +1,72 @@
+"""Results in other forms, and the warnings that come with them."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import torch_bamifun as bf
+
+from support.helpers import as_table, gappy, quick
+
+
+def test_a_result_too_large_for_memory_is_refused():
+    table = as_table(gappy(300, 100, 1, share=0))
+    with pytest.warns(bf.DataWarning, match="beyond every observation"):
+        posterior = quick(table, np.linspace(0, 1, 100_000), rank=1, warmup=1, draws=4)
+    with pytest.raises(bf.InputError, match=r"3e\+12 cells.*GB.*blocks\(\)"):
+        posterior.imputations(1000)
+
+
+MEDIUM = {"seed": 0, "warmup": 60, "draws": 60}
+KINDS = {  # a function of a latent value, the words for it, and what it can give
+    "normal": (lambda z: z, "^normal$", np.isfinite),
+    "skewed": (lambda z: np.exp(z), "skewed, non-negative", lambda x: x >= 0),
+    "zeros": (lambda z: np.exp(z) * (z > -0.2), "heaped at 0", lambda x: x >= 0),
+    "ceiling": (lambda z: np.minimum(27 + 3 * z, 30), "heaped at 30", lambda x: x <= 30),
+    "counts": (lambda z: np.round(np.exp(1.5 + z / 2)), "whole", lambda x: (x >= 0) & (x == x.round())),
+    "scores": (lambda z: 25.0 * np.digitize(z, [-1, 0, 1.5]), "ordinal", lambda x: np.isin(x, [0, 25, 50, 75])),
+    "flags": (lambda z: (z > 0.5) * 1.0, "binary", lambda x: np.isin(x, [0, 1])),
+}
+
+
+def latent(*shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return 0.8 * rng.normal(size=(*shape[:-1], 1)) + 0.6 * rng.normal(size=shape)
+
+
+def hide(values, share=0.3):
+    return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
+
+
+def test_draws_that_do_not_look_like_the_data_get_a_warning():
+    data = hide(KINDS["zeros"][0](latent(60, 10)) * 200)
+    for transform, advice in ((None, "range"), ("log1p", "share of zeros")):
+        with pytest.warns(bf.DataWarning, match=f'do not look like.*{advice}.*"auto"'):
+            bf.impute(data, transform=transform, **MEDIUM)
+    with pytest.warns(bf.DataWarning, match="do not look like"):
+        assert "do not look like" in repr(bf.validate(data, transform=None, **MEDIUM))
+
+
+def test_a_mean_that_does_not_exist_is_said_not_to():
+    posterior = quick(np.exp(gappy(10, 8)), transform="log", noise="student")
+    with pytest.warns(bf.DataWarning, match="no mean.*median"):
+        assert np.isfinite(posterior.mean()).all()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_xarray_and_arviz():
+    import xarray
+
+    coordinates = {"subject": list("abcdef"), "feature": ["y", "x"], "time": np.arange(8) / 2}
+    array = xarray.DataArray(gappy(6, 2, 8), coordinates).transpose("time", "subject", "feature")
+    posterior = quick(array, rank=1)
+    xarray.testing.assert_equal(posterior.mean().where(array.notnull()), array)
+    xarray.testing.assert_equal(posterior.to_xarray()["mean"], posterior.mean())
+    assert posterior.to_arviz().posterior["residual_scale"].shape == (2, 6, 2)
+
+
+def test_an_absent_extra_gives_the_install_command(fitted, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ImportError, match=r'pip install ".\[arviz\]"'):
+        fitted.to_arviz()

@@ -1,0 +1,70 @@
+"""One of two processes for test_distributed.py: rank, folder, task."""
+
+import datetime
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+import torch_bamifun as bf
+from torch_bamifun.models.hierarchical import sampler as hierarchical
+from torch_bamifun.models.hierarchical.conditionals import features
+from torch_bamifun.numerics.team import Team
+
+from support.helpers import shared_visits
+
+SETTINGS = {"seed": 0, "rank": 2, "warmup": 40, "draws": 80}
+
+
+def run(data, time, share, settings=SETTINGS):
+    """The posterior, the features' statistics at a fixed state, and the bytes that one sweep reduces."""
+    found, real = {}, hierarchical.HierarchicalSampler.start
+
+    def start(sampler, tick):
+        state, plan = real(sampler, tick)
+        parts = sampler.context.blocks, state.locals, sampler.context.cell_curves(state)
+        found["statistics"] = sampler.team.total(
+            lambda b, local, k: features.feature_likelihood(b, state.shared, local, k), *parts
+        )
+        before = sampler.team.bytes_reduced
+        sampler.sweep(state, plan)
+        found["bytes"] = sampler.team.bytes_reduced - before
+        return state, plan
+
+    hierarchical.HierarchicalSampler.start = start
+    try:
+        return bf.impute(data, time, dtype=torch.float64, execution=bf.Execution(distributed=share), **settings), found
+    finally:
+        hierarchical.HierarchicalSampler.start = real
+
+
+def main(rank, folder, task):
+    torch.set_num_threads(1)
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=datetime.timedelta(seconds=120))
+    truth = shared_visits(40, seed=2)
+    data = np.split(truth.data, [15])[rank]
+    if task == "die" and rank:
+        real = Team._reduce
+        Team._reduce = lambda team, record: os._exit(9) if team.bytes_reduced > 1e5 else real(team, record)
+    posterior, found = run(data, truth.time, True)
+    _, larger = run(np.tile(data, (5, 1, 1)), truth.time, True, SETTINGS | {"warmup": 1, "draws": 4})
+    precision, linear = found["statistics"]
+    sizes = [found["bytes"], larger["bytes"]]
+    np.savez(
+        folder / f"{rank}.npz",
+        mean=posterior.mean(),
+        limits=posterior.interval(),
+        precision=precision,
+        linear=linear,
+        sizes=sizes,
+        ess=posterior.diagnostics().ess,
+    )
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]), sys.argv[3])

@@ -1,0 +1,144 @@
+"""The public interface on a pretended GPU, the memory that a real one would need, and the notebook."""
+
+import json
+import warnings
+import weakref
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torch_bamifun as bf
+from torch_bamifun.cli.main import main
+from torch_bamifun.data.observations import Observations
+from torch_bamifun.fitting import imputation
+from torch_bamifun.models.blocks import Design
+from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.sampler import sampler_for
+from torch_bamifun.models.hierarchical.warmup import sizing, states
+from torch_bamifun.numerics import splines
+from torch_bamifun.numerics.team import Team
+
+from support.helpers import gappy, quick
+from support.pretend import PretendCard
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning", "ignore::FutureWarning")
+PEOPLE = pd.DataFrame({"arm": list("ab") * 6, "age": [np.nan, *range(11)]})
+COUNTS = np.where(np.isnan(gappy(12, 1, 4, share=0.2)), np.nan, np.exp(1 + gappy(12, 3, 4, share=0)).round())
+CASES = {
+    "curves": (gappy(12, 5).clip(-0.5), {"censored": -1 * (gappy(12, 5) < -0.5), "covariates": PEOPLE}),
+    "tensor": (gappy(12, 3, 4), {"noise": "student", "covariates": PEOPLE, "rank": 1}),
+    "composition": (COUNTS, {"transform": "composition", "rank": 1}),
+    "published": (gappy(12, 3, 4, share=0.1), {"method": "published", "rank": 1}),
+}
+
+
+@pytest.fixture
+def card(monkeypatch):
+    with PretendCard(monkeypatch):
+        yield
+
+
+def test_the_pretended_card_has_a_real_one_s_rules(card):
+    there = torch.ones(2).to("cuda")
+    assert (there + 1).is_cuda and not there.cpu().is_cuda
+    for fault in (there.numpy, lambda: there + torch.ones(2), lambda: torch.ones(2)[there.long()]):
+        with pytest.raises((RuntimeError, TypeError)):
+            fault()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_call_works_on_the_card(case, card, tmp_path):
+    data, options = CASES[case]
+    options = options | {"device": "cuda", "warmup": 2, "execution": bf.Execution(checkpoint=tmp_path / "run")}
+    quick(data, draws=4, **options)
+    posterior = quick(data, draws=5, **options).extend(1)
+    assert posterior._view.fit.draws.scores.is_cuda
+    posterior.save(tmp_path / "model")
+    found = [bf.load(tmp_path / "model", "cuda").mean(), posterior.median("curve"), *posterior.interval()]
+    found += [*posterior.interval(simultaneous=True), posterior.imputations(2), posterior.components(1).functions]
+    found += [bf.compare(posterior, PEOPLE["arm"], imputations=4).overall["estimate"], posterior.to_frame()["mean"]]
+    found += [bf.nn.ImputationDataset(posterior)[0][0], posterior.to_arviz().posterior["residual_scale"]]
+    if "method" not in options:
+        batch = torch.tensor(data[:2], dtype=torch.float32).to("cuda")
+        found += [posterior.predict(data[:2]).mean(), posterior.predict(time=[1.5]).mean()]
+        found += [bf.nn.Imputer(posterior, 2).train(mode)(batch).cpu() for mode in (True, False)]
+    if case == "curves":
+        found += [
+            posterior.assuming(delta=1, reference={"arm": "a"}).mean(),
+            bf.sofr(posterior, np.arange(12.0)).estimate,
+        ]
+    assert all(np.isfinite(np.asarray(own)).all() for own in found)
+
+
+def test_so_do_warm_up_and_the_command_line(card, tmp_path):
+    np.save(tmp_path / "data.npy", gappy(10, 3, 4, share=0.2))
+    flags = ["--device", "cuda", "--warmup", "25", "--draws", "4", "--imputations", "2", "--out", str(tmp_path / "out")]
+    assert main(["impute", str(tmp_path / "data.npy"), *flags]) == 0
+
+
+class LiveBytes(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.sizes, self.peak = {}, 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        for storage in (own.untyped_storage() for own in tree_leaves(result) if isinstance(own, torch.Tensor)):
+            if storage._cdata not in self.sizes:
+                self.sizes[storage._cdata] = storage.nbytes()
+                weakref.finalize(storage, self.sizes.pop, storage._cdata)
+        self.peak = max(self.peak, sum(self.sizes.values()))
+        return result
+
+
+@pytest.mark.parametrize(("features", "visits", "subjects"), [(200, 5, 1000), (1, 20, 30_000), (12, 30, 1000)])
+def test_a_sweep_at_the_largest_sizes_takes_under_three_quarters_of_the_card(features, visits, subjects):
+    """A tenth of an 8 GB card, with a tenth of the data. Meta tensors have sizes and no values."""
+    rows, grid = np.arange(subjects * visits), np.linspace(0, 1, 500)
+    column = np.sort(np.random.default_rng(0).integers(500, size=(subjects, visits))).ravel()
+    labels = pd.RangeIndex(subjects), pd.RangeIndex(features)
+    data = Observations(np.zeros((len(rows), features)), rows // visits, grid[column], column, grid, *labels)
+    given = data, np.ones((subjects, 1)), splines.smooth_basis(grid, 64), torch.device("meta"), torch.float32
+    design, kind = Design(*given, memory=8e8), sampler_for(Design(*given))
+    with torch.no_grad(), LiveBytes() as live:
+        sampler = kind(design, design.tensor(np.eye(1)), np.zeros(features), chains=2, key=(0,), team=Team())
+        assert len(sampler.groups) > 2
+        # The blocks are alike, so two show the peak; the others' covariances and residuals are added below.
+        context, sizes = sampler.context, kind.largest._replace(basis=64)
+        state = states.start(context, sizes, 2)
+        vars(context).update(blocks=context.blocks[:2])
+        sampler.sweep(state._replace(locals=state.locals[:2]), Plan(sizes, sizing.joint_factors(context)))
+    assert 1e8 < live.peak + 10 * 2 * 4 * data.values.size < 6e8
+
+
+def test_after_running_out_of_memory_it_goes_on_with_smaller_blocks_or_says_so(card, monkeypatch):
+    real, seen = imputation._run_hierarchical, []
+
+    def limited(most):
+        def run(problem, request, *others):
+            seen.append(request.memory)
+            if request.memory > most:
+                raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
+            return real(problem, request, *others)
+
+        monkeypatch.setattr(imputation, "_run_hierarchical", run)
+        return quick(gappy(12, 5), warmup=1, draws=4, device="cuda", execution=bf.Execution(gpu_memory=4e6))
+
+    assert "smaller_blocks" in set(limited(1e6).decisions["rule"]) and seen == [4e6, 1e6]
+    with pytest.raises(bf.InputError, match=r'ran out of memory.*device="cpu"'):
+        limited(0)
+
+
+def test_the_notebook_runs(capsys):
+    cells = json.loads((Path(__file__).parent.parent / "examples" / "colab.ipynb").read_text(encoding="utf-8"))["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    assert "pip install" in code[0] and "pip install" not in "".join(code[1:])
+    with warnings.catch_warnings(action="ignore"):
+        exec("\n".join(code[1:]), {})
+    printed = capsys.readouterr().out
+    assert "All checks passed" in printed and "Coverage" in printed and "a sweep" in printed

@@ -1,0 +1,203 @@
+"""The variances of a process: its profile in time, its correlation, its overall size and each curve's scale.
+
+Every step conditions on the curves' levels and integrates the rough part out.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .... import kernels
+from ....kernels.operands import Chance, Panel, Variances
+from ....kernels.reference.curves import at_slots
+from ....numerics.random import Random
+from ....numerics.replay import constant
+from ....numerics.team import Team
+from ...blocks import Block
+from ..state import Local, Process
+from .covariance import Curves
+from .population import PopulationPrior, update_common_spread, update_population
+
+PROFILE_SIZE = 12
+CLIMBING_STEP = 0.1  # the least for a correlation in early warm-up
+SHORT_LENGTH, UNKNOWN_GAP = 1.2, -3.0  # logs: how far below the typical gap a length can be; a gap to start from
+
+
+class ProcessPrior(NamedTuple):
+    variance: tuple[float, Tensor]  # shape and scale of an inverse gamma
+    level: tuple[float, float]
+    correlation: PopulationPrior
+    profile: PopulationPrior  # its scale and mean variance fall with the frequency
+    profile_bound: Tensor
+    scales: Tensor  # the values that a curve's scale can take
+    scale_weights: Tensor  # (mixture, scale): equally likely distributions over them
+    pooled: bool  # whether a subject's curves share one scale
+    shortness: float  # see `short_penalty`
+
+    def start(self, chains: int, least_share: Tensor, variance: float, share: float) -> Process:
+        count, size, full = len(least_share), len(self.profile.scale), self.scales.new_full
+        population = self.correlation.start(chains, 1, 2)
+        correlation = population.centre.repeat(1, count, 1)
+        correlation[..., 0] = math.log(share / (1 - share))
+        return Process(
+            full((chains, count), variance),
+            correlation,
+            least_share.repeat(chains, 1),
+            population,
+            full((chains, count, size), 0.0),
+            self.profile_bound.repeat(chains),
+            self.profile.start(chains, 1, size),
+            full((chains, count), 0.1 * variance),
+            self.scale_weights[0].repeat(chains, 1),
+        )
+
+
+class Coverage(NamedTuple):
+    """Fixed sums over everything that was observed."""
+
+    subjects: Tensor
+    observations: Tensor  # (feature,)
+    profile_gram: Tensor  # (feature, function, function)
+    gaps: Tensor  # (2, feature): the number of gaps between a curve's times, and the sum of their logs
+
+
+class Residuals(NamedTuple):
+    """One block's curves about their low-rank terms and their levels."""
+
+    curves: Curves
+    level: Tensor  # (chain, feature, subject)
+    values: Tensor  # (chain, feature, slot, subject)
+    random: Random
+
+
+def coverage(panel: Panel, features: int, size: int) -> Coverage:
+    design = (at_slots(panel, panel.basis[1 : size + 1, None]) * panel.mask).flatten(2).movedim(0, 1)
+    count, gram = panel.mask.sum((1, 2)).expand(features), (design @ design.mT).expand(features, -1, -1)
+    times = panel.gap.nan_to_num(posinf=0).cumsum(1).add(1)
+    before = (times * panel.mask).cummax(1).values[:, :-1]  # zero until something has been seen
+    gap = (times[:, 1:] - before) * panel.mask[:, 1:] * (before > 0)
+    gaps = torch.stack([(gap > 0).to(gap.dtype), gap.where(gap > 0, 1).log()]).sum((2, 3)).expand(2, features)
+    return Coverage(panel.mask.new_full((), panel.mask.shape[-1]), count, gram, gaps)
+
+
+def short_penalty(correlation: Tensor, seen: Coverage) -> Tensor:
+    """The squared shortfall of the log length below the gaps. `shortness` times this is taken from twice the log prior.
+
+    A rough part that fades between observations is white noise by another name. Chains would part between the two.
+    """
+    least = constant(lambda: (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH)
+    return (least - correlation[..., 1]).relu_().square_()
+
+
+def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
+    return Residuals(curves, *curves.draw_level(residual, random), random)
+
+
+def draw_latent(block: Block, local: Local, part: Residuals) -> tuple[Local, Residuals]:
+    """The latent values that are known only to lie in an interval, and the residuals that follow."""
+    assert block.limits is not None
+    given = part.curves.covariance, part.values.detach(), local.latent, block.limits
+    values, latent = kernels.draw_latent(*given, part.random.uniform(*local.latent.shape))
+    values = values + (part.values - part.values.detach()) if part.values.requires_grad else values
+    return local._replace(latent=latent), part._replace(values=values)
+
+
+def profile_likelihood(part: Residuals, profile: Tensor) -> tuple[Tensor, Tensor]:
+    """See `kernels.profile_likelihood`."""
+    panel, law, covariance = part.curves
+    return kernels.profile_likelihood(panel, law._replace(profile=profile), covariance, part.values)
+
+
+def correlation_likelihood(part: Residuals, profile: Tensor, share: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """See `kernels.correlation_likelihood`."""
+    panel, law, covariance = part.curves
+    law = law._replace(profile=profile, share=share, length=length)
+    return kernels.correlation_likelihood(panel, law, covariance, part.values)
+
+
+def scale_statistics(squares: Tensor, curves: Curves, pooled: bool) -> tuple[Tensor, Tensor]:
+    """Whitened squares at scale one, (chain, feature, subject), and their counts; pooled, over all features."""
+    squares, count = squares * curves.law.scale, constant(curves.panel.mask.sum, 1)
+    if pooled and squares.shape[1] > 1:
+        return squares.sum(1, keepdim=True), constant(count.expand(squares.shape[1:]).sum, 0, keepdim=True)
+    return squares, count
+
+
+def draw_scales(statistics: tuple[Tensor, Tensor], scales: Tensor, weights: Tensor, random: Random) -> Tensor:
+    return kernels.draw_scales(*statistics, scales, weights, random.uniform(*statistics[0].shape))
+
+
+def redraw_scales(part: Residuals, process: Process, scales: Tensor, pooled: bool = True) -> Tensor:
+    """Given the process."""
+    squares = profile_likelihood(part._replace(values=part.values.detach()), process.profile)[1]
+    return draw_scales(scale_statistics(squares, part.curves, pooled), scales, process.scale_weights, part.random)
+
+
+def update_process(
+    process: Process,
+    parts: Sequence[Residuals],
+    seen: Coverage,
+    prior: ProcessPrior,
+    team: Team,
+    random: Random,
+    climb: bool = False,
+    tilt: float = 0.0,
+) -> tuple[Process, list[Tensor]]:
+    """The new process, and each block's new scales. For `tilt`, see `rough.tilt_level_prior`."""
+    own = Variances(*process[:3], *process.population, process.profile, *process.profile_population)
+    size = process.variance.shape
+    chance = Chance(random.normal(*size, 2 + own.profile.shape[-1]), random.uniform(*size, 4))
+
+    def evaluate(profile: Tensor) -> tuple[Tensor, list[Tensor]]:
+        found = team.map(lambda part: profile_likelihood(part, profile), parts)
+        return team.sum([pair[0] for pair in found]), [pair[1] for pair in found]
+
+    old, before = evaluate(process.profile)
+    proposal, correlation, share, length = kernels.propose_variances(
+        own, seen.profile_gram, old, seen.observations, chance, CLIMBING_STEP if climb else 0.0
+    )
+    new, after = evaluate(proposal)
+    profile, accepted = kernels.judge_profiles(own, seen.profile_gram, old, proposal, new, chance, climb)
+    accepted = accepted.bool()
+
+    def by_curve(part: Residuals, before: Tensor, after: Tensor) -> Tensor:
+        rise, squares = correlation_likelihood(part, profile, share, length)
+        return torch.stack([rise, torch.where(accepted, after, before), squares, part.level.square()])
+
+    found = team.map(by_curve, parts, before, after)
+    sums = team.sum([each.sum(-1) for each in found])
+    shape, level_shape = constant(
+        lambda: (seen.observations / 2 + prior.variance[0], seen.subjects / 2 + prior.level[0])
+    )
+    sums[0].add_(short_penalty(torch.stack([own.correlation, correlation]), seen).diff(dim=0)[0], alpha=prior.shortness)
+    given = sums[:3], shape, prior.variance[1], random.standard_gamma(shape, *size)
+    correlation, variance, rescale = kernels.judge_correlations(own, correlation, *given, chance)
+
+    # How much scales differ, with the scales summed out; then the scales.
+    statistics = [
+        scale_statistics((each[1:3] * rescale).sum(0), part.curves, prior.pooled)
+        for each, part in zip(found, parts, strict=True)
+    ]
+    evidence = team.total(
+        lambda own: kernels.scale_evidence(own[0], own[1], prior.scales, prior.scale_weights), statistics
+    )
+    weights = prior.scale_weights.index_select(0, random.choose(evidence))
+    scales = team.map(lambda own, part: draw_scales(own, prior.scales, weights, part.random), statistics, parts)
+    level_scale = sums[3].mul(0.5).add_(prior.level[1])
+    if tilt:  # that factor is a gamma mixture of exp(-s / L), so s is drawn and adds to the scale
+        level_scale += random.gamma(tilt, process.level_variance.reciprocal().add_(1))
+    updated = Process(
+        variance,
+        correlation,
+        process.least_share,
+        update_population(correlation, process.population, prior.correlation, random),
+        profile,
+        process.profile_bound,
+        update_common_spread(profile, process.profile_population, prior.profile, random),
+        level_scale / random.standard_gamma(level_shape, *size),
+        weights,
+    )
+    return updated, scales

@@ -1,0 +1,44 @@
+"""Mix the visit factors, and their loadings inversely, which leaves the fit to the data unchanged.
+
+Each factor has its own correlation, so the mixture matters between visits, yet alternating draws hardly change it.
+"""
+
+import torch
+from torch import Tensor
+
+from .... import kernels
+from ....kernels.operands import Rotations, Terms
+from ....numerics.random import Random
+from ..state import Local, Shared
+from . import fitted
+from .covariance import Curves
+
+ROUNDS = 4
+
+
+def factor_products(local: Local, own: Curves) -> Tensor:
+    """(chain, f, g, h): factor g times the inverse covariance of factor f times factor h, summed over subjects."""
+    products = kernels.feature_products(own.panel, own.covariance, local.factors, Terms(factors=local.factors), 0)
+    return products[..., :-1, :-1]
+
+
+def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> tuple[Shared, Tensor]:
+    """Metropolis steps on random pairs. Returns the new loadings, and the matrix by which to multiply the factors.
+
+    A proposal is the exponential of a matrix with a zero diagonal: it keeps volume, and its inverse is as likely.
+    """
+    chains, count = products.shape[:2]
+    half, loadings = count // 2, fitted.factor_loadings(shared)
+    centre, variance = (part[:, 0, -count:, None] for part in shared.loading_population)  # (chain, factor, 1)
+    gram, pull = (loadings.mT @ loadings)[:, None] / variance[..., None], centre / variance * loadings.sum(1)[:, None]
+    order, shape = random.uniform(ROUNDS, count).argsort(), (ROUNDS, chains, half)
+    turn = random.normal(*shape) * random.log_uniform(0.02, 1.0, *shape)
+    shear = random.normal(*shape) * (visits + 10).rsqrt()
+    pairs = order[:, :half], order[:, half : 2 * half]
+    proposals = Rotations(*pairs, shear + turn, shear - turn, random.uniform(*shape).log())
+    forward, backward = kernels.rotate(products, gram, pull, shared.factors.variance.sqrt(), proposals)
+    return shared._replace(loadings=torch.cat([shared.loadings[..., :-count], loadings @ backward.mT], -1)), forward
+
+
+def rotate_factors(local: Local, mixture: Tensor) -> Local:
+    return local._replace(factors=fitted.mix(mixture, local.factors))

@@ -1,0 +1,136 @@
+"""Draws of the hierarchical model, carried to the cells of a grid."""
+
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...kernels.operands import Reach, Rough, Smooth
+from ...kernels.reference.interpolation import pick
+from ...numerics import records
+from ...numerics.random import Random
+from ..blocks import Block
+from .conditionals import fitted
+from .conditionals.covariance import cell_curves
+from .interpolate import EVERY, draws_last
+from .scene import Batch, Grid, Scene
+from .state import Local, Shared
+from .term import Term
+
+BATCH_CELLS = 600_000  # draws x observations x columns at a time; the answers of saved models depend on it
+
+
+def _redraw(terms: Sequence[Term], whole: Batch, random: Random | None) -> tuple[Local, Tensor | None]:
+    """The subjects' parameters, and standard normals for their curves' levels. The draws go in batches."""
+    count, components = whole.shared.components.coefficients.shape[:2]
+    size = max(1, BATCH_CELLS // (whole.block.values.numel() * max(3, components if whole.wants_scores else 0)))
+
+    def redraw(batch: Batch) -> tuple[Local, Tensor | None]:
+        for term in terms:
+            batch = term.redraw(batch, random)
+        return batch.local, batch.level_noise
+
+    def part(start: int) -> Batch:
+        shared, local, covariance = records.apply(operator.itemgetter(slice(start, start + size)), whole[1:4])
+        return whole._replace(shared=shared, local=local, covariance=covariance)
+
+    if size >= count:
+        return redraw(whole)
+    return records.concatenate([redraw(part(start)) for start in range(0, count, size)])
+
+
+class Reconstruction:
+    """A block of subjects under a batch of draws. Results are standardised, as (feature, time, subject, draw).
+
+    With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
+    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
+    that is needed. `of` is "curve" (no white terms), or "fit" or "value" (with the factors' own).
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        block: Block,
+        grid: Grid,
+        shared: Shared,
+        local: Local,
+        covariate_precision: Tensor,
+        random: Random | None,
+        redraw: bool = True,
+    ) -> None:
+        curves = cell_curves(block, shared, local)
+        batch = Batch(block, shared, local, curves.covariance, covariate_precision, redraw)
+        local, level_noise = _redraw(terms, batch, random)
+        scene = Scene(block, grid, shared, local, curves, level_noise, random)
+        for term in terms:
+            term.predict(scene)
+        assert scene.cells and scene.spline is not None
+        self.shared, self.grid, self.local = shared, grid, local
+        self.cells, self.factors = scene.cells, scene.factors
+        self.offset = sum(scene.offsets[1:], scene.offsets[0]) if scene.offsets else None
+        self.smooth = Smooth(grid.basis[:, : scene.spline.shape[1]], scene.spline)
+        self._factor_moments: dict[bool, Tensor] = {}
+        if scene.factor_level is not None:
+            self.factor_level = Smooth(grid.basis[:, :1], scene.factor_level)
+            self.smooth = self.smooth._replace(loadings=draws_last(fitted.factor_loadings(shared)))
+
+    def _at_visits(self, factors: Tensor) -> Tensor:
+        """At a visit the factors themselves are part of the draw."""
+        known = pick(draws_last(self.local.factors), self.grid.visit.clamp_min(0)[None])
+        return torch.where(self.grid.visit[..., None] >= 0, known, factors)
+
+    def factor_moments(self, white: bool) -> Tensor | None:
+        """The factors' means and variances on the whole grid, with or without their white parts."""
+        if self.factors and white not in self._factor_moments:
+            multiple = torch.ones_like(self.shared.noise) if white else None
+            found = kernels.cell_moments(*self.factors.tile(), self.factor_level, multiple)
+            if white:
+                found = torch.stack([self._at_visits(found[0]), found[1] * (self.grid.visit[..., None] < 0)])
+            self._factor_moments[white] = found
+        return self._factor_moments.get(white)
+
+    def _tile(self, of: str, features: slice, times: slice) -> tuple[Reach, Rough, Smooth]:
+        basis, spline, loadings, _ = self.smooth
+        smooth, factors = Smooth(basis[times], spline[features]), self.factor_moments(of != "curve")
+        if loadings is not None and factors is not None:
+            smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
+        return *self.cells.tile(features, times), smooth
+
+    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' white noise that is included."""
+        found = kernels.cell_moments(*self._tile(of, features, times), noise)
+        if self.offset is not None:
+            found[0] += self._offset(features, times)
+        return found
+
+    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        found = kernels.cell_means(*self._tile(of, features, times))
+        return found if self.offset is None else found + self._offset(features, times).mean(-1)
+
+    def _offset(self, features: slice, times: slice) -> Tensor:
+        assert self.offset is not None
+        return self.offset[features if len(self.offset) > 1 else EVERY, times]
+
+    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        own, loadings = self.cells.noise_variance(features, times), self.smooth.loadings
+        if self.factors and loadings is not None:
+            own = own + torch.einsum(
+                "jfd,ftid->jtid", loadings[features].square(), self.factors.noise_variance(EVERY, times)
+            )
+        return own
+
+    def noise_variance(self) -> Tensor:
+        return self.cells.noise_variance()
+
+    def draw(self, of: str, random: Random) -> Tensor:
+        """A joint draw, without the cells' own noise."""
+        draw = self.cells.draw(self.smooth._replace(loadings=None), random)
+        draw = draw if self.offset is None else draw + self.offset
+        if not self.factors:
+            return draw
+        factors = self.factors.draw(self.factor_level, random)
+        if of != "curve":
+            factors = self._at_visits(factors + self.factors.noise_variance().sqrt() * random.normal(*factors.shape))
+        return draw + fitted.mix(fitted.factor_loadings(self.shared), factors.movedim(-1, 0)).movedim(0, -1)

@@ -1,0 +1,177 @@
+"""Each feature's mean curve and the effects of the covariates, whose gaps are drawn with the scores."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics.layouts import Saved
+from ....observation.noise import Noise
+from ....rules import Verdict, rule
+from ...blocks import Block
+from ..conditionals import effects, features, fitted
+from ..conditionals.smoothness import spectrum_prior
+from ..context import Context
+from ..interpolate import draws_last
+from ..plan import Plan, Turn
+from ..scene import Scene
+from ..state import Shared, Sizes, Splines, splines_layout
+from ..sweep import varies
+from ..term import Stage, Step, Term
+from ..work import Sweep
+
+AMPLITUDE = 0.2
+# Added to the prior variance of an effect's coefficients, so that the data alone decide them.
+FREE_LEVEL_AND_TREND, FREE_SHAPE = 9.0, 0.1
+SUBJECTS_A_COLUMN = 4  # with fewer, even levels and trends need shrinking
+VALUES_A_SHAPE = 320  # a feature's values for each column whose whole shape is free
+ALWAYS_FREE = 3  # columns, or failing that indicators, whose shapes are free however few the values
+FEW_COVARIATES = 4  # up to this many, a sum of products beats a matrix product and its transposition
+
+
+@rule()
+def shrink_many_effects(fixed: int, subjects: int) -> Verdict[bool] | None:
+    if fixed <= max(ALWAYS_FREE, subjects / SUBJECTS_A_COLUMN):
+        return None
+    return Verdict(True, "the covariates' effects are shrunk together", f"{fixed} columns for {subjects} subjects")
+
+
+@rule()
+def free_effect_shapes(fixed: np.ndarray, indicators: np.ndarray, values: float) -> Verdict[np.ndarray] | None:
+    """Shrinking an effect towards a line would bias the analysis that follows. `values` are a typical feature's."""
+    evidence = f"{values:.0f} values a feature for {fixed.sum()} columns"
+    if 0 < fixed.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE):
+        return Verdict(fixed, "no covariate's effect is smoothed over time", evidence)
+    if 0 < indicators.sum() <= ALWAYS_FREE:
+        return Verdict(indicators, "the effects of groups are not smoothed over time, and the others are", evidence)
+    return None
+
+
+@rule()
+def free_mean_shape(has_intervals: bool) -> Verdict[bool] | None:
+    """The covariates are centred, so the mean has a share of each effect's shape. Under a heap it would hardly mix."""
+    return None if has_intervals else Verdict(True, "the mean curve is not smoothed", "some effects are not")
+
+
+def _effect_prior(context: Context) -> effects.EffectPrior:
+    design = context.design
+    roles = np.array(design.roles or ["number"] * (design.covariates.shape[1] - 1), object)
+    fixed, indicators = np.isin(roles, ("number", "indicator")), roles == "indicator"
+    floor = np.zeros((1 + len(roles), design.basis.size))
+    pools = [1 + np.flatnonzero(roles == name) for name in dict.fromkeys(roles[~fixed])]
+    shrinks = shrink_many_effects(int(fixed.sum()), context.subjects)
+    free = free_effect_shapes(fixed, indicators, 0 if shrinks else context.counts.mean())
+    if free is None:
+        free = np.zeros_like(fixed)
+    elif free_mean_shape(any(context.team.gather(design.limits is not None))):
+        floor[0, :-2] = FREE_SHAPE
+    floor[1:, :-2][free] = FREE_SHAPE  # the basis has two more functions than there are times, which no value informs
+    floor[1:, : 1 if design.basis.periodic else 2][free if shrinks else fixed] = FREE_LEVEL_AND_TREND
+    if shrinks:
+        pools.append(1 + np.flatnonzero(fixed & ~free))
+    return effects.EffectPrior(design.tensor(floor), tuple(map(design.tensor, pools)), bool(free.any()))
+
+
+def _floor(work: Sweep) -> Tensor:
+    return work.prior.effects.floor[:, : work.plan.sizes.basis]
+
+
+def _column_sets(work: Sweep) -> list[Tensor]:
+    """Each leads in turn."""
+    sets = effects.column_sets(work.shared)
+    first = work.turn.number % max(1, len(sets))
+    return sets[first:] + sets[:first]
+
+
+@contextmanager
+def leading_covariates(work: Sweep) -> Iterator[Tensor]:
+    """Within this, the state has only the covariates that lead this sweep. Gives their prior's floor."""
+    if not (sets := _column_sets(work)):
+        yield _floor(work)
+        return
+    mean, covariates, columns = work.shared.mean, [local.covariates for local in work.locals], sets[0]
+    work.set_shared(mean=effects.narrow(mean, columns))
+    work.set_own("covariates", [own.index_select(2, columns) for own in covariates])
+    yield _floor(work)[columns]
+    work.set_shared(mean=effects.widen(mean, work.shared.mean, columns))
+    work.set_own("covariates", covariates)
+
+
+def draw_means_and_loadings(work: Sweep) -> None:
+    """One regression for each feature."""
+    values = work.map(lambda n: fitted.values(*work.own(n)))
+    if sets := _column_sets(work):
+        others = work.shared.mean.coefficients.index_fill(2, sets[0], 0)
+        values = work.map(lambda n: effects.less_effects(work.blocks[n], values[n], work.locals[n].covariates, others))
+    with leading_covariates(work) as floor:
+        likelihood = work.total(lambda n: features.feature_likelihood(*work.own(n), work.cells[n], values[n]))
+        given = work.shared, likelihood, work.log_frequency, floor
+        work.shared = features.update_features(*given, work.random, work.core_reflection)
+
+
+def _draw_effects(work: Sweep, residuals: list[Tensor], columns: Tensor) -> list[Tensor]:
+    old, size = effects.narrow(work.shared.mean, columns), work.plan.sizes.basis
+    likelihood = work.total(
+        lambda n: effects.change_likelihood(work.blocks[n], work.cells[n], residuals[n], work.locals[n], columns, size)
+    )
+    new = effects.update_effects(old, likelihood, work.log_frequency, _floor(work)[columns], work.random)
+    work.set_shared(mean=effects.widen(work.shared.mean, new, columns))
+    change = new.coefficients - old.coefficients
+    return work.map(
+        lambda n: effects.less_effects(work.blocks[n], residuals[n], work.locals[n].covariates[..., columns], change)
+    )
+
+
+@varies
+def draw_other_effects(work: Sweep) -> None:
+    """Where there are too many covariates for one draw."""
+    residuals = work.map(lambda n: fitted.residual(*work.own(n)))
+    for columns in _column_sets(work)[1:]:
+        residuals = _draw_effects(work, residuals, columns)
+
+
+def draw_mean_population(work: Sweep) -> None:
+    given = work.shared.mean, work.prior.mean, work.prior.effects.pools
+    work.set_shared(mean=effects.update_mean_population(*given, work.random))
+
+
+class Mean(Term):
+    """The first covariate is the constant."""
+
+    shared: ClassVar = {"mean": splines_layout("mean", "feature", "covariate")}
+    own: ClassVar = {"covariates": Saved("covariates", "subject covariate", kept=False)}
+
+    def prior(self, context: Context) -> dict[str, Any]:
+        return {"mean": spectrum_prior(context.design, AMPLITUDE), "effects": _effect_prior(context)}
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+        count, covariates = context.design.data.feature_count, context.design.covariates.shape[1]
+        population = context.prior.mean.start(chains, 1, covariates, 3)
+        spectrum = population.centre.repeat(1, count, 1, 1)
+        spectrum[..., 1] += 1
+        for number, role in enumerate(context.design.roles, 1):
+            if role.startswith("level"):  # a grouping starts as a large, flat effect, from which it can shrink
+                spectrum[:, :, number, :2] = population.centre[:, :, number, :2] = 0
+        return {"mean": Splines(spectrum.new_zeros(chains, count, covariates, sizes.basis), spectrum, population)}
+
+    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
+        return {"covariates": block.covariates.expand(len(shared.loadings), -1, -1)}
+
+    def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
+        steps: list[Step] = [(Stage.REGRESSION, draw_means_and_loadings), (Stage.POPULATIONS, draw_mean_population)]
+        if context.design.covariates.shape[1] * plan.sizes.basis > effects.JOINT_EFFECTS:
+            steps.append((Stage.REGRESSION, draw_other_effects))
+        return steps
+
+    def predict(self, scene: Scene) -> None:
+        mean, covariates = scene.shared.mean.coefficients, scene.local.covariates.mT
+        if mean.shape[2] > FEW_COVARIATES:
+            scene.add_spline((mean.mT @ covariates[:, None]).movedim(0, -1))
+        else:
+            scene.add_products(draws_last(mean.transpose(1, 2))[:, :, :, None], draws_last(covariates))
+        if scene.grid.jump is not None:
+            curves = mean @ scene.grid.basis[:, : mean.shape[-1]].T
+            scene.offsets.append(torch.einsum("djpt,pti->jtid", curves, scene.grid.jump))

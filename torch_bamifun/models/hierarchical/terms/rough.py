@@ -1,0 +1,159 @@
+"""What is left of each curve: a level, a rough part and white noise, with a scale for each subject."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from .... import kernels
+from ....numerics.layouts import Saved
+from ....numerics.random import Random, noise
+from ....observation.noise import Noise
+from ....rules import Verdict, rule
+from ....settings import Priors
+from ...blocks import Block
+from ..conditionals import fitted, process
+from ..conditionals.covariance import cell_curves
+from ..conditionals.population import PopulationPrior
+from ..context import Context
+from ..interpolate import Interpolator
+from ..plan import Plan, Turn
+from ..scene import Batch, Scene
+from ..state import Shared, Sizes, process_layout
+from ..term import Stage, Step, Term
+from ..work import Sweep, Work
+
+LEAST_SHARE = 0.01  # with no white noise at all, alternating draws would freeze
+SCALE_BOUND = 2.5  # on the log of a subject's scale
+PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
+SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
+SHORTNESS = 4.0  # see `process.short_penalty`
+LEVEL_TILT = 1.5
+
+# Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
+# every other cell. Three guards grow with the share of tied values.
+FEWEST_TIES = 0.0
+TIE_VARIANCE = 0.11  # each tie adds this to the prior's sum of squares
+TIE_SHARE = 0.25  # the floor under the noise's share rises by this times the tied share
+
+
+def _tied(context: Context) -> float:
+    return float(context.ties.sum() / max(1, context.counts.sum()))
+
+
+def _if_tied(context: Context, value: Any, choice: str) -> Verdict[Any] | None:
+    tied = _tied(context)
+    return Verdict(value, choice, f"{tied:.1%} of the values are exact ties") if tied > FEWEST_TIES else None
+
+
+@rule()
+def ties_raise_variance(context: Context) -> Verdict[np.ndarray] | None:
+    return _if_tied(context, TIE_VARIANCE * context.ties / 2, "tied features keep some variance")
+
+
+@rule()
+def ties_raise_noise(context: Context) -> Verdict[np.ndarray] | None:
+    return _if_tied(context, TIE_SHARE * context.ties / context.counts.clip(1), "tied features keep some white noise")
+
+
+@rule()
+def ties_narrow_scales(context: Context) -> Verdict[float] | None:
+    return _if_tied(context, _tied(context), "the variance differs less between subjects and times")
+
+
+@rule(bears_on_results=False)
+def discourage_short_lengths() -> Verdict[float]:
+    return Verdict(SHORTNESS, "a rough part cannot fade far within the usual gap", "it would be white noise")
+
+
+@rule("priors=Priors(level=...)", bears_on_results=False)
+def tilt_level_prior(settings: Priors) -> Verdict[float] | None:
+    """Components that keep slopes can stand in for the level, and chains would drift slowly between the two."""
+    if settings.level != Priors().level:
+        return None
+    return Verdict(LEVEL_TILT, "the prior of the level's variance L gains a power of L / (1 + L)", "it is the default")
+
+
+def build_covariances(work: Work) -> None:
+    work.cells = work.map(lambda n: cell_curves(*work.own(n)))
+
+
+def draw_levels(work: Work) -> None:
+    work.residuals = work.map(
+        lambda n: process.about_level(work.cells[n], fitted.residual(*work.own(n)), work.randoms[n])
+    )
+
+
+def draw_white_noise(work: Work) -> None:
+    """Once in a sweep, for whichever step needs it first."""
+    work.white = work.white or work.map(lambda n: work.cells[n].split_noise(work.residuals[n].values, work.randoms[n]))
+
+
+def draw_variances(work: Sweep) -> None:
+    tilt = work.prior.level_tilt if work.plan.slopes else 0.0
+    given = work.shared.cells, work.residuals, work.context.cell_coverage, work.prior.cells
+    drawn, scales = process.update_process(*given, work.team, work.random, work.turn.climb, tilt)
+    work.set_shared(cells=drawn)
+    work.set_own("scale", scales)
+
+
+def draw_scales(work: Work) -> None:
+    work.set_own("scale", work.map(lambda n: process.redraw_scales(work.residuals[n], work.shared.cells, work.scales)))
+
+
+@dataclass(frozen=True)
+class Rough(Term):
+    first_variance: float
+    narrowing: tuple[float, float]  # the bounds on scales and on profiles shrink by exp(-this times the tied share)
+
+    shared: ClassVar = {"cells": process_layout("cells", "feature")}
+    own: ClassVar = {"scale": Saved("scale", "1 subject")}  # multiplies the variance of all of a subject's curves
+
+    def prior(self, context: Context) -> dict[str, Any]:
+        tensor, settings, none = context.tensor, context.settings, np.zeros(len(context.ties))
+        correlation = PopulationPrior(tensor(0.0, math.log(0.15)), tensor(4.0, 1.5), 2.0, tensor(0.5, 0.25))
+        decline = 1 / (1 + (context.frequency[1 : process.PROFILE_SIZE + 1] / 2) ** 2)
+        profile = PopulationPrior(0 * decline, 0.25 * decline, 0.5, 0.002 * decline)
+        narrower = np.exp(-np.array(self.narrowing) * (ties_narrow_scales(context) or 0.0))
+        logs = SCALE_BOUND * float(narrower[0]) * tensor(*range(-10, 11)) / 10
+        weights = (-0.5 * (logs / tensor(*SCALE_SPREADS)[:, None]).square()).clamp_min(-20).softmax(1)
+        squares, share = (
+            none if own is None else own for own in (ties_raise_variance(context), ties_raise_noise(context))
+        )
+        cells = process.ProcessPrior(
+            variance=(settings.variance[0], tensor(*settings.variance[1] + squares)),
+            level=settings.level,
+            correlation=correlation,
+            profile=profile,
+            profile_bound=tensor(PROFILE_BOUND * narrower[1])[0],
+            scales=logs.exp(),
+            scale_weights=weights,
+            pooled=True,
+            shortness=discourage_short_lengths() or 0.0,
+        )
+        tilt = tilt_level_prior(settings) or 0.0
+        return {"cells": cells, "least_share": tensor(*LEAST_SHARE + share), "level_tilt": tilt}
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+        return {"cells": context.prior.cells.start(chains, context.prior.least_share, self.first_variance, 0.7)}
+
+    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
+        return {"scale": shared.loadings.new_ones(len(shared.loadings), 1, len(block.subjects))}
+
+    def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
+        return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_variances)]
+
+    def subject_steps(self, work: Work) -> list[Step]:
+        return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_scales)]
+
+    def redraw(self, batch: Batch, random: Random | None) -> Batch:
+        return batch._replace(level_noise=noise(random, *batch.shared.cells.variance.shape, len(batch.block.subjects)))
+
+    def predict(self, scene: Scene) -> None:
+        residual = fitted.residual(scene.block, scene.shared, scene.local)
+        level, residual = kernels.draw_level(scene.curves.covariance, residual, scene.level_noise)
+        scene.cells = Interpolator(scene.curves, residual, scene.block.cell_times, *scene.grid[:2])
+        assert scene.spline is not None
+        scene.spline[:, 0] += level.movedim(0, -1)

@@ -1,0 +1,60 @@
+"""A layout is a record like a state, with a `Saved` in place of each tensor. It packs, unpacks and checks that state.
+
+Kernels trust the shapes that they are given, so whatever comes from a file is checked first.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import Damaged
+from . import records
+
+
+@dataclass(frozen=True)
+class Saved:
+    name: str  # in files, for good
+    axes: str  # those after the chain, by name or length
+    kept: bool = True  # in a draw; if not, it is drawn again when it is needed
+    fresh: float = 1.0  # multiplies the copy from which a new component, deviation or factor starts in warm-up
+
+
+def check_axes(name: str, array: np.ndarray | Tensor, axes: str, sizes: dict[str, int]) -> None:
+    """An axis whose length is not yet in `sizes` takes it from this array."""
+    names = axes.split()
+    if len(names) != array.ndim:
+        raise Damaged(f"{name} has {array.ndim} axes, not {len(names)}")
+    for axis, length in zip(names, array.shape, strict=True):
+        if length != (wanted := int(axis) if axis.isdigit() else sizes.setdefault(axis, length)):
+            raise Damaged(f"{name} has {length} entries along its axis {axis}, not {wanted}")
+
+
+def check_indices(name: str, array: np.ndarray, start: int, stop: int) -> None:
+    if array.dtype.kind != "i" or ((array < start) | (array >= stop)).any():
+        raise Damaged(f"{name} does not hold whole numbers from {start} to {stop - 1}")
+
+
+def check_finite(name: str, array: np.ndarray) -> None:
+    if array.dtype.kind != "f" or not np.isfinite(array).all():
+        raise Damaged(f"{name} does not hold finite numbers")
+
+
+def pack(layout: Any, state: Any, prefix: str = "") -> dict[str, Tensor]:
+    found: dict[str, Tensor] = {}
+    records.apply(lambda saved, tensor: found.update({prefix + saved.name: tensor}), layout, state, leaf=Saved)
+    return found
+
+
+def unpack(layout: Any, tensors: Mapping[str, Tensor], prefix: str, sizes: dict[str, int]) -> Any:
+    """The inverse of `pack`. `sizes` holds the lengths of the axes that are known, and gains the others."""
+
+    def find(saved: Saved) -> Tensor:
+        if (name := prefix + saved.name) not in tensors:
+            raise Damaged(f"{name} is missing")
+        check_axes(name, tensors[name], f"chain {saved.axes}", sizes)
+        return tensors[name]
+
+    return records.apply(find, layout, leaf=Saved)

@@ -1,0 +1,80 @@
+"""The functions from a latent value to an observed one that a feature can have."""
+
+import numpy as np
+import scipy.special
+
+from .monotone import REACH, Shape, from_function, from_levels, from_scores
+
+HEAP = 0.02  # the share of tied values that makes one
+OFFSETS = (0.15, 0.7, 3)  # of a shifted logarithm's origin beyond the values, in distances from there to the median
+
+
+def standard(values: np.ndarray) -> tuple[float, float]:
+    size = float(np.abs(values).max()) or 1.0  # so that huge and tiny units are safe
+    return float((values / size).mean() * size), float((values / size).std() * size)
+
+
+def identity(values: np.ndarray) -> Shape:
+    centre, scale = standard(values)
+    return Shape(np.array([-REACH, REACH]), centre + np.array([-REACH, REACH]) * (scale or abs(centre) or 1.0))
+
+
+def power(values: np.ndarray, exponent: float, origin: float, sign: int = 1) -> Shape:
+    """Box and Cox's function of the distance from the origin; with sign -1, of the distance below it."""
+    if not exponent:
+        return from_function(
+            lambda y: sign * np.log(sign * (y - origin)), lambda z: origin + sign * np.exp(sign * z), values
+        )
+    return from_function(
+        lambda y: sign * (sign * (y - origin)) ** exponent,
+        lambda z: origin + sign * np.sign(sign * z) * np.abs(z) ** (1 / exponent),
+        values,
+    )
+
+
+def logit(values: np.ndarray, low: float, high: float) -> Shape:
+    width = high - low
+    return from_function(
+        lambda y: scipy.special.logit((y - low) / width), lambda z: low + width * scipy.special.expit(z), values
+    )
+
+
+def heaps(counts: np.ndarray) -> np.ndarray:
+    return counts >= max(3, HEAP * counts.sum())
+
+
+def normal_scores(values: np.ndarray) -> Shape:
+    distinct, counts = np.unique(values, return_counts=True)
+    above = counts.cumsum() / counts.sum()
+    return from_scores(distinct, above - counts / counts.sum(), above, heaps(counts))
+
+
+def reaching(shape: Shape, low: float, high: float) -> Shape:
+    """Normal scores that end in a heap have a flat tail, which would never reach a bound that lies beyond it."""
+    value, slope = shape.value.copy(), np.ptp(shape.value[1:-1]) / max(1.0, np.ptp(shape.latent[1:-1]))
+    for end, inner, bound in ((0, 1, low), (-1, -2, high)):
+        if np.isfinite(bound) and bound != value[inner] and value[end] == value[inner]:
+            value[end] += slope * (shape.latent[end] - shape.latent[inner])
+    return shape._replace(value=value, low=low, high=high)
+
+
+def ordinal(levels: np.ndarray, values: np.ndarray) -> Shape:
+    """A level that none of the values has counts as half of one."""
+    return from_levels(levels, np.bincount(levels.searchsorted(values), minlength=len(levels)).clip(0.5))
+
+
+def skewed(values: np.ndarray, low: float, high: float) -> dict[str, Shape]:
+    """Functions for values with a long tail on one side, or between two bounds. The first is the most natural."""
+    centre, scale = standard(values)
+    sign = 1 if (((values - centre) / scale) ** 3).mean() >= 0 else -1
+    edge, bound = (values.min(), low) if sign > 0 else (values.max(), high)
+    bound = 0.0 if sign > 0 and edge > 0 and not np.isfinite(bound) else bound
+    origins = [edge - sign * offset * (abs(np.median(values) - edge) or scale) for offset in OFFSETS]
+    if np.isfinite(bound) and bound != edge:
+        origins.insert(0, bound)
+    found = {f"the logarithm of the distance from {own:.9g}": power(values, 0, own, sign) for own in origins}
+    if np.isfinite(bound):
+        found[f"the square root of the distance from {bound:g}"] = power(values, 0.5, bound, sign)
+    if -np.inf < low < values.min() and values.max() < high < np.inf:
+        found[f"the logit between {low:g} and {high:g}"] = logit(values, low, high)
+    return found

@@ -1,0 +1,67 @@
+"""Do the parts of a saved model agree? The draws' shapes are checked by their layouts, and the rest here."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..data.observations import AT_MOST, SET_ASIDE, Observations
+from ..errors import Damaged
+from ..numerics.layouts import check_axes, check_finite, check_indices
+from ..numerics.splines import DEGREE
+from .model import Model
+
+DATA_AXES = {"values": "row feature", "flags": "row feature", "grid": "time", "until": "subject"}
+DATA_AXES |= dict.fromkeys(("subject", "time", "column", "limit"), "row")
+
+
+def _check_visits(prefix: str, data: Observations, sizes: dict[str, int]) -> None:
+    for name, axes in DATA_AXES.items():
+        if (array := getattr(data, name)) is not None:
+            check_axes(prefix + name, array, axes, sizes)
+    check_indices(f"{prefix}subject", data.subject, 0, len(data.subjects))
+    check_indices(f"{prefix}column", data.column, -1, len(data.grid))
+    if data.flags is not None:
+        check_indices(f"{prefix}flags", data.flags, AT_MOST, SET_ASIDE + 1)
+    for name in ("time", "grid"):
+        check_finite(prefix + name, getattr(data, name))
+    steps = np.diff(data.subject)
+    if (steps < 0).any() or (np.diff(data.time)[steps == 0] < 0).any() or not len(data.grid):
+        raise Damaged(f"{prefix}subject and {prefix}time are not in order")
+    if data.values.dtype != np.float64 or np.isinf(data.values).any():
+        raise Damaged(f"{prefix}values does not hold finite numbers")
+
+
+def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
+    sizes = {"subject": len(data.subjects), "covariate": len(model.coding.names)}
+    _check_visits("data.", data, sizes | {"feature": 1 if data.features is None else len(data.features)})
+    check_axes("covariates.values", covariates, "subject covariate", sizes)
+    arrays = {
+        "covariates.centre": (model.covariate_centre, "covariate"),
+        "covariates.scale": (model.covariate_scale, "covariate"),
+        "basis.rotation": (model.basis.rotation, "spline function"),
+        "basis.frequency": (model.basis.frequency, "function"),
+        "basis.knots": (model.basis.knots, str(len(model.basis.rotation) + DEGREE + 1)),
+    }
+    if model.changing_coding:
+        if model.changing_scaling is None or (data.changing is None and len(data.subjects)):
+            raise Damaged("the covariates that change are missing")
+        sizes["changing"] = len(model.changing_coding.names)
+        arrays["covariates.changing"] = model.changing_scaling, "2 changing"
+    if data.changing:
+        _check_visits("changing.", data.changing, sizes | {"feature": sizes["changing"]})
+        if not np.diff(data.changing.starts).all():
+            raise Damaged("a subject lacks the covariates that change")
+    for name, (array, axes) in arrays.items():
+        check_axes(name, array, axes, sizes)
+        check_finite(name, array)
+    if (np.diff(model.basis.knots) < 0).any():
+        raise Damaged("basis.knots is not in order")
+
+
+def check_draws(arrays: Mapping[str, np.ndarray], prefixes: tuple[str, ...]) -> None:
+    """They are finite, and of one precision."""
+    own = {name: array for name, array in arrays.items() if name.startswith(prefixes)}
+    for name, array in own.items():
+        check_finite(name, array)
+    if len(kinds := {str(array.dtype) for array in own.values()}) > 1 or not kinds <= {"float32", "float64"}:
+        raise Damaged(f"its draws are {' and '.join(sorted(kinds))}")

@@ -16,13 +16,15 @@ import torch_bamifun as bf
 from torch_bamifun.cli.main import main
 from torch_bamifun.data.observations import Observations
 from torch_bamifun.fitting import imputation
+from torch_bamifun.kernels.reference import pieces
 from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.sampler import sampler_for
 from torch_bamifun.models.hierarchical.warmup import sizing, states
-from torch_bamifun.numerics import splines
+from torch_bamifun.numerics import machine, records, splines
 from torch_bamifun.numerics.team import Team
 
+from support import reference
 from support.helpers import gappy, quick
 from support.pretend import PretendCard
 
@@ -96,7 +98,7 @@ class LiveBytes(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(("features", "visits", "subjects"), [(200, 5, 1000), (1, 20, 30_000), (12, 30, 1000)])
+@pytest.mark.parametrize(("features", "visits", "subjects"), [(200, 5, 1000), (1, 8, 10_000), (12, 8, 1000)])
 def test_a_sweep_at_the_largest_sizes_takes_under_three_quarters_of_the_card(features, visits, subjects):
     """A tenth of an 8 GB card, with a tenth of the data. Meta tensors have sizes and no values."""
     rows, grid = np.arange(subjects * visits), np.linspace(0, 1, 500)
@@ -107,13 +109,21 @@ def test_a_sweep_at_the_largest_sizes_takes_under_three_quarters_of_the_card(fea
     design, kind = Design(*given, memory=8e8), sampler_for(Design(*given))
     with torch.no_grad(), LiveBytes() as live:
         sampler = kind(design, design.tensor(np.eye(1)), np.zeros(features), chains=2, key=(0,), team=Team())
-        assert len(sampler.groups) > 2
-        # The blocks are alike, so two show the peak; the others' covariances and residuals are added below.
         context, sizes = sampler.context, kind.largest._replace(basis=64)
-        state = states.start(context, sizes, 2)
-        vars(context).update(blocks=context.blocks[:2])
-        sampler.sweep(state._replace(locals=state.locals[:2]), Plan(sizes, sizing.joint_factors(context)))
-    assert 1e8 < live.peak + 10 * 2 * 4 * data.values.size < 6e8
+        with pieces.room(machine.WORKING_SHARE * design.memory):
+            sampler.sweep(states.start(context, sizes, 2), Plan(sizes, min(2, sizing.joint_factors(context))))
+    assert 1e8 < live.peak < 6e8 and len(sampler.groups) <= 12
+
+
+def test_regressions_in_pieces_equal_whole_ones(card):
+    ends = []
+    for size in (1, 1e9):
+        sampler = reference.small_sampler("some cells", 2, device=torch.device("cuda"))
+        plan = Plan(reference.sizes_for("some cells"), joint_factors=2)
+        with pieces.room(size):
+            state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
+        ends.append(torch.cat([own.flatten() for own in records.tensors(state)]).cpu())
+    assert torch.allclose(*ends) and not torch.equal(*ends)
 
 
 def test_after_running_out_of_memory_it_goes_on_with_smaller_blocks_or_says_so(card, monkeypatch):

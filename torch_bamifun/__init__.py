@@ -10,7 +10,8 @@ _HOMES = {
     "fitting.imputation": ["impute"],
     "posterior.posterior": ["Posterior", "load"],
     "validation": ["validate"],
-    "inference.pooling": ["pool", "analyse"],
+    "inference.pooling": ["pool"],
+    "inference.analysis": ["analyse"],
     "inference.regression": ["sofr"],
     "inference.comparison": ["compare"],
     "inference.sensitivity": ["tipping_point"],
@@ -49,8 +50,9 @@ if TYPE_CHECKING:
     from .data.simulate import simulate_curves, simulate_regression, simulate_tensor
     from .errors import ConvergenceWarning, DataWarning, InputError, NumericalError
     from .fitting.imputation import impute
+    from .inference.analysis import analyse
     from .inference.comparison import compare
-    from .inference.pooling import analyse, pool
+    from .inference.pooling import pool
     from .inference.regression import sofr
     from .inference.sensitivity import tipping_point
     from .io.reading import read

@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 RULES: dict[str, bool] = {}  # each name, and whether the rule bears on results; the others only speed the chains
+RETIRED: frozenset[str] = frozenset()  # deleted rules, which `rules_off` still accepts
 
 
 class Verdict(NamedTuple, Generic[Value]):
@@ -50,8 +51,9 @@ def current() -> Log:
 
 @contextmanager
 def recording(off: Collection[str] = (), earlier: Iterable[Decision] = ()) -> Iterator[Log]:
-    """A log of its own. Rules that are off outside it stay off."""
-    log = Log(current().off | frozenset(off), entries={entry[:2]: entry for entry in earlier})
+    """A log of its own, which starts from the one outside it. Rules that are off there stay off."""
+    outer = current()
+    log = Log(outer.off | frozenset(off), entries=outer.entries | {entry[:2]: entry for entry in earlier})
     token = _log.set(log)
     try:
         yield log

@@ -45,7 +45,7 @@ def rejections(spoil=lambda table: table):
     for _ in range(300):
         outcomes = rng.normal(size=(1, 24, 30)) * (1 + member[:, None]) + 3 * member[:, None] * (np.arange(30) < 10)
         table = comparison._with_q_values(
-            spoil(comparison._table(design, outcomes.repeat(2, 0), list(range(30)), 0.95))
+            spoil(comparison._table(design, outcomes.repeat(2, 0), list(range(30)), 0.95)[0])
         )
         nulls.append(np.mean(table["p_value"][10:] < 0.05))
         false.append(np.sum(table["q_value"][10:] < 0.05) / max(1, np.sum(table["q_value"] < 0.05)))

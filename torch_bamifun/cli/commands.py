@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import __version__
+from .. import __version__, rules
+from ..data.observations import Observations
 from ..data.simulate import simulate_curves
 from ..data.times import regrid
 from ..errors import ConvergenceWarning, DataWarning, InputError
@@ -65,6 +66,8 @@ def _write_results(
         **asdict(checks),
         "backend": model.backend,
         "notes": [*notes, *model.doubts],
+        "caveats": checks.caveats,
+        "decisions": posterior.decisions.to_dict("records"),
     }
     if check:
         writing.write_csv(check.cells, folder / HELD_OUT)
@@ -113,9 +116,16 @@ def _compare(posterior: Posterior, covariates: Any, arguments: Namespace, folder
     return found
 
 
+def _load(arguments: Namespace, notes: list[str]) -> tuple[Observations, pd.DataFrame | None]:
+    found = load_data(arguments)
+    if own := [note for note in notes if note not in {entry.evidence for entry in rules.current().entries.values()}]:
+        rules.record("reading", "how the file was read", " ".join(own), "the flags that bamifun inspect names")
+    return found
+
+
 def _impute(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, (*TABLES, MODEL, HELD_OUT, *COMPARISONS.values())) as folder:
-        data, covariates = load_data(arguments)
+        data, covariates = _load(arguments, notes)
         settings = model_settings(arguments, data.features)
         data = with_output_times(data, arguments, arguments.method == "hierarchical")
         if arguments.validate == "cells" and kind_of(settings["transform"]).has_shares:
@@ -138,7 +148,7 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
 
 def _predict(arguments: Namespace, notes: list[str]) -> None:
     with _folder(arguments, TABLES) as folder:
-        model, (data, covariates) = load(arguments.model, arguments.device), load_data(arguments)
+        model, (data, covariates) = load(arguments.model, arguments.device), _load(arguments, notes)
         if arguments.times is None:  # the model's times: a few new visits would otherwise leave nothing to impute
             data = regrid(data, view_of(model).data.grid)
         data = with_output_times(data, arguments, can_move=False)
@@ -210,7 +220,7 @@ def run(arguments: Namespace) -> None:
         if "missing from font" not in text:
             print(f"{'note' if issubclass(category, DataWarning) else 'warning'}: {text}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rules.recording():
         for category in (DataWarning, ConvergenceWarning):
             warnings.simplefilter("always", category)
         warnings.showwarning = show

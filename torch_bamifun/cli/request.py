@@ -17,6 +17,7 @@ from ..io.reading import cell_options, read, read_covariates
 from ..io.sheets import Sheet
 from ..observation.layer import kind_of
 from ..observation.samples import check_samples, filter_samples
+from ..rules import record
 from ..settings import CLR, Basis, Execution
 
 CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
@@ -163,4 +164,5 @@ def with_output_times(data: Observations, arguments: Namespace, can_move: bool) 
         "The fit uses every visit at its own time. Choose others with --times, or all with --times observed.",
         DataWarning,
     )
+    record("output_times", f"{len(grid)} times, {step:g} apart", f"the data have {len(data.grid):,}", "--times")
     return data.on_grid(grid)

@@ -9,12 +9,13 @@ import pandas as pd
 import torch
 
 from ..errors import DataWarning, InputError, listing, warn
-from ..rules import Verdict, rule
+from ..rules import Verdict, record, rule
 from .inputs import label_order, to_numpy, to_times
 from .observations import Observations
 
 MAX_COLUMNS, MAX_LEVELS = 200, 400  # the second for random effects, in all
 MOST_FIXED_LEVELS = 8
+ATTENDED = 0.8  # the share of the visits with a row of covariates, from which those were recorded visit by visit
 
 
 def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = False) -> pd.DataFrame:
@@ -80,6 +81,28 @@ def with_until(data: Observations, until: Any) -> Observations:
     return replace(data, until=ends)
 
 
+def _note_carried(changing: pd.DataFrame, data: Observations) -> None:
+    """A table that lists changes is meant to be carried on. One that has a row for each visit only ends with them."""
+    known = changing.dropna().index
+    visits = pd.MultiIndex.from_arrays([data.subject, data.time])
+    subject, time = (known.get_level_values(level).to_numpy() for level in range(2))
+    exists = ~data.ended(np.arange(len(data.subjects)))
+    on_grid = np.isin(time, data.grid) & (True if data.until is None else time <= data.until[subject])
+    if (unknown := int(exists.sum() - on_grid.sum())) <= 0:
+        return
+    names = listing(changing.columns)
+    evidence = f"they have no row at {unknown:,} of {exists.sum():,} pairs of subject and time"
+    record("carry_covariates", f"the last value of {names} holds until the next", evidence, "a row for each time")
+    has_gaps = len(np.unique(data.subject * len(data.grid) + data.column)) < exists.sum() or (data.column < 0).any()
+    if has_gaps and visits.isin(known).mean() > ATTENDED:
+        warn(
+            f"The covariates {names} are given at the visits, but not at every time that is imputed ({evidence}), so "
+            "each subject's last value is carried on. If they change there, as a treatment does in a crossover, their "
+            "effect is biased. Give a row for every subject and planned time.",
+            DataWarning,
+        )
+
+
 def split_changing(
     given: Any, data: Observations, known: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -110,6 +133,7 @@ def split_changing(
         return steady, None
     place = data.subjects.get_indexer(pd.Index(table["subject"]))
     changing = table[moving].set_index([place, table.index])[place >= 0].sort_index()
+    _note_carried(changing, data)
     changing = changing.groupby(level=0).ffill().groupby(level=0).bfill()
     if (gaps := changing.isna().any(axis=1)).any():
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
+from ..rules import record
 from .observations import Observations, to_numbers
 
 OTHER_UNITS = (12, 24, 168, 1440, 86400)  # periods that people give in hours, minutes or seconds
@@ -51,6 +52,12 @@ def merge_rounding(times: np.ndarray, preferred: np.ndarray) -> np.ndarray:
     same |= gaps <= 1e-12 * np.ptp(distinct) + 2 * np.spacing(np.abs(distinct[1:]))
     if not same.any():
         return times
+    record(
+        "merge_times",
+        f"{same.sum()} times count as their neighbour",
+        "they differ only by rounding",
+        "round them yourself",
+    )
     cluster = np.cumsum(np.append(0, ~same))
     order = np.lexsort(
         (np.array([len(repr(own)) for own in distinct.tolist()]), ~np.isin(distinct, preferred), cluster)

@@ -87,7 +87,7 @@ def _check_method(method: str, noise: str, covariates: Any, basis: Basis, priors
     }
     if method != "hierarchical" and (used := [name for name, given in extras.items() if given]):
         raise InputError(f'method="{method}" has no {used[0]}. Use method="hierarchical".')
-    if unknown := [name for name in execution.rules_off if name not in rules.RULES]:
+    if unknown := [name for name in execution.rules_off if name not in {*rules.RULES, *rules.RETIRED}]:
         raise InputError(f"rules_off names {listing(unknown)}. The rules are {listing(sorted(rules.RULES), 99)}.")
     if execution.distributed and not (dist.is_available() and dist.is_initialized()):
         raise InputError("A distributed run needs torch.distributed.init_process_group() first. See docs/pipelines.md.")
@@ -179,6 +179,16 @@ def _settle_kinds(problems: list[Problem], request: _Request, dtype: torch.dtype
     return min(problems, key=misfit)
 
 
+def _record_kinds(problem: Problem, transform: Any) -> None:
+    for feature, kind in enumerate(problem.model.observation.values.kinds()):
+        label = problem.data.feature_label(feature)
+        name = transform.get(label, "auto") if isinstance(transform, Mapping) else transform
+        if problem.model.method == "hierarchical" and isinstance(name, str) and name == "auto":
+            with rules.about(label):
+                evidence = "no function did clearly better" if kind.startswith("normal,") or kind == "normal" else ""
+                rules.record("kind", kind, evidence or "see this feature's other rows", "transform=")
+
+
 def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
     model, checkpoint, schedule = problem.model, request.checkpoint, request.schedule
     assert isinstance(model.priors, PublishedPriors)
@@ -188,7 +198,14 @@ def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> P
     forget = checkpoint.forget if checkpoint else lambda: None
 
     def run(setting: search.Setting, scores: search.Scores = ()) -> Posterior:
+        if scores:
+            best = f"rank {setting[0]}" + (f", smoothing variance {setting[1]:g}" if setting[1] else "")
+            rules.record("cross_validation", best, f"the best of {len(scores)} on held-out cells", "rank=, priors=")
+
         def attempt(priors: PublishedPriors) -> Posterior:
+            if priors != model.priors:
+                variance = f"score and loading variances of {priors.score_variance:.3g}"
+                rules.record("proper_priors", variance, "a chain diverged under the paper's", "priors=")
             own = replace(problem, model=replace(model, cross_validation=scores, priors=priors))
             sampler, seconds = setup.sampler(*setting, priors), request.checkpoint_seconds
             return Job(own, sampler, setup.as_fit, request.output, checkpoint, seconds).run(schedule, request.progress)
@@ -274,15 +291,16 @@ def impute(
     checkpoint = None if path is None else Checkpoint(Path(path), NOISES[noise].has_weights)
     release = runs.release(checkpoint.format_begun if checkpoint else VERSION)
     transform = release.auto if isinstance(transform, str) and transform == "auto" else transform
-    seen = with_until(observe(data, time, censored), until)
-    if release.weighs_device and not execution.distributed:
-        chosen = resolve_device(device, int(np.sum(~np.isnan(seen.values))))
+    with rules.recording() as first:
+        seen = with_until(observe(data, time, censored), until)
+        if release.weighs_device and not execution.distributed:
+            chosen = resolve_device(device, int(np.sum(~np.isnan(seen.values))))
     schedule = _schedule(method, any(team.gather(seen.feature_count > 1)), warmup, draws, release)
     saving = checkpoint, execution.checkpoint_seconds, execution.gpu_memory
     request = _Request(ranks, chains, basis, chosen, schedule, progress, Output.like(data), team, *saving)
     asked = Asked(transform, bounds, noise, outliers, method != "hierarchical", release.choose, release.screen)
 
-    with rules.recording(release.rules_off | set(execution.rules_off)) as log, torch.no_grad():
+    with rules.recording(release.rules_off | set(execution.rules_off), first.entries.values()) as log, torch.no_grad():
         model = {"method": method, "seed": seed, "warmup": schedule.warmup, "priors": priors}
         problems = prepare(seen, covariates, asked, basis, team, **model, arguments=arguments)  # type: ignore[arg-type]
         if checkpoint:
@@ -305,6 +323,7 @@ def impute(
             if checkpoint.decisions:
                 log.entries = {entry[:2]: entry for entry in checkpoint.decisions}
         problem = _settle_kinds(problems, request, dtype or torch.float32)
+        _record_kinds(problem, transform)
         if method != "hierarchical":
             return _run_published(problem, request, dtype or torch.float64)
         return _run_precisely(problem, request, dtype)

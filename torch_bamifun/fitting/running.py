@@ -15,7 +15,7 @@ from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
 from ..numerics import records
 from ..posterior import realism
-from ..posterior.diagnostics import Diagnostics, diagnose
+from ..posterior.diagnostics import Diagnostics
 from ..posterior.monitor import CELLS, Monitor
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
@@ -51,8 +51,7 @@ class Job:
         monitor = Monitor(self.as_fit(None), model.observation.values, (model.seed, sampler.team.rank), cells)
 
         def judge(trace: np.ndarray) -> Diagnostics:
-            parts = zip(*sampler.team.gather(np.split(trace, [monitor.count], -1)), strict=True)
-            return diagnose(*(np.concatenate(own, -1) for own in parts))
+            return monitor.judge(trace, driver.run.kept[0], sampler.team)
 
         save = None if checkpoint is None else lambda run: checkpoint.save(sampler, run, self.problem)
         if earlier is None and checkpoint:
@@ -80,6 +79,7 @@ class Job:
         backend, log = kernels.dispatch.backend(sampler.device, sampler.dtype), rules.current()
         _record_run(fit, backend)
         model = replace(model, diagnostics=diagnostics, backend=backend, decisions=log.shown())
+        model = replace(model, stream=(sampler.team.rank,)) if sampler.team.rank else model
         view = View(model, self.problem.data, self.problem.covariates, fit, self.output)
         doubts = realism.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
         for sentence in doubts:

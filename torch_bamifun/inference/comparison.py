@@ -1,7 +1,8 @@
 """Differences between groups of subjects, over time and overall, pooled over imputations."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,12 @@ from ..numerics.splines import trapezoid_weights
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
 from ..settings import check_choice, check_count, check_level
+from .discrepancy import Check, can_check
 from .pooling import combine, warn_if_noisy
 
 STATISTICS = ("shannon", "richness", "area")
 MOST_GROUPS = 12
+REPLICATES = 20  # data sets that are drawn whole, for the check
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +39,12 @@ class Comparison:
     means: pd.DataFrame  # each group's unadjusted mean of each outcome, at each time
     reference: str
     imputations: int
+    _check: Check | None = field(default=None, compare=False)
+
+    @property
+    def discrepancy(self) -> np.ndarray:
+        """For each row of `overall`: see `analyse`. Both tables have it as a column."""
+        return self.overall["discrepancy"].to_numpy()
 
     def to_frame(self) -> pd.DataFrame:
         return self.overall.copy()
@@ -53,6 +62,7 @@ class Regressors(NamedTuple):
     columns: np.ndarray  # (subject, column): the constant, each other group, the covariates
     kept: np.ndarray  # (subject,) those with a group and all covariates
     levels: list[str]  # the reference first
+    covariates: tuple[str, ...] = ()  # the one that each of the last columns belongs to
 
 
 def _regressors(view: View, groups: Any, covariates: Any, reference: Any) -> Regressors:
@@ -64,7 +74,8 @@ def _regressors(view: View, groups: Any, covariates: Any, reference: Any) -> Reg
     if table.shape[1] != 1:
         raise InputError(f"groups must be one column, but it has {listing(table.columns)}.")
     others = table[[]] if covariates is None else by_subject(covariates, data.subjects, "covariates", data.reordered)
-    adjusted, member = Coding.learn(others).encode(others), table.iloc[:, 0]
+    coding = Coding.learn(others)
+    adjusted, member = coding.encode(others), table.iloc[:, 0]
     kept = member.notna().to_numpy() & ~np.isnan(adjusted).any(1)
     if not kept.all():
         message = (
@@ -85,23 +96,31 @@ def _regressors(view: View, groups: Any, covariates: Any, reference: Any) -> Reg
     columns = np.c_[np.ones(kept.sum()), indicators, adjusted]
     if np.linalg.matrix_rank(columns) < columns.shape[1] or len(columns) < columns.shape[1] + 2:
         raise InputError("The covariates determine the groups or each other, or subjects are too few. Remove some.")
-    return Regressors(columns, kept, [f"{level:g}" if isinstance(level, float) else str(level) for level in levels])
+    names = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
+    return Regressors(columns, kept, names, tuple(coding.owners()))
 
 
-def _check_congenial(view: View, regressors: Regressors) -> None:
-    """An imputation that knows nothing of a variable is unrelated to it."""
+def _is_congenial(view: View, regressors: Regressors) -> bool:
+    """An imputation that knows nothing of a variable is unrelated to it. If not, it warns."""
     known = np.c_[np.ones(len(view.covariates)), view.covariates][regressors.kept]
     complete = ~np.isnan(known).any(1)
-    wanted = regressors.columns[complete, 1 : len(regressors.levels)]
-    if (
-        not complete.any()
-        or np.abs(wanted - known[complete] @ np.linalg.lstsq(known[complete], wanted)[0]).max() > 1e-6
-    ):
-        warn(
-            "The groups were not in the imputation model, so their differences are biased towards zero. Refit with "
-            "impute(..., covariates=) holding the groups and this comparison's covariates.",
-            DataWarning,
+    wanted, groups = regressors.columns[complete, 1:], len(regressors.levels) - 1
+    absent = np.ones(wanted.shape[1], bool)
+    if complete.any():
+        absent = np.abs(wanted - known[complete] @ np.linalg.lstsq(known[complete], wanted)[0]).max(0) > 1e-6
+    if absent[:groups].any():
+        cause = "The groups were not in the imputation model, so their differences are biased towards zero."
+    elif absent.any():
+        cause = (
+            f"The covariates {listing(dict.fromkeys(np.array(regressors.covariates)[absent[groups:]]))} were not in "
+            "the imputation model, so adjusting for them leaves part of their effect in the groups' difference."
         )
+    else:
+        return True
+    warn(
+        f"{cause} Refit with impute(..., covariates=) holding the groups and this comparison's covariates.", DataWarning
+    )
+    return False
 
 
 def _outcomes(view: View, drawn: np.ndarray, statistic: Any) -> tuple[np.ndarray, list[Any], bool]:
@@ -153,13 +172,20 @@ def _regress(regressors: Regressors, outcomes: np.ndarray) -> tuple[np.ndarray, 
     )
 
 
-def _table(regressors: Regressors, outcomes: np.ndarray, names: list[Any], level: float) -> pd.DataFrame:
+def _table(
+    regressors: Regressors, outcomes: np.ndarray, names: list[Any], level: float, whole: np.ndarray | None = None
+) -> tuple[pd.DataFrame, Check]:
+    """`whole` holds the outcomes in data that the model drew whole."""
     estimates, variances, df = _regress(regressors, outcomes)
-    parts = []
+    replicated = estimates[:0] if whole is None else _regress(regressors, whole)[0]
+    parts, checks = [], []
     for number, group in enumerate(regressors.levels[1:]):
         pooled = combine(estimates[..., number], variances[..., number], float(df[number]))
-        parts.append(pd.DataFrame({"outcome": names, "group": group}).join(pooled.to_frame(level)))
-    return pd.concat(parts, ignore_index=True)
+        labels = [f"the difference of {group} in {name}" for name in names]
+        checks.append(Check.of(pooled, estimates[..., number], replicated[..., number], labels))
+        table = pd.DataFrame({"outcome": names, "group": group}).join(pooled.to_frame(level))
+        parts.append(table.assign(discrepancy=checks[-1].discrepancy))
+    return pd.concat(parts, ignore_index=True), Check.join(checks)
 
 
 def _with_q_values(table: pd.DataFrame) -> pd.DataFrame:
@@ -190,6 +216,7 @@ def compare(
     reference: Any = None,
     imputations: int = 40,
     level: float = 0.95,
+    check: bool = True,
 ) -> Comparison:
     """Compare groups by a regression with a row for each subject, in each completed data set, and pool the results.
 
@@ -199,10 +226,11 @@ def compare(
             from one completed data set to an array (subject,) or (subject, time).
         covariates: to adjust for. They, and the groups, belong in the imputation model too.
         reference: the group that the others are compared with. By default the first.
+        check: as for `analyse`.
     """
     if not callable(statistic):
         check_choice("statistic", statistic, (None, *STATISTICS))
-    return compare_each(posterior, groups, [statistic], covariates, reference, imputations, level)[0]
+    return compare_each(posterior, groups, [statistic], covariates, reference, imputations, level, check)[0]
 
 
 def compare_each(
@@ -213,23 +241,42 @@ def compare_each(
     reference: Any,
     count: int,
     level: float,
+    check: bool = True,
 ) -> list[Comparison]:
     """On one set of imputations. A function must be the only statistic, since it takes them in the user's form."""
     view, level, count = view_of(posterior), check_level(level), check_count("imputations", count, 2)
     view.check_subjects()
     view.check_whole("compare")
     regressors = _regressors(view, groups, covariates, reference)
-    drawn = posterior.imputations(count) if callable(statistics[0]) else view.imputations(count)
-    return [_compare(view, regressors, *_outcomes(view, drawn, statistic), level) for statistic in statistics]
+
+    def outcomes_of(source: View, count: int) -> list[tuple[np.ndarray, list[Any], bool]]:
+        drawn = source.imputations(count)
+        return [_outcomes(view, source.wrap(drawn) if callable(own) else drawn, own) for own in statistics]
+
+    found, replicates = outcomes_of(view, count), min(count, REPLICATES)
+    wholes = [own[0] for own in outcomes_of(view.unseen(replicates), replicates)] if check and can_check(view) else []
+    is_sound = not any(np.nan_to_num(np.ptp(own[0], 0)).any() for own in found) or _is_congenial(view, regressors)
+    compared = [_compare(view, regressors, *own, level, whole) for own, whole in itertools.zip_longest(found, wholes)]
+    for own in compared if is_sound else ():
+        assert own._check is not None
+        own._check.warn(view)
+    return compared
 
 
 def _compare(
-    view: View, regressors: Regressors, outcomes: np.ndarray, names: list[Any], has_times: bool, level: float
+    view: View,
+    regressors: Regressors,
+    outcomes: np.ndarray,
+    names: list[Any],
+    has_times: bool,
+    level: float,
+    whole: np.ndarray | None,
 ) -> Comparison:
     outcomes, imputations = outcomes[:, regressors.kept], len(outcomes)
-    if np.nan_to_num(np.ptp(outcomes, 0)).any():
-        _check_congenial(view, regressors)
-    overall = _with_q_values(_table(regressors, _time_average(outcomes, view.data.grid), names, level))
+    whole = None if whole is None else whole[:, regressors.kept]
+    averages = [None if own is None else _time_average(own, view.data.grid) for own in (outcomes, whole)]
+    overall, check = _table(regressors, averages[0], names, level, averages[1])  # type: ignore[arg-type]
+    overall = _with_q_values(overall)
     warn_if_noisy(overall["monte_carlo_error"], overall["standard_error"], imputations)
     over_time, means = overall.iloc[:0].assign(time=[]), pd.DataFrame(columns=["outcome", "group", "time", "mean"])
     if has_times:
@@ -237,7 +284,12 @@ def _compare(
             view.data.time_labels(),
             regressors.columns[:, 1 : len(regressors.levels)] @ np.arange(1, len(regressors.levels)),
         )
-        parts = [_table(regressors, outcomes[..., n], names, level).assign(time=time) for n, time in enumerate(times)]
+        parts = [
+            _table(regressors, outcomes[..., n], names, level, None if whole is None else whole[..., n])[0].assign(
+                time=time
+            )
+            for n, time in enumerate(times)
+        ]
         over_time = _with_q_values(pd.concat(parts, ignore_index=True).dropna(subset="estimate").reset_index(drop=True))
         columns = pd.MultiIndex.from_product([names, times], names=["outcome", "time"])
         wide = pd.DataFrame(outcomes.mean(0).reshape(len(member), -1), columns=columns)
@@ -245,5 +297,10 @@ def _compare(
         means = by_group.melt(value_name="mean", ignore_index=False).reset_index().dropna()
     order = ["outcome", "group", "time"]
     return Comparison(
-        overall, over_time[[*order, *overall.columns[2:]]], means[[*order, "mean"]], regressors.levels[0], imputations
+        overall,
+        over_time[[*order, *overall.columns[2:]]],
+        means[[*order, "mean"]],
+        regressors.levels[0],
+        imputations,
+        check,
     )

@@ -1,8 +1,8 @@
-"""Rubin's rules, and running an analysis over the imputations."""
+"""Rubin's rules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,8 @@ import scipy.stats
 
 from ..data.inputs import to_numpy
 from ..errors import DataWarning, InputError, listing, warn
-from ..settings import check_count, check_level, check_positive
-
-if TYPE_CHECKING:
-    from ..posterior.posterior import Posterior
+from ..settings import check_level, check_positive
+from .discrepancy import Check
 
 TINY_SHARE = 1e-8  # stands for no between-imputation variance, so that degrees of freedom stay finite
 NOISY, WANTED = 0.15, 0.1  # Monte Carlo error over the standard error (White, Royston and Wood 2011)
@@ -40,6 +38,13 @@ class Pooled:
     names: pd.Index | None = None
     _matrices: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)  # within, between
     _complete_df: float | None = None
+    _check: Check | None = field(default=None, compare=False)
+
+    @property
+    def discrepancy(self) -> Any:
+        """The estimate in data that the model draws whole, less this one, in standard errors. NaN if unchecked."""
+        found = np.full(np.size(self.estimate), np.nan) if self._check is None else self._check.discrepancy
+        return found.reshape(np.shape(self.estimate))[()]
 
     @property
     def standard_error(self) -> Any:
@@ -67,6 +72,8 @@ class Pooled:
         columns = {"estimate": self.estimate, "standard_error": self.standard_error, "lower": lower, "upper": upper}
         columns |= {"df": self.df, "p_value": self.p_value, "missing_information": self.missing_information}
         columns["monte_carlo_error"] = self.monte_carlo_error
+        if self._check is not None:
+            columns["discrepancy"] = self.discrepancy
         return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, self.names)
 
     def wald_test(self, terms: Sequence[Any] | None = None) -> WaldTest:
@@ -150,7 +157,7 @@ def warn_if_noisy(monte_carlo_error: Any, standard_error: Any, imputations: int)
         )
 
 
-def _stack(items: Any, name: str, names: pd.Index | None) -> np.ndarray:
+def stack(items: Any, name: str, names: pd.Index | None) -> np.ndarray:
     """One array, with labelled pieces put in the order of `names`."""
 
     def check(labels: pd.Index) -> pd.Index:
@@ -188,7 +195,7 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
     names = estimates.columns if isinstance(estimates, pd.DataFrame) else None
     if isinstance(estimates, list | tuple) and len(estimates) and isinstance(estimates[0], pd.Series):
         names = estimates[0].index
-    values, spreads = _stack(estimates, "estimates", names), _stack(variances, "variances", names)
+    values, spreads = stack(estimates, "estimates", names), stack(variances, "variances", names)
     if not values.ndim or len(values) < 2:
         raise InputError("Pooling needs at least two imputations, along the first axis. Twenty is usual.")
     matrices = values.ndim == 2 and spreads.shape == (*values.shape, values.shape[1])
@@ -203,41 +210,3 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
     pooled = combine(values, spreads, check_positive("complete_df", complete_df) if finite else None, names)
     warn_if_noisy(pooled.monte_carlo_error, pooled.standard_error, len(values))
     return pooled
-
-
-def _from_model(result: Any) -> Any:
-    """The estimates and their covariance, if this is a fitted model of statsmodels or lifelines."""
-    if hasattr(result, "params_") and hasattr(result, "variance_matrix_"):
-        estimates, covariance = result.params_, result.variance_matrix_
-    elif hasattr(result, "params") and hasattr(result, "cov_params"):
-        estimates, covariance = result.params, result.cov_params()
-    else:
-        return result
-    if np.ndim(estimates) == 2:  # a multinomial model has a column for each outcome
-        estimates = np.ravel(estimates, "F")
-    if isinstance(covariance, pd.DataFrame) and isinstance(covariance.index, pd.MultiIndex):
-        names = pd.Index([":".join(map(str, label)) for label in covariance.index])
-        return pd.Series(np.asarray(estimates), names), pd.DataFrame(covariance.to_numpy(), names, names)
-    return estimates, covariance
-
-
-def analyse(
-    posterior: "Posterior", analysis: Callable[[Any], Any], imputations: int = 20, complete_df: float | None = None
-) -> Pooled:
-    """Run `analysis` on each completed data set, and pool the results.
-
-    It returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines.
-    """
-    estimates, variances = [], []
-    for completed in posterior.imputations(check_count("imputations", imputations, 2)):
-        result = analysis(completed)
-        if complete_df is None and getattr(result, "use_t", False):
-            complete_df = float(result.df_resid)
-        result = _from_model(result)
-        if not isinstance(result, tuple) or len(result) != 2:
-            raise InputError(
-                "analysis must return a pair (estimate, variance), or a fitted statsmodels or lifelines model."
-            )
-        estimates.append(result[0])
-        variances.append(result[1])
-    return pool(estimates, variances, complete_df)

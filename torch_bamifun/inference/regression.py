@@ -1,6 +1,6 @@
 """Scalar-on-function regression, pooled over imputations."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..numerics.calls import public
 from ..numerics.team import Team
 from ..posterior.posterior import Posterior, view_of
 from ..settings import check_choice, check_count, check_level
+from .discrepancy import Check, can_check
 from .penalised import choose_smoothing, fit_penalised, separates
 from .pooling import Pooled, combine, warn_if_noisy
 
@@ -41,6 +42,11 @@ class Regression:
     @property
     def estimate(self) -> np.ndarray:
         return self.coefficient.estimate
+
+    @property
+    def discrepancy(self) -> np.ndarray:
+        """Of the coefficient, at each time: see `analyse`."""
+        return self.coefficient.discrepancy
 
     def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise limits for the coefficient, or a band that holds all of it with that probability."""
@@ -135,8 +141,8 @@ def _check_design(design: torch.Tensor, outcome: torch.Tensor, free: int, logist
 
 def _fit(
     design: torch.Tensor, outcome: torch.Tensor, penalty: torch.Tensor, logistic: bool, bootstrap: int, seed: int
-) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Coefficients, their covariances, and the complete-data degrees of freedom."""
+) -> tuple[np.ndarray, np.ndarray, float | None, torch.Tensor]:
+    """Coefficients, their covariances, the complete-data degrees of freedom, and the smoothing weight."""
     count, rows = design.shape[:2]
     # One smoothing weight, from all imputations stacked. Alone, each would take its own imputation noise for signal.
     smoothing = choose_smoothing(design.flatten(0, 1)[None], outcome.repeat(count)[None], penalty, logistic, count)
@@ -152,7 +158,7 @@ def _fit(
         fits = [fit_penalised(*problem, smoothing) for problem in problems]
         covariances[number] = torch.cat([own.coefficients for own in fits]).T.cov()
     df = None if logistic else max(1.0, rows - float(fit.effective_df.mean()))
-    return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df
+    return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df, smoothing
 
 
 @public
@@ -169,6 +175,7 @@ def sofr(
     basis_size: int = 20,
     bootstrap: int = 0,
     seed: int = 0,
+    check: bool = True,
 ) -> Regression:
     """Regress an outcome on curves with a penalised spline, smoothed by REML, and pool over the imputations.
 
@@ -181,6 +188,7 @@ def sofr(
         of: "value" if the outcome depends on the values as they would be measured at the posterior's times; "curve" if
             it depends on the underlying curve, and the rest is measurement error.
         bootstrap: resamples for each imputation's variance (the paper uses 100), drawn with `seed`. 0 is analytic.
+        check: as for `analyse`.
     """
     check_choice("family", family, ("gaussian", "binomial", "logistic"))
     check_choice("of", of, ("value", "curve") if isinstance(posterior, Posterior) else ("value",))
@@ -222,7 +230,8 @@ def sofr(
     functions, at_nodes = (basis((own - distinct[0]) / np.ptp(distinct)) for own in (data.grid, nodes))
     weights = at_nodes * splines.trapezoid_weights(nodes)[:, None]
     columns = _curve_columns(source, data, position, check_count("imputations", imputations, 2), weights, of)
-    if np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates):
+    is_left_out = np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates)
+    if is_left_out:
         warn(
             "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
             "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",
@@ -230,11 +239,17 @@ def sofr(
         )
 
     # Fit on centred columns of unit size; `back` and `shift` return to the user's units.
-    raw = np.concatenate([np.broadcast_to(scalars, (len(columns), *scalars.shape)), columns], 2)[:, kept]
+    def with_scalars(columns: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(scalars, (len(columns), *scalars.shape)), columns], 2)[:, kept]
+
+    def standardised(raw: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate([np.ones_like(raw[..., :1]), (raw - centre) / spread], 2))
+
+    raw = with_scalars(columns)
     count, centre, spread = scalars.shape[1], raw.mean((0, 1)), raw.std((0, 1))
     spread[count:] = spread[count:].max()
     spread[spread == 0] = 1
-    design = torch.from_numpy(np.concatenate([np.ones_like(raw[..., :1]), (raw - centre) / spread], 2))
+    design, replicated = standardised(raw), None
     shift, size = (0.0, 1.0) if logistic else (values[kept].mean(), values[kept].std() or 1.0)
     response = torch.from_numpy((values[kept] - shift) / size)
     back = size * np.diag(np.append(1, 1 / spread))
@@ -242,24 +257,42 @@ def sofr(
     _check_design(design, response, count + 3, logistic)
     penalty = torch.from_numpy(np.append(np.zeros(count + 1), basis.frequency**4))
     with Team().working(design.device):
-        estimates, covariances, df = _fit(design, response, penalty, logistic, bootstrap, seed)
+        estimates, covariances, df, smoothing = _fit(design, response, penalty, logistic, bootstrap, seed)
+    if check and imputed and can_check(view_of(source)):
+        unseen = Posterior(view_of(source).unseen(len(columns)))
+        whole = standardised(with_scalars(_curve_columns(unseen, data, position, len(columns), weights, of)))
+        fit = fit_penalised(whole, response.expand(len(whole), -1), penalty, logistic, smoothing)
+        replicated = fit.coefficients.numpy() @ back.T
+        replicated[:, 0] += shift
     estimates, covariances = estimates @ back.T, back @ covariances @ back.T
     estimates[:, 0] += shift
 
     head, tail = slice(count + 1), slice(count + 1, None)
 
-    def along(rows: np.ndarray, names: pd.Index | None = None) -> Pooled:
-        return combine(estimates[:, tail] @ rows.T, (rows @ covariances[:, tail, tail] * rows).sum(2), df, names)
+    def checked(pooled: Pooled, part: slice, rows: np.ndarray, labels: Any = None) -> Pooled:
+        if replicated is None:
+            return pooled
+        found = Check.of(pooled, estimates[:, part] @ rows.T, replicated[:, part] @ rows.T, labels)
+        return replace(pooled, _check=found)
+
+    def along(rows: np.ndarray, names: pd.Index | None = None, labels: Any = None) -> Pooled:
+        variances = (rows @ covariances[:, tail, tail] * rows).sum(2)
+        return checked(combine(estimates[:, tail] @ rows.T, variances, df, names), tail, rows, labels)
 
     between = np.cov(estimates[:, tail].T) if len(estimates) > 1 else 0
     spectrum, vectors = np.linalg.eigh(covariances[:, tail, tail].mean(0) + (1 + 1 / len(estimates)) * between)
     integral = along(weights.sum(0)[None], pd.Index(["curve (integral)"]))
     warn_if_noisy(integral.monte_carlo_error, integral.standard_error, len(estimates))
+    coefficient = along(functions, labels=[f"the coefficient at {time}" for time in data.time_labels()])
+    others = combine(estimates[:, head], covariances[:, head, head], df, pd.Index(["intercept", *coding.names]))
+    others = checked(others, head, np.eye(count + 1))
+    if replicated is not None and not is_left_out:
+        Check.join([own._check for own in (others, integral, coefficient) if own._check]).warn(view_of(posterior))
     return Regression(
         "binomial" if logistic else family,
         data.time_labels().to_numpy(),
-        along(functions),
-        combine(estimates[:, head], covariances[:, head, head], df, pd.Index(["intercept", *coding.names])),
+        coefficient,
+        others,
         integral,
         int(kept.sum()),
         functions @ vectors * np.sqrt(spectrum.clip(0)),

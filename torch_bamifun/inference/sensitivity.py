@@ -9,7 +9,7 @@ import pandas as pd
 from ..data.inputs import to_numpy
 from ..errors import InputError, listing
 from ..posterior.posterior import Posterior
-from .pooling import analyse
+from .analysis import analyse
 
 
 def tipping_point(
@@ -36,7 +36,7 @@ def tipping_point(
         raise InputError("deltas is empty. Give some shifts, such as range(-5, 6).")
     for delta in shifts.tolist():
         given: Any = {name: {own: delta} for name, own in group.items()} if group else delta
-        table = analyse(posterior.assuming(delta=given), analysis, imputations).to_frame(level)
+        table = analyse(posterior.assuming(delta=given), analysis, imputations, check=False).to_frame(level)
         if term not in table.index and not (term is None and len(table) == 1):
             raise InputError(f"Choose the estimate with term=, one of {listing(table.index, 20)}.")
         rows.append(table.iloc[0] if term is None else table.loc[term])

@@ -14,12 +14,11 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..kernels.operands import Panel
 from ..kernels.reference.curves import at_slots
-from ..numerics.machine import free_device_memory
+from ..numerics.machine import WORKING_SHARE, free_device_memory
 from ..numerics.splines import SplineBasis
 from ..observation.noise import Noise
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
-WORKING_SHARE = 0.4  # of a GPU's free memory, for one block's work; the data, the state and the draws take the rest
 BLOCK_CURVES = 180  # below this many curves, a block's calls cost more than its arithmetic
 
 
@@ -61,6 +60,7 @@ class Block(NamedTuple):
     limits: Tensor | None  # (2, 1, feature, slot, subject) on the latent values; None if all are exact
     terms: tuple[Added, ...]
     columns: tuple[Tensor, ...]  # each one's (column, visit, subject)
+    is_seen: bool  # whether any subject has a visit
     memo: dict[str, Any]  # for results that are worth keeping between steps
 
     def columns_of(self, term: Added) -> Tensor:
@@ -184,5 +184,6 @@ class Design:
             None if self.limits is None else self.tensor(values[1:, None]),
             self.terms,
             tuple(self.tensor(term.columns(self, subjects, _at_rows(self.given.time, rows))) for term in self.terms),
+            bool(present.any()),
             {},
         )

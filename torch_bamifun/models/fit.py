@@ -83,6 +83,18 @@ class Fit(ABC):
     def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> "Fit":
         raise NotImplementedError
 
+    def from_prior(self, design: Design, index: np.ndarray, key: Sequence[int], team: Team) -> "Fit":
+        """For subjects with no observations, under the chosen draws."""
+        raise NotImplementedError
+
+    def variances(self, draws: Any) -> Tensor:
+        """Those that are traced, as (draw, quantity)."""
+        return draws.noise[:, None]
+
+    def walkers(self, draws: Any) -> dict[str, Tensor]:
+        """For each kind of Metropolis step, some of the numbers that it moves: (draw, quantity)."""
+        return {}
+
     @abstractmethod
     def sizes(self) -> dict[str, int]: ...
 

@@ -3,6 +3,7 @@
 import torch
 
 from ..errors import InputError
+from ..rules import record
 
 GPU_VALUES = 500_000  # with fewer, a sweep's launches would probably outlast its arithmetic; no GPU has confirmed it
 
@@ -10,6 +11,9 @@ GPU_VALUES = 500_000  # with fewer, a sweep's launches would probably outlast it
 def resolve_device(device: str | torch.device, values: float = float("inf")) -> torch.device:
     """`values` is the number of observed values."""
     if device == "auto":
+        if values < float("inf") and torch.cuda.is_available():
+            where = "the GPU" if values >= GPU_VALUES else "the CPU"
+            record("device", where, f"{values:,} values, against a threshold of {GPU_VALUES:,}", "device=")
         return torch.device("cuda" if values >= GPU_VALUES and torch.cuda.is_available() else "cpu")
     if str(device).startswith("mps"):
         raise InputError('Apple\'s "mps" lacks the float64 and the special functions that results need. Use "cpu".')

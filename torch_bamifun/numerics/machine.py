@@ -10,6 +10,7 @@ import torch
 from ..errors import InputError
 
 GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+WORKING_SHARE = 0.25  # of a GPU's free memory: for a block's arrays, and again for a piece of a regression
 SMALL_CARD = 8e9  # bytes, assumed of a device that does not say what it has
 
 

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.gpu.current import made_current
+from ..kernels.reference import pieces
 from . import records
 from .calls import one_torch_thread, thread_count
+from .machine import WORKING_SHARE, free_device_memory
 from .replay import Replays
 
 Result = TypeVar("Result")
@@ -29,6 +31,7 @@ class Team:
         self.rank = dist.get_rank() if distributed else 0
         self.ranks = range(dist.get_world_size() if distributed else 1)
         self.bytes_reduced = 0
+        self.memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
         self.replays: Replays | None = None  # see `replaying`
         self._fewest = 2  # blocks that are shared among the threads
         self._pool: ThreadPoolExecutor | None = None
@@ -40,7 +43,11 @@ class Team:
         # glibc hands large buffers back to the system, and then faults them in again, until it has seen one as large.
         torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
         with one_torch_thread():
-            if device.type != "cpu" or threads == 1:
+            if device.type != "cpu":
+                with pieces.room(WORKING_SHARE * (self.memory or free_device_memory(device))):
+                    yield
+                return
+            if threads == 1:
                 yield
                 return
             compiled = dtype is not None and kernels.dispatch.backend(device, dtype) != "torch"

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..errors import InputError
+from ..rules import record
 from . import monotone, shapes
 from .base import Request, Values, Working
 from .learned import Learned
@@ -80,6 +81,9 @@ class Composition(Learned):
         data, notes = filter_samples(data, 0, 0)
         counted = all(gather(is_counts(data.values)))
         least = min(gather(float(data.values.min(where=data.values > 0, initial=np.inf))))
+        limit = f"{least:g} over its sample's total" if counted else "its sample's least positive share"
+        evidence = "the values are counts" if counted else "the depths are unknown"
+        record("detection_limit", f"a zero is a share under {limit}", evidence, 'transform="clr"')
         return _as_shares(data, least if counted else None), notes
 
     @classmethod

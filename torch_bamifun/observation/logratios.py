@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..errors import DataWarning, InputError, warn
+from ..rules import record
 from ..settings import CLR
 from .base import Request, Values
 from .samples import check_samples, filter_samples, is_counts
@@ -28,6 +29,9 @@ def _convert(data: Observations, transform: Any) -> tuple[Observations, CLR, lis
     values = data.values
     pseudocount = settings.pseudocount or (0.5 if is_counts(values) else float(values[values > 0].min()) / 2)
     notes.append(f"Took centred log-ratios after adding {pseudocount:g} to every value.")
+    if settings.pseudocount is None:
+        evidence = "the values are counts" if is_counts(values) else "half of the least positive value"
+        record("pseudocount", f"{pseudocount:g} is added to every value", evidence, "transform=CLR(pseudocount=...)")
     depth = float(np.median(values.sum(1)))
     return _log_ratios(data, pseudocount), replace(settings, pseudocount=pseudocount), notes, depth
 

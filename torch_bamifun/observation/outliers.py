@@ -1,5 +1,7 @@
 """Values so far from what their time and their subject suggest that they would spoil every imputation."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import torch
@@ -13,11 +15,11 @@ GAP = 2.0  # times the range of all the other values
 LOG_GAP = 0.5  # a long tail of positive values has gaps too, so there the logarithms must also part by this much
 OWN_GAP = 2.0  # further times both, for a value that is far only from its own subject's neighbours
 MOSTLY_TIED = 0.9  # with this share of tied values, neighbours mostly agree, and any step would look far
-SLIPS = 0.75  # the share of far values that a power of ten must mend for them to be slips
+SLIPS = 0.4  # the share of far values that a power of ten must mend for them to be slips
 FEW_LEVELS, FEW_LEVELS_GAP = 10, 10.0  # counts and scores have a small range, so they need further times the gap
 MOST, FEWEST_OTHERS = 0.1, 15  # the share that can be outliers on one side, and the values needed to judge
 AT_A_TIME, MOST_TIMES = 7, 400  # the fewest values whose median stands for a time, and the most such medians
-FEWEST_SPIKES, SPIKE_SHARE = 6, 0.003  # far values, all different, from which they are part of the distribution
+FEWEST_SPIKES, SPIKE_SHARE = 8, 0.003  # far values, all different, from which they are part of the distribution
 USUAL_REACH = 3.5  # latent standard deviations that stand for the range of a fitted model's values
 KEEP = 'outliers="keep"'
 
@@ -62,7 +64,7 @@ def _from_neighbours(values: np.ndarray, subject: np.ndarray) -> np.ndarray:
     sides = [np.where(joined, np.roll(values, 1), np.nan), np.where(np.roll(joined, -1), np.roll(values, -1), np.nan)]
     ends = np.fmin(*sides), np.fmax(*sides)
     beyond = np.where(np.isnan(ends[0]), 0, values - np.clip(values, *np.nan_to_num(ends)))
-    return np.where(beyond * values > 0, beyond, 0)
+    return np.clip(beyond, np.minimum(values, 0), np.maximum(values, 0))
 
 
 def _is_far(raw: np.ndarray, logs: np.ndarray | None, further: float) -> np.ndarray:
@@ -80,11 +82,12 @@ def _is_unusual_subject(values: np.ndarray, far: np.ndarray, subject: np.ndarray
     ).to_numpy()
 
 
-def _is_slip(values: np.ndarray, far: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Of the far values: whether a power of ten, as from another unit or a lost point, brings it among the others."""
-    low, high = np.quantile((values - usual)[~far], [0.025, 0.975])
-    moved = values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]
-    return ((low <= moved) & (moved <= high)).any(1)
+def _is_slip(values: np.ndarray, far: np.ndarray, periods: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """Of the far values: whether a power of ten, as from another unit or a lost point, makes it its subject's usual."""
+    from_time = _from_time(values, periods)
+    own = pd.Series(np.where(far, np.nan, from_time)).groupby(subject).transform("median").fillna(0).to_numpy()
+    usual, reach = values - from_time + own, np.quantile(np.abs(from_time - own)[~far], 0.98)
+    return (np.abs(values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]) <= reach).any(1)
 
 
 @rule('outliers="auto" leaves out only slips and codes; set other values to NaN')
@@ -116,7 +119,7 @@ def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray
         far |= _is_far(_from_neighbours(raw, subject), own_logs, further * OWN_GAP)
     if (lone := far & ~is_code).any():
         given = data.values[rows, feature]
-        slips = _is_slip(given, far, given - _from_time(given, periods))[lone[far]]
+        slips = _is_slip(given, far, periods, subject)[lone[far]]
         if keep_spikes(np.unique(given[lone]), int(slips.sum()), len(rows)):
             far = is_code
     found[rows] = far
@@ -136,15 +139,21 @@ def _listed(data: Observations, far: np.ndarray, feature: int) -> str:
 
 
 @rule(KEEP)
-def leave_out_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool] | None:
-    count = int(far.sum())
-    return Verdict(True, f"{count} left out of the fit", _listed(data, far, feature)) if count else None
+def leave_out_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool]:
+    return Verdict(True, f"{far.sum()} left out of the fit", _listed(data, far, feature))
 
 
-def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observations, list[str]]:
+@rule(f"predict(..., {KEEP})")
+def leave_out_new_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool]:
+    return Verdict(True, f"{far.sum()} of the new values left out", _listed(data, far, feature))
+
+
+def _set_aside(
+    data: Observations, far: np.ndarray, where: str, decide: Callable[..., bool | None]
+) -> tuple[Observations, list[str]]:
     for feature in np.flatnonzero(far.any(0)).tolist():
         with about(data.feature_label(feature)):
-            far[:, feature] &= bool(leave_out_outliers(data, far[:, feature], feature))
+            far[:, feature] &= bool(decide(data, far[:, feature], feature))
     if not far.any():
         return data, []
     message = (
@@ -160,7 +169,7 @@ def screen(data: Observations, far: np.ndarray, can_leave_out: bool) -> tuple[Ob
     """Mark the `far` cells, (visit, feature), as left out of the fit, and warn."""
     far = far & ~data.censored()
     if can_leave_out or not far.any():
-        return _set_aside(data, far, "all others at its time or of its subject")
+        return _set_aside(data, far, "all others at its time or of its subject", leave_out_outliers)
     message = (
         f"{_sentence(data, far, 'all others at its time or of its subject')}. This method uses it as it is, which can "
         "spoil every imputation. If it stands for a missing value, set it to NaN (on the command line, --missing)."
@@ -183,7 +192,7 @@ def screen_new(data: Observations, values: Values, limits: np.ndarray | None) ->
     """Leave out new subjects' values beyond `limits`, and say which others lie beyond a bound that was learned."""
     if limits is not None:
         far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
-        data = _set_aside(data, far, "those that were fitted")[0]
+        data = _set_aside(data, far, "those that were fitted", leave_out_new_outliers)[0]
     usable, bounds = data.usable(), values.bounds()
     if (beyond := (usable < bounds[0]) | (usable > bounds[1])).any():
         low, high = bounds[:, np.argwhere(beyond)[0, 1]]

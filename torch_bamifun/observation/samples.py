@@ -4,6 +4,7 @@ import numpy as np
 
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
+from ..rules import record
 
 
 def check_samples(data: Observations, name: str) -> None:
@@ -33,6 +34,7 @@ def filter_samples(data: Observations, min_prevalence: float, min_depth: float) 
         first = [f"{data.subjects[s]} at {t:g}" for s, t in zip(data.subject[shallow], data.time[shallow], strict=True)]
         reason = f"a total under {min_depth:g}" if min_depth else "only zeros"
         dropped.append(f"Dropped {shallow.sum()} of {len(depth)} samples with {reason}: {listing(first, 5)}.")
+        record("drop_samples", f"{shallow.sum()} samples are left out", dropped[-1], "min_depth (--min-depth)")
     rare = (data.values[~shallow] > 0).mean(0) < min_prevalence
     if (~rare).sum() < 2:
         raise InputError("Fewer than two features pass the prevalence filter. Lower min_prevalence.")
@@ -42,6 +44,7 @@ def filter_samples(data: Observations, min_prevalence: float, min_depth: float) 
             f"Dropped {rare.sum()} of {len(rare)} features present in under {min_prevalence:.0%} of samples, "
             f"with {data.values[:, rare].sum() / depth.sum():.1%} of the total: {listing(data.features[rare], 3)}."
         )
+        record("drop_features", f"{rare.sum()} features are left out", dropped[-1], "min_prevalence (--min-prevalence)")
     for sentence in dropped:
         warn(sentence, DataWarning)
     return data.with_values(np.where(shallow[:, None], np.nan, data.values)).with_features(~rare), dropped

@@ -1,13 +1,14 @@
 """Pictures of data and results. Each function returns a matplotlib Figure; pyplot's global state is not touched."""
 
 from .data import curves, distributions, missingness
-from .results import coefficient, comparison, components, tipping_point, validation
+from .results import coefficient, comparison, components, discrepancy, tipping_point, validation
 
 __all__ = [
     "coefficient",
     "comparison",
     "components",
     "curves",
+    "discrepancy",
     "distributions",
     "missingness",
     "tipping_point",

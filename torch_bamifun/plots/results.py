@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ..errors import InputError
 from ..inference.comparison import Comparison
+from ..inference.pooling import Pooled
 from ..inference.regression import Regression
 from ..posterior.components import Components
 from ..posterior.posterior import Posterior
@@ -132,4 +134,27 @@ def tipping_point(table: pd.DataFrame) -> Figure:
     axes.set_xlabel("delta added after dropout", fontsize=9)
     axes.set_ylabel("estimate", fontsize=9)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def discrepancy(result: Pooled | Comparison | Regression, top: int = 12) -> Figure:
+    """Each estimate in the completed data sets, beside those in data that the model drew whole. They should overlap.
+
+    It shows the `top` estimates that are most likely to be biased.
+    """
+    check = result.coefficient._check if isinstance(result, Regression) else getattr(result, "_check", None)
+    if check is None or np.isnan(check.discrepancy).all():
+        raise InputError("This result was not checked. Give one from analyse, compare or sofr, with check=True.")
+    shown = np.argsort(-np.nan_to_num(np.abs(check.bias), nan=-1))[: min(top, np.sum(~np.isnan(check.bias)))][::-1]
+    figure, ((axes,),) = panels(1, 1, 8, 1.5 + 0.38 * len(shown))
+    sets = (check.imputed, BLUE, 0.14, "completed data"), (check.replicated, ORANGE, -0.14, "drawn whole by the model")
+    for estimates, colour, offset, name in sets:
+        gaps = (estimates - check.imputed.mean(0))[:, shown] / check.standard_error[shown]
+        places = np.broadcast_to(np.arange(len(shown)) + offset, gaps.shape)
+        axes.plot(gaps.ravel(), places.ravel(), "o", color=colour, ms=4, alpha=0.5, mew=0, label=name)
+    axes.axvline(0, color=GREY, lw=0.8)
+    axes.set_yticks(range(len(shown)), [short(check.names[n].removeprefix("the difference of "), 48) for n in shown])
+    axes.set(ylim=(-0.6, len(shown) - 0.4))
+    axes.set_xlabel("standard errors from the pooled estimate", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure

@@ -39,7 +39,7 @@ class Answers:
             subjects,
         )
         self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
-        self.latent = Summariser(fit, (model.seed,), subjects)
+        self.latent = Summariser(fit, model.key, subjects)
         self._joint: dict[str, Tensor] = {}
 
     def _back(self, latent: Tensor, of: str) -> Tensor:

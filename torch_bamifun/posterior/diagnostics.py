@@ -3,7 +3,7 @@
 Traces are (chain, draw, cell).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.fft
@@ -11,6 +11,7 @@ import scipy.special
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100.0
+VARIANCE_RHAT_LIMIT = 1.1
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,32 @@ class Diagnostics:
     cells: int
     chains: int
     draws: int  # in each chain
+    variance_rhat: float | None = None  # the same quantile for the variance parameters; earlier releases have none
+    acceptance: dict[str, float] = field(default_factory=dict, hash=False)  # of each kind of Metropolis step
 
     @property
     def converged(self) -> bool:
         return bool(self.rhat <= RHAT_LIMIT and self.ess >= ESS_LIMIT)
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What the verdict does not cover."""
+        found = []
+        if self.chains == 1:
+            found.append("one chain cannot show whether another would agree")
+        if self.variance_rhat is not None and self.variance_rhat > VARIANCE_RHAT_LIMIT:
+            found.append(f"the variance parameters have not mixed (R-hat {self.variance_rhat:.2f})")
+        return tuple(found)
+
     def __str__(self) -> str:
-        verdict = "converged" if self.converged else "NOT converged"
-        return f"{verdict} (R-hat {self.rhat:.3f}, ESS {self.ess:.0f})"
+        figures = f"(R-hat {self.rhat:.3f}, ESS {self.ess:.0f})"
+        if not self.converged:
+            return f"NOT converged {figures}"
+        return (
+            f"imputations converged {figures}, but {' and '.join(self.caveats)}"
+            if self.caveats
+            else f"converged {figures}"
+        )
 
 
 def _split(trace: np.ndarray) -> np.ndarray:
@@ -96,3 +115,13 @@ def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnost
         figures.append((np.quantile(rhat, 0.95), -np.quantile(ess, 0.05), np.quantile(classic, 0.95)))
     worst = np.max(figures, 0).tolist()
     return Diagnostics(worst[0], -worst[1], worst[2], trace.shape[2], *trace.shape[:2])
+
+
+def with_parameters(found: Diagnostics, traces: dict[str, np.ndarray]) -> Diagnostics:
+    """`traces` has "variances", and what each Metropolis step moves. Those from an earlier format are NaN at first."""
+    traces = {name: own[:, ~np.isnan(own[0, :, 0])] for name, own in traces.items()}
+    if not traces or (variances := traces.pop("variances")).shape[1] < 4:
+        return found
+    rhat = float(np.quantile(rhat_and_ess(variances.astype(np.float64))[0], 0.95))
+    rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in traces.items()}
+    return replace(found, variance_rhat=rhat, acceptance=rates)

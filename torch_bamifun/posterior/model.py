@@ -41,6 +41,11 @@ class Model:
     doubts: tuple[str, ...] = ()  # where draws do not look like the data
     cross_validation: Scores = ()
     decisions: tuple[Decision, ...] = ()
+    stream: tuple[int, ...] = ()  # tells these subjects' random numbers from those of others under the same model
+
+    @property
+    def key(self) -> tuple[int, ...]:
+        return (self.seed, *self.stream)
 
     @property
     def covariate_names(self) -> list[str]:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ..models.fit import Fit
 from ..numerics.random import Random
+from ..numerics.team import Team
 from ..observation.base import EVERY, Values
+from .diagnostics import Diagnostics, diagnose, with_parameters
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 
@@ -41,7 +43,7 @@ class Monitor:
         )  # in a table by feature
         self.cells = fit.cells(subjects, columns)
 
-        self.fit, self.columns, self.count = fit, columns, len(index)
+        self.fit, self.columns, self.count, self.width = fit, columns, len(index), 0
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
@@ -51,7 +53,7 @@ class Monitor:
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
-        """(draw, quantity): first `count` cells, drawn without their noise, and then summaries of completed data."""
+        """(draw, quantity): first `count` cells, drawn without their noise, then summaries, and last `parameters`."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
         index = np.arange(len(draws[1]))
         reconstructed = self.cells(draws, index, random)
@@ -67,9 +69,27 @@ class Monitor:
         variance = variance + reconstructed.noise_variance().index_select(0, chosen)
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
-        return torch.cat(
-            [cells, self._summaries(drawn, self.fit.effects(draws, self.columns), sweep).to(cells.dtype)], 1
-        )
+        summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
+        parameters = torch.cat(list(self.parameters(draws).values()), 1).cpu()
+        found = torch.cat([cells, summaries.to(cells.dtype), parameters], 1)
+        self.width = found.shape[1]
+        return found
+
+    def parameters(self, draws: Any) -> dict[str, Tensor]:
+        """The variances, and then what each kind of Metropolis step moves."""
+        return {"variances": self.fit.variances(draws), **self.fit.walkers(draws)}
+
+    def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
+        """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many parameters there are."""
+        widths = {name: own.shape[1] for name, own in self.parameters(draw).items()}
+        if trace.shape[-1] != (
+            self.width or self(draw, 0).shape[-1]
+        ):  # from an earlier format, which traced no parameters
+            widths = {}
+        ends = trace.shape[-1] - np.cumsum([0, *reversed(widths.values())])[:0:-1]
+        cells, summaries, *parameters = np.split(trace, [self.count, *ends], -1)
+        cells, summaries = (np.concatenate(team.gather(own), -1) for own in (cells, summaries))
+        return with_parameters(diagnose(cells, summaries), dict(zip(widths, parameters, strict=True)))
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""

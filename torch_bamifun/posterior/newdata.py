@@ -1,5 +1,6 @@
 """Checking new subjects and new times against a fitted model."""
 
+import hashlib
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,9 @@ from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
 from ..errors import InputError, listing
 from .model import Model
+
+# Their decisions say nothing of further subjects.
+OWN_RULES = ("leave_out_new_outliers", "new_values_at_bounds", "carry_covariates", "reading")
 
 
 def check_times(data: Observations, model: Model, clock: str) -> None:
@@ -62,6 +66,14 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
     check_times(data, model, fitted.clock)
     values = model.observation.values
     return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)
+
+
+def stream_of(data: Observations, covariates: np.ndarray) -> tuple[int, ...]:
+    """Subjects in separate calls must not share their random numbers, yet one call always gives one answer."""
+    digest = hashlib.sha256(repr(list(data.subjects)).encode())
+    for array in (data.values, data.subject, data.time, covariates):
+        digest.update(np.nan_to_num(np.asarray(array, float), nan=np.inf).tobytes())
+    return tuple(np.frombuffer(digest.digest()[:8], np.uint32).tolist())
 
 
 def with_covariates(data: Observations, covariates: Any, model: Model) -> tuple[Observations, np.ndarray]:

@@ -103,20 +103,16 @@ class Posterior:
         assert self._view.model.diagnostics is not None
         return self._view.model.diagnostics
 
-    def _wrap(self, array: np.ndarray) -> Any:
-        view = self._view
-        return view.output.wrap(array[..., 0, :] if self.features is None else array, self.subjects, view.data)
-
     def mean(self, of: str = "value") -> Any:
         """The completed data: observed cells as given, the others their posterior mean.
 
         With of="curve", the noise-free curve at every cell.
         """
-        return self._wrap(self._view.mean(_check_of(of)))
+        return self._view.wrap(self._view.mean(_check_of(of)))
 
     def median(self, of: str = "value") -> Any:
         """As `mean`, with the posterior median, which is a value that the data can take."""
-        return self._wrap(self._view.median(_check_of(of)))
+        return self._view.wrap(self._view.median(_check_of(of)))
 
     def interval(self, level: float = 0.95, of: str = "value", *, simultaneous: bool = False) -> tuple[Any, Any]:
         """(lower, upper) for each missing value, noise included; at an observed cell both are the value.
@@ -124,17 +120,17 @@ class Posterior:
         With of="curve", for the noise-free curve. A simultaneous band holds a whole curve with that probability.
         """
         lower, upper = self._view.interval(check_level(level), _check_of(of), simultaneous)
-        return self._wrap(lower), self._wrap(upper)
+        return self._view.wrap(lower), self._view.wrap(upper)
 
     def imputations(self, count: int = 20, of: str = "value") -> Any:
         """(count, *shape): each a joint draw of all missing values. With of="curve", of the noise-free curves."""
-        return self._wrap(self._view.imputations(count, _check_of(of)))
+        return self._view.wrap(self._view.imputations(count, _check_of(of)))
 
     def compositions(self, count: int = 20) -> Any:
         """After transform="composition" or "clr": the imputations as shares, which sum to one over the features."""
         values = self._view.model.observation.values
         drawn = self._view.imputations(count) if values.has_shares else np.empty(0)
-        return self._wrap(values.shares(torch.from_numpy(drawn)).numpy())
+        return self._view.wrap(values.shares(torch.from_numpy(drawn)).numpy())
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each cell: subject, [feature,] time, observed (True or False), mean, lower, upper."""
@@ -175,11 +171,19 @@ class Posterior:
         )
 
     def predict(
-        self, new_data: Any = None, time: Any = None, *, covariates: Any = None, censored: Any = None, until: Any = None
+        self,
+        new_data: Any = None,
+        time: Any = None,
+        *,
+        covariates: Any = None,
+        censored: Any = None,
+        until: Any = None,
+        outliers: str | None = None,
     ) -> "Posterior":
         """A posterior for new subjects, or with no data for the fitted subjects at the times `time`. No refit.
 
-        A covariate that is not given, such as the outcome, is integrated out.
+        A covariate that is not given, such as the outcome, is integrated out. A value far beyond those that were fitted
+        is left out with a warning, unless `outliers` is "keep", here or in the fit.
         """
         model, fit = self._view.model, self._view.fit
         if new_data is None:
@@ -191,12 +195,16 @@ class Posterior:
                 f'method="{model.method}" has no population of scores from which to predict a new subject. '
                 'Use method="hierarchical", or refit with the new subjects.'
             )
-        data = newdata.observe_new(new_data, time, censored, self._view.data, model)
+        check_choice("outliers", outliers, (None, "auto", "keep"))
         self._view.check_unassumed("predict")
-        data, coded = newdata.with_covariates(with_until(data, until), covariates, model)
+        with rules.recording(earlier=(own for own in model.decisions if own.rule not in newdata.OWN_RULES)) as log:
+            data = newdata.observe_new(new_data, time, censored, self._view.data, model)
+            data = model.observation.screen_new(data, None if outliers is None else outliers == "auto")
+            data, coded = newdata.with_covariates(with_until(data, until), covariates, model)
+        model = replace(model, stream=newdata.stream_of(data, coded), decisions=log.shown())
         design = model.design(data, coded, fit.design.device, fit.design.dtype)
         with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
-            fit = fit.for_new_subjects(design, (model.seed,), team)
+            fit = fit.for_new_subjects(design, model.key, team)
         return Posterior(View(model, data, coded, fit, Output.like(new_data)))
 
     def assuming(self, *, delta: Any = None, reference: Any = None) -> "Posterior":

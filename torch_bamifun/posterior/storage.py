@@ -28,7 +28,7 @@ from .view import View
 
 # Saved name: field.
 MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted": "format_fitted", "backend": "backend"}
-MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles"}
+MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency"}

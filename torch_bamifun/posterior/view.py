@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from .model import Model
 from .output import Output, long_table
 from .summaries import subject_blocks
 
+UNSEEN = 13  # names the random numbers of data that are drawn whole
 STREAM = "Go through posterior.blocks(), which yields the same answers a block of subjects at a time."
 
 
@@ -64,8 +66,12 @@ class View:
     def covariate(self, name: str) -> pd.Series:
         return self.model.coding.decode(self.covariates, str(name))
 
+    @property
+    def is_assumed(self) -> bool:
+        return self.delta is not None or self.fit.design.jump is not None
+
     def check_unassumed(self, what: str) -> None:
-        if self.delta is not None or self.fit.design.jump is not None:
+        if self.is_assumed:
             raise InputError(f"{what} needs the posterior as it was fitted. Call assuming() afterwards.")
 
     def observed(self) -> np.ndarray:
@@ -117,6 +123,20 @@ class View:
     def imputations(self, count: int, of: str = "value") -> np.ndarray:
         index = self.fit.spread(check_count("The number of imputations", count))
         return self.collect(f"imputations({count})", count, lambda answers: answers.draws(index, of))
+
+    def unseen(self, count: int) -> "View":
+        """Subjects with these covariates and exits, of whom nothing was observed. It has `count` draws, one for each
+        imputation's, so its imputations are data sets that the model draws whole."""
+        data, design = self.data.with_visits(slice(0)), self.fit.design
+        design = replace(design, data=design.data.with_visits(slice(0)), limits=None, original=data)
+        model = replace(self.model, stream=(*self.model.stream, UNSEEN))
+        with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
+            fit = self.fit.from_prior(design, self.fit.spread(count), model.key, team)
+        return View(model, data, self.covariates, fit, self.output, self.chosen)
+
+    def wrap(self, array: np.ndarray) -> Any:
+        """In the form in which the data came."""
+        return self.output.wrap(array[..., 0, :] if self.data.features is None else array, self.subjects, self.data)
 
     def table(self, level: float, every_cell: bool = False) -> pd.DataFrame:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)

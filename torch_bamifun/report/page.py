@@ -19,6 +19,7 @@ from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
 from . import prose
 
+MOST_CHOICES = 4  # of one rule, that get a row each
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -65,7 +66,7 @@ def _facts(posterior: Posterior) -> str:
 
 
 def _reading(posterior: Posterior, account: Account) -> list[str]:
-    data, notes = view_of(posterior).data, list(account.notes)
+    data, notes = view_of(posterior).data, [note for note in account.notes if "cannot reproduce" not in note]
     counts = np.diff(data.starts)
     ends = data.on_grid(np.array([data.time.min(), data.time.max()])).time_labels()
     first, last = (f"{end:g}" if data.clock == "number" else str(end).removesuffix(" 00:00:00") for end in ends)
@@ -92,7 +93,7 @@ def _reading(posterior: Posterior, account: Account) -> list[str]:
     ]
 
 
-def _comparisons(compared: Sequence[Comparison], account: Account) -> list[str]:
+def _comparisons(posterior: Posterior, compared: Sequence[Comparison], account: Account) -> list[str]:
     if not compared:
         return []
     parts = [_tag("h2", f"Comparison by {account.groups}"), _tag("p", prose.comparison(compared[0], account.level))]
@@ -114,7 +115,38 @@ def _comparisons(compared: Sequence[Comparison], account: Account) -> list[str]:
         ]
         parts.append(_table(("Outcome", "Group", "Difference", "Interval", "p", "q"), rows))
         parts.append(_picture(plots.comparison(found), "Group means over time, and their differences"))
+    for found in compared:
+        if found._check is not None and not np.isnan(found.discrepancy).all():
+            doubt = found._check.sentence(view_of(posterior))
+            parts.append(_tag("p", doubt or prose.reproduced(found), "bad" if doubt else "good"))
+            if doubt:
+                parts.append(
+                    _picture(plots.discrepancy(found), "Estimates in the completed data and in the model's own")
+                )
     return parts
+
+
+def _decisions(posterior: Posterior) -> list[str]:
+    """Features with the same choice share a row. diagnostics.json has each one's evidence."""
+    rows = []
+    for (rule, override), same in posterior.decisions.groupby(["rule", "override"], sort=False):
+        for choice, own in (
+            same.groupby("choice", sort=False) if same["choice"].nunique() <= MOST_CHOICES else [("varies", same)]
+        ):
+            features = listing(map(short, own["feature"]), 3) if own["feature"].any() else ""
+            evidence = (
+                own["evidence"].iloc[0]
+                if own["evidence"].nunique() == 1
+                else f"for the first, {own['evidence'].iloc[0]}"
+            )
+            rows.append((rule, features, choice, evidence, override))
+    return [
+        _tag("h2", "What was decided for you"),
+        _tag(
+            "p", "Each automatic choice, and the argument that overrides it. --rules-off turns a rule off by its name."
+        ),
+        _table(("Rule", "Features", "Choice", "Evidence", "Override"), rows),
+    ]
 
 
 def _kinds(posterior: Posterior) -> list[str]:
@@ -163,6 +195,8 @@ def render(
     verdict = (
         "The fit converged." if checks.converged else "The fit did NOT converge. Do not rely on these results yet."
     )
+    if checks.converged and checks.caveats:
+        verdict = f"The imputations converged, but {' and '.join(checks.caveats)}: see below."
     if checks.converged and not (check or account.predicted):
         verdict += " To see how well it recovers your own data, run again with --validate."
     parts = [
@@ -170,9 +204,11 @@ def render(
         _facts(posterior),
         _tag("p", verdict, "good" if checks.converged else "bad"),
     ]
+    if any(own._check is not None and len(own._check.failing) for own in compared):
+        parts.append(_tag("p", "The model cannot reproduce a difference between the groups: see below.", "bad"))
     if view_of(posterior).model.doubts:
         parts.append(_tag("p", "Some imputations do not look like the data: see below.", "bad"))
-    parts += _comparisons(compared, account) + _reading(posterior, account) + _kinds(posterior)
+    parts += _comparisons(posterior, compared, account) + _reading(posterior, account) + _kinds(posterior)
     parts += [
         _tag("h2", "Some imputed curves"),
         _tag(
@@ -191,6 +227,7 @@ def render(
         text, sound = prose.held_out(check)
         parts += [_tag("h2", "Held-out check"), _tag("p", text, "good" if sound else "bad")]
         parts.append(_picture(plots.validation(check), "Hidden values against their imputations"))
+    parts += _decisions(posterior)
     parts += [
         _tag("h2", "A methods paragraph to adapt"),
         _tag("blockquote", prose.methods(posterior, check, account.imputations, account.predicted)),

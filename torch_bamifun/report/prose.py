@@ -1,8 +1,10 @@
 """The report's sentences, as plain text."""
 
+import numpy as np
+
 from .. import __version__
 from ..inference.comparison import Comparison
-from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
+from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VARIANCE_RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
 from ..validation import Validation
 
@@ -14,7 +16,7 @@ FILES = {
     "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
     "comparison.csv": "The overall difference between the groups in each outcome.",
     "comparison_over_time.csv": "The same at each time.",
-    "diagnostics.json": "Convergence figures, and the notes above.",
+    "diagnostics.json": "Convergence figures, the notes above, and every automatic decision.",
     "settings.json": "Every setting of this run.",
 }
 SHARED_START = (
@@ -30,9 +32,17 @@ def convergence(checks: Diagnostics) -> str:
         f"at most {checks.rhat:.3f} ({RHAT_LIMIT} or less is wanted) and an effective sample size of at least "
         f"{checks.ess:.0f} ({ESS_LIMIT:.0f} or more is wanted)."
     )
+    if checks.variance_rhat is not None:
+        figures += f" For the variance parameters R-hat is at most {checks.variance_rhat:.2f}."
+    if (checks.variance_rhat or 1) > VARIANCE_RHAT_LIMIT:
+        figures += " Several terms can explain the same variation, so do not report how it is split among them."
+    if checks.acceptance:
+        rates = ", ".join(f"{name} {rate:.0%}" for name, rate in checks.acceptance.items())
+        figures += f" The share of sweeps in which each Metropolis step moved: {rates}."
     if checks.converged:
+        agree = "The chains agree with each other" if checks.chains > 1 else "The halves of the one chain agree"
         return (
-            "The chains agree with each other and ran long enough. "
+            f"{agree} on the imputations, and ran long enough. "
             f"{figures} This says that the computation is sound, not that the model suits the data."
         )
     return (
@@ -47,6 +57,15 @@ def comparison(found: Comparison, level: float) -> str:
         f"{level:.0%} interval. It comes from a regression with one row for each subject, adjusted for any other "
         f"covariates and pooled over {found.imputations} imputations. q is the false discovery rate within a table. "
         "The bands in the pictures hold for each time on its own."
+    )
+
+
+def reproduced(found: Comparison) -> str:
+    outcomes = found.overall["outcome"].unique()
+    what = outcomes[0] if len(outcomes) == 1 else f"these {len(outcomes)} outcomes"
+    return (
+        f"For {what}, data that the model draws whole give the same differences, or nearly enough for the gaps not to "
+        f"bias them. The largest discrepancy is {np.nanmax(np.abs(found.discrepancy)):.1f} standard errors."
     )
 
 

@@ -4,6 +4,8 @@ Columns are (column, chain, feature, slot, subject). A matrix of products that e
 regression: X' K^-1 X, with X' K^-1 y in its last row and column.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from ..operands import Covariance, Panel, Terms
 from . import markov
 from .curves import at_slots, curve_scores
 from .gaussian import add_diagonal, cholesky, draw_gaussian, solve_lower
+from .pieces import in_pieces, numbers
 
 
 def whiten(covariance: Covariance, columns: Tensor) -> Tensor:
@@ -34,6 +37,14 @@ def _curve_products(whitened: Tensor) -> Tensor:
     return torch.einsum("pcjsi,qcjsi->cjipq", whitened, whitened)
 
 
+def _feature_size(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> float:
+    mean = 0 if terms.covariates is None else terms.covariates.shape[1] * size
+    return numbers(
+        covariance, 1 + mean + sum(own.shape[1] for own in (terms.functions, terms.factors) if own is not None)
+    )
+
+
+@in_pieces(_feature_size, whole=(4,), axis=None)
 def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> Tensor:
     """(chain, feature, column, column), summed over subjects, of the terms and the values.
 
@@ -56,6 +67,14 @@ def _loaded(panel: Panel, functions: Tensor, loadings: Tensor) -> Tensor:
     return _columns(panel, functions[:, : loadings.shape[2]]) * loadings.movedim(2, 0)[..., None, None]
 
 
+def _subject_size(panel: Panel, covariance: Covariance, *others: Any) -> float:
+    _, _, loadings, core, extra = others
+    return numbers(
+        covariance, 1 + loadings.shape[2] + (0 if extra is None else extra.shape[2]), loadings.shape[2] > core
+    )
+
+
+@in_pieces(_subject_size, whole=(4, 5), axis=1)
 def subject_products(
     panel: Panel,
     covariance: Covariance,
@@ -81,6 +100,7 @@ def subject_products(
     return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
 
 
+@in_pieces(lambda *given: numbers(given[1], 1 + given[4].shape[2], True), whole=(4,), axis=-1)
 def draw_deviations(
     panel: Panel, covariance: Covariance, values: Tensor, functions: Tensor, loadings: Tensor, noise: Tensor | None
 ) -> Tensor:
@@ -95,6 +115,12 @@ def _lower(size: int, device: torch.device) -> Tensor:
     return torch.tril_indices(size, size, device=device)
 
 
+def _component_size(_: Panel, covariance: Covariance, *others: Any) -> float:
+    chosen, size = others[-2:]
+    return numbers(covariance, size + 1, True) + 2 * len(chosen) ** 2 * covariance.level_variance.numel()
+
+
+@in_pieces(_component_size, whole=(4, 5, 6), axis=None)
 def component_products(
     panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, loadings: Tensor, chosen: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
@@ -136,6 +162,15 @@ def draw_visits(
     return draw_gaussian(add_diagonal(gram, own_precision.mT), linear, None if noise is None else noise.mT).mT
 
 
+def _path_size(cells: Covariance, values: Tensor, *others: Any) -> float:
+    _, own, _, chosen, _ = others
+    slots = values.shape[2]
+    return (
+        numbers(cells, slots + 1, True) + numbers(own, slots + 1, True) + 4 * len(values) * (len(chosen) * slots) ** 2
+    )
+
+
+@in_pieces(_path_size, whole=(2, 5), axis=-1)
 def draw_paths(
     cells: Covariance,
     values: Tensor,

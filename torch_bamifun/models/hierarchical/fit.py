@@ -23,7 +23,12 @@ from .state import State, sizes_of
 from .term import Term
 
 NEW_DRAWS = 64  # for new subjects
+TRACED = 12  # features, or other members, whose parameters are traced
 NEW_BLOCKS = BlockSizes(250_000, 65_000)
+
+
+def _some(values: Tensor) -> Tensor:
+    return values[:, :: -(-values.shape[1] // TRACED)]
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,23 @@ class HierarchicalFit(Fit):
 
     def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> Fit:
         """Each of some draws of the shared parameters gets one draw of the new subjects' own."""
-        index = design.tensor(self.spread(min(self.count, NEW_DRAWS)))
+        return self._settled(design, self.spread(min(self.count, NEW_DRAWS)), key, team)
+
+    def from_prior(self, design: Design, index: np.ndarray, key: Sequence[int], team: Team) -> Fit:
+        return self._settled(design, index, key, team)
+
+    def variances(self, draws: Draw) -> Tensor:
+        cells = draws.shared.cells
+        return torch.cat(
+            [_some(own) for own in (cells.variance, cells.level_variance, *cells.correlation.unbind(-1))], 1
+        )
+
+    def walkers(self, draws: Draw) -> dict[str, Tensor]:
+        found = {name: own for term in self.terms for name, own in term.walkers(draws.shared, self.design).items()}
+        return {name: _some(own) for name, own in found.items() if own.numel()}
+
+    def _settled(self, design: Design, chosen: np.ndarray, key: Sequence[int], team: Team) -> Fit:
+        index = design.tensor(chosen)
         shared = records.apply(lambda tensor: tensor[index], self.draws.shared)
         sizes = sizes_of(shared, self.draws.scores)
         groups = [np.sort(group) for group in design.partition(len(index), footprint(design, sizes), NEW_BLOCKS)]

@@ -29,7 +29,8 @@ def settle(
     """Run the subjects' own conditionals until they have forgotten their start."""
     local = blank_local(terms, block, shared, sizes, noise)
     is_slow = noise.has_weights or block.limits is not None or (sizes.factor and not visits.can_draw_paths(block))
-    for _ in range(20 if is_slow else 8 if sizes.factor or block.terms else 3):
+    sweeps = 20 if is_slow else 8 if sizes.factor or block.terms else 3
+    for _ in range(sweeps if block.is_seen else 1):
         work = Work(State(shared, (local,)), [block], [random], Team(), noise, covariate_precision, scales)
         for step in in_order(step for term in terms for step in term.subject_steps(work)):
             step(work)

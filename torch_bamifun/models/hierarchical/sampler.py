@@ -17,7 +17,6 @@ from ...settings import Priors
 from ..base import GibbsSampler
 from ..blocks import Design, Footprint
 from . import saved
-from .conditionals import effects, visits
 from .context import Context
 from .draws import Draw, Packer
 from .plan import Plan, Turn
@@ -39,7 +38,7 @@ SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its las
 FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
 SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
-COPIES = 6  # of its columns that a pass in torch holds at once
+CELL_ARRAYS = 40  # that a step in torch can hold at once
 
 
 @rule("basis=Basis(size=...)")
@@ -60,16 +59,13 @@ def keep_slopes(periodic: bool, span: float | None = None) -> Verdict[bool] | No
 
 
 def footprint(design: Design, sizes: Sizes) -> Footprint:
-    """Of the largest of a sweep's steps: a regression on all its columns, or one on products within each curve."""
+    """The regressions, which take far more, go in pieces: see `kernels.reference.pieces`."""
     features, covariates = design.data.feature_count, design.covariates.shape[1]
-    mean = min(covariates * sizes.basis, max(effects.JOINT_EFFECTS, 3 * sizes.basis))
-    columns = max(mean + sum(sizes[1:]), covariates + sum(sizes[1:3]))
-    within, joint = sizes.basis + 1, 0
-    if sizes.factor:
-        longest = min(int(np.diff(design.data.starts).max()), visits.JOINT_VISITS)
-        within, joint = max(within, longest + 1), min(2 * visits.JOINT_SIZE, sizes.factor * longest)
-    by_curve = 2 * within**2 + 2 * (sizes.core + sizes.deviation) ** 2
-    return Footprint(COPIES * (features * columns + sizes.factor**2), features * by_curve + 4 * joint**2 + columns**2)
+    by_visit = (features + sizes.factor) * CELL_ARRAYS + 4 * sizes.factor**2 + 2 * sizes.basis + 2 * sum(sizes[1:3])
+    if np.isnan(design.covariates).any():
+        by_visit += 2 * features * covariates
+    by_curve = 2 * sizes.basis + 3 * (sizes.core + sizes.deviation)
+    return Footprint(by_visit, features * by_curve + 4 * (sizes.core + covariates) ** 2)
 
 
 class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
@@ -94,6 +90,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     ) -> None:
         """A `guarded` sampler stops when the data are too precise for float32."""
         super().__init__(chains, key, design.device, design.dtype, team)
+        team.memory = design.memory
         self.rank, self.basis_size, self.guarded, self.terms = rank, basis_size, guarded, self.terms_of(design)
         largest = self.largest._replace(basis=design.basis.size, core=rank or self.largest.core)
         self.groups = groups or design.partition(chains, footprint(design, largest))

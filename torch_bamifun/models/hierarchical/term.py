@@ -67,6 +67,10 @@ class Term:
         """Its part of a sweep over new subjects, in which the shared parameters are given."""
         return []
 
+    def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
+        """For each of its Metropolis steps, (draw, member): numbers that change exactly when that step is accepted."""
+        return {}
+
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
         """Before a prediction, draw what was not kept. With no stream, take its conditional mean."""
         return batch

@@ -9,7 +9,7 @@ from ....kernels.operands import Coefficients, Terms
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
-from ...blocks import Block
+from ...blocks import Block, Design
 from ..conditionals import fitted, process, rotations, shifts, visits
 from ..context import Context
 from ..interpolate import Interpolator, draws_last
@@ -159,6 +159,10 @@ class Factors(Term):
         if all(map(visits.can_draw_paths, work.blocks)):
             steps.append((Stage.PATHS, draw_new_factor_paths))
         return steps
+
+    def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
+        own = shared.factors
+        return {"factors' profile": own.profile[..., 0], "factors' share and length": own.correlation[..., 1]}
 
     def predict(self, scene: Scene) -> None:
         if scene.local.factors.shape[1]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
-from ...blocks import Block
+from ...blocks import Block, Design
 from ..conditionals import effects, features, fitted
 from ..conditionals.smoothness import spectrum_prior
 from ..context import Context
@@ -165,6 +165,9 @@ class Mean(Term):
         if context.design.covariates.shape[1] * plan.sizes.basis > effects.JOINT_EFFECTS:
             steps.append((Stage.REGRESSION, draw_other_effects))
         return steps
+
+    def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
+        return {"smoothness": shared.mean.spectrum[:, :, 0, 0]}
 
     def predict(self, scene: Scene) -> None:
         mean, covariates = scene.shared.mean.coefficients, scene.local.covariates.mT

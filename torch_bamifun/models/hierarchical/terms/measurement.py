@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
-from ...blocks import Block
+from ...blocks import Block, Design
 from ..conditionals import process
 from ..context import Context
 from ..plan import Plan, Turn
@@ -74,6 +74,9 @@ class Measurement(Term):
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps = _own_steps(context.blocks[0], context.design.noise)
         return [(Stage.NOISE, draw_noise_parameter), *steps] if context.design.noise.has_weights else steps
+
+    def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
+        return {"degrees of freedom": shared.noise[:, None]} if design.noise.has_weights else {}
 
     def subject_steps(self, work: Work) -> list[Step]:
         return _own_steps(work.blocks[0], work.noise)

@@ -13,7 +13,7 @@ from ....numerics.random import Random, noise
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ....settings import Priors
-from ...blocks import Block
+from ...blocks import Block, Design
 from ..conditionals import fitted, process
 from ..conditionals.covariance import cell_curves
 from ..conditionals.population import PopulationPrior
@@ -147,6 +147,9 @@ class Rough(Term):
 
     def subject_steps(self, work: Work) -> list[Step]:
         return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_scales)]
+
+    def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
+        return {"profile": shared.cells.profile[..., 0], "share and length": shared.cells.correlation[..., 1]}
 
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
         return batch._replace(level_noise=noise(random, *batch.shared.cells.variance.shape, len(batch.block.subjects)))

@@ -1,0 +1,105 @@
+"""Running the user's analysis on each completed data set, and on data that the model draws whole."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataWarning, InputError, warn
+from ..numerics.calls import public
+from ..posterior.posterior import Posterior, view_of
+from ..posterior.view import View
+from ..settings import check_count
+from .discrepancy import Check, can_check
+from .pooling import Pooled, pool, stack
+
+
+class Result(NamedTuple):
+    estimate: Any
+    variance: Any  # or covariance
+    df: float | None = None
+
+
+def _from_model(estimates: Any, covariance: Any, errors: Any, df: float | None) -> Result:
+    """A fit's own standard errors count. lifelines keeps its robust ones apart from its model-based covariance."""
+    if np.ndim(estimates) == 2:  # a multinomial model has a column for each outcome
+        estimates, errors = np.ravel(estimates, "F"), None if errors is None else np.ravel(errors, "F")
+    if isinstance(covariance, pd.DataFrame) and isinstance(covariance.index, pd.MultiIndex):
+        names = pd.Index([":".join(map(str, label)) for label in covariance.index])
+        estimates, covariance = (
+            pd.Series(np.asarray(estimates), names),
+            pd.DataFrame(covariance.to_numpy(), names, names),
+        )
+    if errors is None or np.allclose(np.square(errors), np.diag(covariance), rtol=1e-6, atol=0, equal_nan=True):
+        return Result(estimates, covariance, df)
+    return Result(estimates, 0 * estimates + np.square(np.asarray(errors)), df)
+
+
+def _as_result(found: Any) -> Result:
+    if hasattr(found, "params_") and hasattr(found, "variance_matrix_"):
+        return _from_model(found.params_, found.variance_matrix_, getattr(found, "standard_errors_", None), None)
+    if hasattr(found, "params") and hasattr(found, "cov_params"):
+        df = None
+        if getattr(found, "use_t", False):  # with clusters, inference has fewer than the residuals
+            df = float(getattr(found, "df_resid_inference", None) or found.df_resid)
+        return _from_model(found.params, found.cov_params(), getattr(found, "bse", None), df)
+    if not isinstance(found, tuple) or len(found) != 2:
+        raise InputError(
+            "analysis must return a pair (estimate, variance), or a fitted statsmodels or lifelines model."
+        )
+    return Result(*found)
+
+
+@public
+def _whole_data(view: View, count: int) -> Any:
+    return view.wrap(view.unseen(count).imputations(count))
+
+
+def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> np.ndarray:
+    """(replicate, estimate). Other data can fail an analysis that the user's own do not, as by separation."""
+    found, failures = [], []
+    with warnings.catch_warnings(action="ignore"):
+        for whole in _whole_data(view, pooled.imputations):
+            try:
+                estimates = stack([_as_result(analysis(whole)).estimate], "estimates", pooled.names)
+                found.append(estimates.reshape(np.size(pooled.estimate)))
+            except Exception as error:  # the analysis is the user's, and can fail in any way
+                failures.append(error)
+    if len(failures) > len(found):
+        warn(
+            f"The analysis failed on {len(failures)} of {pooled.imputations} data sets that the model drew whole "
+            f"({failures[0]!r:.120}), so they may not look like yours, and the result is unchecked. To do without this "
+            "check, pass check=False.",
+            DataWarning,
+        )
+        found = []
+    return np.reshape(found, (len(found), np.size(pooled.estimate)))
+
+
+def analyse(
+    posterior: Posterior,
+    analysis: Callable[[Any], Any],
+    imputations: int = 20,
+    complete_df: float | None = None,
+    *,
+    check: bool = True,
+) -> Pooled:
+    """Run `analysis` on each completed data set, and pool the results.
+
+    Args:
+        analysis: returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines.
+        complete_df: the degrees of freedom with complete data. By default the least that the fitted models report.
+        check: also run it on as many data sets that the model draws whole, which gives `discrepancy`, and warn if the
+            model cannot reproduce what it finds.
+    """
+    view, count = view_of(posterior), check_count("imputations", imputations, 2)
+    estimates, variances, dfs = zip(*map(_as_result, map(analysis, posterior.imputations(count))), strict=True)
+    pooled = pool(estimates, variances, min(filter(None, dfs), default=None) if complete_df is None else complete_df)
+    if not (check and can_check(view)):
+        return pooled
+    found = Check.of(pooled, stack(estimates, "estimates", pooled.names), _replicated(view, analysis, pooled))
+    found.warn(view)
+    return replace(pooled, _check=found)

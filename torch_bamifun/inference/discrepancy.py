@@ -1,0 +1,102 @@
+"""Can the model reproduce what an analysis finds? A posterior predictive check, after He and Zaslavsky (2012).
+
+The analysis is repeated on data that the model draws whole. If it finds something else there, the imputed cells pull
+its estimate towards that.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ..errors import DataWarning, listing, warn
+from ..posterior.view import View
+
+CLEAR, FALSE_ALARMS = 2.0, 0.05  # the least discrepancy that counts; among many, the chance that any does by luck
+HARMFUL = 0.3  # the likely bias, in standard errors, from which a warning is worth its reader's time
+FEWEST = 2  # replicates
+
+
+def can_check(view: View) -> bool:
+    """The published methods have no population to draw from, and an assumption about dropout is meant to differ."""
+    return view.fit.predicts and not view.is_assumed
+
+
+@dataclass(frozen=True)
+class Check:
+    names: list[str]
+    imputed: np.ndarray  # (imputation, estimate)
+    replicated: np.ndarray  # (replicate, estimate)
+    standard_error: np.ndarray  # (estimate,) as are the rest
+    missing_information: np.ndarray
+
+    @classmethod
+    def of(cls, pooled: Any, imputed: np.ndarray, replicated: np.ndarray, names: Any = None) -> "Check":
+        size, names = np.size(pooled.estimate), pooled.names if names is None else names
+        if names is None:
+            names = ["the estimate"] if size == 1 else [f"estimate {number}" for number in range(size)]
+        share = np.ravel(pooled.missing_information) * (np.ravel(pooled.between) > 0)
+        draws = (np.reshape(own, (len(own), size)) for own in (imputed, replicated))
+        return cls(list(map(str, names)), *draws, np.ravel(pooled.standard_error), share)  # type: ignore[call-arg]
+
+    @classmethod
+    def join(cls, checks: list["Check"]) -> "Check":
+        arrays = zip(
+            *((own.imputed, own.replicated, own.standard_error, own.missing_information) for own in checks), strict=True
+        )
+        return cls([name for own in checks for name in own.names], *(np.concatenate(own, -1) for own in arrays))
+
+    @property
+    def discrepancy(self) -> np.ndarray:
+        """The mean estimate in the model's own data, less the pooled one, in standard errors."""
+        if len(self.replicated) < FEWEST:
+            return np.full(len(self.names), np.nan)
+        gap = self.replicated.mean(0) - self.imputed.mean(0)
+        return gap / np.where(self.standard_error > 0, self.standard_error, np.nan)
+
+    @property
+    def bias(self) -> np.ndarray:
+        """Roughly, in standard errors."""
+        return self.discrepancy * self.missing_information
+
+    @property
+    def failing(self) -> np.ndarray:
+        """Their positions, the worst first."""
+        clear = max(CLEAR, -scipy.special.ndtri(FALSE_ALARMS / 2 / len(self.names)))
+        noise = (1 + 1 / max(1, len(self.replicated))) ** 0.5
+        found = np.flatnonzero((np.abs(self.discrepancy) > clear * noise) & (np.abs(self.bias) > HARMFUL))
+        return found[np.argsort(-np.abs(self.bias[found]))]
+
+    def sentence(self, view: View) -> str:
+        """Empty if the check holds."""
+        if not len(failing := self.failing):
+            return ""
+        worst = failing[0]
+        found, wanted = self.imputed[:, worst].mean(), self.replicated[:, worst].mean()
+        others = f" So it is for {listing([self.names[n] for n in failing[1:]], 3)}." if len(failing) > 1 else ""
+        return (
+            f"The imputation model cannot reproduce what this analysis finds: {self.names[worst]} is {found:.3g} in "
+            f"the completed data, but {wanted:.3g} in data that the model draws whole, a discrepancy of "
+            f"{self.discrepancy[worst]:.1f} standard errors. The imputed cells probably make it too "
+            f"{'high' if wanted > found else 'low'}, by about {abs(self.bias[worst]):.1f} standard errors.{others} "
+            f"{_advice(view)}"
+        )
+
+    def warn(self, view: View) -> None:
+        if sentence := self.sentence(view):
+            warn(sentence, DataWarning)
+
+
+def _advice(view: View) -> str:
+    kinds, tips = " ".join(view.model.observation.values.kinds()), []
+    if view.data.until is not None:
+        tips.append("if it is of survival, give the event and the cumulative hazard as covariates")
+    tips.append("put every variable of the analysis, and any product of them, in covariates=")
+    if "ordinal" in kinds:
+        tips.append("give unordered categories as a 0/1 feature for each")
+    if "skewed" in kinds or "scores" in kinds:
+        tips.append("impute on the scale of the analysis, with transform=None")
+    if view.data.feature_count > 1:
+        tips.append("for a lagged effect, add the lagged feature as one of its own")
+    return f'What to try: {"; ".join(tips)}. See "What the model leaves out" in docs/model.md.'

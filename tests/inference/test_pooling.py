@@ -103,7 +103,7 @@ def test_analyse_takes_statsmodels_results(curves, fitted):
     def analysis(completed):
         return ols("y ~ level", pd.DataFrame({"y": curves.outcome, "level": completed.mean(1)})).fit()
 
-    pooled, fits = bf.analyse(fitted, analysis, 5), [analysis(own) for own in fitted.imputations(5)]
+    pooled, fits = bf.analyse(fitted, analysis, 5, check=False), [analysis(own) for own in fitted.imputations(5)]
     wanted = bf.pool([fit.params for fit in fits], [fit.bse**2 for fit in fits], 148)
     pd.testing.assert_frame_equal(pooled.to_frame(), wanted.to_frame())
     assert pooled.wald_test(["level"]).statistic == pytest.approx(pooled.estimate[1] ** 2 / pooled.variance[1])

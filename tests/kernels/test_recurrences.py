@@ -322,3 +322,13 @@ def test_a_long_recurrence_in_chunks_equals_the_plain_one(length, reverse):
     values, factors = random.normal(2, length, 3), random.uniform(2, length, 1) ** 0.1
     plain = scan(values.clone().requires_grad_(), factors, reverse)
     assert_close(scan(values, factors, reverse), plain)
+
+
+def test_piecewise_linear_functions(backend):
+    generator = torch.Generator().manual_seed(0)
+    for count in (2, 3, 16, 37):
+        knots, values = torch.randn(2, 3, count, generator=generator, dtype=torch.float64).sort().values
+        points = torch.cat([2 * torch.randn(3, 50, generator=generator, dtype=torch.float64), knots], 1)
+        lines = (scipy.interpolate.make_interp_spline(*pair, k=1) for pair in zip(knots, values, strict=True))
+        wanted = torch.stack([torch.tensor(line(own)) for line, own in zip(lines, points, strict=True)])
+        backend.check(backend.interpolate(points, knots, values), wanted)

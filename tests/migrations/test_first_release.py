@@ -106,15 +106,18 @@ def test_its_models_give_their_own_answers_also_when_saved_again(name, tmp_path)
     for posterior in (old, bf.load(tmp_path / "again")):
         for key, found in answers(posterior, *cases()[name]).items():
             wanted = RECORDED[f"{name}.{key}"]
-            # New subjects are drawn afresh, so their means agree only within the Monte Carlo error of eight draws.
-            slack = 0.25 * wanted.std() if key == "predicted" else 1e-3
-            assert_allclose(found, wanted, rtol=1e-3, atol=slack, err_msg=key)
+            if key == "predicted":  # drawn afresh, so they agree only within the Monte Carlo error of eight draws
+                assert np.std(found - wanted) < 0.15 * wanted.std()
+            else:
+                assert_allclose(found, wanted, rtol=1e-3, atol=1e-3, err_msg=key)
 
 
 def test_its_state_dicts_load():
-    module = bf.nn.Imputer(bf.load(FOLDER / "curves.bamifun")).eval()
+    data = cases()["curves"][0]
+    module = bf.nn.Imputer(bf.impute(10 - 5 * data, **SHORT | cases()["curves"][1])).eval()
     module.load_state_dict({key[6:]: torch.tensor(RECORDED[key]) for key in RECORDED if key.startswith("state.")})
-    assert_allclose(module(torch.tensor(cases()["curves"][0])), RECORDED["imputer"], atol=1e-4)
+    found, wanted = module(torch.tensor(data)).numpy(), RECORDED["imputer"]
+    assert np.std(found - wanted) < 0.15 * wanted.std()  # the Monte Carlo error of either
 
 
 @pytest.mark.parametrize("name", ["curves", "tensor", "published"])

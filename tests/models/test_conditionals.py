@@ -220,7 +220,7 @@ class Still:
 
     device = reference.CPU
 
-    def normal(self, *shape):
+    def normal(self, *shape, subjects=None):
         return torch.zeros(shape, dtype=torch.float64)
 
 

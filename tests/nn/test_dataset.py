@@ -40,3 +40,12 @@ def test_the_dataset_is_fresh_each_epoch_whatever_the_workers():
     dataset = bf.nn.ImputationDataset(posterior)
     dataset.set_epoch(1)
     assert torch.equal(dataset[3][0], second[3])
+
+
+def test_lengths_give_finite_values_after_an_exit():
+    data, until = gappy(6, 2, 8), np.array([7, 3, 7, 5, 7, 7])
+    posterior = quick(np.where(np.arange(8) > until[:, None, None], np.nan, data), until=until)
+    values, mask, lengths = next(iter(DataLoader(bf.nn.ImputationDataset(posterior, lengths=True, time_first=True), 6)))
+    assert_array_equal(lengths, until + 1)
+    assert values.shape == mask.shape == (6, 8, 2)
+    assert_array_equal((values != 0).all(2), np.arange(8) <= until[:, None])

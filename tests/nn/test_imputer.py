@@ -1,6 +1,7 @@
 """The module that fills a batch."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -45,3 +46,75 @@ def test_the_state_dict_holds_the_whole_model():
     second.load_state_dict(first.state_dict())
     assert torch.equal(first(batch), second(batch))
     assert first(batch * torch.nan).isfinite().all()
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """Skewed, binary and zero-heaped features, which share a visit's factor, and a covariate."""
+    rng = np.random.default_rng(0)
+    arm = np.arange(60) % 2
+    latent = rng.normal(size=(60, 1, 1)) + rng.normal(size=(60, 1, 8)) + 0.4 * rng.normal(size=(60, 3, 8))
+    latent += 3 * arm[:, None, None] - 1.5
+    data = np.stack([np.exp(latent[:, 0]), latent[:, 1] > 0, latent[:, 2].clip(0)], 1)
+    data[rng.random(data.shape) < 0.4] = np.nan
+    return torch.tensor(data[:6]).float(), quick(data, covariates=pd.DataFrame({"arm": np.where(arm, "b", "a")}))
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_network_is_restored_from_its_checkpoint_alone(mixed, causal, tmp_path):
+    batch, posterior = mixed
+    network = torch.nn.Sequential(bf.nn.Imputer(posterior, causal=causal, std=True)).eval()
+    wanted = network(batch)
+    torch.save(network.state_dict(), tmp_path / "network.pt")
+    state = torch.load(tmp_path / "network.pt", weights_only=True)
+    network.load_state_dict(state)
+    assert torch.equal(network(batch), wanted)
+    assert torch.equal(bf.nn.Imputer.from_state_dict(state, "0.").eval()(batch), wanted)
+    assert torch.equal(torch.compile(network, backend="eager")(batch), wanted)
+    with pytest.raises(bf.InputError, match=r"Try '0\.'"):
+        bf.nn.Imputer.from_state_dict(state)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_subject_is_filled_alike_alone_and_in_any_batch(mixed, causal):
+    batch, module = mixed[0], bf.nn.Imputer(mixed[1], causal=causal).eval()
+    together = module(batch)
+    for subject in range(len(batch)):
+        torch.testing.assert_close(module(batch[subject, None])[0], together[subject], rtol=1e-3, atol=1e-3)
+
+
+def test_only_a_causal_module_is_blind_to_later_times(mixed):
+    batch, posterior = mixed
+    causal, usual = (bf.nn.Imputer(posterior, causal=own).eval() for own in (True, False))
+    torch.testing.assert_close(causal(batch[..., :3]), causal(batch)[..., :3])
+    assert (usual(batch[..., :3]) - usual(batch)[..., :3]).abs().max() > 0.1
+
+
+def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted):
+    batch = torch.tensor(curves.data[:40])
+    causal, usual = (bf.nn.Imputer(fitted, causal=own, std=True).eval() for own in (True, False))
+    found = causal(batch)
+    for time in (0, 7, 25, 39):
+        wanted, gaps = usual(batch[:, : time + 1])[..., time], batch[:, time].isnan()
+        errors = (found[..., time] - wanted)[gaps] / wanted[gaps, 1:]
+        assert errors.square().mean(0).sqrt().max() < 0.25  # standard deviations; both use only a few draws
+
+
+def test_batches_as_networks_have_them(mixed):
+    batch, posterior = mixed
+    wanted = bf.nn.Imputer(posterior, std=True).eval()(batch)
+    assert torch.equal(wanted[:, 3:] > 0, batch.isnan())
+    module, lengths = bf.nn.Imputer(posterior, std=True, time_first=True).eval(), [8, 3, 5, 0, 8, 1]
+    assert torch.equal(module(batch.mT), wanted.mT)
+    padded = module(batch.mT, lengths)
+    torch.testing.assert_close(padded[1, :3], module(batch.mT[1:2, :3])[0], rtol=1e-3, atol=1e-3)
+    assert all(not own[length:].any() for own, length in zip(padded, lengths, strict=True))
+    with pytest.raises(bf.InputError, match="time_first"):
+        module(batch)
+
+
+def test_covariates_by_name_or_by_position(mixed):
+    module, empty = bf.nn.Imputer(mixed[1]).eval(), mixed[0][:3] * torch.nan
+    named = module(empty, covariates={"arm": ["a", None, "b"]})
+    assert torch.equal(named, module(empty, covariates=torch.tensor([0, torch.nan, 1])))
+    assert (named[:, 1].mean(1).diff() > 0.1).all()

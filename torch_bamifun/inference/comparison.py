@@ -256,7 +256,8 @@ def compare_each(
     found, replicates = outcomes_of(view, count), min(count, REPLICATES)
     wholes = [own[0] for own in outcomes_of(view.unseen(replicates), replicates)] if check and can_check(view) else []
     is_sound = not any(np.nan_to_num(np.ptp(own[0], 0)).any() for own in found) or _is_congenial(view, regressors)
-    compared = [_compare(view, regressors, *own, level, whole) for own, whole in itertools.zip_longest(found, wholes)]
+    pairs = itertools.zip_longest(found, wholes)
+    compared = [_compare(view, regressors, own[0], own[1], own[2], level, whole) for own, whole in pairs]
     for own in compared if is_sound else ():
         assert own._check is not None
         own._check.warn(view)

@@ -3,6 +3,10 @@
 from collections.abc import MutableMapping
 from typing import Any
 
+import numpy as np
+
+from ..errors import Damaged
+
 Header = dict[str, Any]
 Arrays = MutableMapping[str, Any]
 EVERY_FACTOR = 10**6  # the sampler lowers it to what one joint draw can hold
@@ -64,3 +68,23 @@ def checkpoint(header: Header, arrays: Arrays, has_weights: bool) -> None:
     if header["version"] <= 2:
         _name_changing_effects(arrays)
         header["decisions"] = []
+
+
+def state_dict(old: Arrays, grid: np.ndarray, header: Header, arrays: Arrays) -> None:
+    """Before format 3 a module's state was only some tensors. They are laid over the module that loads them.
+
+    `grid` holds that module's times, from zero to one, as the state does.
+    """
+    if "limits" in old and not np.allclose(old["centre"], arrays["observation.centre"], rtol=1e-5):
+        raise Damaged("it lacks the functions of its features, so only a module of its own model can load it")
+    if not np.allclose(time := old.pop("time"), grid, atol=1e-6):
+        scale = header["time"]
+        arrays["data.grid"] = scale["first"] + (scale["period"] or scale["last"] - scale["first"]) * time.astype(float)
+    for name, array in old.items():
+        if name.startswith("shared__"):
+            target = "draws." + name.replace("__", ".")
+        elif name in ("covariate_precision", "scales"):
+            target = f"fit.{name}"
+        else:
+            target = f"basis.{name}" if name in ("knots", "rotation", "frequency") else f"observation.{name}"
+        arrays[target] = array.astype(arrays[target].dtype)

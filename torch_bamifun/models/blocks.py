@@ -19,6 +19,7 @@ from ..numerics.splines import SplineBasis
 from ..observation.noise import Noise
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+PACKED = 0.7  # with slots for at most this share of the visits, curves are packed
 BLOCK_CURVES = 180  # below this many curves, a block's calls cost more than its arithmetic
 
 
@@ -106,6 +107,13 @@ class Design:
     def given(self) -> Observations:
         return self.original or self.data
 
+    @property
+    def latent_share(self) -> float:
+        """Of the values, those that are known only to lie in an interval."""
+        if self.limits is None:
+            return 0.0
+        return float(np.sum(self.limits[0] < self.limits[1]) / max(1, np.sum(~np.isnan(self.limits[0]))))
+
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]
         return torch.from_numpy(np.array(array, dtype, order="C", ndmin=1)).to(self.device)
@@ -144,7 +152,7 @@ class Design:
             start += size
         return groups
 
-    def block(self, subjects: np.ndarray) -> Block:
+    def block(self, subjects: np.ndarray, can_pack: bool = True) -> Block:
         rows = self.data.rows(subjects)
         present = rows >= 0
         tables = [self.data.values, *(() if self.limits is None else self.limits)]
@@ -160,8 +168,10 @@ class Design:
 
         seen, cell_times = ~np.isnan(values[0]), time[None]
         slots, slot_of_visit = max(1, seen.sum(1).max()), None
+        if not can_pack:  # the data may then have a row for every time
+            present = seen.any(0)
         visits = panel(present[None], cell_times)
-        if slots > 0.7 * len(rows):
+        if slots > PACKED * len(rows) or not can_pack:
             cells = visits if (seen == present).all() else visits._replace(mask=self.tensor(seen))
         else:  # few features at a visit: pack each curve's observations to the front
             order = np.argsort(~seen, axis=1, kind="stable")[:, :slots]
@@ -184,6 +194,6 @@ class Design:
             None if self.limits is None else self.tensor(values[1:, None]),
             self.terms,
             tuple(self.tensor(term.columns(self, subjects, _at_rows(self.given.time, rows))) for term in self.terms),
-            bool(present.any()),
+            bool(present.any()) or not can_pack,
             {},
         )

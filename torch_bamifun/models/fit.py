@@ -1,7 +1,7 @@
 """What a posterior asks of a fitted model. Results are latent values, as (feature, time, subject, draw)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
@@ -80,11 +80,18 @@ class Fit(ABC):
     def without_subjects(self) -> "Fit":
         raise NotImplementedError
 
-    def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> "Fit":
+    def for_new_subjects(
+        self, design: Design, key: Sequence[int], team: Team, with_pairs: bool
+    ) -> "tuple[Fit, Callable[[], Fit]]":
+        """One that is good only for `paired_moments`, and a function that makes the whole, which takes far longer."""
         raise NotImplementedError
 
-    def from_prior(self, design: Design, index: np.ndarray, key: Sequence[int], team: Team) -> "Fit":
-        """For subjects with no observations, under the chosen draws."""
+    def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor | None:
+        """The latent mean and variance of new subjects' cells, (2, feature, time, subject); None for fitted ones."""
+        return None
+
+    def from_prior(self, design: Design, count: int, key: Sequence[int], team: Team) -> "Fit":
+        """For subjects with no observations, under that many draws."""
         raise NotImplementedError
 
     def variances(self, draws: Any) -> Tensor:

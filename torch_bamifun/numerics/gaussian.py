@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.reference.gaussian import add_diagonal, cholesky, solve_lower, solve_upper
-from .random import Random
+from .random import CommonRandom, Random
 
 __all__ = ["Gaussian", "add_diagonal", "cholesky", "gaussian_noise", "solve_lower", "solve_upper", "times_vector"]
 # From this many systems, up to this size, a draw's random numbers are taken one unknown after another. The answers of
@@ -18,9 +18,14 @@ MANY_SYSTEMS, SMALL_SYSTEM = 600, 24
 def gaussian_noise(random: Random, *shape: int) -> Tensor:
     """Standard normals, (..., unknown), for a batch of Gaussians."""
     *batch, size = shape
-    if random.device.type == "cpu" and size <= SMALL_SYSTEM and math.prod(batch) >= MANY_SYSTEMS:
+    if (
+        not isinstance(random, CommonRandom)
+        and random.device.type == "cpu"
+        and size <= SMALL_SYSTEM
+        and math.prod(batch) >= MANY_SYSTEMS
+    ):
         return random.normal(size, *batch).movedim(0, -1)
-    return random.normal(*shape)
+    return random.normal(*shape, subjects=-2)
 
 
 def times_vector(matrix: Tensor, vector: Tensor) -> Tensor:

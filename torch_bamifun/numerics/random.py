@@ -1,7 +1,8 @@
 """Seeded draws that leave torch's global generator alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ def _generator(device: torch.device) -> torch.Generator:
 
 
 class Random:
-    """One stream of draws, named by a tuple of integers."""
+    """One stream of draws, named by a tuple of integers. `subjects` says which axis, if any, runs over subjects."""
 
     def __init__(self, key: Sequence[int], device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
@@ -26,11 +27,11 @@ class Random:
         # torch keeps only 32 bits of a CPU seed, so hash the whole key down to them.
         self.generator.manual_seed(int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0]))
 
-    def normal(self, *shape: int) -> Tensor:
+    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
         # Single-precision normals are five times as fast, and their resolution is far below Monte Carlo error.
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32).to(self.dtype)
 
-    def uniform(self, *shape: int) -> Tensor:
+    def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
     def standard_gamma(self, shape: Tensor | float, *size: int) -> Tensor:
@@ -69,11 +70,52 @@ class BulkRandom(Random):
         out = torch.empty(2, -(-count // 2), device=self.device, dtype=self.dtype)
         return kernels.fill_random(out, key, normal).view(-1)[:count].view(shape)
 
-    def normal(self, *shape: int) -> Tensor:
+    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
         return self._draw(shape, True)
 
-    def uniform(self, *shape: int) -> Tensor:
+    def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
         return self._draw(shape, False)
+
+
+class CommonRandom(Random):
+    """Every subject gets the same numbers, so that its result does not depend on the others. It serves means only."""
+
+    def _common(self, draw: Callable[..., Tensor], shape: tuple[int, ...], subjects: int | None) -> Tensor:
+        own = list(shape)
+        if subjects is not None:
+            own[subjects] = 1
+        return draw(*own).expand(shape).contiguous()
+
+    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
+        return self._common(super().normal, shape, subjects)
+
+    def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
+        return self._common(super().uniform, shape, subjects)
+
+    def standard_gamma(self, shape: Tensor | float, *size: int) -> Tensor:
+        """The shapes that matter are the same within a chain; the others belong to empty slots."""
+        if isinstance(shape, Tensor):
+            shape = shape.amax(tuple(range(1, shape.ndim)), keepdim=True)
+        return self._common(partial(super().standard_gamma, shape), size, -1)
+
+
+class PairedRandom(CommonRandom):
+    """For means and variances from few draws. Along the first axis, neighbours get opposite numbers.
+
+    A linear model's pair then has exactly the posterior mean. Signs in place of normals have exactly their variance.
+    """
+
+    def _paired(self, *shape: int) -> Tensor:
+        half = Random.uniform(self, -(-shape[0] // 2), *shape[1:])
+        return torch.stack([half, 1 - half], 1).flatten(0, 1)[: shape[0]]
+
+    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
+        return self._common(lambda *own: (self._paired(*own) - 0.5).sign(), shape, subjects)
+
+    def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
+        return (
+            super().uniform(*shape, subjects=None) if subjects is None else self._common(self._paired, shape, subjects)
+        )
 
 
 def noise(random: Random | None, *shape: int) -> Tensor | None:

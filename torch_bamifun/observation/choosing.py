@@ -180,7 +180,7 @@ def choose(column: Column, low: float, high: float, signed_is_normal: bool = Fal
     is_signed = tally.every[0] < 0 and not words and not np.isfinite([low, high]).any()
     if signed_is_normal and is_signed and tally.counts.max() < LARGE_HEAP * len(values):
         return Choice(shapes.identity(values), ["normal"])
-    scores = shapes.reaching(shapes.normal_scores(values), *declared)._replace(step=step, low=low, high=high)
+    scores = shapes.reaching(values, *declared)._replace(step=step, low=low, high=high)
     if scores_for_heap(tally, len(values)):
         return Choice(scores, ["normal scores", *words])
     return _best(column, scores, step, low, high).also(words)
@@ -207,7 +207,7 @@ def named(name: str | None, column: Column, low: float, high: float, links: Mapp
     if name == "ordinal":
         return Choice(shapes.ordinal(_named_levels(column, low, high), values), ["ordinal"])
     if name == "ranks":
-        shape = shapes.reaching(shapes.normal_scores(values), low, high)
+        shape = shapes.reaching(values, low, high)
         low = 0.0 if values.min() >= 0 and not np.isfinite(low) else low
         return Choice(shape._replace(step=float((values == values.round()).all()), low=low), ["normal scores"])
     link = links[name]

@@ -161,20 +161,19 @@ class Learned(Values):
         return variance if self.named is None else variance * self._column(~self.named, variance, features)
 
     def working(self, data: Observations) -> Working:
-        values = data.usable()
-        lower, upper = np.full((2, *values.shape), np.nan)
-        for feature, column in enumerate(values.T):
-            seen = ~np.isnan(column)
-            lower[seen, feature], upper[seen, feature] = self.shape(feature).interval(column[seen])
+        values = data.usable().T
+        seen = ~np.isnan(values)
+        pieces = enumerate(np.split(values[seen], seen.sum(1).cumsum()[:-1]))
+        lower, upper = np.concatenate([self.shape(feature).interval(own) for feature, own in pieces], 1)
         wide = upper - lower > monotone.NARROW
         with np.errstate(invalid="ignore"):
             middle = (lower + upper) / 2
         middle[wide] = monotone.typical(lower[wide], upper[wide])
-        return (
-            Working(middle, np.where(wide, lower, middle), np.where(wide, upper, middle))
-            if wide.any()
-            else Working(middle)
-        )
+        found = (middle, np.where(wide, lower, middle), np.where(wide, upper, middle)) if wide.any() else (middle,)
+        tables = np.full((len(found), *values.shape[::-1]), np.nan)
+        for table, own in zip(tables, found, strict=True):
+            table.T[seen] = own
+        return Working(*tables)
 
     def _by_feature(self, values: Tensor) -> Tensor:
         return values.movedim(-2, 0).flatten(1)
@@ -193,7 +192,7 @@ class Learned(Values):
         """Only its slope matters. Where a value is a heap or a level, that of the standardised value stands in."""
         (latent, observed), _ = self._tensors(values, EVERY)
         flat = self._by_feature(values)
-        found = monotone.interpolate(flat, observed, latent)
+        found = kernels.interpolate(flat, observed, latent)
         tied = (
             torch.searchsorted(observed, flat.detach().contiguous(), right=True)
             - torch.searchsorted(observed, flat.detach().contiguous())
@@ -204,7 +203,7 @@ class Learned(Values):
     def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
         (knots, values), (step, low, high) = self._tensors(latent, features)
         flat = self._by_feature(latent)
-        smooth = monotone.interpolate(flat, knots, values)
+        smooth = kernels.interpolate(flat, knots, values)
         per_unit = step.where(step > 0, 1).reciprocal()  # dividing by it gives 0.3, where a product would not
         found = torch.where(step > 0, (smooth * per_unit).round() / per_unit + 0.0, smooth).clamp(low, high)
         if latent.requires_grad:  # steps have no slope, so they pass on that of a line

@@ -90,14 +90,6 @@ def stack(shapes: Sequence[Shape]) -> dict[str, np.ndarray]:
     return {"knots": np.stack(knots, 1), "limits": np.array([shape[2:] for shape in shapes], float).T}
 
 
-def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """`x` is (feature, point) and the others (feature, knot). The end pieces go on."""
-    left = torch.searchsorted(knots, x.detach().contiguous()).sub_(1).clamp_(0, knots.shape[1] - 2)
-    runs = knots.diff()
-    slopes = torch.where(runs > 0, values.diff() / runs, 0)
-    return values.gather(1, left) + slopes.gather(1, left) * (x - knots.gather(1, left))
-
-
 def expectations(function: Callable[[Tensor], Tensor], features: int) -> Tensor:
     """E function(m + s e), for e standard normal: (feature, deviation s, mean m), as `kernels.look_up` takes it."""
     half, fine = int(TABLE_MEAN / STEP), int((TABLE_MEAN + 4 * TABLE_DEVIATION) / STEP)

@@ -16,6 +16,7 @@ LOG_GAP = 0.5  # a long tail of positive values has gaps too, so there the logar
 OWN_GAP = 2.0  # further times both, for a value that is far only from its own subject's neighbours
 MOSTLY_TIED = 0.9  # with this share of tied values, neighbours mostly agree, and any step would look far
 SLIPS = 0.4  # the share of far values that a power of ten must mend for them to be slips
+CLEAR_OF_ZERO = 3.0  # times a subject's usual departures; nearer to it, some power of ten mends any value
 FEW_LEVELS, FEW_LEVELS_GAP = 10, 10.0  # counts and scores have a small range, so they need further times the gap
 MOST, FEWEST_OTHERS = 0.1, 15  # the share that can be outliers on one side, and the values needed to judge
 AT_A_TIME, MOST_TIMES = 7, 400  # the fewest values whose median stands for a time, and the most such medians
@@ -87,7 +88,8 @@ def _is_slip(values: np.ndarray, far: np.ndarray, periods: np.ndarray, subject: 
     from_time = _from_time(values, periods)
     own = pd.Series(np.where(far, np.nan, from_time)).groupby(subject).transform("median").fillna(0).to_numpy()
     usual, reach = values - from_time + own, np.quantile(np.abs(from_time - own)[~far], 0.98)
-    return (np.abs(values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]) <= reach).any(1)
+    is_mended = (np.abs(values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]) <= reach).any(1)
+    return is_mended & (np.abs(usual[far]) > CLEAR_OF_ZERO * reach)
 
 
 @rule('outliers="auto" leaves out only slips and codes; set other values to NaN')

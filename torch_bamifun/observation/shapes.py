@@ -49,13 +49,17 @@ def normal_scores(values: np.ndarray) -> Shape:
     return from_scores(distinct, above - counts / counts.sum(), above, heaps(counts))
 
 
-def reaching(shape: Shape, low: float, high: float) -> Shape:
-    """Normal scores that end in a heap have a flat tail, which would never reach a bound that lies beyond it."""
-    value, slope = shape.value.copy(), np.ptp(shape.value[1:-1]) / max(1.0, np.ptp(shape.latent[1:-1]))
+def reaching(values: np.ndarray, low: float, high: float) -> Shape:
+    """Normal scores. A heap at an end would have a flat tail, so half a value's chance goes to a bound beyond it."""
+    shape, edge = normal_scores(values), -scipy.special.ndtri(0.5 / len(values))
+    latent, value = shape.latent.copy(), shape.value.copy()
+    slope = np.ptp(value[1:-1]) / max(1.0, np.ptp(latent[1:-1].clip(-edge, edge)))
+    slope = max(slope, np.diff(np.unique(values)).min(initial=np.ptp(values)) / SPACING)  # the next step comes soon
     for end, inner, bound in ((0, 1, low), (-1, -2, high)):
         if np.isfinite(bound) and bound != value[inner] and value[end] == value[inner]:
-            value[end] += slope * (shape.latent[end] - shape.latent[inner])
-    return shape._replace(value=value, low=low, high=high)
+            latent[inner] = latent[inner].clip(-edge, edge)
+            value[end] += slope * (latent[end] - latent[inner])
+    return Shape(latent, value, 0.0, low, high)
 
 
 def ordinal(levels: np.ndarray, values: np.ndarray) -> Shape:

@@ -1,6 +1,7 @@
 """A block of subjects' answers on the scale of the results: (..., subject, feature, time), in float64 on the host."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -27,6 +28,12 @@ def _quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     return below.lerp(above, torch.from_numpy(places % 1).to(below.dtype)).movedim(-1, 0)
 
 
+def uses_pairs(model: Model, of: str) -> bool:
+    """Whether a normal with a new subject's latent moments gives its mean."""
+    values, noise = model.observation.values, model.observation.noise
+    return values.is_cellwise and (values.is_linear or (of == "value" and not noise.has_weights))
+
+
 class Answers:
     def __init__(
         self, model: Model, data: Observations, fit: Fit, subjects: np.ndarray, delta: np.ndarray | None = None
@@ -39,8 +46,11 @@ class Answers:
             subjects,
         )
         self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
-        self.latent = Summariser(fit, model.key, subjects)
         self._joint: dict[str, Tensor] = {}
+
+    @cached_property
+    def latent(self) -> Summariser:
+        return Summariser(self.fit, self.model.key, self.subjects)
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
@@ -70,7 +80,7 @@ class Answers:
             results[..., np.searchsorted(self.subjects, data.subject[row]), feature, data.column[row]] = summarise(
                 drawn
             )
-        observed = torch.from_numpy(data.dense(self.subjects))
+        observed = torch.from_numpy(data.dense(self.subjects)).to(results.dtype)
         return torch.where(observed.isnan(), results, observed)
 
     def replicates(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
@@ -79,6 +89,12 @@ class Answers:
 
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         return self._as_given(self.replicates(index, of, stream), of, lambda drawn: drawn[index])
+
+    def in_bulk(self, index: np.ndarray, stream: Sequence[int], is_wide: bool) -> Tensor:
+        """Imputations for a network: in single precision unless `is_wide`."""
+        latent = self.latent.draws(index, "value", stream, in_bulk=True).cpu()
+        values = self.values.complete(self.values.back(latent.double() if is_wide else latent.float()), "value")
+        return self._as_given(values, "value", lambda drawn: drawn[index].to(values.dtype))
 
     def _many(self, of: str) -> Tensor:
         if of not in self._joint:
@@ -90,6 +106,9 @@ class Answers:
         values = self.values
         if not values.is_cellwise:
             return self._many(of).mean(0, dtype=torch.float64)
+        is_paired = uses_pairs(self.model, of)
+        if is_paired and (moments := self.fit.paired_moments(self.subjects, of, self.model.key)) is not None:
+            return values.expect(*_host(moments.permute(0, 3, 1, 2)))
         if values.is_linear:
             return values.back(_host(self.latent.mean(of)))
         if self.model.format_fitted == 1 or not (of == "curve" or self.model.observation.has_mean):

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -50,41 +50,48 @@ def naming_damage(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} is damaged: {cause}. Copy or save it again.") from None
 
 
-def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    text = json.dumps(
-        {"format": f"torch_bamifun {kind}", "version": VERSION, **header}, indent=1, default=lambda x: x.item()
-    )
-    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr("header.json", text)
+def dump(file: Path | IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    own = {"format": f"torch_bamifun {kind}", "version": VERSION, **header}
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(own, indent=1, default=lambda x: x.item()))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if not Path(path).is_file():
-        raise InputError(f"There is no file {path}.")
-    foreign = InputError(f"{path} is not a torch_bamifun {kind}. Give a file that torch_bamifun saved as one.")
+def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    with atomic(path) as temporary:
+        dump(temporary, kind, header, arrays)
+
+
+def parse(file: IO[bytes], size: int, name: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    foreign = InputError(f"{name} is not a torch_bamifun {kind}. Give a file that torch_bamifun saved as one.")
+    if file.read(2) != b"PK":
+        raise foreign
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             if "header.json" not in archive.namelist():
                 raise foreign
-            if sum(member.file_size for member in archive.infolist()) > 50 * Path(path).stat().st_size + 10**7:
+            if sum(member.file_size for member in archive.infolist()) > 50 * size + 10**7:
                 raise foreign  # ours are stored uncompressed
             header = json.loads(archive.read("header.json"))
             if not isinstance(header, dict) or header.get("format") != f"torch_bamifun {kind}":
                 raise foreign
             if header["version"] > VERSION:
                 raise InputError(
-                    f"{path} has format version {header['version']}, and this torch_bamifun reads up to {VERSION}. "
+                    f"{name} has format version {header['version']}, and this torch_bamifun reads up to {VERSION}. "
                     "Upgrade torch_bamifun."
                 )
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            names = [own for own in archive.namelist() if own.endswith(".npy")]
             return header, {n[:-4]: np.lib.format.read_array(archive.open(n), allow_pickle=False) for n in names}
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, KeyError, TypeError, MemoryError) as error:
-        with open(path, "rb") as file:
-            if file.read(2) != b"PK":
-                raise foreign from None
-        raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
+        raise InputError(f"{name} is truncated or damaged ({error}). Copy or save it again.") from None
+
+
+def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    with open(path, "rb") as file:
+        return parse(file, Path(path).stat().st_size, path, kind)

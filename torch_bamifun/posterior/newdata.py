@@ -71,8 +71,15 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
 def stream_of(data: Observations, covariates: np.ndarray) -> tuple[int, ...]:
     """Subjects in separate calls must not share their random numbers, yet one call always gives one answer."""
     digest = hashlib.sha256(repr(list(data.subjects)).encode())
-    for array in (data.values, data.subject, data.time, covariates):
-        digest.update(np.nan_to_num(np.asarray(array, float), nan=np.inf).tobytes())
+    row, feature = np.nonzero(~np.isnan(usable := data.usable()))
+    for array in (
+        usable[row, feature],
+        feature,
+        data.subject[row],
+        data.time[row],
+        np.nan_to_num(covariates, nan=np.inf),
+    ):
+        digest.update(np.asarray(array, float).tobytes())
     return tuple(np.frombuffer(digest.digest()[:8], np.uint32).tolist())
 
 

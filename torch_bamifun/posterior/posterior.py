@@ -13,10 +13,12 @@ from ..data.covariates import with_until
 from ..data.inputs import to_grid
 from ..data.times import regrid, with_labels
 from ..errors import InputError, require
+from ..models.fit import Fit
 from ..numerics.calls import public
 from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import dropout, newdata, storage
+from .answers import uses_pairs
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
@@ -37,57 +39,69 @@ class Posterior:
     Results have the data's shape, (subject, [feature,] time). The same question always gets the same answer.
     """
 
-    def __init__(self, view: View, resume: "Callable[[int | None, bool | None], Posterior] | None" = None) -> None:
-        self._view, self._resume = view, resume
+    def __init__(
+        self,
+        view: View,
+        resume: "Callable[[int | None, bool | None], Posterior] | None" = None,
+        finish: Callable[[], Fit] | None = None,
+    ) -> None:
+        """Until `finish` has been called, the view's draws are good only for means."""
+        self._known, self._resume, self._finish = view, resume, finish
+
+    @property
+    def _view(self) -> View:
+        if finish := self._finish:
+            self._known, self._finish = replace(self._known, fit=public(finish)()), None
+        return self._known
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_resume": None}  # the live sampler stays in the process that ran it
+        return {"_known": self._view, "_resume": None, "_finish": None}  # the live sampler stays in its process
 
     @property
     def subjects(self) -> pd.Index:
-        return self._view.subjects
+        return self._known.subjects
 
     @property
     def features(self) -> pd.Index | None:
         """None for a matrix."""
-        return self._view.data.features
+        return self._known.data.features
 
     @property
     def time(self) -> np.ndarray:
-        return self._view.data.time_labels().to_numpy(copy=True)
+        return self._known.data.time_labels().to_numpy(copy=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._view.shape
+        return self._known.shape
 
     @property
     def rank(self) -> int:
-        return max(1, self._view.fit.sizes()["rank"])
+        return max(1, self._known.fit.sizes()["rank"])
 
     @property
     def kinds(self) -> pd.Series:
         """How each feature's values are modelled, in words."""
         labels = pd.Index(["value"] if self.features is None else self.features, name="feature")
-        return pd.Series(self._view.model.observation.values.kinds(), labels, name="kind")
+        return pd.Series(self._known.model.observation.values.kinds(), labels, name="kind")
 
     @property
     def decisions(self) -> pd.DataFrame:
         """Each automatic choice that bears on the results: rule, feature, choice, evidence and override."""
-        return pd.DataFrame(list(self._view.model.decisions), columns=list(rules.Decision._fields))
+        return pd.DataFrame(list(self._known.model.decisions), columns=list(rules.Decision._fields))
 
     @property
     def cross_validation(self) -> pd.DataFrame | None:
         """The held-out error of each setting that the published method or BAMITA tried."""
-        scores = self._view.model.cross_validation
+        scores = self._known.model.cross_validation
         return pd.DataFrame(scores, columns=["rank", "smoothing_variance", "error"]) if scores else None
 
     def __repr__(self) -> str:
         names = ("subjects", "times") if self.features is None else ("subjects", "features", "times")
         shape = " x ".join(f"{size} {name}" for size, name in zip(self.shape, names, strict=True))
-        sizes = ", ".join(f"{name} {size}" for name, size in self._view.fit.sizes().items() if size)
-        model, checks = self._view.model, self.diagnostics()
+        sizes = ", ".join(f"{name} {size}" for name, size in self._known.fit.sizes().items() if size)
+        model, checks = self._known.model, self.diagnostics()
         covariates = [f"covariate {name}" for name in model.covariate_names]
-        assumptions = {"jump to reference": self._view.fit.design.jump, "delta": self._view.delta}
+        assumptions = {"jump to reference": self._known.fit.design.jump, "delta": self._known.delta}
         assumed = [name for name, given in assumptions.items() if given is not None]
         extras = (
             assumed
@@ -100,15 +114,16 @@ class Posterior:
         )
 
     def diagnostics(self) -> Diagnostics:
-        assert self._view.model.diagnostics is not None
-        return self._view.model.diagnostics
+        assert self._known.model.diagnostics is not None
+        return self._known.model.diagnostics
 
     def mean(self, of: str = "value") -> Any:
         """The completed data: observed cells as given, the others their posterior mean.
 
         With of="curve", the noise-free curve at every cell.
         """
-        return self._view.wrap(self._view.mean(_check_of(of)))
+        view = self._known if uses_pairs(self._known.model, _check_of(of)) else self._view
+        return view.wrap(view.mean(of))
 
     def median(self, of: str = "value") -> Any:
         """As `mean`, with the posterior median, which is a value that the data can take."""
@@ -204,8 +219,8 @@ class Posterior:
         model = replace(model, stream=newdata.stream_of(data, coded), decisions=log.shown())
         design = model.design(data, coded, fit.design.device, fit.design.dtype)
         with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
-            fit = fit.for_new_subjects(design, model.key, team)
-        return Posterior(View(model, data, coded, fit, Output.like(new_data)))
+            fit, finish = fit.for_new_subjects(design, model.key, team, uses_pairs(model, "value"))
+        return Posterior(View(model, data, coded, fit, Output.like(new_data)), finish=finish)
 
     def assuming(self, *, delta: Any = None, reference: Any = None) -> "Posterior":
         """The posterior under another assumption about what follows a subject's last visit. No refit.

@@ -42,7 +42,7 @@ def _fields(saved: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     return {field: saved[name] for name, field in names.items() if name in saved}
 
 
-def save(path: PathLike, view: View) -> None:
+def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     model, data = view.model, view.data
     observation, tables = model.observation.pack()
     header = {
@@ -75,7 +75,11 @@ def save(path: PathLike, view: View) -> None:
         "covariates.scale": model.covariate_scale,
         **{name: tensor.cpu().numpy() for name, tensor in view.fit.pack().items()},
     }
-    write_archive(path, "posterior", header, {name: array for name, array in arrays.items() if array is not None})
+    return header, {name: array for name, array in arrays.items() if array is not None}
+
+
+def save(path: PathLike, view: View) -> None:
+    write_archive(path, "posterior", *parts(view))
 
 
 def load(path: PathLike, device: str | torch.device) -> View:
@@ -84,10 +88,11 @@ def load(path: PathLike, device: str | torch.device) -> View:
         files.posterior(header, arrays)
         # A model without its subjects may serve data of any size.
         values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
-        return _assemble(header, arrays, resolve_device(device, values))
+        return assemble(header, arrays, resolve_device(device, values))
 
 
-def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> View:
+def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
+    device = torch.device(device)
     hierarchical = header["method"] == "hierarchical"
     priors: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in header["priors"].items()}
     model = Model(

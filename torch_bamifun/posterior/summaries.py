@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..models.fit import Fit
-from ..numerics.random import Random
+from ..numerics.random import BulkRandom, Random
 from ..observation.noise import Noise
 
 # The answers of saved models depend on all but the tiles' size.
@@ -18,6 +18,7 @@ BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, 
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 GPU_ROOM = 32  # times those three, off the CPU
+BULK_BATCHES = 8  # so that the kernels' vectors of draws are full
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 EXPECTATION_DRAWS = 32
@@ -137,11 +138,13 @@ class Summariser:
         lower, upper = self.quantiles(scipy.special.ndtr([-1.0, 1.0]).tolist(), of)
         return ((upper - lower) / 2).square()
 
-    def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
-        """Joint draws, as (draw, subject, feature, time)."""
-        random, results = self._random(5, *stream), []
-        for start in range(0, len(index), self.batch):
-            chosen = index[start : start + self.batch]
+    def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,), in_bulk: bool = False) -> Tensor:
+        """Joint draws, as (draw, subject, feature, time). The faster way, `in_bulk`, gives other ones."""
+        random, results, size = self._random(5, *stream), [], self.batch
+        if in_bulk:
+            random, size = BulkRandom([*self.key, 8, *stream], random.device, random.dtype), BULK_BATCHES * size
+        for start in range(0, len(index), size):
+            chosen = index[start : start + size]
             cells = self.cells(self.fit.draws, chosen, random)
             value = cells.draw(of, random)
             if of == "value":

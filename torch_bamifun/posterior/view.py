@@ -131,7 +131,7 @@ class View:
         design = replace(design, data=design.data.with_visits(slice(0)), limits=None, original=data)
         model = replace(self.model, stream=(*self.model.stream, UNSEEN))
         with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
-            fit = self.fit.from_prior(design, self.fit.spread(count), model.key, team)
+            fit = self.fit.from_prior(design, count, model.key, team)
         return View(model, data, self.covariates, fit, self.output, self.chosen)
 
     def wrap(self, array: np.ndarray) -> Any:

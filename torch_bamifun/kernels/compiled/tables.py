@@ -1,12 +1,12 @@
-"""Expectations under a normal, read from a table. The lanes run along the points."""
+"""Values read from a table: expectations under a normal, and piecewise linear functions. Lanes are points."""
 
 from torch import Tensor
 
 from ..operands import TABLE_DEVIATION, TABLE_MEAN
 from .launch import grid, kernel
-from .simd import LANES, Vector, as_index, at_least, at_most, floor, helper, sqrt, where
+from .simd import LANES, Vector, as_index, at_least, at_most, filled, floor, helper, sqrt, where
 
-__all__ = ["look_up"]
+__all__ = ["interpolate", "look_up"]
 
 
 @helper
@@ -44,4 +44,30 @@ def _look_up(
 def look_up(table: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     out, entries = mean.new_empty(mean.shape), table.flatten(1)[..., None, None]  # which all lanes share
     _look_up(out.dtype, grid(len(out), 1, out.shape[1], 20), entries, table.shape[2], mean, variance, out)
+    return out
+
+
+@kernel
+def _interpolate(
+    j: int, _: int, __: int, first: int, last: int, x: Tensor, knots: Tensor, values: Tensor, top: int, out: Tensor
+) -> None:
+    final = knots.shape[1] - 2
+    for start in range(first, last, LANES):
+        i, step = slice(start, last), top
+        point, left = x[j, i], filled(out, 0)
+        while step:  # a binary search for the last knot below each point
+            trial = at_most(left + step, final)
+            left, step = where(knots[j, as_index(trial), i, 0] < point, trial, left), step // 2
+        here, there = as_index(left), as_index(left + 1.0)
+        knot, value = knots[j, here, i, 0], values[j, here, i, 0]
+        run = knots[j, there, i, 0] - knot
+        out[j, i] = value + where(run > 0.0, (values[j, there, i, 0] - value) / run, 0.0) * (point - knot)
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    out, tables = x.new_empty(x.shape), (own[..., None, None] for own in (knots, values))
+    if out.numel():
+        _interpolate(
+            out.dtype, grid(len(out), 1, out.shape[1], 40), x, *tables, 1 << knots.shape[1].bit_length() - 1, out
+        )
     return out

@@ -1,7 +1,8 @@
 """The hierarchical model's kept draws, and how they answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,22 +10,26 @@ from torch import Tensor
 
 from ...errors import NumericalError
 from ...numerics import layouts, records
-from ...numerics.random import Random
+from ...numerics.random import BulkRandom, PairedRandom, Random
 from ...numerics.team import Team
 from ..blocks import BlockSizes, Design
 from ..fit import Cells, Fit, Reconstructor
 from . import saved
 from .draws import Draw, Packer, unpack, without_subjects
-from .newcomers import settle
+from .newcomers import INTERVALS, MOMENTS, PRIOR, Effort, Newcomers, Purpose
 from .reconstruct import Reconstruction
 from .sampler import footprint, sampler_for
 from .scene import build_grid
-from .state import State, sizes_of
+from .state import Shared, State, sizes_of
 from .term import Term
 
-NEW_DRAWS = 64  # for new subjects
+NEW_DRAWS, PAIRED_DRAWS, NEW_CHAINS = 64, 16, 8  # for new subjects; and for their means alone
 TRACED = 12  # features, or other members, whose parameters are traced
-NEW_BLOCKS = BlockSizes(250_000, 65_000)
+NEW_BLOCKS = BlockSizes(500_000, 250_000, 0, 16)
+
+
+def _streams(key: Sequence[int], design: Design) -> Callable[[int], Random]:
+    return lambda block: BulkRandom([*key, 7, block], design.device, design.dtype)
 
 
 def _some(values: Tensor) -> Tensor:
@@ -38,6 +43,7 @@ class HierarchicalFit(Fit):
     draws: Draw
     covariate_precision: Tensor
     scales: Tensor  # the values that a subject's scale can take
+    paired: Draw | None = None  # for new subjects' means: see `PairedRandom`
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -74,14 +80,37 @@ class HierarchicalFit(Fit):
         return {"rank": used, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
 
     def without_subjects(self) -> Fit:
-        return replace(self, draws=without_subjects(self.terms, self.draws))
+        return replace(self, draws=without_subjects(self.terms, self.draws), paired=None)
 
-    def for_new_subjects(self, design: Design, key: Sequence[int], team: Team) -> Fit:
-        """Each of some draws of the shared parameters gets one draw of the new subjects' own."""
-        return self._settled(design, self.spread(min(self.count, NEW_DRAWS)), key, team)
+    def newcomers(self, latent_share: float) -> Newcomers:
+        sizes = sizes_of(self.draws.shared, self.draws.scores)
+        return Newcomers(self.terms, sizes, self.covariate_precision, self.scales, self.design.noise, latent_share)
 
-    def from_prior(self, design: Design, index: np.ndarray, key: Sequence[int], team: Team) -> Fit:
-        return self._settled(design, index, key, team)
+    def for_new_subjects(
+        self, design: Design, key: Sequence[int], team: Team, with_pairs: bool
+    ) -> tuple[Fit, Callable[[], Fit]]:
+        def random(_: int) -> Random:
+            return PairedRandom(key, design.device, design.dtype)
+
+        paired = self._settled(design, MOMENTS, PAIRED_DRAWS, random, team) if with_pairs else None
+
+        def finish() -> Fit:
+            with torch.no_grad(), (own := Team()).working(design.device, design.dtype):
+                draws = self._settled(design, INTERVALS, NEW_DRAWS, _streams(key, design), own)
+            return replace(self, design=design, draws=draws, paired=paired)
+
+        return replace(self, design=design, draws=paired or self.draws, paired=paired), finish
+
+    def from_prior(self, design: Design, count: int, key: Sequence[int], team: Team) -> Fit:
+        draws = self._settled(design, PRIOR, count, _streams(key, design), team)
+        return replace(self, design=design, draws=draws, paired=None)
+
+    def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor | None:
+        if self.paired is None:
+            return None
+        random = PairedRandom(key, self.design.device, self.design.dtype)
+        cells: Any = self.cells(subjects)(self.paired, np.arange(len(self.paired.scores)), random, False)
+        return cells.pooled_moments(of, torch.ones_like(cells.shared.noise) if of == "value" else None)
 
     def variances(self, draws: Draw) -> Tensor:
         cells = draws.shared.cells
@@ -93,24 +122,32 @@ class HierarchicalFit(Fit):
         found = {name: own for term in self.terms for name, own in term.walkers(draws.shared, self.design).items()}
         return {name: _some(own) for name, own in found.items() if own.numel()}
 
-    def _settled(self, design: Design, chosen: np.ndarray, key: Sequence[int], team: Team) -> Fit:
-        index = design.tensor(chosen)
-        shared = records.apply(lambda tensor: tensor[index], self.draws.shared)
-        sizes = sizes_of(shared, self.draws.scores)
-        groups = [np.sort(group) for group in design.partition(len(index), footprint(design, sizes), NEW_BLOCKS)]
-        blocks = [design.block(group) for group in groups]
-        randoms = [Random([*key, 7, number], design.device, design.dtype) for number in range(len(groups))]
-        constants = shared, sizes, self.covariate_precision, self.scales, design.noise
-        locals_ = team.map(lambda block, random: settle(self.terms, block, *constants, random), blocks, randoms)
+    def chosen(self, effort: Effort, count: int) -> Shared:
+        """About that many draws of the shared parameters, in the order in which chains pass through them."""
+        chains = min(effort.chains, count)  # each takes neighbours, which are most alike
+        chosen = self.design.tensor(self.spread(count - count % chains).reshape(chains, -1).T.ravel())
+        return records.apply(lambda tensor: tensor[chosen], self.draws.shared)
+
+    def _settled(
+        self, design: Design, purpose: Purpose, count: int, random: Callable[[int], Random], team: Team
+    ) -> Draw:
+        newcomers = self.newcomers(design.latent_share)
+        groups = [np.sort(own) for own in design.partition(NEW_CHAINS, footprint(design, newcomers.sizes), NEW_BLOCKS)]
+        blocks = team.map(design.block, groups)
+        effort = max((newcomers.effort(purpose, block) for block in blocks), key=lambda own: own.burn)
+        shared = self.chosen(effort, max(count, effort.chains) if purpose is MOMENTS else count)
+        locals_ = team.map(lambda n: newcomers.draw(blocks[n], shared, effort, random(n)), range(len(blocks)))
         draws = Packer(design, self.terms, groups).pack(blocks, State(shared, tuple(locals_)))
         if not all(bool(torch.isfinite(tensor).all()) for tensor in records.tensors(draws)):
             raise NumericalError(
                 "The new data overflowed the model. Check that they are in the units that were fitted."
             )
-        return replace(self, design=design, draws=draws)
+        return draws
 
     def pack(self) -> dict[str, Tensor]:
         constants = {"fit.covariate_precision": self.covariate_precision, "fit.scales": self.scales}
+        if self.paired is not None:
+            constants |= saved.pack_draw(self.terms, self.paired, "fit.paired.")
         return constants | saved.pack_draw(self.terms, self.draws, "draws.")
 
     @classmethod
@@ -119,4 +156,7 @@ class HierarchicalFit(Fit):
         sizes, terms = saved.known_sizes(design, scales), sampler_for(design).terms_of(design)
         layouts.check_axes("fit.scales", scales, "scale", sizes)
         layouts.check_axes("fit.covariate_precision", precision, "covariate covariate", sizes)
-        return cls(design, saved.unpack_draw(terms, tensors, "draws.", design, sizes), precision, scales)
+        paired = None
+        if any(name.startswith("fit.paired.") for name in tensors):
+            paired = saved.unpack_draw(terms, tensors, "fit.paired.", design, sizes)
+        return cls(design, saved.unpack_draw(terms, tensors, "draws.", design, sizes), precision, scales, paired)

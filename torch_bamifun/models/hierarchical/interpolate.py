@@ -72,11 +72,11 @@ class Interpolator:
     def draw(self, smooth: Smooth, random: Random) -> Tensor:
         """A joint draw: a path from the prior, corrected by how far its own noisy observations are from the data."""
         times, place = torch.unique(torch.cat([self.times, self.seen.flatten()]), return_inverse=True)
-        noise = random.normal(len(self.length), len(times), *self.standard.shape[2:])
+        noise = random.normal(len(self.length), len(times), *self.standard.shape[2:], subjects=-2)
         path = kernels.draw_prior_path(times.diff(prepend=times[:1] - torch.inf), self.share, self.length, noise)
         at_slots = pick(path, place[len(self.times) :].view_as(self.seen))
         white = (self.share[:, None, None] / self.weight.clamp_min(1e-12)).sqrt() * (self.weight > 0)
-        sides = self._filter(self.standard - at_slots - white * random.normal(*at_slots.shape))
+        sides = self._filter(self.standard - at_slots - white * random.normal(*at_slots.shape, subjects=-2))
         rough = Rough(sides, self.share, self.length, self.deviation, self.scale)
         path = path.index_select(1, place[: len(self.times)]) * self.deviation[:, :, None] * self.scale[:, None]
         return kernels.cell_moments(self.reach, rough, smooth, None)[0] + path

@@ -10,7 +10,7 @@ from ... import kernels
 from ...kernels.operands import Reach, Rough, Smooth
 from ...kernels.reference.interpolation import pick
 from ...numerics import records
-from ...numerics.random import Random
+from ...numerics.random import CommonRandom, Random
 from ..blocks import Block
 from .conditionals import fitted
 from .conditionals.covariance import cell_curves
@@ -26,6 +26,8 @@ def _redraw(terms: Sequence[Term], whole: Batch, random: Random | None) -> tuple
     """The subjects' parameters, and standard normals for their curves' levels. The draws go in batches."""
     count, components = whole.shared.components.coefficients.shape[:2]
     size = max(1, BATCH_CELLS // (whole.block.values.numel() * max(3, components if whole.wants_scores else 0)))
+    if isinstance(random, CommonRandom):  # whose numbers must not depend on the number of subjects
+        size = count
 
     def redraw(batch: Batch) -> tuple[Local, Tensor | None]:
         for term in terms:
@@ -113,6 +115,12 @@ class Reconstruction:
         assert self.offset is not None
         return self.offset[features if len(self.offset) > 1 else EVERY, times]
 
+    def pooled_moments(self, of: str, noise: Tensor | None = None) -> Tensor:
+        """The mean and the variance over all draws: (2, feature, time, subject)."""
+        means, variances = self.moments(of, noise)
+        mean = means.mean(-1)
+        return torch.stack([mean, (variances + (means - mean[..., None]).square()).mean(-1)])
+
     def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         own, loadings = self.cells.noise_variance(features, times), self.smooth.loadings
         if self.factors and loadings is not None:
@@ -132,5 +140,7 @@ class Reconstruction:
             return draw
         factors = self.factors.draw(self.factor_level, random)
         if of != "curve":
-            factors = self._at_visits(factors + self.factors.noise_variance().sqrt() * random.normal(*factors.shape))
+            factors = self._at_visits(
+                factors + self.factors.noise_variance().sqrt() * random.normal(*factors.shape, subjects=-2)
+            )
         return draw + fitted.mix(fitted.factor_loadings(self.shared), factors.movedim(-1, 0)).movedim(0, -1)

@@ -67,7 +67,7 @@ def draw_scores(
     rest = kernels.residual(
         block.cells, fitted.values(block, shared, local), without, own._replace(components=shared.loadings[..., :core])
     )
-    noise = None if random is None else random.normal(chains, subjects, count, features).permute(0, 3, 2, 1)
+    noise = None if random is None else random.normal(chains, subjects, count, features, subjects=1).permute(0, 3, 2, 1)
     assert terms.functions is not None
     given = block.cells, covariance, rest, terms.functions[:, core:], loadings
     return local._replace(deviations=kernels.draw_deviations(*given, noise).mT)

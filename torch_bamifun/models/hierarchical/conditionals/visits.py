@@ -34,7 +34,7 @@ def draw_change(
     own_white, own_precision = own.split_noise(own.draw_level(local.factors, random)[1], random)
     mask = block.visits.mask
     given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + constant(lambda: 1 - mask)
-    noise = gaussian_noise(random, chains, visits * subjects, count).mT
+    noise = gaussian_noise(random, chains, visits, subjects, count).flatten(1, 2).mT
     change = kernels.draw_visits(fitted.factor_loadings(shared), *[part.flatten(2) for part in given] + [noise])
     return change.unflatten(2, (visits, subjects)) * mask
 

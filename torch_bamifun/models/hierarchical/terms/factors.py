@@ -51,7 +51,7 @@ def draw_factor_paths(work: Sweep) -> None:
 
 def draw_new_factor_paths(work: Work) -> None:
     most = 2 * visits.JOINT_SIZE // max(len(block.rows) for block in work.blocks)
-    _draw_paths(work, work.randoms[0].uniform(work.shared.factors.variance.shape[1]).argsort()[:most])
+    _draw_paths(work, work.randoms[0].uniform(work.shared.factors.variance.shape[1], subjects=None).argsort()[:most])
 
 
 def draw_factors(work: Work) -> None:

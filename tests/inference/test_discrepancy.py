@@ -1,0 +1,65 @@
+"""Pooled results check themselves, and use each fit's own variance."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torch_bamifun as bf
+
+from support.helpers import gappy, quick
+
+
+def slope(y, x):
+    rows = np.linalg.pinv(np.c_[x, np.ones(len(y))])
+    return rows[0] @ y, rows[0] @ rows[0] * np.var(y - x * (rows[0] @ y))
+
+
+@pytest.fixture(scope="module")
+def study():
+    rng = np.random.default_rng(0)
+    level = rng.normal(size=300)
+    y, unknown = level + rng.normal(size=300), level**2 + 0.3 * rng.normal(size=300)
+    data = np.where(rng.random((300, 4)) < 0.5, np.nan, level[:, None] + rng.normal(size=(300, 4)))
+    return bf.impute(data, covariates=y, seed=0, draws=40), y, unknown
+
+
+def test_an_analysis_that_the_model_supports_passes(study):
+    posterior, y, _ = study
+    with warnings.catch_warnings(action="error"):
+        assert abs(bf.analyse(posterior, lambda own: slope(y, own.mean(1)), 60).discrepancy) < 2
+
+
+def test_one_that_it_does_not_warns_with_the_direction(study, tmp_path):
+    posterior, _, unknown = study
+
+    def curved(completed):
+        return slope(unknown, completed.mean(1) ** 2)
+
+    with pytest.warns(bf.DataWarning, match="cannot reproduce.*too low.*What to try"):
+        pooled = bf.analyse(posterior, curved, 60)
+    assert pooled.discrepancy < -3
+    bf.plots.discrepancy(pooled).savefig(tmp_path / "check.png")
+    assert np.isnan(bf.analyse(posterior, curved, 60, check=False).discrepancy)
+
+
+def test_robust_standard_errors_and_their_degrees_of_freedom_are_kept():
+    from lifelines import CoxPHFitter
+    from statsmodels.formula.api import ols
+
+    rng, cluster = np.random.default_rng(0), np.arange(60) // 6
+    table = pd.DataFrame({"x": rng.normal(size=10)[cluster], "t": rng.exponential(size=10)[cluster], "c": cluster})
+    table["t"] += 0.1 * rng.random(60)
+    cox, posterior = CoxPHFitter().fit(table, "t", cluster_col="c"), quick(gappy(60, 3))
+    pooled = bf.analyse(posterior, lambda _: cox, 2, check=False)
+    assert pooled.standard_error == pytest.approx(cox.standard_errors_.to_numpy())
+    assert pooled.standard_error[0] ** 2 != pytest.approx(cox.variance_matrix_.iloc[0, 0], rel=0.2)
+    line = ols("t ~ x", table).fit(cov_type="cluster", cov_kwds={"groups": cluster}, use_t=True)
+    assert bf.analyse(posterior, lambda _: line, 2, check=False).df.max() <= 9
+
+
+def test_adjusting_for_what_the_model_lacks_warns():
+    people = pd.DataFrame({"arm": np.arange(40) % 2})
+    with pytest.warns(bf.DataWarning, match="'age' were not in the imputation model"):
+        bf.compare(quick(gappy(40, 4), covariates=people), "arm", covariates=pd.DataFrame({"age": np.arange(40.0)}))

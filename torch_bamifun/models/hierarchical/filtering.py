@@ -1,0 +1,190 @@
+"""Each cell given that time and earlier ones only: a Kalman filter, in one pass along the slots.
+
+The state has a part that the features share (scores, gaps in covariates, factors) and one for each feature (rough part,
+level, deviations). Given the first, those are taken as independent (Boyen and Koller 1998), which makes the cost linear
+in the features. That is exact with no factors. Scales, Student weights and intervals are matched as they come.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...kernels.operands import FARTHEST
+from ...kernels.reference.gaussian import add_diagonal
+from ...kernels.reference.variances import correlation_parts
+from ...numerics import records
+from ..blocks import Block
+from .state import Process, Shared, Sizes
+
+
+class Belief(NamedTuple):
+    """All are (draw, subject, ...), in float64."""
+
+    centre: Tensor  # (shared,)
+    covariance: Tensor  # (shared, shared)
+    own_centre: Tensor  # (feature, own)
+    slope: Tensor  # (feature, own, shared): of a feature's part on the shared one
+    own_covariance: Tensor  # (feature, own, own), given the shared part
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _by_shared(slope: Tensor, matrix: Tensor) -> Tensor:
+    """One product for all features."""
+    return (slope.flatten(2, 3) @ matrix).unflatten(2, slope.shape[2:4])
+
+
+def _advance(belief: Belief, links: Tensor, fresh: Tensor, own_links: Tensor, own_fresh: Tensor) -> Belief:
+    """Each entry of the state is multiplied by its link, and gains its fresh variance."""
+    centre, covariance, own_centre, slope, own_covariance = belief
+    if links.shape[-1]:
+        cross = covariance * links[..., None, :]
+        later = add_diagonal(links[..., None] * cross, fresh + 1e-12)
+        back = torch.linalg.solve(later, cross.mT).mT
+        own_covariance = own_covariance + _by_shared(slope, covariance - back @ cross.mT) @ slope.mT
+        centre, covariance, slope = centre * links, later, _by_shared(slope, back)
+    own_covariance = add_diagonal(own_links[..., None] * own_covariance * own_links[..., None, :], own_fresh)
+    return Belief(centre, covariance, own_centre * own_links, slope * own_links[..., None], own_covariance)
+
+
+def _forecast(belief: Belief, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Each feature's mean; its weights on the shared part; V h; and its variance from its own and the shared part."""
+    mean = _times(weights, belief.centre) + (own * belief.own_centre).sum(-1)
+    total = weights + (belief.slope * own[..., None]).sum(-2)
+    pull = (belief.own_covariance * own[..., None, :]).sum(-1)
+    return mean, total, pull, (pull * own).sum(-1), (total @ belief.covariance * total).sum(-1)
+
+
+def _observe(belief: Belief, total: Tensor, pull: Tensor, error: Tensor, precision: Tensor) -> Belief:
+    """`precision` is that of each error given the shared part, and zero where nothing was seen."""
+    weighted = (total * precision[..., None]).mT
+    covariance = torch.linalg.solve(add_diagonal(belief.covariance @ weighted @ total, 1.0), belief.covariance)
+    covariance = (covariance + covariance.mT) / 2
+    change, gain = _times(covariance, _times(weighted, error)), pull * precision[..., None]
+    slope = belief.slope - gain[..., None] * total[..., None, :]
+    own_centre = belief.own_centre + gain * error[..., None] + _by_shared(slope, change[..., None])[..., 0]
+    own_covariance = belief.own_covariance - gain[..., None] * pull[..., None, :]
+    return Belief(belief.centre + change, covariance, own_centre, slope, own_covariance)
+
+
+def _as_exact(lower: Tensor, upper: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The error, and the further noise, that would move a centred normal to its moments within these limits."""
+    deviation = variance.sqrt()
+    lower, upper = ((end / deviation).clamp(-FARTHEST, FARTHEST) for end in (lower, upper))
+    sign = torch.where(lower + upper > 0, -1.0, 1.0)  # floats resolve the lower tail only
+    low, high = torch.minimum(sign * lower, sign * upper), torch.maximum(sign * lower, sign * upper)
+    low = low.minimum(high - 1e-3)
+    top = torch.special.log_ndtr(high)
+    mass = top + (-(torch.special.log_ndtr(low) - top).expm1()).log()
+    left, right = ((-0.5 * end.square() - mass).exp() / (2 * torch.pi) ** 0.5 for end in (low, high))
+    mean = left - right
+    left_over = (1 + low * left - high * right - mean.square()).clamp(1e-6, 0.999)
+    return sign * mean * deviation / (1 - left_over), variance * left_over / (1 - left_over)
+
+
+def _deviations(process: Process, basis: Tensor) -> Tensor:
+    """S at scale one: (slot, draw, 1, curve)."""
+    bound = process.profile_bound[:, None, None]
+    profile = bound * (process.profile @ basis[1 : process.profile.shape[-1] + 1] / bound).tanh()
+    return (process.variance[..., None] * profile.exp()).sqrt().movedim(-1, 0)[:, :, None]
+
+
+def _gaps(block: Block, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The prior of the covariates that subjects lack, given those that they have."""
+    if block.unknown is None:
+        return precision.new_zeros(len(block.subjects), 0), precision.new_zeros(len(block.subjects), 0, 0)
+    unknown = block.unknown.double()
+    pairs = unknown[:, :, None] * unknown[:, None]
+    covariance = torch.linalg.inv(add_diagonal(pairs * add_diagonal(precision, -1.0), 1.0))
+    return -_times(covariance, unknown * (block.covariates.double() @ precision)), covariance
+
+
+def filter_cells(
+    block: Block, shared: Shared, sizes: Sizes, covariate_precision: Tensor, scales: Tensor, is_student: bool
+) -> Tensor:
+    """The latent mean and variance, noise included: (2, draw, subject, feature, slot). All must have the same times."""
+    shared, scales = records.apply(Tensor.double, shared), scales.double()
+    (draws, features), count, components = shared.loadings.shape[:2], len(block.subjects), sizes.core + sizes.deviation
+    basis, gaps, cells, factors = (
+        block.visits.basis[..., 0].double(),
+        block.visits.gap[0, :, 0],
+        shared.cells,
+        shared.factors,
+    )
+    share, length = (own[:, None] for own in correlation_parts(cells.correlation, cells.least_share))
+    factor_share, factor_length = (own[:, None] for own in correlation_parts(factors.correlation, factors.least_share))
+    deviation = _deviations(cells, basis)
+    factor_deviation = _deviations(factors, basis) * (factors.scale_weights @ scales).sqrt()[:, None, None]
+    means, functions = (
+        shared.mean.coefficients @ basis[: sizes.basis],
+        shared.components.coefficients @ basis[: sizes.basis],
+    )
+    loadings, covariates = shared.loadings[:, None], block.covariates.double()
+
+    def joined(*parts: Tensor, lead: tuple[int, ...] = (draws, count)) -> Tensor:
+        return torch.cat([part.expand(*lead, part.shape[-1]) for part in parts], -1)
+
+    # The shared part: gaps in covariates, scores, and the factors' levels, rough parts and white parts.
+    gap_centre, gap_covariance = _gaps(block, covariate_precision.double())
+    lacking, one, each = gap_centre.shape[-1], scales.new_ones(1), (draws, count, features)
+    static = one.expand(lacking + sizes.core + sizes.factor)
+    spread = joined(
+        0 * gap_centre, one.expand(sizes.core), factors.level_variance[:, None], one.expand(2 * sizes.factor)
+    )
+    covariance = torch.diag_embed(spread)
+    covariance[..., :lacking, :lacking] = gap_covariance
+    own_spread = joined(one, cells.level_variance[:, None, :, None], one.expand(sizes.deviation), lead=each)
+    belief = Belief(
+        joined(gap_centre, 0 * spread[..., lacking:]),
+        covariance,
+        torch.zeros_like(own_spread),
+        own_spread.new_zeros(*own_spread.shape, spread.shape[-1]),
+        torch.diag_embed(own_spread),
+    )
+    evidence, found, still = (
+        cells.scale_weights.log()[:, None].expand(-1, count, -1),
+        [],
+        one.expand(1 + sizes.deviation),
+    )
+    for slot, gap in enumerate(gaps.double()):
+        scale = (evidence.softmax(-1) @ scales)[..., None]
+        link, factor_link = (-gap / length).exp(), (-gap / factor_length).exp()
+        fresh, noise = (1 - share) * (1 - link.square()) * scale, share * deviation[slot].square() * scale
+        belief = _advance(
+            belief,
+            joined(static, factor_link, 0 * factor_link)[..., : None if sizes.factor else 0],
+            joined(0 * static, (1 - factor_share) * (1 - factor_link.square()), factor_share),
+            joined(link[..., None], still, lead=each),
+            joined(fresh[..., None], 0 * still, lead=each),
+        )
+        smooth, on_factors = loadings[..., :components] * functions[:, None, None, :, slot], loadings[..., components:]
+        on_gaps = means[:, None, :, :lacking, slot] * (one[:0] if block.unknown is None else block.unknown[:, None])
+        moving = on_factors * factor_deviation[slot][:, :, None]
+        weights = joined(on_gaps, smooth[..., : sizes.core], on_factors, moving, moving, lead=each)
+        own = joined(deviation[slot][..., None], one, smooth[..., sizes.core :], lead=each)
+        known = covariates @ means[..., slot].mT
+        mean, total, pull, own_variance, shared_variance = _forecast(belief, weights, own)
+
+        seen, variance = block.cells.mask[:, slot].T.double(), own_variance + shared_variance + noise
+        error, further = block.values[0, :, slot].T - known - mean, torch.zeros_like(mean)
+        exact = seen
+        if block.limits is not None:
+            lower, upper = (end[0, :, slot].T - (known + mean).detach() for end in block.limits)
+            exact, (moved, wider) = seen * (lower >= upper), _as_exact(lower, upper, variance)
+            error, further = error + (seen - exact) * (moved - error).detach(), (seen - exact) * wider
+        squares = error.detach().square()
+        if is_student:
+            df = shared.noise[:, None, None]
+            further = further + noise * ((df + squares / variance) / (df + 1) - 1).clamp_min(0)
+        belief = _observe(belief, total, pull, error, seen / (own_variance + noise + further))
+
+        # The rough part's share of each error's variance would grow with the scale; the rest would not.
+        scaled = noise + (fresh * deviation[slot].square()).minimum(own_variance)
+        others = (variance + further - scaled)[..., None] + (scaled / scale)[..., None] * scales
+        evidence = evidence - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
+        mean, _, _, own_variance, shared_variance = _forecast(belief, weights, own)
+        found.append(torch.stack([known + mean, own_variance + shared_variance + noise]))
+    return torch.stack(found, -1)

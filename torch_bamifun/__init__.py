@@ -8,12 +8,14 @@ __version__ = "0.3.0"
 # Names load on first use, so that `bamifun --help` does not wait for torch.
 _HOMES = {
     "fitting.imputation": ["impute"],
-    "posterior.posterior": ["Posterior", "load"],
+    "posterior.posterior": ["Posterior"],
+    "posterior.tables": ["load"],
     "validation": ["validate"],
     "inference.pooling": ["pool"],
     "inference.analysis": ["analyse"],
     "inference.regression": ["sofr"],
     "inference.comparison": ["compare"],
+    "inference.ordination": ["ordinate"],
     "inference.sensitivity": ["tipping_point"],
     "io.reading": ["read"],
     "data.simulate": ["simulate_curves", "simulate_regression", "simulate_tensor"],
@@ -36,6 +38,7 @@ __all__ = [
     "compare",
     "impute",
     "load",
+    "ordinate",
     "pool",
     "read",
     "simulate_curves",
@@ -52,11 +55,13 @@ if TYPE_CHECKING:
     from .fitting.imputation import impute
     from .inference.analysis import analyse
     from .inference.comparison import compare
+    from .inference.ordination import ordinate
     from .inference.pooling import pool
     from .inference.regression import sofr
     from .inference.sensitivity import tipping_point
     from .io.reading import read
-    from .posterior.posterior import Posterior, load
+    from .posterior.posterior import Posterior
+    from .posterior.tables import load
     from .settings import CLR, Basis, Execution, Priors, PublishedPriors
     from .validation import validate
 

@@ -47,5 +47,6 @@ def require(module: str, extra: str) -> ModuleType:
 
 def listing(items: object, most: int = 8) -> str:
     """The first few items, quoted, for a message."""
-    texts = [repr(str(item)) for item in items]  # type: ignore[attr-defined]
+    texts = [str(item) for item in items]  # type: ignore[attr-defined]
+    texts = [repr(text if len(text) <= 80 else f"{text[:24]}...{text[-24:]}") for text in texts]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")

@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
-from torch_bamifun.inference import comparison
+from torch_bamifun.inference import comparison, groups
 
 from support.helpers import gappy, quick
 
@@ -28,19 +28,19 @@ def trial():
 
 
 def test_on_complete_data_a_comparison_is_welch_s_test():
-    values, groups = gappy(30, 2, 5, share=0), np.arange(30) < 10
-    values[groups] *= 3
-    found = bf.compare(quick(values, rank=1), groups, imputations=2)
-    welch = scipy.stats.ttest_ind(values[groups], values[~groups], equal_var=False)
+    values, first = gappy(30, 2, 5, share=0), np.arange(30) < 10
+    values[first] *= 3
+    found = bf.compare(quick(values, rank=1), first, imputations=2)
+    welch = scipy.stats.ttest_ind(values[first], values[~first], equal_var=False)
     table = found.over_time.sort_values(["outcome", "time"])
     assert_allclose(table["estimate"] / table["standard_error"], welch.statistic.ravel())
-    assert_allclose(found.overall["estimate"], np.trapezoid(values[groups].mean(0) - values[~groups].mean(0)) / 4)
+    assert_allclose(found.overall["estimate"], np.trapezoid(values[first].mean(0) - values[~first].mean(0)) / 4)
 
 
 def rejections(spoil=lambda table: table):
     """Of 20 null features and 10 others, with unequal groups and spreads: the level and the false discovery rate."""
     rng, member = np.random.default_rng(0), np.arange(24) < 8
-    design = comparison.Regressors(np.c_[np.ones(24), member], np.ones(24, bool), ["a", "b"])
+    design = groups.Regressors(np.c_[np.ones(24), member], np.ones(24, bool), ["a", "b"])
     nulls, false = [], []
     for _ in range(300):
         outcomes = rng.normal(size=(1, 24, 30)) * (1 + member[:, None]) + 3 * member[:, None] * (np.arange(30) < 10)

@@ -1,171 +1,120 @@
 """What each command does."""
 
 import itertools
-import json
-import shutil
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .. import __version__, rules
-from ..data.observations import Observations
+from .. import rules
 from ..data.simulate import simulate_curves
 from ..data.times import regrid
-from ..errors import ConvergenceWarning, DataWarning, InputError
+from ..errors import ConvergenceWarning, DataWarning, InputError, listing
 from ..fitting.imputation import impute
-from ..inference.comparison import Comparison, compare_each
+from ..fitting.several import BY_TABLE
 from ..io import writing
 from ..io.estimates import pool_file
 from ..observation.layer import kind_of
 from ..posterior.archive import atomic
-from ..posterior.posterior import Posterior, load, view_of
+from ..posterior.posterior import Posterior, view_of
+from ..posterior.tables import Tables, load
+from ..posterior.view import View
+from ..report.account import Findings
 from ..settings import check_count, check_level
-from ..validation import Validation, validate
-from .request import load_data, model_settings, with_output_times
-
-TABLES = ("imputed.csv", "completed.csv", "compositions.csv", "diagnostics.json", "settings.json", "report.html")
-MODEL, HELD_OUT = "model.bamifun", "validation.csv"
-COMPARISONS = {"overall": "comparison.csv", "over_time": "comparison_over_time.csv"}
+from ..validation import validate
+from . import findings
+from .request import Loaded, load_data, model_settings, with_output_times
+from .results import MODEL, REPORT, result_names, save_model, write_results
 
 
-def _write_json(content: Any, path: Path) -> None:
-    strict = json.loads(json.dumps(content, default=str), parse_constant=lambda _: None)  # JSON has no NaN
-    path.write_text(json.dumps(strict, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
-def _write_results(
-    posterior: Posterior,
-    check: Validation | None,
-    arguments: Namespace,
-    notes: list[str],
-    folder: Path,
-    compared: Sequence[Comparison] = (),
-) -> None:
-    from ..report.page import Account, render
-
-    view, checks = view_of(posterior), posterior.diagnostics()
-    model, values = view.model, view.model.observation.values
-    writing.write_imputed(view, folder / "imputed.csv", arguments.level)
-    if arguments.imputations:
-        completed, shares, is_shares = folder / "completed.csv", folder / "compositions.csv", not values.is_cellwise
-        writing.write_completed(
-            view, completed, shares if values.has_shares and not is_shares else None, arguments.imputations
-        )
-        if values.has_shares and is_shares:
-            shutil.copyfile(completed, shares)
-    notes = [note for note in dict.fromkeys([*notes, *values.notes]) if note not in model.doubts]
-    diagnostics = {
-        "converged": checks.converged,
-        **asdict(checks),
-        "backend": model.backend,
-        "notes": [*notes, *model.doubts],
-        "caveats": checks.caveats,
-        "decisions": posterior.decisions.to_dict("records"),
-    }
-    if check:
-        writing.write_csv(check.cells, folder / HELD_OUT)
-        diagnostics["validation"] = check.summary().to_dict("index")
-    _write_json(diagnostics, folder / "diagnostics.json")
-    fitted = {"method": model.method, "seed": model.seed, "warmup": model.warmup, **view.fit.sizes()}
-    fitted |= {
-        "priors": asdict(model.priors),
-        "clr": values.pack()[0].get("settings"),
-        "kinds": {str(name): kind for name, kind in posterior.kinds.items()},
-        "cross_validation": model.cross_validation,
-    }
-    _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted}, folder / "settings.json")
-    files = sorted(path.name for path in folder.iterdir())
-    first, *others = arguments.file
-    account = Account(
-        f"{first.name} and {len(others)} more files" if others else first.name,
-        notes,
-        files,
-        arguments.level,
-        arguments.imputations,
-        arguments.command == "predict",
-        vars(arguments).get("compare"),
-    )
-    (folder / "report.html").write_text(render(posterior, check, account, compared), encoding="utf-8")
-
-
-def _folder(arguments: Namespace, names: tuple[str, ...]) -> Any:
+def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> Any:
     check_level(arguments.level)
     check_count("--imputations", arguments.imputations, 0, 1000)
-    inputs = arguments.file + [vars(arguments).get(name) for name in ("metadata", "covariates", "model", "checkpoint")]
+    flags = ("metadata", "covariates", "model", "checkpoint", "taxonomy", "events")
+    further = [Path(text.rpartition("=")[2]) for text in vars(arguments).get("table") or ()]
+    inputs = [*arguments.file, *further, *map(vars(arguments).get, flags)]
+    names = result_names(arguments, list(map(writing.file_prefix, tables)))
     return writing.result_folder(arguments.out, names, arguments.overwrite, inputs)
 
 
-def _compare(posterior: Posterior, covariates: Any, arguments: Namespace, folder: Path) -> list[Comparison]:
-    """A composition's diversity, and then each feature. The other covariates are adjusted for."""
-    others, is_composition = covariates.drop(columns=arguments.compare), arguments.transform == "composition"
-    others = others.loc[posterior.subjects] if others.shape[1] else None
-    statistics = ("shannon", "richness", None) if is_composition else (None,)
-    found = compare_each(
-        posterior, arguments.compare, statistics, others, None, max(50, arguments.imputations), arguments.level
-    )
-    for field, name in COMPARISONS.items():
-        writing.write_csv(pd.concat([getattr(own, field) for own in found], ignore_index=True), folder / name)
-    print(*found, sep="\n", flush=True)
-    return found
-
-
-def _load(arguments: Namespace, notes: list[str]) -> tuple[Observations, pd.DataFrame | None]:
+def _load(arguments: Namespace, notes: list[str]) -> Loaded:
     found = load_data(arguments)
     if own := [note for note in notes if note not in {entry.evidence for entry in rules.current().entries.values()}]:
         rules.record("reading", "how the file was read", " ".join(own), "the flags that bamifun inspect names")
     return found
 
 
+def _fit(loaded: Loaded, settings: dict[str, dict[str, Any]]) -> dict[str, View]:
+    name, *others = settings
+    if not others:
+        return {name: view_of(impute(loaded.only, covariates=loaded.covariates, **settings[name]))}
+    each = {key: {table: own[key] for table, own in settings.items()} for key in settings[name] if key in BY_TABLE}
+    found = impute(loaded.tables, covariates=loaded.covariates, **settings[name] | each)
+    return {table: view_of(found.table(table)) for table in settings}
+
+
 def _impute(arguments: Namespace, notes: list[str]) -> None:
-    with _folder(arguments, (*TABLES, MODEL, HELD_OUT, *COMPARISONS.values())) as folder:
-        data, covariates = _load(arguments, notes)
-        settings = model_settings(arguments, data.features)
-        data = with_output_times(data, arguments, arguments.method == "hierarchical")
-        if arguments.validate == "cells" and kind_of(settings["transform"]).has_shares:
-            raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
-        posterior = impute(data, covariates=covariates, **settings)
-        settings["execution"] = replace(settings["execution"], checkpoint=None)
-        print(posterior, flush=True)
-        check = None
-        if arguments.validate:
-            with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; the check has its own verdict
-                check = validate(
-                    data, hide=arguments.validate, level=arguments.level, covariates=covariates, **settings
-                )
-            print(check, flush=True)
-        posterior.save(folder / MODEL)
-        compared = _compare(posterior, covariates, arguments, folder) if arguments.compare else []
-        _write_results(posterior, check, arguments, notes, folder, compared)
-    print(f"Wrote {arguments.out}. Start with {arguments.out / 'report.html'}.")
+    findings.check_flags(arguments)
+    if arguments.saved_draws is not None:
+        check_count("--saved-draws", arguments.saved_draws, 4)
+    with _folder(arguments):  # so that a wrong --out is refused before a large file is read
+        loaded = _load(arguments, notes)
+    first = with_output_times(loaded.only, arguments, arguments.method == "hierarchical")
+    loaded = loaded._replace(tables={name: regrid(data, first.grid) for name, data in loaded.tables.items()})
+    settings = {name: model_settings(loaded.settings[name], data.features) for name, data in loaded.tables.items()}
+    if arguments.validate == "cells" and any(kind_of(own["transform"]).has_shares for own in settings.values()):
+        raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
+    is_several = len(settings) > 1
+    with _folder(arguments, list(settings) if is_several else ()) as folder:
+        views, reports = save_model(_fit(loaded, settings), folder / MODEL, arguments.saved_draws), {}
+        for name, view in views.items():
+            posterior, shared, check = Posterior(view), len(notes), None
+            print(f"{name}: {posterior}" if is_several else posterior, flush=True)
+            if arguments.validate:
+                own = settings[name] | {"execution": replace(settings[name]["execution"], checkpoint=None)}
+                own |= {"hide": arguments.validate, "level": arguments.level, "covariates": loaded.covariates}
+                with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; it has its own verdict
+                    print(check := validate(loaded.tables[name], **own), flush=True)
+            found = replace(findings.find(posterior, loaded.covariates, arguments), check=check)
+            table = name if is_several else None
+            write_results(posterior, found, arguments, notes, loaded.options[name], folder, table)
+            reports[name] = posterior, found, writing.file_prefix(name) + REPORT
+            del notes[shared:]
+        if is_several:
+            from ..report.page import render_index
+
+            (folder / REPORT).write_text(render_index(reports), encoding="utf-8")
+    print(f"Wrote {arguments.out}. Start with {arguments.out / REPORT}.")
+
+
+def _model(arguments: Namespace) -> Posterior:
+    model = load(arguments.model, arguments.device)
+    if isinstance(model, Tables) and arguments.model_table is None:
+        raise InputError(f"{arguments.model} has the tables {listing(model.names)}. Choose one with --model-table.")
+    return model.table(arguments.model_table) if isinstance(model, Tables) else model
 
 
 def _predict(arguments: Namespace, notes: list[str]) -> None:
-    with _folder(arguments, TABLES) as folder:
-        model, (data, covariates) = load(arguments.model, arguments.device), _load(arguments, notes)
-        if arguments.times is None:  # the model's times: a few new visits would otherwise leave nothing to impute
-            data = regrid(data, view_of(model).data.grid)
-        data = with_output_times(data, arguments, can_move=False)
-        posterior = model.predict(data, covariates=covariates)
+    with _folder(arguments) as folder:
+        model, loaded = _model(arguments), _load(arguments, notes)
+        # The model's times: a few new visits would otherwise leave nothing to impute.
+        data = regrid(loaded.only, view_of(model).data.grid) if arguments.times is None else loaded.only
+        posterior = model.predict(with_output_times(data, arguments, can_move=False), covariates=loaded.covariates)
         print(posterior, flush=True)
-        _write_results(posterior, None, arguments, notes, folder)
-    print(f"Wrote {arguments.out}. Start with {arguments.out / 'report.html'}.")
+        write_results(posterior, Findings(), arguments, notes, next(iter(loaded.options.values())), folder)
+    print(f"Wrote {arguments.out}. Start with {arguments.out / REPORT}.")
 
 
 def _validate(arguments: Namespace, notes: list[str]) -> None:
-    data, covariates = load_data(arguments)
-    settings = model_settings(arguments, data.features)
-    print(
-        validate(
-            data, hide=arguments.hide, share=arguments.share, level=arguments.level, covariates=covariates, **settings
-        )
-    )
+    loaded = load_data(arguments)
+    settings = model_settings(arguments, loaded.only.features)
+    settings["covariates"] = loaded.covariates
+    print(validate(loaded.only, hide=arguments.hide, share=arguments.share, level=arguments.level, **settings))
 
 
 def _pool(arguments: Namespace, notes: list[str]) -> None:

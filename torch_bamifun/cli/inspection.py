@@ -3,17 +3,11 @@
 from argparse import Namespace
 
 from ..errors import listing
-from ..io.reading import cell_options, read_files
-from ..io.roles import Roles
+from .files import read_tables
 
 
 def run(arguments: Namespace) -> None:
-    options = cell_options(arguments.missing, arguments.dates, arguments.decimal, arguments.encoding, arguments.sheet)
-    options.censored, options.blank_zero = arguments.censored, arguments.blank_zero
-    options.taxon_level = arguments.taxon_level and arguments.taxon_level.lower()
-    columns = arguments.time, arguments.value, arguments.feature, tuple(arguments.features), tuple(arguments.ignore)
-    roles = Roles(tuple(arguments.subject or ()), *columns)
-    table = read_files(arguments.file, arguments.metadata, roles, options, arguments.since_first)
+    _, table, options = read_tables(arguments)[0]
     values, times = table["value"].dropna(), table["time"]
     found = {
         role: f"{table[role].nunique():,}: {listing(table[role].unique(), 4)}"

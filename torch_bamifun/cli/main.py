@@ -43,11 +43,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
     add("--features", nargs="+", default=(), metavar="COL", help="the columns of values; FIRST:LAST is a range")
     add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
+    add("--keep", nargs="+", default=(), metavar="COL=VALUE", help="use only the rows, or samples, with these values")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
     add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
     add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
     add("--blank-zero", action="store_true", help="read empty cells as zeros")
     add("--taxon-level", metavar="RANK", help="of a table with totals at several levels (default: the finest)")
+    add("--taxonomy", type=Path, metavar="FILE", help="name the taxa from this .qza, table or BIOM file")
     add("--dates", choices=("dmy", "mdy"), help="the order in dates such as 03/04/2020")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,234")
     add("--encoding", help="of a text file, such as cp1251")
@@ -74,7 +76,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--min-prevalence",
         type=float,
         metavar="SHARE",
-        help="drop rarer features (default: 0.1, for compositions only past 200 features)",
+        help="pool rarer features, or for clr drop them (default: 0.1, for compositions only past 200 features)",
     )
     add("--min-depth", type=float, metavar="TOTAL", help="for clr and composition: drop shallower samples")
     add("--rules-off", nargs="+", default=(), metavar="RULE", help="automatic rules, as the report names them")
@@ -93,7 +95,24 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--until", metavar="COL", help="the column of --covariates (or --metadata) with each subject's death or exit")
     add("--until-last-visit", action="store_true", help="no cell exists after a subject's last visit")
     add("--imputations", type=int, default=20, metavar="M", help="completed data sets to write (default: 20)")
+    add("--format", choices=("csv", "biom"), default="csv", help="of the completed data sets")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several tables").add_argument
+    add("--table", action="append", metavar="[NAME=]FILE", help="a further table of the same subjects")
+    add("--tables-by", metavar="COL", help="make a table of each value of this column, such as a body site")
+    add("--table-transform", nargs="+", default=(), metavar="NAME=KIND", help="of a table (further ones: auto)")
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("analysis").add_argument
+    add("--validate", nargs="?", const="visits", choices=HIDING, help="add a held-out check (a second fit)")
+    add("--compare", metavar="COL", help="compare these groups, from --covariates, --metadata or the file itself")
+    add("--reference", metavar="GROUP", help="that the others are compared with (default: the first)")
+    add("--clusters", metavar="COL", help="sites, families or cages, which are then the independent units")
+    add("--depth", type=float, metavar="READS", help="at which a composition's samples are compared; inf for their own")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -122,18 +141,18 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     impute = command("impute", "Impute a file, and write the results and a report.")
-    for add in (_add_reading, _add_model, _add_output):
+    for add in (_add_reading, _add_tables, _add_model, _add_analysis, _add_output):
         add(impute)
     impute.add_argument(
-        "--validate", nargs="?", const="visits", choices=HIDING, help="add a held-out check (a second fit)"
+        "--saved-draws", type=int, metavar="N", help="in the model's file (default: about 32 MB of them)"
     )
-    impute.add_argument("--compare", metavar="COL", help="compare these groups, from --covariates or --metadata")
     impute.add_argument("--checkpoint", type=Path, metavar="FILE", help="save progress here; the same command resumes")
 
     predict = command("predict", "Impute new subjects with a saved model.")
     predict.add_argument("model", type=Path, help="the model.bamifun that impute wrote")
     _add_reading(predict)
     _add_output(predict)
+    predict.add_argument("--model-table", metavar="NAME", help="which of a model's several tables")
     predict.add_argument("--device", default="auto")
 
     validate = command("validate", "Hide some of the data, and see how well it is recovered.")

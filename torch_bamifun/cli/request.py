@@ -2,40 +2,29 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .. import rules
 from ..data.covariates import with_until
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
 from ..data.times import regrid
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, listing, warn
+from ..fitting.several import aligned
 from ..io import cells
-from ..io.reading import cell_options, read, read_covariates
-from ..io.sheets import Sheet
+from ..io.reading import cell_options, warn_of
+from ..io.sheets import Options, Sheet
+from ..io.writing import file_prefix
 from ..observation.layer import kind_of
-from ..observation.samples import check_samples, filter_samples
-from ..rules import record
+from ..observation.samples import check_samples, drop_shallow_samples, filter_samples
 from ..settings import CLR, Basis, Execution
+from .files import covariates_of, pairs, read_tables, subject_columns
 
-CELL_OPTIONS = ("missing", "dates", "decimal", "encoding")
-READ_OPTIONS = (
-    "metadata",
-    "subject",
-    "time",
-    "value",
-    "feature",
-    "features",
-    "ignore",
-    "since_first",
-    "sheet",
-    "blank_zero",
-    "taxon_level",
-    "censored",
-)
-MANY_FEATURES = 200  # of a composition, past which the rare ones are dropped by default
+FILTERS = ("pseudocount", "min_prevalence", "min_depth")
+MANY_FEATURES = 200  # of a composition, past which the rare ones are pooled by default
 MOST_TIMES = 100_000
 LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more cells than the first get about the second
 
@@ -44,46 +33,62 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def load_data(arguments: Namespace) -> tuple[Observations, pd.DataFrame | None]:
-    """The observations and the covariates."""
+class Loaded(NamedTuple):
+    tables: dict[str, Observations]
+    settings: dict[str, Namespace]  # the arguments as they apply to each table
+    options: dict[str, Options]
+    covariates: pd.DataFrame | None
+
+    @property
+    def only(self) -> Observations:
+        return next(iter(self.tables.values()))
+
+
+def _own_arguments(arguments: Namespace, names: list[str]) -> dict[str, Namespace]:
+    """The kinds of value and the filters are the first file's. A further one is "auto" unless it is named."""
+    if len(set(map(file_prefix, names))) < len(names):
+        raise InputError(f"The tables are named {listing(names)}. Give each a name of its own, as --table NAME=FILE.")
+    given = dict(pairs("--table-transform", vars(arguments).get("table_transform", ()), "metabolites=log"))
+    if unknown := [name for name in given if name not in names]:
+        raise InputError(f"--table-transform names {listing(unknown)}, but the tables are {listing(names)}.")
+    plain = {"transform": "auto", "feature_transform": (), "bounds": ()} | dict.fromkeys(FILTERS)
+    first = len(names) - len(vars(arguments).get("table") or ())
+    own = {name: vars(arguments) | (plain if n >= first else {}) for n, name in enumerate(names)}
+    return {name: Namespace(**own[name] | ({"transform": given[name]} if name in given else {})) for name in names}
+
+
+def _filtered(data: Observations, arguments: Namespace) -> Observations:
+    if vars(arguments).get("transform") != "composition":
+        return data
+    check_samples(data, "composition")
+    usual = CLR().min_prevalence if data.feature_count > MANY_FEATURES else 0.0
+    prevalence = usual if arguments.min_prevalence is None else arguments.min_prevalence
+    return filter_samples(data, prevalence, arguments.min_depth or 0, pools=True)[0]
+
+
+def load_data(arguments: Namespace) -> Loaded:
     if (transform := vars(arguments).get("transform", "none")) != "none":
         kind_of(transform)  # before a large file is read
-    data = observe(read(arguments.file, **_pick(arguments, *READ_OPTIONS, *CELL_OPTIONS)))
-    if vars(arguments).get("transform") == "composition":
-        check_samples(data, "composition")
-        usual = CLR().min_prevalence if data.feature_count > MANY_FEATURES else 0.0
-        prevalence = usual if arguments.min_prevalence is None else arguments.min_prevalence
-        data = filter_samples(data, prevalence, arguments.min_depth or 0)[0]
-    if arguments.covariates is None and arguments.covariate_columns:
-        raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
-    covariates = (
-        None if arguments.covariates is None else _subject_columns(arguments, arguments.covariate_columns, data)
-    )
-    if name := vars(arguments).get("compare"):
-        groups = _subject_columns(arguments, [name], data)
-        arguments.compare = groups.columns[0]
-        covariates = (
-            groups if covariates is None else groups.join(covariates.drop(columns=groups.columns, errors="ignore"))
-        )
-    if name := vars(arguments).get("until"):
-        ends = _subject_columns(arguments, [name], data, as_times=True)
-        if arguments.since_first or arguments.until_last_visit:
+    found = read_tables(arguments)
+    settings, tables = _own_arguments(arguments, [own.name for own in found]), {}
+    for name, rows, options in found:
+        warn_of(options)
+        with rules.about(name if len(found) > 1 else None):
+            tables[name] = _filtered(observe(rows), settings[name])
+    tables = aligned(tables) if len(tables) > 1 else tables
+    subjects = tables[found[0].name].subjects
+    covariates, ends = covariates_of(arguments, subjects), "last" if vars(arguments).get("until_last_visit") else None
+    if len(tables) > 1 and ends:
+        raise InputError("The tables' last visits differ. Give each subject's exit with --until.")
+    if column := vars(arguments).get("until"):
+        if arguments.since_first or ends:
             raise InputError("--until cannot be combined with --since-first or --until-last-visit. Leave one out.")
-        data = with_until(data, ends)
+        exits = subject_columns(arguments, [column], subjects, "times")
+        tables = {name: with_until(data, exits) for name, data in tables.items()}
         if covariates is not None and not arguments.covariate_columns:
-            covariates = covariates.drop(columns=ends.columns, errors="ignore")
-    return with_until(data, "last" if vars(arguments).get("until_last_visit") else None), covariates
-
-
-def _subject_columns(
-    arguments: Namespace, names: list[str], data: Observations, as_times: bool = False
-) -> pd.DataFrame:
-    """From the covariates' file, or else the sample sheet, or else the data's own file."""
-    path = arguments.covariates or arguments.metadata or arguments.file[0]
-    table = read_covariates(
-        path, arguments.subject or (), names, cell_options(**_pick(arguments, *CELL_OPTIONS)), as_times
-    )
-    return table if arguments.covariates else table.loc[table.index.isin(data.subjects)]
+            covariates = covariates.drop(columns=exits.columns, errors="ignore")
+    tables = {name: with_until(data, ends) for name, data in tables.items()}
+    return Loaded(tables, settings, {own.name: own.options for own in found}, covariates)
 
 
 def _pair(text: str) -> tuple[float | None, ...]:
@@ -114,15 +119,16 @@ def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str,
     period = arguments.period
     settings = _pick(arguments, "method", "noise", "outliers", "seed", "chains", "warmup", "draws", "device")
     settings |= _value_settings(arguments, features)
-    given = {k: v for k, v in _pick(arguments, "pseudocount", "min_prevalence", "min_depth").items() if v is not None}
+    given = {k: v for k, v in _pick(arguments, *FILTERS).items() if v is not None}
     given = {} if arguments.transform == "composition" and "pseudocount" not in given else given
     if given and arguments.transform != "clr":
         raise InputError(
             f"--{next(iter(given)).replace('_', '-')} belongs to --transform clr. Add that, or leave it out."
         )
     settings |= {"transform": CLR(**given)} if given else {}
+    off = [*arguments.rules_off, *([] if arguments.min_depth is None else [drop_shallow_samples.__name__])]
     return settings | {
-        "execution": Execution(checkpoint=vars(arguments).get("checkpoint"), rules_off=arguments.rules_off),
+        "execution": Execution(checkpoint=vars(arguments).get("checkpoint"), rules_off=off),
         "rank": "auto" if arguments.rank is None else arguments.rank,
         "basis": Basis(period=float(period) if period and cells.is_number(period) else period),
     }
@@ -164,5 +170,5 @@ def with_output_times(data: Observations, arguments: Namespace, can_move: bool) 
         "The fit uses every visit at its own time. Choose others with --times, or all with --times observed.",
         DataWarning,
     )
-    record("output_times", f"{len(grid)} times, {step:g} apart", f"the data have {len(data.grid):,}", "--times")
+    rules.record("output_times", f"{len(grid)} times, {step:g} apart", f"the data have {len(data.grid):,}", "--times")
     return data.on_grid(grid)

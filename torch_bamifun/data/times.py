@@ -90,3 +90,10 @@ def period_of(period: Any, data: Observations) -> float | None:
                 DataWarning,
             )
     return float(period)
+
+
+def sample_ids(subjects: Any, times: Any) -> list[str]:
+    """One for each subject and time, which no spreadsheet takes for a formula."""
+    texts = (f"{time:.12g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00") for time in times)
+    ids = [f"{subject}_{text.replace(' ', 'T')}" for subject, text in zip(subjects, texts, strict=True)]
+    return [own if own[0].isalnum() else f"_{own}" for own in ids]

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -28,11 +28,13 @@ from ..observation.layer import NOISES, Asked, kind_of
 from ..posterior.archive import VERSION
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
+from ..posterior.tables import Tables
 from ..settings import CLR, Basis, Execution, Priors, PublishedPriors, check_choice, check_count
 from . import choice
 from .checkpoint import Checkpoint
 from .prepare import Problem, prepare
 from .running import JUDGED_FROM, Job
+from .several import impute_tables
 from .stopping import MOST_DRAWS, Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
@@ -219,7 +221,11 @@ def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> P
     return search.fit_best(found, run, forget)
 
 
-@public
+@overload
+def impute(data: dict[str, Any], time: Any = None, **options: Any) -> Tables: ...
+@overload
+def impute(data: object, time: Any = None, **options: Any) -> Posterior: ...
+@public  # type: ignore[misc]
 def impute(
     data: Any,
     time: Any = None,
@@ -243,12 +249,13 @@ def impute(
     basis: Basis | None = None,
     priors: Priors | PublishedPriors | None = None,
     execution: Execution | None = None,
-) -> Posterior:
+) -> Any:
     """Fit the model to sparse curves or a sparse functional tensor.
 
     Args:
         data: an array, tensor or DataArray, (subject, [feature,] time), NaN or masked where missing; or a long
-            DataFrame with the columns subject, [feature,] time, value.
+            DataFrame with the columns subject, [feature,] time, value. Or a dict of several such tables of the same
+            subjects; transform, bounds, censored, rank, outliers, noise, basis and priors can then be dicts by table.
         time: the times of an array's last axis (0, 1, ... by default). For a table, the times at which results are
             wanted (by default those in it).
         seed: one seed gives one result. None takes a fresh one.
@@ -270,8 +277,13 @@ def impute(
         dtype: of the computation. By default float32, and float64 if the data turn out to need it.
         progress: by default a bar is shown on a terminal.
         basis, priors, execution: rarely needed settings.
+
+    Returns:
+        A `Posterior`. For several tables, an object whose `table(name)` gives each one's.
     """
     arguments = dict(locals())
+    if isinstance(data, dict):
+        return impute_tables(impute, arguments)
     check_choice("method", method, METHODS)
     check_choice("outliers", outliers, ("auto", "keep"))
     check_choice("noise", noise, tuple(NOISES))

@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..numerics.calls import public
 from ..posterior.posterior import Posterior, view_of
+from ..posterior.tables import Tables
 from ..posterior.view import View
 from ..settings import check_count
 from .discrepancy import Check, can_check
@@ -80,7 +81,7 @@ def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> n
 
 
 def analyse(
-    posterior: Posterior,
+    posterior: Posterior | Tables,
     analysis: Callable[[Any], Any],
     imputations: int = 20,
     complete_df: float | None = None,
@@ -90,15 +91,17 @@ def analyse(
     """Run `analysis` on each completed data set, and pool the results.
 
     Args:
-        analysis: returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines.
+        analysis: returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines. With
+            several tables it is given a dict of them, and the result is not checked.
         complete_df: the degrees of freedom with complete data. By default the least that the fitted models report.
         check: also run it on as many data sets that the model draws whole, which gives `discrepancy`, and warn if the
             model cannot reproduce what it finds.
     """
-    view, count = view_of(posterior), check_count("imputations", imputations, 2)
+    view = None if isinstance(posterior, Tables) else view_of(posterior)
+    count = check_count("imputations", imputations, 2)
     estimates, variances, dfs = zip(*map(_as_result, map(analysis, posterior.imputations(count))), strict=True)
     pooled = pool(estimates, variances, min(filter(None, dfs), default=None) if complete_df is None else complete_df)
-    if not (check and can_check(view)):
+    if not (check and view and can_check(view)):
         return pooled
     found = Check.of(pooled, stack(estimates, "estimates", pooled.names), _replicated(view, analysis, pooled))
     found.warn(view)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, roles
+from . import cells, roles, rows
 from .roles import Roles
 from .sheets import Sheet, plain
 from .sources import option
@@ -232,6 +232,8 @@ def _wide(
 
 def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
     ignored = expand(sheet, given.ignore)
+    if sheet.options.keep:
+        sheet = sheet.with_cells(sheet.cells[rows.wanted_rows(sheet)])
     sheet, subject = roles.with_subject(roles.without_doses(sheet), given.subject)
     visible = sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore"))
     subject = None if subject in ignored else subject

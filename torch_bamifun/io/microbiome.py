@@ -17,6 +17,7 @@ from . import roles as guessing
 from .formats import load_sheet
 from .layouts import expand, stack_visits
 from .roles import Roles
+from .rows import wanted_rows
 from .sheets import ALIASES, QIIME_IDS, Options, Sheet, plain
 from .sources import check_cells, open_zip, option
 from .totals import parts_only
@@ -30,6 +31,7 @@ class FeatureTable(NamedTuple):
     samples: list[str]
     features: list[str]
     about: pd.DataFrame | None = None  # the samples' own metadata, in a BIOM table
+    lineages: dict[str, str] | None = None  # and its features'
 
 
 def biom_content(content: bytes, name: str) -> bytes | None:
@@ -48,7 +50,7 @@ def biom_content(content: bytes, name: str) -> bytes | None:
     return None
 
 
-def _from_biom(content: bytes, name: str) -> FeatureTable:
+def from_biom(content: bytes, name: str) -> FeatureTable:
     biom = require("biom", "biom")
     if content.startswith(HDF5):
         with require("h5py", "biom").File(io.BytesIO(content), "r") as file:
@@ -62,7 +64,13 @@ def _from_biom(content: bytes, name: str) -> FeatureTable:
         table = biom.Table.from_json(document)
     samples, features = ([str(own) for own in table.ids(axis)] for axis in ("sample", "observation"))
     about = table.metadata() and pd.DataFrame(list(map(dict, table.metadata())), pd.Index(samples, name="sample"))
-    return FeatureTable(table.matrix_data.T.toarray(), samples, features, about)
+    given = [
+        (own or {}).get("taxonomy") or (own or {}).get("Taxon") for own in table.metadata(axis="observation") or ()
+    ]
+    lineages = {
+        key: own if isinstance(own, str) else ";".join(own) for key, own in zip(features, given, strict=False) if own
+    }
+    return FeatureTable(table.matrix_data.T.toarray(), samples, features, about, lineages)
 
 
 def _loose(text: str) -> str:
@@ -133,7 +141,7 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     if roles.value or roles.feature:
         raise InputError("With metadata, the file is a table of samples and features: leave value and feature out.")
     packed = biom_content(content, name)
-    biom = _from_biom(packed, name) if packed else None
+    biom = from_biom(packed, name) if packed else None
     if metadata is None:
         if biom is None or biom.about is None:
             raise InputError(
@@ -153,6 +161,7 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     if packed and (roles.features or roles.ignore):
         raise InputError("features and ignore name columns, which a BIOM table does not have. Filter it beforehand.")
     table = biom or _from_sheet(load_sheet(content, name, options), known, roles)
+    options.taxa = {key: (key, own) for key, own in (table.lineages or {}).items()}
     _check_unique(table.samples, "samples", name)
     _check_unique(table.features, "features", name)
     keep = parts_only(table.values, table.features, options, True)
@@ -167,6 +176,8 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
             f"No sample of {name} ({listing(samples, 3)}; or {listing(table.features, 3)}) is in column {key!r} of "
             f"{metadata.name} ({listing(known, 3)}). Check that the two files belong together."
         )
+    unlisted, unused = samples[place < 0], np.delete(np.array(known, object), place[place >= 0])
+    place = np.where(wanted_rows(metadata)[place], place, -1)
     rows = replace(metadata, cells=metadata.cells.iloc[place[place >= 0]])
     subjects, times = cells.labels(rows, subject, required=False), guessing.visit_times(rows, time, (), False)[0]
     # NA can be a subject's id, but the longer spellings cannot.
@@ -175,8 +186,8 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
         raise InputError(f"No sample has both {subject!r} and {time!r} in {metadata.name}. Name other columns.")
     joined = samples[place >= 0]
     for ids, sentence in (
-        (samples[place < 0], f"Dropped {{}} samples of {name} that are not in {metadata.name}"),
-        (np.delete(np.array(known, object), place[place >= 0]), f"{{}} samples of {metadata.name} are not in {name}"),
+        (unlisted, f"Dropped {{}} samples of {name} that are not in {metadata.name}"),
+        (unused, f"{{}} samples of {metadata.name} are not in {name}"),
         (joined[~usable], "Dropped {} samples with no subject or no time"),
         (
             joined[joined != np.array(known, object)[place[place >= 0]]],

@@ -3,10 +3,11 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
@@ -19,8 +20,9 @@ from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .layouts import expand, to_long
 from .roles import Roles, with_subject
-from .sheets import QIIME_IDS, Options, Sheet
+from .sheets import QIIME_IDS, Options, Sheet, cell_text
 from .sources import option, read_bytes
+from .taxonomy import with_names
 
 PathLike = str | os.PathLike[str]
 _DECIMALS = {None: None, "point": ".", "comma": ","}
@@ -89,6 +91,8 @@ def read(
     censored: bool = False,
     blank_zero: bool = False,
     taxon_level: str | int | None = None,
+    taxonomy: PathLike | None = None,
+    keep: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Read a table or an array as subject, [feature,] time, value. What is left out is told in a DataWarning.
 
@@ -107,17 +111,33 @@ def read(
         censored: read <0.5 and >400 as detection limits. The table then has a column censored, which `impute` uses.
         blank_zero: read empty cells as zeros.
         taxon_level: of a table with totals at several levels: a rank such as "genus", or a number.
+        taxonomy: a QIIME 2 archive or a table of lineages, or a BIOM table that has its own. Features are then named
+            after their taxa, with a tag of their ids, as in "Bacteroides uniformis [3f2a9c]".
+        keep: only the rows with these values, as in {"position": "supine"} or {"item": [501, 502]}. With metadata, the
+            samples with them.
     """
-    options = cell_options(missing, dates, decimal, encoding, sheet)
-    options.censored = censored
-    options.blank_zero, options.taxon_level = blank_zero, None if taxon_level is None else str(taxon_level).lower()
-    roles = Roles(_names(subject or ()), time, value, feature, _names(features), _names(ignore))
+    roles, options = configure(locals())
     table = read_files(
         [path] if isinstance(path, str | os.PathLike) else list(path), metadata, roles, options, since_first
     )
+    warn_of(options)
+    return table
+
+
+def configure(given: Mapping[str, Any]) -> tuple[Roles, Options]:
+    """From the keywords of `read`."""
+    options = cell_options(*(given[name] for name in ("missing", "dates", "decimal", "encoding", "sheet")))
+    level, taxonomy = given["taxon_level"], given["taxonomy"]
+    options.censored, options.blank_zero = given["censored"], given["blank_zero"]
+    options.taxon_level, options.taxonomy = None if level is None else str(level).lower(), taxonomy and Path(taxonomy)
+    options.keep = {str(name): _names(values) for name, values in (given["keep"] or {}).items()}
+    columns = given["time"], given["value"], given["feature"], _names(given["features"]), _names(given["ignore"])
+    return Roles(_names(given["subject"] or ()), *columns), options
+
+
+def warn_of(options: Options) -> None:
     for note in dict.fromkeys(options.notes):
         warn(note, DataWarning)
-    return table
 
 
 def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: Options) -> pd.DataFrame:
@@ -170,6 +190,9 @@ def read_files(
     options.is_one_of_several = len(paths) > 1
     tables = [_read_one(path, metadata, roles, options) for path in paths]
     table = _together(tables, paths) if len(tables) > 1 else tables[0]
+    if options.taxonomy is not None:
+        with _opening(options.taxonomy):
+            table = with_names(table, options.taxonomy, options)
     _note_codes(table["value"].to_numpy(), options)
     for role in [role for role in ("subject", "feature") if role in table]:
         labels = table[role].cat.categories
@@ -184,9 +207,12 @@ def read_files(
 
 
 def read_covariates(
-    path: PathLike, subject: Sequence[str], columns: Sequence[str], options: Options, as_times: bool = False
+    path: PathLike, subject: Sequence[str], columns: Sequence[str], options: Options, kind: str = ""
 ) -> pd.DataFrame:
-    """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects."""
+    """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects.
+
+    `kind` is "times", or "groups" if numbers too are categories; otherwise each column is taken as it looks.
+    """
     sheet = read_sheet(path, options)
     has_all = {name.casefold() for name in subject} <= {name.casefold() for name in sheet.columns}
     sheet, key = with_subject(sheet, subject if has_all else ())
@@ -196,10 +222,12 @@ def read_covariates(
     for name in expand(sheet, columns) or sheet.columns:
         if name in ("", key) or (not columns and name == sheet.columns[0] and name.lower() in QIIME_IDS[1:]):
             continue
-        if as_times:
+        if kind == "times":
             table[name] = cells.times(sheet, name, required=False)
         elif cells.holds_numbers(sheet, name, or_limits=False):
             table[name] = cells.numbers(sheet, [name])[:, 0]
+            if kind == "groups":
+                table[name] = pd.Categorical(table[name]).rename_categories(cell_text)
         else:
             table[name] = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, name, False)]
     groups = table.groupby("subject")
@@ -208,6 +236,5 @@ def read_covariates(
             f"In {sheet.name}, {listing(varying)} differ within a subject, but a covariate has one value for each. "
             "Choose others with --covariate-columns."
         )
-    for note in options.notes:
-        warn(note, DataWarning)
+    warn_of(options)
     return groups.first()

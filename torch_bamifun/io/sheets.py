@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,13 @@ class Options:
     censored: bool = False  # whether <0.5 and >400 are values
     blank_zero: bool = False
     taxon_level: str | None = None
+    taxonomy: Path | None = None
+    keep: dict[str, Sequence[str]] = field(default_factory=dict)  # by column, the values of the rows that are wanted
     is_one_of_several: bool = False  # files that are read together
     named: Sequence[str] = ()  # columns that the user named, which the header must have
     notes: list[str] = field(default_factory=list)
     roles: dict[str, str] = field(default_factory=dict)  # the column, or the part of the file, that took each
+    taxa: dict[str, tuple[str, str]] = field(default_factory=dict)  # by feature: its id in the file, and its lineage
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Result tables, written a block of subjects at a time into a folder that is filled whole or not at all."""
 
+import re
 import shutil
 import tempfile
 import time
@@ -29,7 +30,20 @@ def safe_text(label: object) -> str:
     return f"'{text}" if text.lstrip("'").startswith(FORMULA_STARTS) and not is_number(text) else text
 
 
-def _time_texts(times: pd.Index) -> list[str]:
+def file_prefix(table: str) -> str:
+    """For the files of one of several tables, on any file system."""
+    return re.sub(r"[^\w-]+", "_", table).casefold()[:60] + "."
+
+
+def write_link(path: Path, original: Path) -> None:
+    """A second name for a file beside it; a copy where links are not allowed."""
+    try:
+        path.symlink_to(original.name)
+    except OSError:
+        shutil.copyfile(original, path)
+
+
+def time_texts(times: pd.Index) -> list[str]:
     """In forms that `read` and spreadsheets take."""
     if times.dtype.kind == "m":
         return [cell_text(span).removesuffix(".000000") for span in times]
@@ -38,9 +52,9 @@ def _time_texts(times: pd.Index) -> list[str]:
 
 def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True) -> None:
     table = table.copy(deep=False)
-    for name in {"subject", "feature", "term", "outcome", "group", "time"} & set(table.columns):
+    for name in {"subject", "feature", "term", "outcome", "group", "time", "id", "lineage"} & set(table.columns):
         codes, labels = pd.factorize(table[name])
-        texts = _time_texts(labels) if name == "time" else [safe_text(label) for label in labels]
+        texts = time_texts(labels) if name == "time" else [safe_text(label) for label in labels]
         table[name] = np.array(texts, object)[codes]
     names = [safe_text(name) for name in table.columns]
     table.to_csv(file, header=header and names, index=False, na_rep="NA", lineterminator="\n")
@@ -111,8 +125,11 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
         with suppress(OSError, NotImplementedError):  # without locks, nobody can take the folder for abandoned
             lock.acquire(timeout=1)
         yield staging
-        if not overwrite and (late := [name for name in names if (folder / name).exists()]):
-            raise InputError(f"Another run wrote {listing(late)} to {folder} meanwhile. Choose another --out.")
+        late = [
+            own.name for own in staging.iterdir() if (folder / own.name).exists() and folder / own.name not in existing
+        ]
+        if late and not (overwrite and set(late) <= set(names)):
+            raise InputError(f"{folder} has {listing(late)}, which another run or program wrote. Choose another --out.")
         _swap(staging, folder, [path for path in existing if path.exists()])
     finally:
         _remove(staging, lock)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -64,6 +64,14 @@ class Fit(ABC):
     def select(self, index: Sequence[int] | np.ndarray) -> Any:
         chosen = self.design.tensor(np.asarray(index))
         return records.apply(lambda tensor: tensor[chosen], self.draws)
+
+    def thinned(self, count: int) -> "Fit":
+        """With about that many of the draws, as many from each chain."""
+        sweeps, kept = self.count // self.chains, max(1, count // self.chains)
+        if kept >= sweeps:
+            return self
+        starts = ((np.arange(kept) + 0.5) * sweeps / kept).astype(int) * self.chains
+        return replace(self, draws=self.select((starts[:, None] + np.arange(self.chains)).ravel()))
 
     def noise_parameter(self, index: np.ndarray) -> Tensor:
         """The noise's own, in the chosen draws."""

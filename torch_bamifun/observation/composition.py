@@ -16,15 +16,16 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..errors import InputError
-from ..rules import record
+from ..rules import Verdict, record, rule
 from . import monotone, shapes
 from .base import Request, Values, Working
 from .learned import Learned
 from .monotone import REACH, Shape
-from .samples import check_samples, filter_samples, is_counts
+from .samples import check_samples, drop_shallow_samples, filter_samples, is_counts
 
 ABSENT = -60.0  # stands for the logarithm of zero
 SLACK = 1e-6  # so that a share which equals its limit counts as detected
+MOST_MISFIT = 5.0  # of the logarithm of a sum of shares
 
 
 def _as_shares(data: Observations, least_count: float | None) -> Observations:
@@ -52,13 +53,34 @@ def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
     return Shape(latent, value, 0.0, ABSENT, 0.0)
 
 
+@rule()
+def favour_dominant_shares() -> Verdict[bool]:
+    choice = "where drawn shares do not sum to one, the largest gain as they are rescaled"
+    return Verdict(True, choice, "dividing by the sum leaves such samples too diverse")
+
+
+def _closed(logs: Tensor) -> Tensor:
+    """Shares that sum to one, from (..., feature, time) logs that need not.
+
+    Features are drawn with too little regard for the sum, so a sample can have no dominant feature, or several. Either
+    way its sum is far from one, and plain division would leave it more even than real samples are.
+    """
+    misfit = logs.logsumexp(-2, keepdim=True).abs().clamp_max(MOST_MISFIT)
+    return (logs + misfit * logs.softmax(-2)).softmax(-2)
+
+
 @dataclass(frozen=True, eq=False)
 class Composition(Learned):
     name, is_cellwise, curve_is_expected, absent, has_shares = "composition", False, False, 0.0, True
 
+    # The defaults are those of a model that was saved before format 3.
+    least_count: float = 0.0  # a sample's depth is this over its limit; zero if the depths are unknown
+    least_depth: float = 0.0  # a shallower sample counts as missing
+    favours_dominant: bool = False  # see `_closed`
+
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
-        data, notes = cls._samples(data, request.team.gather)
+        data, notes, least_count, least_depth = cls._samples(data, request.team.gather)
         assert data.limit is not None
         rows = np.random.default_rng(0).permutation(len(data.limit))[:20_000]
         with np.errstate(divide="ignore"):
@@ -71,20 +93,23 @@ class Composition(Learned):
         own = cls(
             np.zeros(count), np.ones(count), arrays["knots"], arrays["limits"], open_ends, words, notes=tuple(notes)
         )
-        return own, data
+        favours = bool(favour_dominant_shares())
+        return replace(own, least_count=least_count, least_depth=least_depth, favours_dominant=favours), data
 
     @staticmethod
-    def _samples(data: Observations, gather: Any = lambda own: [own]) -> tuple[Observations, list[str]]:
+    def _samples(data: Observations, gather: Any = lambda own: [own]) -> tuple[Observations, list[str], float, float]:
+        """The shares, notes, the least count and the least depth."""
         if data.limit is not None:  # they are shares already
-            return data, []
+            return data, [], 0.0, 0.0
         check_samples(data, "composition")
-        data, notes = filter_samples(data, 0, 0)
+        depth = drop_shallow_samples(data.values, gather) or 0.0
+        data, notes = filter_samples(data, 0, depth)
         counted = all(gather(is_counts(data.values)))
         least = min(gather(float(data.values.min(where=data.values > 0, initial=np.inf))))
         limit = f"{least:g} over its sample's total" if counted else "its sample's least positive share"
         evidence = "the values are counts" if counted else "the depths are unknown"
         record("detection_limit", f"a zero is a share under {limit}", evidence, 'transform="clr"')
-        return _as_shares(data, least if counted else None), notes
+        return _as_shares(data, least if counted else None), notes, least * counted, depth
 
     @classmethod
     def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
@@ -93,7 +118,12 @@ class Composition(Learned):
         return cls._samples(data)[0], transform
 
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
-        return self._samples(data)[0]
+        if data.limit is not None:
+            return data
+        check_samples(data, "composition")
+        counted = is_counts(data.values)
+        data = filter_samples(data, 0, self.least_depth if counted else 0)[0]
+        return _as_shares(data, (self.least_count or data.values[data.values > 0].min()) if counted else None)
 
     def working(self, data: Observations) -> Working:
         limit = np.log(_as_shares(data, None).limit if data.limit is None else data.limit)  # type: ignore[arg-type]
@@ -118,7 +148,7 @@ class Composition(Learned):
 
     def complete(self, values: Tensor, of: str) -> Tensor:
         logs, limit = values[..., :-1, :], values[..., -1:, :]
-        shares = logs.softmax(-2)
+        shares = _closed(logs) if self.favours_dominant and of != "curve" else logs.softmax(-2)
         # Detection is judged before the shares are rescaled, as the data's were; the largest is always seen.
         seen = (logs >= (limit - SLACK if of != "curve" else ABSENT + 1)) | (logs == logs.amax(-2, keepdim=True))
         return shares * seen / (shares * seen).sum(-2, keepdim=True)

@@ -1,10 +1,18 @@
 """What log-ratios and compositions both ask of a table of counts or shares."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
-from ..rules import record
+from ..rules import Verdict, record, rule
+
+REMAINDER = "(rare features)"  # the label of their sum
+FEW_READS, FEW_OF_USUAL = 1000, 0.05  # a failed sample has fewer reads than both: a number, and a share of the median
 
 
 def check_samples(data: Observations, name: str) -> None:
@@ -24,8 +32,33 @@ def check_samples(data: Observations, name: str) -> None:
         raise InputError(f'transform="{name}" cannot take censored values. Write 0 for what was not detected.')
 
 
-def filter_samples(data: Observations, min_prevalence: float, min_depth: float) -> tuple[Observations, list[str]]:
-    """Without shallow samples and rare features, and a sentence, which is also a warning, on each kind that went."""
+@rule('execution=Execution(rules_off=["drop_shallow_samples"]), or --min-depth')
+def drop_shallow_samples(values: np.ndarray, gather: Callable[[Any], list[Any]]) -> Verdict[float] | None:
+    """The least total of a sample that did not fail in the laboratory."""
+    depths = np.concatenate(gather(values.sum(1)))
+    if not (depths.any() and all(gather(is_counts(values)))):
+        return None
+    usual = float(np.median(depths[depths > 0]))
+    least = float(np.ceil(min(FEW_READS, FEW_OF_USUAL * usual)))
+    evidence = f"the median total is {usual:,.0f}, and {np.sum(depths < least)} of {len(depths)} samples have less"
+    return Verdict(least, f"a sample with a total under {least:g} counts as missing", evidence)
+
+
+def pooled(data: Observations, rare: np.ndarray) -> Observations:
+    """With the sum of these features in their place, as the remainder."""
+    rare = rare | (pd.Index(data.features) == REMAINDER)
+    rest = data.with_features(~rare)
+    values = np.c_[rest.values, data.values[:, rare].sum(1)]
+    return replace(rest, values=values, features=pd.Index([*pd.Index(rest.features), REMAINDER]))
+
+
+def filter_samples(
+    data: Observations, min_prevalence: float, min_depth: float, pools: bool = False
+) -> tuple[Observations, list[str]]:
+    """Without shallow samples and rare features, and a sentence, which is also a warning, on each kind that went.
+
+    If it `pools`, the rare features' sum stays, so that the others keep their shares.
+    """
     dropped, depth = [], data.values.sum(1)
     shallow = (depth < min_depth) | (depth == 0)
     if shallow.all():
@@ -40,14 +73,16 @@ def filter_samples(data: Observations, min_prevalence: float, min_depth: float) 
         raise InputError("Fewer than two features pass the prevalence filter. Lower min_prevalence.")
     assert data.features is not None
     if rare.any():
+        done, choice = ("Pooled", f"are pooled as {REMAINDER}") if pools else ("Dropped", "are left out")
         dropped.append(
-            f"Dropped {rare.sum()} of {len(rare)} features present in under {min_prevalence:.0%} of samples, "
+            f"{done} {rare.sum()} of {len(rare)} features present in under {min_prevalence:.0%} of samples, "
             f"with {data.values[:, rare].sum() / depth.sum():.1%} of the total: {listing(data.features[rare], 3)}."
         )
-        record("drop_features", f"{rare.sum()} features are left out", dropped[-1], "min_prevalence (--min-prevalence)")
+        record("drop_features", f"{rare.sum()} features {choice}", dropped[-1], "min_prevalence (--min-prevalence)")
     for sentence in dropped:
         warn(sentence, DataWarning)
-    return data.with_values(np.where(shallow[:, None], np.nan, data.values)).with_features(~rare), dropped
+    data = data.with_visits(~shallow)
+    return pooled(data, rare) if pools and rare.any() else data.with_features(~rare), dropped
 
 
 def is_counts(values: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from .monotone import REACH, Shape, from_function, from_levels, from_scores
+from .monotone import REACH, SPACING, Shape, from_function, from_levels, from_scores
 
 HEAP = 0.02  # the share of tied values that makes one
 OFFSETS = (0.15, 0.7, 3)  # of a shifted logarithm's origin beyond the values, in distances from there to the median

@@ -1,6 +1,7 @@
 """Pictures of data and results. Each function returns a matplotlib Figure; pyplot's global state is not touched."""
 
 from .data import curves, distributions, missingness
+from .multiway import ordination
 from .results import coefficient, comparison, components, discrepancy, tipping_point, validation
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "discrepancy",
     "distributions",
     "missingness",
+    "ordination",
     "tipping_point",
     "validation",
 ]

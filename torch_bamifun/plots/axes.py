@@ -8,18 +8,31 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ..data.taxonomy import is_lineage, taxon_name
 from ..errors import InputError, listing
 
 BLUE, ORANGE, INK, GREY = "#2166ac", "#d9730d", "#1c2430", "#8a94a3"
+GROUP_COLOURS = (
+    INK,
+    ORANGE,
+    BLUE,
+    "#1b7837",
+    "#762a83",
+    GREY,
+    "#b2182b",
+    "#35978f",
+    "#8c510a",
+    "#de77ae",
+    "#7fbc41",
+    "#9970ab",
+)
 
 
 def short(label: object, most: int = 34) -> str:
-    """Short, and never read as mathematics. A lineage is shown by its last named rank."""
+    """Short, and never read as mathematics. A long label loses its middle, and a lineage its higher ranks."""
     text = str(label)
-    if len(text) > most and "__" in text:
-        ranks = [rank.strip() for rank in text.replace(";", "|").split("|")]
-        text = next((rank for rank in reversed(ranks) if not rank.endswith("__")), text)
-    return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")
+    text = taxon_name(text) if len(text) > most and is_lineage(text) else text
+    return (text if len(text) <= most else f"{text[: most - 13]}\u2026{text[-12:]}").replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:

@@ -1,6 +1,5 @@
 """Pictures of analyses."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..inference.regression import Regression
 from ..posterior.components import Components
 from ..posterior.posterior import Posterior
 from ..validation import Validation
-from .axes import BLUE, GREY, INK, ORANGE, panels, positions, short, time_axis
+from .axes import BLUE, GREY, GROUP_COLOURS, INK, ORANGE, panels, positions, short, time_axis
 
 MOST_POINTS = 4000
 
@@ -100,7 +99,7 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
     figure, grid = panels(len(chosen), 2, 10.3, 0.7 + 2.2 * len(chosen), sharex=True)
     groups = [result.reference, *result.overall["group"].unique()]
     for (means, differences), outcome in zip(grid, chosen, strict=True):
-        for group, colour in zip(groups, itertools.cycle([INK, BLUE, ORANGE, "#1b7837", "#762a83", GREY])):
+        for group, colour in zip(groups, GROUP_COLOURS, strict=False):
             own, gap = (
                 table[(table["outcome"] == outcome) & (table["group"] == group)].sort_values("time")
                 for table in (result.means, result.over_time)
@@ -111,7 +110,7 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
                 differences.fill_between(time, gap["lower"], gap["upper"], color=colour, alpha=0.18, lw=0)
                 differences.plot(time, gap["estimate"], color=colour)
         differences.axhline(0, color=GREY, lw=0.8)
-        means.set_title(f"{short(outcome)}: group means", fontsize=9)
+        means.set_title(f"{short(outcome, 56)}: group means", fontsize=9)
         differences.set_title(f"difference from {short(result.reference)}", fontsize=9)
     for axes in grid[:-1].flat:
         axes.set_xlabel("")

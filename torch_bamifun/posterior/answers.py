@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.observations import AT_MOST, Observations
 from ..models.fit import Fit
+from .borrowed import Borrowed, BorrowingSummariser
 from .model import Model
 from .summaries import Summariser
 
@@ -36,7 +37,13 @@ def uses_pairs(model: Model, of: str) -> bool:
 
 class Answers:
     def __init__(
-        self, model: Model, data: Observations, fit: Fit, subjects: np.ndarray, delta: np.ndarray | None = None
+        self,
+        model: Model,
+        data: Observations,
+        fit: Fit,
+        subjects: np.ndarray,
+        delta: np.ndarray | None = None,
+        borrowed: Borrowed | None = None,
     ) -> None:
         self.model, self.values, self.data, self.fit, self.subjects = (
             model,
@@ -46,10 +53,13 @@ class Answers:
             subjects,
         )
         self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
+        self.borrowed = borrowed
         self._joint: dict[str, Tensor] = {}
 
     @cached_property
     def latent(self) -> Summariser:
+        if self.borrowed:
+            return BorrowingSummariser(self.fit, self.model.key, self.subjects, self.borrowed)
         return Summariser(self.fit, self.model.key, self.subjects)
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
@@ -89,6 +99,12 @@ class Answers:
 
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         return self._as_given(self.replicates(index, of, stream), of, lambda drawn: drawn[index])
+
+    def with_limits(self, index: np.ndarray) -> Tensor:
+        """The `draws` of a composition, and as a last feature the detection limit that each sample was drawn with."""
+        logs = self._back(self.latent.draws(index, "value"), "value")
+        shares = self._as_given(self.values.complete(logs, "value"), "value", lambda drawn: drawn[index])
+        return torch.cat([shares, logs[..., -1:, :].exp()], -2)
 
     def in_bulk(self, index: np.ndarray, stream: Sequence[int], is_wide: bool) -> Tensor:
         """Imputations for a network: in single precision unless `is_wide`."""

@@ -11,6 +11,7 @@ from ..data import inputs
 from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
 from ..errors import InputError, listing
+from ..observation.samples import REMAINDER, pooled
 from .model import Model
 
 # Their decisions say nothing of further subjects.
@@ -46,6 +47,9 @@ def _align(data: Observations, known: pd.Index | None, named: bool, fill: float)
                 "model's order, NaN where absent, or use a table, whose features are matched by name."
             )
         return replace(data, features=known)
+    if REMAINDER in known:
+        data = pooled(data, ~data.features.isin(known))
+    assert data.features is not None
     place = known.get_indexer(data.features)
     if (place < 0).any():
         raise InputError(

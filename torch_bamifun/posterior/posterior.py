@@ -170,6 +170,8 @@ class Posterior:
         view, (grid, clock) = self._view, to_grid(time)
         view.check_subjects()
         view.check_whole("predict(time=...)")
+        if view.borrowed:
+            raise InputError("This table borrows from others at its fitted times only. Give these to impute as time=.")
         if not view.fit.predicts:
             raise InputError(
                 f'method="{view.model.method}" answers on its fitted grid only. Put the times in that grid.'
@@ -250,6 +252,8 @@ class Posterior:
         """Write one file, which holds the observations. With subjects=False it holds only what `predict` needs."""
         self._view.check_whole("save()")
         self._view.check_unassumed("save()")
+        if subjects and self._view.borrowed:
+            raise InputError("This table borrows from others. Save them together, or this one with subjects=False.")
         storage.save(path, self._view if subjects else self._view.without_subjects())
 
     def to_xarray(self, level: float = 0.95) -> Any:
@@ -289,11 +293,6 @@ class Posterior:
 def view_of(posterior: Posterior) -> View:
     """The one way in for the rest of the package."""
     if not isinstance(posterior, Posterior):
-        raise InputError(f"This needs a posterior, as impute returns it, not a {type(posterior).__name__}.")
+        advice = ". Choose one with .table(name)" if hasattr(posterior, "table") else ""
+        raise InputError(f"This needs a posterior, as impute returns it, not a {type(posterior).__name__}{advice}.")
     return posterior._view
-
-
-@public
-def load(path: PathLike, device: str | torch.device = "auto") -> Posterior:
-    """Read a file written by `Posterior.save`."""
-    return Posterior(storage.load(path, device))

@@ -20,7 +20,7 @@ from ..observation.layer import Observation
 from ..rules import Decision
 from ..settings import Priors, PublishedPriors
 from . import soundness
-from .archive import PathLike, group, naming_damage, read_archive, write_archive
+from .archive import PathLike, group, write_archive
 from .diagnostics import Diagnostics
 from .model import Model
 from .output import Output
@@ -82,13 +82,12 @@ def save(path: PathLike, view: View) -> None:
     write_archive(path, "posterior", *parts(view))
 
 
-def load(path: PathLike, device: str | torch.device) -> View:
-    header, arrays = read_archive(path, "posterior")
-    with naming_damage(path):
-        files.posterior(header, arrays)
-        # A model without its subjects may serve data of any size.
-        values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
-        return assemble(header, arrays, resolve_device(device, values))
+def restore(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
+    """From the parts of a file of any format."""
+    files.posterior(header, arrays)
+    # A model without its subjects may serve data of any size.
+    values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
+    return assemble(header, arrays, resolve_device(device, values))
 
 
 def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:

@@ -17,6 +17,7 @@ from ..numerics.machine import check_memory
 from ..numerics.team import Team
 from ..settings import check_count
 from .answers import Answers
+from .borrowed import Borrowed
 from .model import Model
 from .output import Output, long_table
 from .summaries import subject_blocks
@@ -34,6 +35,7 @@ class View:
     output: Output
     chosen: Sequence[np.ndarray] | None = None  # runs of consecutive subjects, if it is not of all
     delta: np.ndarray | None = None  # (subject,) added to what is imputed after a subject's last visit
+    borrowed: Borrowed | None = None  # from other tables
 
     @cached_property
     def groups(self) -> Sequence[np.ndarray]:
@@ -61,7 +63,7 @@ class View:
             raise InputError(f"{what} needs the whole posterior, not one of its blocks.")
 
     def answers(self, subjects: np.ndarray) -> Answers:
-        return Answers(self.model, self.data, self.fit, subjects, self.delta)
+        return Answers(self.model, self.data, self.fit, subjects, self.delta, self.borrowed)
 
     def covariate(self, name: str) -> pd.Series:
         return self.model.coding.decode(self.covariates, str(name))
@@ -78,11 +80,11 @@ class View:
         """NaN where missing or censored."""
         return self.data.dense(self.rows)
 
-    def collect(self, what: str, copies: int, compute: Callable[[Answers], Tensor]) -> np.ndarray:
-        """Fill (copies, subject, feature, time) block by block."""
+    def collect(self, what: str, copies: int, compute: Callable[[Answers], Tensor], more: int = 0) -> np.ndarray:
+        """Fill (copies, subject, feature, time) block by block, with that many `more` features than the data."""
         self.check_subjects()
         check_memory(what, copies * float(np.prod(self.shape, dtype=float)), 16, STREAM)
-        result = np.empty((copies, len(self.rows), self.data.feature_count, len(self.data.grid)))
+        result = np.empty((copies, len(self.rows), self.data.feature_count + more, len(self.data.grid)))
 
         def fill(subjects: np.ndarray) -> None:
             start, values = subjects[0] - self.rows[0], compute(self.answers(subjects))
@@ -158,11 +160,12 @@ class View:
             data=data,
             fit=replace(self.fit, design=replace(design, data=standard, original=data)),
             output=Output(),
+            borrowed=None,
         )
 
     def part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "View":
         """Consecutive subjects, on another grid if the method can answer off its own."""
-        view = self.on_grid(grid) if grid is not None and self.fit.predicts else self
+        view = self.on_grid(grid) if grid is not None and self.fit.predicts and not self.borrowed else self
         return replace(view, output=Output(), chosen=[subjects])
 
     def without_subjects(self) -> "View":

@@ -1,17 +1,24 @@
 """The report's sentences, as plain text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .. import __version__
 from ..inference.comparison import Comparison
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VARIANCE_RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
-from ..validation import Validation
+from ..validation import METHODS, Validation
 
 FILES = {
     "imputed.csv": "A row for each cell: whether it was observed, its mean and its interval.",
     "completed.csv": "The completed data sets, stacked for mice::as.mids in R. Analyse each, then pool.",
     "compositions.csv": "The same data sets as shares that sum to one, for diversity and the like.",
+    "completed-01.biom": "The first completed data set. Analyse each, then pool.",
+    "samples.tsv": "The sample sheet of the BIOM tables.",
+    "features.csv": "Each feature's id in the input, and its lineage.",
+    "ordination.txt": "The subjects and the taxa on the axes, for scikit-bio and QIIME 2.",
+    "ordination_samples.txt": "The same for the samples.",
     "model.bamifun": "The fitted model, for bamifun predict. It holds the observations, so share it as you would them.",
     "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
     "comparison.csv": "The overall difference between the groups in each outcome.",
@@ -23,6 +30,10 @@ SHARED_START = (
     "With several features the chains share most of their warm-up, so R-hat cannot show whether another start would "
     "lead to another solution. To check that, run again with another --seed and compare your findings."
 )
+
+
+def files(written: Sequence[str]) -> list[tuple[str, str]]:
+    return [(own, text) for name, text in FILES.items() for own in written if own == name or own.endswith(f".{name}")]
 
 
 def convergence(checks: Diagnostics) -> str:
@@ -69,26 +80,40 @@ def reproduced(found: Comparison) -> str:
     )
 
 
-def held_out(check: Validation) -> tuple[str, bool]:
-    """What the check found, and whether it gives no reason for doubt."""
-    table = check.summary()
+def _wins(check: Validation) -> tuple[int, int]:
+    """The features on which no simple method is clearly more accurate, and all that can be judged. A mean over
+    features would hang on those whose hidden values hardly vary."""
+    cells = check.cells.assign(feature=check.cells.get("feature", 0))
+    squares = cells[list(METHODS.values())].sub(cells["value"], axis=0).pow(2).groupby(cells["feature"], observed=True)
+    errors = squares.mean()[cells.groupby("feature", observed=True)["value"].nunique() > 1]
+    return int((errors["mean"] <= 1.02 * errors.min(axis=1)).sum()), len(errors)
+
+
+def held_out_faults(check: Validation) -> list[str]:
+    model, (wins, features), faults = check.summary().loc["model"], _wins(check), []
+    if model["coverage"] < check.level - max(0.02, 2 * model["coverage_se"]):
+        faults.append("the intervals were too narrow; try a transform, or --noise student")
+    if 2 * wins < features:
+        faults.append(
+            "a simple method was more accurate than the model" + (" on most features" if features > 1 else "")
+        )
+    return faults if check.diagnostics.converged else [*faults, "the second fit did not converge"]
+
+
+def held_out(check: Validation) -> str:
+    table, (wins, features) = check.summary(), _wins(check)
     model, line = table.loc["model"], table.loc["linear interpolation"]
-    low = model["coverage"] < check.level - max(0.02, 2 * model["coverage_se"])
-    worse = model["error"] > 1.02 * table["error"].min()
     text = (
-        f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. "
-        "Its squared error was "
-        f"{model['error']:.3f} of their variance, against {line['error']:.3f} for linear interpolation. "
-        f"The {check.level:.0%} "
-        f"intervals held {model['coverage']:.1%} of them (standard error {model['coverage_se']:.1%})."
+        f"{len(check.cells):,} observed values were hidden as {check.hide} and imputed by a second fit. Its squared "
+        f"error was {model['error']:.3f} of their variance, against {line['error']:.3f} for linear interpolation. "
     )
-    if low:
-        text += " That is too few: the intervals are too narrow. Try a transform, or --noise student."
-    if worse:
-        text += " A simple method was more accurate than the model here."
-    if not check.diagnostics.converged:
-        text += " The second fit did not converge."
-    return text, not (low or worse) and check.diagnostics.converged
+    if features > 1:
+        text += f"It was as good as the best simple method, or better, on {wins} of {features} features. "
+    text += (
+        f"The {check.level:.0%} intervals held {model['coverage']:.1%} of the values (standard error "
+        f"{model['coverage_se']:.1%})."
+    )
+    return " ".join([text, *(f"{fault[0].upper()}{fault[1:]}." for fault in held_out_faults(check))])
 
 
 def methods(posterior: Posterior, check: Validation | None, imputations: int, predicted: bool) -> str:
@@ -116,6 +141,8 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     sentences += filter(None, [model.observation.values.sentence()])
     if model.time_scale.period:
         sentences.append(f"The smooth terms had a period of {model.time_scale.period:g}.")
+    if view_of(posterior).borrowed:
+        sentences.append("At missed visits, a cross-validated ridge regression added what the other tables say.")
     sentences += [
         "Values were assumed to be missing at random.",
         f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "

@@ -1,0 +1,95 @@
+"""From arguments to the tables that were read. It needs no torch, so that `inspect` answers at once."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..errors import InputError, listing
+from ..io import cells
+from ..io.reading import cell_options, configure, read_covariates, read_files, read_sheet
+from ..io.sheets import Options
+
+# These describe the first table, and not one that --table adds.
+FIRST_ONLY: dict[str, Any] = {"value": None, "feature": None, "features": (), "ignore": ()}
+FIRST_ONLY |= {"taxonomy": None, "taxon_level": None, "sheet": None}
+MOST_TABLES = 12
+
+
+class Table(NamedTuple):
+    name: str
+    rows: pd.DataFrame
+    options: Options  # with the account of how it was read
+
+
+def pairs(flag: str, texts: Iterable[str], example: str) -> list[tuple[str, str]]:
+    if odd := [text for text in texts if "=" not in text]:
+        raise InputError(f"{flag} takes pairs such as {example}, not {odd[0]!r}.")
+    return [(name, value) for name, _, value in (text.partition("=") for text in texts)]
+
+
+def _plain_options(arguments: Namespace) -> Options:
+    return cell_options(arguments.missing, arguments.dates, arguments.decimal, arguments.encoding)
+
+
+def _read(arguments: Namespace, name: str, **changes: Any) -> Table:
+    keep: dict[str, list[str]] = {}
+    for column, value in pairs("--keep", arguments.keep, "POSITION=SUPINE"):
+        keep.setdefault(column, []).append(value)
+    given = vars(arguments) | changes | {"keep": keep | changes.get("keep", {})}
+    roles, options = configure(given)
+    return Table(name, read_files(given["file"], given["metadata"], roles, options, arguments.since_first), options)
+
+
+def _stem(path: Path) -> str:
+    return path.name.partition(".")[0]
+
+
+def _further(arguments: Namespace, text: str) -> Table:
+    """It is a feature table of the sample sheet, or has subjects and times of its own."""
+    name, _, file = ("", "", text) if Path(text).exists() or "=" not in text else text.partition("=")
+    changes, name = FIRST_ONLY | {"file": [Path(file)]}, name or _stem(Path(file))
+    try:
+        return _read(arguments, name, **changes)
+    except InputError as refusal:
+        try:
+            return _read(arguments, name, **changes, metadata=None)
+        except InputError:
+            raise refusal from None
+
+
+def read_tables(arguments: Namespace) -> list[Table]:
+    further, column = vars(arguments).get("table") or (), vars(arguments).get("tables_by")
+    if (further or column) and arguments.since_first:
+        raise InputError("--since-first would give each table its own start. Give a column with the time since entry.")
+    if column:
+        sheet = read_sheet(arguments.metadata or arguments.file[0], _plain_options(arguments))
+        labels = cells.labels(sheet, sheet.column(column), required=False).categories
+        if not 1 < len(names := [own for own in labels if not cells.is_missing(sheet, own)]) <= MOST_TABLES:
+            raise InputError(f"--tables-by needs 2 to {MOST_TABLES} values, but {column!r} has {listing(names)}.")
+        tables = [_read(arguments, name, keep={column: [name]}) for name in names]
+    else:
+        tables = [_read(arguments, _stem(arguments.file[0]))]
+    return tables + [_further(arguments, text) for text in further]
+
+
+def subject_columns(arguments: Namespace, names: list[str], subjects: pd.Index, kind: str = "") -> pd.DataFrame:
+    """From the covariates' file, or else the sample sheet, or else the data's own file."""
+    path = arguments.covariates or arguments.metadata or arguments.file[0]
+    table = read_covariates(path, arguments.subject or (), names, _plain_options(arguments), kind)
+    return table if arguments.covariates else table.loc[table.index.isin(subjects)]
+
+
+def covariates_of(arguments: Namespace, subjects: pd.Index) -> pd.DataFrame | None:
+    """With the groups that are compared, whose column's own name then replaces the user's spelling."""
+    if arguments.covariates is None and arguments.covariate_columns:
+        raise InputError("--covariate-columns needs --covariates FILE, which can be the sample sheet.")
+    table = None if arguments.covariates is None else subject_columns(arguments, arguments.covariate_columns, subjects)
+    for flag in ("clusters", "by", "compare"):
+        if name := vars(arguments).get(flag):
+            groups = subject_columns(arguments, [name], subjects, "groups")
+            setattr(arguments, flag, groups.columns[0])
+            table = groups if table is None else groups.join(table.drop(columns=groups.columns, errors="ignore"))
+    return table

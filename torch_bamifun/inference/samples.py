@@ -1,0 +1,74 @@
+"""The sequenced samples of a composition: those that were observed, and those imputed in each completed data set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..observation.composition import Composition
+from ..observation.samples import REMAINDER
+from ..posterior.view import View
+from ..settings import check_positive
+
+SHALLOWEST = 0.02  # the share of the samples that may fall short of the common depth
+
+
+def check_depth(depth: float | None) -> None:
+    if depth not in (None, np.inf) and check_positive("depth", depth) < 2:
+        raise InputError(f"depth is a number of reads, such as 5000, not {depth!r}.")
+
+
+class Reads(NamedTuple):
+    shares: np.ndarray  # (sample, feature)
+    depths: np.ndarray  # (sample, 1); if they are unknown, one over the detection limit
+    subject: np.ndarray  # (sample,)
+
+    def relative_to(self, reference: np.ndarray) -> "Reads":
+        """As if only these features' reads made up the depth."""
+        part = np.maximum(self.shares[:, reference].sum(1, keepdims=True), 1 / self.depths)
+        return self._replace(shares=self.shares / part, depths=self.depths * part)
+
+
+@dataclass(frozen=True)
+class Samples:
+    view: View
+    observed: Reads  # a row for each visit of the data, so repeats stand apart
+    imputed: list[Reads]  # a row for each gap
+    gaps: np.ndarray  # (subject, time)
+    has_depths: bool
+
+    @classmethod
+    def of(cls, view: View, count: int, purpose: str) -> "Samples":
+        kind, data = view.model.observation.values, view.data
+        if not isinstance(kind, Composition):
+            raise InputError(f'{purpose} needs counts or shares of a sample, fitted with transform="composition".')
+        assert data.limit is not None
+        index, gaps, reads = view.fit.spread(count), ~data.ended(view.rows), kind.least_count or 1.0
+        gaps[data.subject[data.column >= 0], data.column[data.column >= 0]] = False
+        drawn = view.collect(f"imputations({count})", count, lambda own: own.with_limits(index), more=1)
+        imputed = [Reads(own[:, :-1], reads / own[:, -1:], gaps.nonzero()[0]) for own in drawn.swapaxes(2, 3)[:, gaps]]
+        observed = Reads(data.values, reads / data.limit[:, None], data.subject)
+        return cls(view, observed, imputed, gaps, bool(kind.least_count))
+
+    @property
+    def taxa(self) -> np.ndarray:
+        """(feature,): all but the remainder."""
+        return np.asarray(pd.Index(self.view.data.features) != REMAINDER)
+
+    def common_depth(self) -> float:
+        return float(np.quantile(self.observed.depths, SHALLOWEST, method="lower").round())
+
+    def relative_to(self, reference: np.ndarray) -> "Samples":
+        imputed = [own.relative_to(reference) for own in self.imputed]
+        return replace(self, observed=self.observed.relative_to(reference), imputed=imputed)
+
+    def on_grid(self, statistic: Callable[[Reads], np.ndarray]) -> np.ndarray:
+        """(imputation, subject, outcome, time), from a function that gives (sample, outcome). Repeats are averaged."""
+        seen = replace(self.view.data, values=statistic(self.observed), flags=None).dense(self.view.rows)
+        found = np.repeat(seen[None].astype(np.float32), len(self.imputed), 0)
+        for completed, reads in zip(found, self.imputed, strict=True):
+            completed.swapaxes(1, 2)[self.gaps] = statistic(reads)
+        return found

@@ -1,0 +1,80 @@
+"""The sections that say what was found."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..inference.comparison import Comparison
+from ..inference.ordination import Ordination
+from ..posterior.view import View
+from . import prose
+from .account import Account, Findings
+from .markup import picture, table, tag
+
+TITLES = {"shannon": "Diversity", "richness": "Richness", "log": "Taxa by abundance", "presence": "Taxa by presence"}
+SHOWN = 10  # rows of a table
+
+
+def _renamed(found: Comparison, names: Mapping[str, str]) -> Comparison:
+    def rename(own: pd.DataFrame) -> pd.DataFrame:
+        return own.assign(outcome=own["outcome"].map(lambda name: names.get(name, name)))
+
+    return replace(found, overall=rename(found.overall), over_time=rename(found.over_time), means=rename(found.means))
+
+
+def _differences(found: Comparison) -> list[str]:
+    rows, parts = found.overall.sort_values("p_value"), [tag("p", found.note)] if found.note else []
+    if rows["outcome"].nunique() > 1:
+        count = int((rows["q_value"] < 0.05).sum())
+        parts.append(tag("p", f"{count} of {len(rows)} differences have q below 0.05. The clearest come first."))
+    is_fold = "fold_change" in rows
+    limits = (2 ** rows[["estimate", "lower", "upper"]] if is_fold else rows[["estimate", "lower", "upper"]]).to_numpy()
+    lines = [
+        (
+            row.outcome,
+            row.group,
+            f"{own[0]:.3g}",
+            f"{own[1]:.3g} to {own[2]:.3g}",
+            f"{row.p_value:.2g}",
+            f"{row.q_value:.2g}",
+        )
+        for row, own in zip(rows.head(SHOWN).itertuples(), limits, strict=False)
+    ]
+    header = "Outcome", "Group", "Fold change" if is_fold else "Difference", "Interval", "p", "q"
+    return [
+        *parts,
+        table(header, lines),
+        picture(plots.comparison(found), "Group means over time, and their differences"),
+    ]
+
+
+def _check(view: View, found: Comparison) -> list[str]:
+    if found._check is None or np.isnan(found.discrepancy).all():
+        return []
+    if not (doubt := found._check.sentence(view)):
+        return [tag("p", prose.reproduced(found), "good")]
+    return [
+        tag("p", doubt, "bad"),
+        picture(plots.discrepancy(found), "Estimates in the completed data and in the model's own"),
+    ]
+
+
+def _ordination(found: Ordination, names: Mapping[str, str]) -> list[str]:
+    text = f"Each axis is a subject's score, times a function of time, times a taxon's loading. {found.note}"
+    if not np.isnan(found.p_value):
+        text += " The test is of the distance between the groups in all dimensions, not only those that are drawn."
+    shown = plots.ordination(replace(found, features=found.features.rename(index=dict(names))))
+    return [tag("h2", "Ordination"), tag("p", text), picture(shown, "Subjects, samples and taxa on the first axes")]
+
+
+def sections(view: View, found: Findings, account: Account) -> list[str]:
+    parts: list[str] = []
+    for statistic, compared in found.compared.items():
+        if not parts:
+            parts += [tag("h2", f"Comparison by {found.groups}"), tag("p", prose.comparison(compared, account.level))]
+        parts += [tag("h3", TITLES[statistic])] if statistic else []
+        parts += _differences(_renamed(compared, account.names)) + _check(view, compared)
+    return parts + (_ordination(found.ordination, account.names) if found.ordination else [])

@@ -1,0 +1,67 @@
+"""The one verdict at the top of the page, from every check below it."""
+
+import numpy as np
+
+from ..errors import listing
+from ..observation.outliers import leave_out_outliers
+from ..posterior.view import View
+from . import prose
+from .account import Findings
+from .markup import bullets, tag
+
+NEARLY_ALL = 0.9  # of the cells
+
+
+def imputed_shares(view: View, groups: str | None) -> dict[str, tuple[int, int, int]]:
+    """Of everyone and of each group: the subjects, the cells that exist, and those of them that are imputed."""
+    data = view.data
+    cells = (~data.ended(view.rows)).sum(1) * data.feature_count
+    seen = np.concatenate([(~np.isnan(block.observed())).sum((1, 2)) for block in view.blocks()])
+    members = {"all subjects": np.ones(len(cells), bool)}
+    if groups is not None:
+        column = view.covariate(groups)
+        members |= {f"{groups} {level}": (column == level).to_numpy() for level in sorted(column.dropna().unique())}
+    return {
+        name: (int(own.sum()), int(cells[own].sum()), int((cells - seen)[own].sum())) for name, own in members.items()
+    }
+
+
+def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
+    """The checks that failed, and what calls for care."""
+    checks, failed, cautions = view.model.diagnostics, [], []
+    assert checks is not None
+    if not checks.converged:
+        failed.append("The fit did NOT converge. Run again with a larger --draws.")
+    elif checks.caveats:
+        cautions.append(f"The imputations converged, but {' and '.join(checks.caveats)}.")
+    if any(own._check is not None and len(own._check.failing) for own in found.compared.values()):
+        failed.append(
+            "The model cannot reproduce a difference between the groups, so that estimate is probably biased."
+        )
+    if view.model.doubts:
+        failed.append("The model does not suit the data in some way: see whether the imputations look like the data.")
+    if found.check:
+        failed += [f"In the held-out check, {fault}." for fault in prose.held_out_faults(found.check)]
+    shares = {name: imputed / max(1, cells) for name, (_, cells, imputed) in imputed_shares(view, found.groups).items()}
+    if (share := shares[name := max(shares, key=shares.__getitem__)]) >= NEARLY_ALL:
+        cautions.append(f"Of the cells of {name}, {share:.1%} are imputed, so the results rest mostly on the model.")
+    if screened := [own.feature for own in view.model.decisions if own.rule == leave_out_outliers.__name__]:
+        where = f" of {listing(screened, 3)}" if any(screened) else ""
+        cautions.append(
+            f"Some values{where} look like errors. The fit leaves them out, but the tables still hold them."
+        )
+    return failed, cautions
+
+
+def banner(view: View, found: Findings, predicted: bool = False) -> str:
+    failed, cautions = judge(view, found)
+    kind, text = "good", "The fit converged, and every check below holds."
+    if failed or cautions:
+        kind, text = "care", "The fit converged and no check failed, but take care."
+    if failed:
+        kind, text = "bad", "Do not rely on these results yet."
+    elif not (found.check or predicted):
+        text += " To see how well it recovers your own data, run again with --validate."
+    return (
+        f'<div class="verdict {kind}">{tag("b", text)}{bullets(failed + cautions) if failed or cautions else ""}</div>'
+    )

@@ -5,6 +5,7 @@ import importlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 from types import ModuleType
 
 
@@ -35,6 +36,19 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Errors and warnings within this start by saying where they arose."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+    for own in said:
+        warn(f"{place}: {own.message}", own.category)
 
 
 def require(module: str, extra: str) -> ModuleType:

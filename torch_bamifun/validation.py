@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .data.covariates import with_until
 from .data.inputs import observe
 from .data.observations import Observations
 from .errors import InputError, listing
@@ -130,8 +131,8 @@ def validate(
     check_level(level)
     if not 0 < share < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.2, not {share!r}.")
-    settings.pop("until", None)  # every hidden cell exists
-    seen = replace(observe(data, time, settings.pop("censored", None)), until=None)
+    seen = with_until(observe(data, time, settings.pop("censored", None)), settings.pop("until", None))
+    seen = replace(seen, until=None if settings.get("event") is None else seen.until)  # every hidden cell exists
     transform = settings.get("transform", "auto")
     seen, settings["transform"] = kind_of(transform).for_validation(seen, transform, hide)
     if not len(seen.values):

@@ -52,9 +52,9 @@ def _load(arguments: Namespace, notes: list[str]) -> Loaded:
 def _fit(loaded: Loaded, settings: dict[str, dict[str, Any]]) -> dict[str, View]:
     name, *others = settings
     if not others:
-        return {name: view_of(impute(loaded.only, covariates=loaded.covariates, **settings[name]))}
+        return {name: view_of(impute(loaded.only, **loaded.about, **settings[name]))}
     each = {key: {table: own[key] for table, own in settings.items()} for key in settings[name] if key in BY_TABLE}
-    found = impute(loaded.tables, covariates=loaded.covariates, **settings[name] | each)
+    found = impute(loaded.tables, **loaded.about, **settings[name] | each)
     return {table: view_of(found.table(table)) for table in settings}
 
 
@@ -64,6 +64,7 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
         check_count("--saved-draws", arguments.saved_draws, 4)
     with _folder(arguments):  # so that a wrong --out is refused before a large file is read
         loaded = _load(arguments, notes)
+    findings.check_names(arguments, loaded)
     first = with_output_times(loaded.only, arguments, arguments.method == "hierarchical")
     loaded = loaded._replace(tables={name: regrid(data, first.grid) for name, data in loaded.tables.items()})
     settings = {name: model_settings(loaded.settings[name], data.features) for name, data in loaded.tables.items()}
@@ -77,10 +78,10 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
             print(f"{name}: {posterior}" if is_several else posterior, flush=True)
             if arguments.validate:
                 own = settings[name] | {"execution": replace(settings[name]["execution"], checkpoint=None)}
-                own |= {"hide": arguments.validate, "level": arguments.level, "covariates": loaded.covariates}
+                own |= {"hide": arguments.validate, "level": arguments.level, **loaded.about}
                 with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; it has its own verdict
                     print(check := validate(loaded.tables[name], **own), flush=True)
-            found = replace(findings.find(posterior, loaded.covariates, arguments), check=check)
+            found = replace(findings.find(posterior, loaded, arguments), check=check)
             table = name if is_several else None
             write_results(posterior, found, arguments, notes, loaded.options[name], folder, table)
             reports[name] = posterior, found, writing.file_prefix(name) + REPORT
@@ -113,7 +114,7 @@ def _predict(arguments: Namespace, notes: list[str]) -> None:
 def _validate(arguments: Namespace, notes: list[str]) -> None:
     loaded = load_data(arguments)
     settings = model_settings(arguments, loaded.only.features)
-    settings["covariates"] = loaded.covariates
+    settings |= loaded.about
     print(validate(loaded.only, hide=arguments.hide, share=arguments.share, level=arguments.level, **settings))
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from ..errors import InputError, listing
 from ..io import cells
 from ..io.reading import cell_options, configure, read_covariates, read_files, read_sheet
-from ..io.sheets import Options
+from ..io.roles import with_subject
+from ..io.sheets import Options, plain
 
 # These describe the first table, and not one that --table adds.
 FIRST_ONLY: dict[str, Any] = {"value": None, "feature": None, "features": (), "ignore": ()}
@@ -92,4 +93,17 @@ def covariates_of(arguments: Namespace, subjects: pd.Index) -> pd.DataFrame | No
             groups = subject_columns(arguments, [name], subjects, "groups")
             setattr(arguments, flag, groups.columns[0])
             table = groups if table is None else groups.join(table.drop(columns=groups.columns, errors="ignore"))
+    return table
+
+
+def read_events(arguments: Namespace) -> pd.DataFrame:
+    """As `assuming` takes them."""
+    sheet, subject = with_subject(read_sheet(arguments.events, _plain_options(arguments)), ())
+    if subject is None:
+        raise InputError(f"{sheet.name} needs the columns subject and time, but has {listing(sheet.columns)}.")
+    time = sheet.need("time", None)
+    table = pd.DataFrame({"subject": list(cells.labels(sheet, subject)), "time": cells.times(sheet, time)})
+    for column in [name for name in sheet.columns if name not in ("", subject, time)]:
+        texts = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, column, required=False)]
+        table[plain(column)] = cells.numbers(sheet, [column])[:, 0] if plain(column) == "delta" else texts
     return table

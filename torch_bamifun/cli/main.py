@@ -17,6 +17,8 @@ EXAMPLES = {
   bamifun impute visits.xlsx --subject ID --time "Visit date" --since-first --out results
   bamifun impute table.biom --metadata samples.tsv --subject infant --time day --transform composition \\
       --compare delivery --out gut
+  bamifun impute trial.csv --value score --compare arm --reference placebo --strategy jump copy \\
+      --tipping-point 0:10:1 --out trial
   bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
     "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
     "validate": "  bamifun validate visits.csv --hide blocks",
@@ -67,6 +69,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--transform", default="auto", metavar="KIND", help=kinds)
     add("--feature-transform", nargs="+", default=(), metavar="NAME=KIND", help="the transform of single features")
     add("--bounds", nargs="+", default=(), metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
+    add("--by", metavar="COL", help="groups that each get their own covariance and covariate effects")
     add("--outliers", choices=("auto", "keep"), default="auto", help="keep uses values that are far from the rest")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
     add("--period", help="of a cycle: a duration such as 24h, or a number in the units of time")
@@ -113,6 +116,11 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--reference", metavar="GROUP", help="that the others are compared with (default: the first)")
     add("--clusters", metavar="COL", help="sites, families or cages, which are then the independent units")
     add("--depth", type=float, metavar="READS", help="at which a composition's samples are compared; inf for their own")
+    add = parser.add_argument_group("sensitivity to dropout, with --compare and --reference").add_argument
+    add("--strategy", nargs="+", default=(), choices=("jump", "copy", "increments"), help="of following the reference")
+    add("--tipping-point", metavar="START:STOP:STEP", help="deltas for the other groups; write =-5:0:1 if negative")
+    add("--events", type=Path, metavar="FILE", help="subject, time, and optionally strategy, delta and feature")
+    add("--endpoint", metavar="FEATURE", help="the feature that is analysed, if there are several")
 
 
 def build_parser() -> argparse.ArgumentParser:

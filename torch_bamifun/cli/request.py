@@ -21,7 +21,7 @@ from ..io.writing import file_prefix
 from ..observation.layer import kind_of
 from ..observation.samples import check_samples, drop_shallow_samples, filter_samples
 from ..settings import CLR, Basis, Execution
-from .files import covariates_of, pairs, read_tables, subject_columns
+from .files import covariates_of, pairs, read_events, read_tables, subject_columns
 
 FILTERS = ("pseudocount", "min_prevalence", "min_depth")
 MANY_FEATURES = 200  # of a composition, past which the rare ones are pooled by default
@@ -38,6 +38,13 @@ class Loaded(NamedTuple):
     settings: dict[str, Namespace]  # the arguments as they apply to each table
     options: dict[str, Options]
     covariates: pd.DataFrame | None
+    event: pd.DataFrame | None  # whether each subject's exit was the event
+    events: pd.DataFrame | None  # intercurrent ones
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The keywords of `impute` that describe subjects."""
+        return {"covariates": self.covariates, "event": self.event}
 
     @property
     def only(self) -> Observations:
@@ -87,8 +94,12 @@ def load_data(arguments: Namespace) -> Loaded:
         tables = {name: with_until(data, exits) for name, data in tables.items()}
         if covariates is not None and not arguments.covariate_columns:
             covariates = covariates.drop(columns=exits.columns, errors="ignore")
-    tables = {name: with_until(data, ends) for name, data in tables.items()}
-    return Loaded(tables, settings, {own.name: own.options for own in found}, covariates)
+    tables, event = {name: with_until(data, ends) for name, data in tables.items()}, None
+    if column := vars(arguments).get("event"):
+        event = subject_columns(arguments, [column], subjects)
+        covariates = None if covariates is None else covariates.drop(columns=event.columns, errors="ignore")
+    events = read_events(arguments) if vars(arguments).get("events") else None
+    return Loaded(tables, settings, {own.name: own.options for own in found}, covariates, event, events)
 
 
 def _pair(text: str) -> tuple[float | None, ...]:
@@ -117,7 +128,7 @@ def _value_settings(arguments: Namespace, features: pd.Index | None) -> dict[str
 def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
     """Keywords of `impute`."""
     period = arguments.period
-    settings = _pick(arguments, "method", "noise", "outliers", "seed", "chains", "warmup", "draws", "device")
+    settings = _pick(arguments, "method", "noise", "outliers", "by", "seed", "chains", "warmup", "draws", "device")
     settings |= _value_settings(arguments, features)
     given = {k: v for k, v in _pick(arguments, *FILTERS).items() if v is not None}
     given = {} if arguments.transform == "composition" and "pseudocount" not in given else given

@@ -87,6 +87,10 @@ def _write_findings(found: Findings, place: Place) -> None:
     if found.ordination:
         found.ordination.write(place("ordination.txt"))
         found.ordination.write(place("ordination_samples.txt"), "samples")
+    if found.trial:
+        writing.write_csv(found.trial.effects, place("sensitivity.csv"))
+    if found.trial and found.trial.tipping is not None:
+        writing.write_csv(found.trial.tipping, place("tipping_point.csv"))
     if found.check:
         writing.write_csv(found.check.cells, place("validation.csv"))
 

@@ -51,6 +51,13 @@ class Checkpoint:
                 "draws may change), or delete it, or name another file."
             )
 
+    def of_group(self, problem: Problem) -> "Checkpoint":
+        """Each group's run has a file of its own."""
+        own = Checkpoint(Path(f"{self.path}.by{problem.group}"), False)
+        own.claim([self.identity], [problem.group])
+        rules.current().entries |= {entry[:2]: entry for entry in own.decisions}
+        return own
+
     def as_begun(self, problem: Problem) -> Problem | None:
         """With the kinds of value and the outliers that the run began with, if the file holds them."""
         if "observation" not in self.header:

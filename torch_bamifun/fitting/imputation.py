@@ -32,12 +32,14 @@ from ..posterior.tables import Tables
 from ..settings import CLR, Basis, Execution, Priors, PublishedPriors, check_choice, check_count
 from . import choice
 from .checkpoint import Checkpoint
+from .groups import fit_groups
 from .prepare import Problem, prepare
 from .running import JUDGED_FROM, Job
 from .several import impute_tables
 from .stopping import MOST_DRAWS, Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
+GROUP = 31  # names the random numbers of a group's run
 SMALLER_BLOCKS, RETRIES = 4, 2  # after a GPU has run out of memory
 
 
@@ -102,13 +104,13 @@ def _sampler(
 ) -> HierarchicalSampler:
     model = problem.model
     assert isinstance(model.priors, Priors)
-    design = model.design(problem.data, problem.covariates, request.device, dtype)
+    design = problem.design(request.device, dtype)
     return sampler_for(design)(
         replace(design, memory=request.memory),
         design.tensor(problem.covariate_precision),
         problem.ties,
         chains=chains,
-        key=(model.seed,),
+        key=(model.seed,) if problem.group is None else (model.seed, GROUP, problem.group),
         team=request.team,
         rank=request.ranks[0] if request.ranks else None,
         basis_size=request.basis.size,
@@ -194,7 +196,7 @@ def _record_kinds(problem: Problem, transform: Any) -> None:
 def _run_published(problem: Problem, request: _Request, dtype: torch.dtype) -> Posterior:
     model, checkpoint, schedule = problem.model, request.checkpoint, request.schedule
     assert isinstance(model.priors, PublishedPriors)
-    design = model.design(problem.data, problem.covariates, request.device, dtype)
+    design = problem.design(request.device, dtype)
     setup = Setup(design, model.method, model.priors, request.chains, model.seed)
 
     forget = checkpoint.forget if checkpoint else lambda: None
@@ -238,6 +240,8 @@ def impute(
     bounds: Any = None,
     censored: Any = None,
     until: Any = None,
+    event: Any = None,
+    by: str | None = None,
     outliers: str = "auto",
     noise: str = "gaussian",
     chains: int = 2,
@@ -269,6 +273,8 @@ def impute(
         bounds: (least, greatest), with None for an open end; or a mapping from feature to such a pair.
         censored: like the data: -1 where the truth is at most the value, 1 where at least. For a table, a column.
         until: each subject's death or exit, or "last" for its last visit. Later cells are NaN, and have no rows.
+        event: 1 for each subject whose `until` is the event, and 0 if it is censored. It puts survival in the model.
+        by: a covariate whose groups each get their own covariance and their own effects of the other covariates.
         outliers: "auto" leaves out, with a warning, a value that is far from all others at its time or of its subject,
             unless there are so many different ones that they are real spikes. "keep" uses every value.
         noise: "gaussian", or "student" for data with outliers.
@@ -292,7 +298,9 @@ def impute(
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     basis, execution = basis or Basis(), execution or Execution()
     priors = priors or (Priors() if method == "hierarchical" else PublishedPriors())
-    _check_method(method, noise, covariates, basis, priors, execution)
+    _check_method(method, noise, event if covariates is None else covariates, basis, priors, execution)
+    if by is not None and (noise != "gaussian" or execution.distributed):
+        raise InputError('by needs noise="gaussian", in one process. Otherwise fit each group on its own.')
     ranks, chains, chosen = _ranks(rank, method), check_count("chains", chains), resolve_device(device)
     if seed is None and execution.checkpoint is not None:
         raise InputError("A checkpointed run needs a seed, so that it can be recognised and resumed. Pass seed=.")
@@ -331,11 +339,17 @@ def impute(
             parts += [chains, schedule.warmup, transform, basis, priors, dtype, chosen.type]
             parts += [own for own in (bounds, seen.flags, changing and changing.values) if own is not None]
             more = [outliers, sorted(execution.rules_off), changing and changing.time, changing and changing.subject]
-            checkpoint.claim(parts, [*more, problems[0].model.roles])
+            checkpoint.claim(parts, [*more, problems[0].model.roles, by])
             if checkpoint.decisions:
                 log.entries = {entry[:2]: entry for entry in checkpoint.decisions}
         problem = _settle_kinds(problems, request, dtype or torch.float32)
         _record_kinds(problem, transform)
         if method != "hierarchical":
             return _run_published(problem, request, dtype or torch.float64)
-        return _run_precisely(problem, request, dtype)
+        if by is None:
+            return _run_precisely(problem, request, dtype)
+
+        def run(part: Problem) -> Posterior:
+            return _run_precisely(part, replace(request, checkpoint=checkpoint and checkpoint.of_group(part)), dtype)
+
+        return fit_groups(problem, run)

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..data.covariates import Coding, as_changing, joint_precision, split_changing
+from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
+from ..data.survival import with_event
 from ..data.times import period_of
+from ..data.visits import merge_visit_windows
 from ..errors import DataWarning, InputError, listing, warn
+from ..models.blocks import Design
 from ..models.hierarchical.terms import ADDED_TERMS
 from ..numerics import splines
 from ..numerics.calls import one_blas_thread
@@ -32,6 +37,13 @@ class Problem:
     covariates: np.ndarray  # coded, but not standardised
     covariate_precision: np.ndarray
     ties: np.ndarray
+    group: int | None = None  # if the data are those of one group of `model.by`
+
+    def design(self, device: torch.device, dtype: torch.dtype) -> Design:
+        design = self.model.design(self.data, self.covariates, device, dtype)
+        if self.model.by is None or self.group is None:
+            return design
+        return design.part(np.arange(len(self.covariates)), self.model.by.columns[self.group])
 
 
 def _share_features(data: Observations, team: Team) -> Observations:
@@ -111,6 +123,16 @@ def prepare(
     _check_seen(data, team)
     if asked.plain and data.flags is not None:
         raise InputError(f'method="{method}" has no censored values. Use method="hierarchical".')
+    table, changing = split_changing(covariates, data)
+    if arguments["event"] is not None:
+        table = with_event(table, arguments["event"], data, team.gather, team.rank)
+    everyone = pd.concat(team.gather(table), ignore_index=True)
+    coding = Coding.learn(everyone, with_random=True)
+    coded, own_coded = coding.encode(everyone), coding.encode(table)
+    roles = coding.roles(coded)
+    by = None if arguments["by"] is None else Grouping.of(arguments["by"], coding, coded)
+    if "number" in roles:
+        asked = replace(asked, covariates=own_coded[:, np.isin(roles, ("number", "indicator"))])
     observation, data = Observation.prepare(data, asked, team)
     scaling = _time_scale(data, basis.period, team)
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
@@ -118,12 +140,9 @@ def prepare(
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
         warn(message, DataWarning)
 
-    table, changing = split_changing(covariates, data)
-    everyone = pd.concat(team.gather(table), ignore_index=True)
-    coding = Coding.learn(everyone, with_random=True)
-    coded = coding.encode(everyone)
+    if roles and not (basis.period or team.distributed):  # effects are free at each knot
+        seen = seen if (visits := merge_visit_windows(data, scaling.first, scaling.last)) is None else visits
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
-    roles = coding.roles(coded)
     scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
     model = Model(
         method, seed, warmup, priors, observation, scaling, _basis(scaling(seen), method, basis), coding, centre, scale
@@ -140,9 +159,9 @@ def prepare(
     )
     return [
         Problem(
-            replace(model, observation=option, terms=terms, roles=roles),
+            replace(model, observation=option, terms=terms, roles=roles, by=by),
             data,
-            coding.encode(table),
+            own_coded,
             joint_precision((coded - centre) / scale),
             np.sum(team.gather(count_ties(option.exact_values(data))), 0),
         )

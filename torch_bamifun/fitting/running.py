@@ -14,7 +14,7 @@ from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
 from ..numerics import records
-from ..posterior import realism
+from ..posterior import heterogeneity, realism
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.monitor import CELLS, Monitor
 from ..posterior.output import Output
@@ -82,6 +82,7 @@ class Job:
         model = replace(model, stream=(sampler.team.rank,)) if sampler.team.rank else model
         view = View(model, self.problem.data, self.problem.covariates, fit, self.output)
         doubts = realism.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
+        doubts += heterogeneity.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
         for sentence in doubts:
             warn(sentence, DataWarning)
         return Posterior(replace(view, model=replace(model, doubts=doubts)), resume)

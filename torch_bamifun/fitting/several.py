@@ -1,8 +1,6 @@
 """`impute` of several tables of the same subjects: each is fitted alone, and then borrows from the others."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,7 @@ import pandas as pd
 from ..data.inputs import label_order, observe
 from ..data.observations import Observations
 from ..data.times import merge_rounding, regrid, with_labels
-from ..errors import InputError, listing, warn
+from ..errors import InputError, listing, naming
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.tables import Tables
@@ -22,18 +20,6 @@ from .borrowing import with_borrowing
 
 BY_TABLE = ("time", "transform", "bounds", "censored", "rank", "outliers", "noise", "basis", "priors")
 TABLE = 29  # names the random numbers of a table's answers
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"In the table {name!r}: {error}") from None
-    for own in said:
-        warn(f"In the table {name!r}: {own.message}", own.category)
 
 
 def _own_arguments(arguments: Mapping[str, Any], name: str, names: list[str]) -> dict[str, Any]:
@@ -93,7 +79,7 @@ def impute_tables(impute: Callable[..., Posterior], arguments: Mapping[str, Any]
         raise InputError("With several tables, give until as a time for each subject, since their last visits differ.")
     each, seen, views = {name: _own_arguments(arguments, name, list(data)) for name in data}, {}, {}
     for name, own in each.items():
-        with _naming(name):
+        with naming(f"In the table {name!r}"):
             seen[name] = observe(own.pop("data")[name], own.pop("time", None), own.pop("censored", None))
     for number, (name, table) in enumerate(aligned(seen).items()):
         # Chains of one shape and seed would share their random numbers.
@@ -105,7 +91,7 @@ def impute_tables(impute: Callable[..., Posterior], arguments: Mapping[str, Any]
             own["seed"] = check_count("seed", own["seed"], 0) + twins
         if execution.checkpoint is not None:
             own["execution"] = replace(execution, checkpoint=Path(f"{execution.checkpoint}.{number + 1}"))
-        with _naming(name):
+        with naming(f"In the table {name!r}"):
             view = view_of(impute(table, **own))
         model = replace(view.model, stream=(TABLE, number)) if number else view.model
         views[name] = replace(view, model=model, output=Output.like(data[name]))

@@ -90,13 +90,15 @@ class Check:
 
 def _advice(view: View) -> str:
     kinds, tips = " ".join(view.model.observation.values.kinds()), []
-    if view.data.until is not None:
-        tips.append("if it is of survival, give the event and the cumulative hazard as covariates")
+    if view.data.until is not None and "event" not in view.model.covariate_names:
+        tips.append("if it is of survival, put the event in the model with event=")
     tips.append("put every variable of the analysis, and any product of them, in covariates=")
+    if "indicator" in view.model.roles and not view.model.by:
+        tips.append("give each group its own model with by=")
     if "ordinal" in kinds:
         tips.append("give unordered categories as a 0/1 feature for each")
     if "skewed" in kinds or "scores" in kinds:
         tips.append("impute on the scale of the analysis, with transform=None")
-    if view.data.feature_count > 1:
+    if view.data.feature_count > 1 and not view.model.observation.values.has_shares:
         tips.append("for a lagged effect, add the lagged feature as one of its own")
     return f'What to try: {"; ".join(tips)}. See "What the model leaves out" in docs/model.md.'

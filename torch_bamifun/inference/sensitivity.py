@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..data.inputs import to_numpy
@@ -40,6 +39,9 @@ def tipping_point(
         if term not in table.index and not (term is None and len(table) == 1):
             raise InputError(f"Choose the estimate with term=, one of {listing(table.index, 20)}.")
         rows.append(table.iloc[0] if term is None else table.loc[term])
-    table = pd.DataFrame(rows).set_axis(pd.Index(shifts, name="delta")).reset_index()
+    return with_changes(pd.DataFrame(rows).set_axis(pd.Index(shifts, name="delta")).reset_index(), level)
+
+
+def with_changes(table: pd.DataFrame, level: float) -> pd.DataFrame:
     significant = table["p_value"] < 1 - level
-    return table.assign(changed=significant != significant[int(np.abs(shifts).argmin())])
+    return table.assign(changed=significant != significant[table["delta"].abs().idxmin()])

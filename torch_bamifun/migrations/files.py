@@ -18,6 +18,12 @@ def _name_changing_effects(arrays: Arrays) -> None:
         arrays[name.replace("further.0", "changing")] = arrays.pop(name)
 
 
+def _add_spreads(arrays: Arrays) -> None:
+    """Before format 3 no scale depended on the covariates."""
+    for name in [name for name in arrays if name.endswith("shared.cells.variance")]:
+        arrays[name.replace("cells.variance", "spreads")] = arrays[name][:, :0]
+
+
 def _add_latent(arrays: Arrays) -> None:
     """Format 1 had no latent values."""
     for name in [name for name in arrays if name.endswith(".factor_scale")]:
@@ -43,6 +49,7 @@ def posterior(header: Header, arrays: Arrays) -> None:
         _first_posterior(header, arrays)
     if header["version"] <= 2:
         _name_changing_effects(arrays)
+        _add_spreads(arrays)
         header["decisions"] = []
 
 
@@ -67,6 +74,7 @@ def checkpoint(header: Header, arrays: Arrays, has_weights: bool) -> None:
                 arrays[name] = arrays[name][:, :0]
     if header["version"] <= 2:
         _name_changing_effects(arrays)
+        _add_spreads(arrays)
         header["decisions"] = []
 
 
@@ -80,6 +88,7 @@ def state_dict(old: Arrays, grid: np.ndarray, header: Header, arrays: Arrays) ->
     if not np.allclose(time := old.pop("time"), grid, atol=1e-6):
         scale = header["time"]
         arrays["data.grid"] = scale["first"] + (scale["period"] or scale["last"] - scale["first"]) * time.astype(float)
+    arrays["draws.shared.spreads"] = np.zeros((len(old["shared__loadings"]), 0), arrays["draws.shared.spreads"].dtype)
     for name, array in old.items():
         if name.startswith("shared__"):
             target = "draws." + name.replace("__", ".")

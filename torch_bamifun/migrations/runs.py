@@ -23,7 +23,9 @@ class Release:
     screen: Screen | None = field(default=None, compare=False)
 
 
-SINCE_SECOND = frozenset(["fixed_values", "drop_shallow_samples", "favour_dominant_shares"])
+SINCE_SECOND = frozenset(["interpolate_free_shapes", "merge_visit_windows", "linear_for_covariates"]) | frozenset(
+    ["fixed_values", "drop_shallow_samples", "favour_dominant_shares", "scales_follow_covariates"]
+)
 EARLIER = {
     1: Release((80, 150), None, SINCE_SECOND | {"random_effects", "leave_out_outliers"}, weighs_device=False),
     2: Release(rules_off=SINCE_SECOND, choose=second_kinds.choose, screen=second_kinds.far_cells),

@@ -4,7 +4,7 @@ A block holds some subjects. Its arrays are (chain, feature, slot, subject): eac
 in time order. An axis of length one is shared, as the feature axis is when every visit holds every feature.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -99,7 +99,7 @@ class Design:
     limits: np.ndarray | None = None  # (2, visit, feature)
     terms: tuple[Added, ...] = ()
     roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
-    jump: np.ndarray | None = None  # (subject, covariate): how predictions' covariates change after the last visit
+    group: np.ndarray | None = None  # (subject,) if each group has a model of its own
     memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
     original: Observations | None = None  # the same visits and grid, in the user's units
 
@@ -113,6 +113,18 @@ class Design:
         if self.limits is None:
             return 0.0
         return float(np.sum(self.limits[0] < self.limits[1]) / max(1, np.sum(~np.isnan(self.limits[0]))))
+
+    def part(self, subjects: np.ndarray, columns: np.ndarray) -> "Design":
+        """Some subjects, in order, with the marked columns of the covariates after the constant."""
+        return replace(
+            self,
+            data=self.data.of_subjects(subjects),
+            covariates=self.covariates[subjects][:, np.append(True, columns)],
+            limits=None if self.limits is None else self.limits[:, np.isin(self.data.subject, subjects)],
+            roles=tuple(role for role, kept in zip(self.roles, columns, strict=True) if kept),
+            group=None,
+            original=self.original and self.original.of_subjects(subjects),
+        )
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]

@@ -102,6 +102,14 @@ class Fit(ABC):
         """For subjects with no observations, under that many draws."""
         raise NotImplementedError
 
+    def redrawn(self, design: Design, key: Sequence[int], team: Team) -> "Fit":
+        """For other subjects, under each of these very draws."""
+        raise NotImplementedError
+
+    def mean_splines(self, subjects: np.ndarray, index: np.ndarray) -> Tensor:
+        """The mean curves that their covariates imply, in the chosen draws: (feature, function, subject, draw)."""
+        raise NotImplementedError
+
     def variances(self, draws: Any) -> Tensor:
         """Those that are traced, as (draw, quantity)."""
         return draws.noise[:, None]

@@ -30,9 +30,11 @@ def _bare(posterior: Posterior, draws: int) -> View:
     view = view_of(posterior)
     if not view.fit.predicts:
         raise InputError(f'method="{view.model.method}" cannot impute new subjects. Fit with method="hierarchical".')
+    if view.model.by:
+        raise InputError("An Imputer holds one model. Fit without by=, or fit and impute each group on its own.")
     if view.model.changing_coding:
         raise InputError("A batch cannot hold covariates that change over time. Use predict, or fit without them.")
-    view = replace(view, chosen=None, delta=None).without_subjects()
+    view = replace(view, chosen=None).without_subjects()
     chosen = view.fit.select(view.fit.spread(min(draws, view.fit.count)))
     diagnostics = view.model.diagnostics and replace(view.model.diagnostics, chains=1)
     model = replace(view.model, diagnostics=diagnostics, doubts=(), decisions=())

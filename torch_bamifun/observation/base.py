@@ -49,6 +49,7 @@ class Request(NamedTuple):
     team: Team
     links: Mapping[str, Any]  # the kinds that are a fixed function, which one feature can have too
     choose: Chooser | None = None  # in place of today's rules
+    covariates: np.ndarray | None = None  # (subject, column) those that are numbers, or None if there are none
 
 
 class Working(NamedTuple):

@@ -69,6 +69,7 @@ class Asked:
     plain: bool = False  # the method takes every value as exact and true
     choose: Chooser | None = None  # this and the next in place of today's rules
     screen: Screen | None = None
+    covariates: np.ndarray | None = field(default=None, compare=False)  # see `Request`
 
 
 def _far(data: Observations, kind: type[Values], asked: Asked) -> np.ndarray:
@@ -95,7 +96,7 @@ class Observation:
         """Also returns the data on the scale of the results."""
         links = {name: kind for name, kind in VALUES.items() if issubclass(kind, Link)}
         kind = kind_of(asked.transform, asked.bounds)
-        request = Request(asked.transform, _bounds(asked.bounds, data), team, links, asked.choose)
+        request = Request(asked.transform, _bounds(asked.bounds, data), team, links, asked.choose, asked.covariates)
         notes, constants, screens = list[str](), np.empty((0, 3)), asked.outliers == "auto"
         if asked.plain and issubclass(kind, Learned):
             if asked.transform != "auto" or asked.bounds is not None:

@@ -20,8 +20,9 @@ from ..numerics.layouts import check_axes, check_finite
 from ..numerics.team import Team
 from ..rules import Verdict, about, retract, rule
 from ..settings import check_choice
-from . import choosing, monotone
+from . import choosing, monotone, shapes
 from .base import EVERY, Choice, Column, Request, Values, Working
+from .covariate_scale import linear_above, linear_for_covariates
 from .judging import JUDGED
 from .monotone import Shape
 
@@ -71,6 +72,20 @@ def judge_as_family(skewed: list[bool], is_final: bool) -> Verdict[bool] | None:
     return Verdict(True, "all features with both signs are normal", f"{sum(skewed)} of {len(skewed)} looked skewed")
 
 
+def _with_covariates(found: Choice, column: Column, data: Observations, feature: int, request: Request) -> Choice:
+    shape, least = found.shape, column.landmarks.min()
+    if request.covariates is None or found.words[0] not in ("skewed", "normal scores"):
+        return found
+    if not linear_for_covariates(data, feature, shape, request.covariates, request.team):
+        return found
+    retract(*choosing.FUNCTION_RULES, choosing.scores_for_heap)
+    low = 0.0 if least > 0 and not np.isfinite(shape.low) else shape.low
+    is_bent = -np.inf < low < least
+    new = linear_above(column.values, low) if is_bent else shapes.identity(column.values)
+    words = ["nearly linear" if is_bent else "normal", *found.words[1:]]
+    return Choice(new._replace(step=shape.step, low=shape.low, high=shape.high), words)
+
+
 def _choose_all(data: Observations, names: list[str | None], request: Request) -> list[Choice]:
     """The features come in a fixed random order, and those left are not judged once their family is plainly normal."""
     samples, choose = columns(data, request.team), request.choose or choosing.choose
@@ -81,6 +96,7 @@ def _choose_all(data: Observations, names: list[str | None], request: Request) -
             is_plain = bool(judge_as_family(list(family.values()), False))
             with about(data.feature_label(n)):
                 found = choose(column, low, high, is_plain)
+                found = _with_covariates(found, column, data, n, request)
         else:
             found = choosing.named(names[n], column, low, high, request.links)
         ends = [f"{words} {end:g}" for words, end in (("at least", low), ("at most", high)) if np.isfinite(end)]

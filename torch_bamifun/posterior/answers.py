@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.observations import AT_MOST, Observations
 from ..models.fit import Fit
+from .assumption import Assumption
 from .borrowed import Borrowed, BorrowingSummariser
 from .model import Model
 from .summaries import Summariser
@@ -42,17 +43,12 @@ class Answers:
         data: Observations,
         fit: Fit,
         subjects: np.ndarray,
-        delta: np.ndarray | None = None,
+        assumption: Assumption | None = None,
         borrowed: Borrowed | None = None,
     ) -> None:
-        self.model, self.values, self.data, self.fit, self.subjects = (
-            model,
-            model.observation.values,
-            data,
-            fit,
-            subjects,
-        )
-        self.delta = None if delta is None else delta[subjects, None] * (data.grid > data.last_times()[subjects, None])
+        self.model, self.values, self.data, self.subjects = model, model.observation.values, data, subjects
+        self.fit: Fit = assumption.applied(fit, model.time_scale) if assumption else fit
+        self.delta = assumption.delta(subjects, data.grid, latent=False) if assumption and assumption.deltas else None
         self.borrowed = borrowed
         self._joint: dict[str, Tensor] = {}
 
@@ -69,7 +65,7 @@ class Answers:
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
-        results = results if self.delta is None else results + torch.from_numpy(self.delta)[:, None]
+        results = results if self.delta is None else results + torch.from_numpy(self.delta)
         for feature, time, value in self.model.observation.fixed:
             results[..., int(feature), torch.from_numpy(self.data.grid == time)] = value
         if of == "curve":

@@ -52,6 +52,13 @@ class Diagnostics:
         )
 
 
+def worst(each: list[Diagnostics]) -> Diagnostics:
+    """Of separate runs, by every figure."""
+    figures = {name: max(getattr(own, name) or 0 for own in each) or None for name in ("rhat", "psrf", "variance_rhat")}
+    least = min(each, key=lambda own: own.ess)
+    return replace(least, **figures, cells=sum(own.cells for own in each), draws=min(own.draws for own in each))  # type: ignore[arg-type]
+
+
 def _split(trace: np.ndarray) -> np.ndarray:
     half = trace.shape[1] // 2
     return np.concatenate([trace[:, :half], trace[:, -half:]])

@@ -1,15 +1,25 @@
-"""Assumptions about what happens after a subject's last visit, other than missing at random."""
+"""From the arguments of `assuming` to an `Assumption`."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from ..errors import InputError, listing
+from .. import rules
+from ..data.counterparts import in_group
+from ..data.inputs import to_times
+from ..data.visits import windows
+from ..errors import DataWarning, InputError, listing, warn
+from ..numerics.team import Team
+from ..settings import check_choice
+from .assumption import STRATEGIES, Assumption, Delta, Reference
 from .view import View
+
+EVENT_COLUMNS = ("time", "strategy", "delta", "feature")
+COPIED = 37  # names the random numbers of subjects who copy the reference
 
 
 def _one(given: Any, what: str, example: str) -> tuple[str, Any]:
@@ -28,28 +38,169 @@ def _members(view: View, name: str, level: Any) -> np.ndarray:
     return members
 
 
-def _size(delta: Any) -> float:
-    if isinstance(delta, bool) or not isinstance(delta, numbers.Real) or not np.isfinite(float(delta)):
-        raise InputError(f'delta must be a number, or numbers by group as in {{"arm": {{"drug": 2}}}}; not {delta!r}.')
-    return float(delta)
+def _last_times(view: View, until: np.ndarray | float = np.inf) -> np.ndarray:
+    """(subject, feature): of the last value up to then."""
+    data, found = view.data, np.full((len(view.data.subjects), view.data.feature_count), -np.inf)
+    early = data.time[:, None] <= np.broadcast_to(until, found.shape)[data.subject]
+    np.maximum.at(found, data.subject, np.where(early & ~np.isnan(data.values), data.time[:, None], -np.inf))
+    return found
 
 
-def with_delta(view: View, delta: Any) -> View:
-    if not view.model.observation.values.is_cellwise:
-        raise InputError("Shares cannot all be shifted, since they sum to one. Use reference= instead.")
-    if isinstance(delta, Mapping):
-        name, levels = _one(delta, "delta", '{"arm": {"drug": 2}}')
-        pairs = levels.items() if isinstance(levels, Mapping) else [(None, None)]
-        shifts = sum(_size(own) * _members(view, name, level) for level, own in pairs)
+def from_dropout(view: View) -> Assumption:
+    """Each feature drops out after its own last value, once the window of that visit has passed."""
+    last, kinds = _last_times(view), view.model.observation.values.kinds()
+    is_flag = np.array([kind.startswith("binary") for kind in kinds])
+    return Assumption(last + windows(view.data, last), last, np.full(last.shape, "", object), is_flag)
+
+
+def _event_cells(view: View, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row of the table, the subject and the feature of each curve that has an event."""
+    data, subject = view.data, view.data.subjects.get_indexer(table.index)
+    if (subject < 0).any():
+        raise InputError(
+            f"events has {listing(table.index[subject < 0])}, but the subjects are {listing(data.subjects, 4)}."
+        )
+    named, features = table["feature"].notna().to_numpy(), pd.Index([] if data.features is None else data.features)
+    if (unknown := named & ~table["feature"].isin(features)).any():
+        raise InputError(
+            f"events has the features {listing(table['feature'][unknown])}, not any of {listing(features)}."
+        )
+    place = features.get_indexer(pd.Index(table["feature"]))
+    row, feature = np.nonzero(~named[:, None] | (place[:, None] == np.arange(data.feature_count)))
+    if (twice := pd.MultiIndex.from_arrays([subject[row], feature]).duplicated()).any():
+        raise InputError(
+            f"events has several rows for {listing(table.index[row[twice]].unique())}. Keep each one's first event."
+        )
+    return row, subject[row], feature
+
+
+def _with_events(view: View, earlier: Assumption, events: Any) -> Assumption:
+    if not isinstance(events, pd.DataFrame) or "time" not in events:
+        raise InputError("events must be a DataFrame with a row for each subject who had one, and a column time.")
+    table = events.set_index("subject") if "subject" in events else events
+    if unknown := [name for name in table if name not in EVENT_COLUMNS]:
+        raise InputError(f"events has the columns {listing(unknown)}. It can have subject, {', '.join(EVENT_COLUMNS)}.")
+    table = table.reindex(columns=list(EVENT_COLUMNS))
+    times, clock = to_times(table["time"]) if len(table) else (np.empty(0), view.data.clock)
+    deltas = pd.to_numeric(table["delta"].astype(object).where(table["delta"].notna(), 0), errors="coerce").to_numpy(
+        float
+    )
+    if clock != view.data.clock or not np.isfinite(times + deltas).all():
+        raise InputError(
+            f"Each event needs a time that is a {view.data.clock}, as the data's are; a delta must be a number."
+        )
+    names = np.array([str(own).casefold() if pd.notna(own) else "" for own in table["strategy"]], object)
+    for name in set(names) - {""}:
+        check_choice("An event's strategy", name, tuple(STRATEGIES))
+    (row, *cells), shape = _event_cells(view, table), earlier.start.shape
+    start, sizes, strategy = np.full(shape, np.inf), np.zeros(shape), np.full(shape, "", object)
+    start[*cells], sizes[*cells], strategy[*cells] = times[row], deltas[row], names[row]
+    added = (Delta(sizes, np.zeros(1), np.ones(1)),) if sizes.any() else ()
+    last, deltas_so_far = _last_times(view, start), earlier.deltas + added
+    return replace(
+        earlier, start=np.nextafter(start, -np.inf), last=last, strategy=strategy, deltas=deltas_so_far, has_events=True
+    )
+
+
+def timing(view: View, events: Any) -> Assumption:
+    """One that changes nothing yet."""
+    return from_dropout(view) if events is None else _with_events(view, from_dropout(view), events)
+
+
+def _delta(view: View, given: Any, members: np.ndarray) -> Delta:
+    grid, values = view.data.grid, np.asarray(given)
+    if values.dtype.kind not in "iuf" or values.shape not in ((), grid.shape) or not np.isfinite(values).all():
+        raise InputError(
+            f"delta must be a number, or one for each of the {len(grid)} times, or such by group as in "
+            f'{{"arm": {{"drug": 2}}}}; not {given!r}.'
+        )
+    sizes = members[:, None] * np.ones(view.data.feature_count)
+    return Delta(sizes, np.sort(grid), np.broadcast_to(values, grid.shape)[np.argsort(grid)].astype(float))
+
+
+def _deltas(view: View, delta: Any) -> tuple[Delta, ...]:
+    if not isinstance(delta, Mapping):
+        return (_delta(view, delta, np.ones(len(view.data.subjects))),)
+    name, levels = _one(delta, "delta", '{"arm": {"drug": 2}}')
+    if not isinstance(levels, Mapping):
+        raise InputError(f'delta by group must be as in {{"arm": {{"drug": 2}}}}; not {delta!r}.')
+    return tuple(_delta(view, own, _members(view, name, level)) for level, own in levels.items())
+
+
+def _reference(view: View, given: Any) -> Reference:
+    name, level = _one(given, "reference", '{"arm": "placebo"}')
+    model, design = view.model, view.fit.design
+    coded, moved = in_group(model.coding, view.covariates, str(name), _members(view, name, level))
+    if moved:
+        rules.record("reference", f"{listing(moved)} move with {name!r}", "they were made from it", "refit with by=")
+    standard = (coded - model.covariate_centre) / model.covariate_scale
+    return Reference(
+        np.c_[design.covariates[:, :1], standard], model.by.members(model.coding, coded) if model.by else None
+    )
+
+
+def _with_copies(view: View, reference: Reference) -> Reference:
+    design = reference.fit(view.fit).design
+    with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
+        return reference._replace(draws=view.fit.redrawn(design, (*view.model.key, COPIED), team).draws)
+
+
+def affected(view: View, found: Assumption) -> np.ndarray:
+    """(subject, feature): whether it has a missing cell after its event."""
+    parts = [
+        (found.after(own.rows, view.data.grid) & np.isnan(own.observed()) & ~view.data.ended(own.rows)[:, None]).any(2)
+        for own in view.blocks()
+    ]
+    return np.concatenate(parts)
+
+
+def _account(view: View, found: Assumption, name: str | None) -> None:
+    shifted = np.asarray(affected(view, found).any(1))
+    groups = pd.Series(shifted).groupby(view.covariate(name) if name else np.full(len(shifted), "all"), observed=True)
+    counts = ", ".join(f"{own.sum()} of {len(own)} in {level}" for level, own in groups)
+    if found.has_events:
+        rules.record("dropout", f"subjects with cells after an event: {counts}", "the table of events", "events=")
     else:
-        shifts = _size(delta)
-    return replace(view, delta=np.zeros(len(view.data.subjects)) + shifts + (0 if view.delta is None else view.delta))
+        evidence = "each feature's last value, and then half the gap to a next visit"
+        rules.record("dropout", f"subjects who dropped out: {counts}", evidence, "events=")
+    if not shifted.any():
+        warn(
+            "No missing cell follows a dropout or an event, so the assumption changes nothing. Give events=.",
+            DataWarning,
+        )
+    if (late := ((_last_times(view) > found.last) & (found.strategies != "mar")).any(1)).any():
+        warn(
+            f"{late.sum()} subjects ({listing(view.data.subjects[late], 3)}) have values after "
+            "their event, which the fit "
+            "took as on treatment, so a move to the reference counts the change twice. Fit "
+            "with those values set to NaN.",
+            DataWarning,
+        )
+    if found.deltas and found.is_flag.any():
+        warn("For a flag, delta shifts the latent value, in standard deviations, so that it stays a flag.", DataWarning)
 
 
-def with_reference(view: View, reference: Any) -> View:
-    """Jump to reference: given the same past, the distribution moves by the difference between the groups' means."""
-    name, level = _one(reference, "reference", '{"arm": "placebo"}')
-    example, covariates = int(_members(view, name, level).argmax()), view.fit.design.covariates
-    columns = np.append(False, view.model.coding.owners() == str(name))
-    jump = np.where(columns, covariates[example] - covariates, 0)
-    return replace(view, fit=replace(view.fit, design=replace(view.fit.design, jump=jump)))
+def assume(view: View, delta: Any, reference: Any, strategy: str | None, events: Any) -> View:
+    """It adds to an assumption that the view has already."""
+    check_choice("strategy", strategy, (None, *(name for name in STRATEGIES if name != "mar")))
+    if delta is None and reference is None and events is None:
+        raise InputError("assuming() needs delta=, reference= or events=.")
+    found = view.assumption or from_dropout(view)
+    with rules.recording(earlier=view.model.decisions) as log:
+        found = found if events is None else _with_events(view, found, events)
+        found = found if delta is None else replace(found, deltas=found.deltas + _deltas(view, delta))
+        if reference is not None:
+            found = replace(found, reference=_reference(view, reference), default=strategy or "jump")
+        if found.deltas and not view.model.observation.values.is_cellwise:
+            raise InputError("Shares cannot all be shifted, since they sum to one. Use reference= instead.")
+        if found.reference is None and (strategy or (found.strategies != "mar").any()):
+            raise InputError('A strategy needs the group to follow, as in reference={"arm": "placebo"}.')
+        if (
+            found.reference
+            and found.reference.draws is None
+            and any(STRATEGIES[own].copies for own in np.unique(found.strategies))
+        ):
+            found = replace(found, reference=_with_copies(view, found.reference))
+        names = [next(iter(own)) for own in (reference, delta) if isinstance(own, Mapping)]
+        _account(view, found, next(iter(names), view.model.by.name if view.model.by else None))
+    return replace(view, model=replace(view.model, decisions=log.shown()), assumption=found)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..data.covariates import Coding
+from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale
 from ..models.blocks import Design
@@ -42,6 +43,7 @@ class Model:
     cross_validation: Scores = ()
     decisions: tuple[Decision, ...] = ()
     stream: tuple[int, ...] = ()  # tells these subjects' random numbers from those of others under the same model
+    by: Grouping | None = None
 
     @property
     def key(self) -> tuple[int, ...]:
@@ -63,6 +65,6 @@ class Model:
         limits = None if lower is None or upper is None else np.stack([lower, upper])
         terms = tuple({term.name: term for term in ADDED_TERMS}[name] for name in self.terms)
         table = np.hstack([np.ones((len(standard), 1)), standard])
-        return Design(
-            latent, table, self.basis, device, dtype, self.observation.noise, limits, terms, self.roles, original=data
-        )
+        group = self.by.members(self.coding, covariates) if self.by else None
+        noise = self.observation.noise
+        return Design(latent, table, self.basis, device, dtype, noise, limits, terms, self.roles, group, original=data)

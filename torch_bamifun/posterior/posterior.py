@@ -101,8 +101,8 @@ class Posterior:
         sizes = ", ".join(f"{name} {size}" for name, size in self._known.fit.sizes().items() if size)
         model, checks = self._known.model, self.diagnostics()
         covariates = [f"covariate {name}" for name in model.covariate_names]
-        assumptions = {"jump to reference": self._known.fit.design.jump, "delta": self._known.delta}
-        assumed = [name for name, given in assumptions.items() if given is not None]
+        assumed = self._known.assumption.describe() if self._known.assumption else []
+        assumed += [f"by {model.by.name}"] if model.by else []
         extras = (
             assumed
             + model.observation.describe()
@@ -183,9 +183,7 @@ class Posterior:
         )
         newdata.check_times(data, view.model, view.data.clock)
         design = view.model.design(data, view.covariates, view.fit.design.device, view.fit.design.dtype)
-        return Posterior(
-            replace(view, data=data, fit=replace(view.fit, design=replace(design, jump=view.fit.design.jump)))
-        )
+        return Posterior(replace(view, data=data, fit=replace(view.fit, design=design)))
 
     def predict(
         self,
@@ -224,20 +222,26 @@ class Posterior:
             fit, finish = fit.for_new_subjects(design, model.key, team, uses_pairs(model, "value"))
         return Posterior(View(model, data, coded, fit, Output.like(new_data)), finish=finish)
 
-    def assuming(self, *, delta: Any = None, reference: Any = None) -> "Posterior":
-        """The posterior under another assumption about what follows a subject's last visit. No refit.
+    def assuming(
+        self, *, delta: Any = None, reference: Any = None, strategy: str | None = None, events: Any = None
+    ) -> "Posterior":
+        """The posterior under another assumption about what follows dropout or an intercurrent event. No refit.
 
         Args:
-            delta: added to those values, in their own units: a number, or by group, as in {"arm": {"drug": 2}}.
-            reference: such as {"arm": "placebo"}: from then on, every subject has that group's mean.
+            delta: added to the imputed values, in their own units, or for a flag to the latent value: a number, one for
+                each time, or either by group, as in {"arm": {"drug": 2}}.
+            reference: such as {"arm": "placebo"}: the group that subjects follow from then on.
+            strategy: "jump" to its mean (the default), "copy" it throughout, or copy its "increments".
+            events: a table with a row for each subject who had one: subject (or the index), the first time that is
+                affected, and optionally a strategy (also "mar"), a delta and a feature. Without it, a feature drops
+                out after its last value.
+
+        Returns:
+            A posterior whose `decisions` say how many subjects were affected in each group.
         """
-        view = self._view
-        view.check_subjects()
-        view.check_whole("assuming()")
-        if delta is None and reference is None:
-            raise InputError("assuming() needs delta= or reference=.")
-        view = view if reference is None else dropout.with_reference(view, reference)
-        return Posterior(view if delta is None else dropout.with_delta(view, delta))
+        self._view.check_subjects()
+        self._view.check_whole("assuming()")
+        return Posterior(dropout.assume(self._view, delta, reference, strategy, events))
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
         """A posterior from the same chains run on: by `draws` sweeps, or until they converge."""

@@ -8,11 +8,13 @@ import pandas as pd
 import torch
 
 from ..data.covariates import Coding
+from ..data.grouping import Grouping
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
 from ..migrations import files
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
+from ..models.hierarchical.joined import JoinedFit
 from ..models.published.fit import PublishedFit
 from ..numerics.devices import resolve_device
 from ..numerics.splines import SplineBasis
@@ -54,6 +56,7 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "time": _take(model.time_scale, TIME_SCALE),
         "covariates": list(model.coding.levels.items()),
         "random": model.coding.random,
+        "by": model.by and [model.by.name, model.by.levels, model.by.columns.tolist()],
         "changing": model.changing_coding and list(model.changing_coding.levels.items()),
         "diagnostics": model.diagnostics and asdict(model.diagnostics),
         "subjects": pack_labels(data.subjects),
@@ -111,6 +114,7 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         diagnostics=header["diagnostics"] and Diagnostics(**header["diagnostics"]),
         cross_validation=tuple(map(tuple, header["cross_validation"])),
         decisions=tuple(map(Decision._make, header["decisions"])),
+        by=Grouping(by[0], tuple(by[1]), np.array(by[2], bool)) if (by := header.get("by")) else None,
     )
     labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
     data = Observations(
@@ -126,11 +130,14 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     soundness.check(model, data, arrays["covariates.values"])
     soundness.check_draws(arrays, ("draws.", "fit."))
-    wide = arrays["draws.scores"].dtype == np.float64
+    wide = any(own.dtype == np.float64 for own in group(arrays, "draws.").values())
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
     tensors = {name: design.tensor(array) for name, array in arrays.items() if name.startswith(("draws.", "fit."))}
     kind: type[Fit] = HierarchicalFit if hierarchical else PublishedFit
-    fit = kind.unpack(design, tensors, model.method)
+    if model.by:
+        fit = JoinedFit.unpack(design, tensors, model.method, model.by.columns)
+    else:
+        fit = kind.unpack(design, tensors, model.method)
     if model.format_fitted > 1 and model.diagnostics:
         fit = replace(fit, chains=model.diagnostics.chains)
     return View(model, data, arrays["covariates.values"], fit, Output.restore(header["output"], device))

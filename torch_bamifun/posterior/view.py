@@ -17,6 +17,7 @@ from ..numerics.machine import check_memory
 from ..numerics.team import Team
 from ..settings import check_count
 from .answers import Answers
+from .assumption import Assumption
 from .borrowed import Borrowed
 from .model import Model
 from .output import Output, long_table
@@ -34,7 +35,7 @@ class View:
     fit: Fit
     output: Output
     chosen: Sequence[np.ndarray] | None = None  # runs of consecutive subjects, if it is not of all
-    delta: np.ndarray | None = None  # (subject,) added to what is imputed after a subject's last visit
+    assumption: Assumption | None = None  # about dropout, if not that values are missing at random
     borrowed: Borrowed | None = None  # from other tables
 
     @cached_property
@@ -63,14 +64,14 @@ class View:
             raise InputError(f"{what} needs the whole posterior, not one of its blocks.")
 
     def answers(self, subjects: np.ndarray) -> Answers:
-        return Answers(self.model, self.data, self.fit, subjects, self.delta, self.borrowed)
+        return Answers(self.model, self.data, self.fit, subjects, self.assumption, self.borrowed)
 
     def covariate(self, name: str) -> pd.Series:
         return self.model.coding.decode(self.covariates, str(name))
 
     @property
     def is_assumed(self) -> bool:
-        return self.delta is not None or self.fit.design.jump is not None
+        return self.assumption is not None
 
     def check_unassumed(self, what: str) -> None:
         if self.is_assumed:

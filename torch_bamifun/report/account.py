@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from ..inference.comparison import Comparison
 from ..inference.ordination import Ordination
+from ..inference.trial import Trial
 from ..validation import Validation
 
 
@@ -13,6 +14,7 @@ class Findings:
     groups: str | None = None  # the name of those that were compared
     compared: Mapping[str | None, Comparison] = field(default_factory=dict)  # by statistic
     ordination: Ordination | None = None
+    trial: Trial | None = None
     check: Validation | None = None
 
 

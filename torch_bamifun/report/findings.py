@@ -9,6 +9,7 @@ import pandas as pd
 from .. import plots
 from ..inference.comparison import Comparison
 from ..inference.ordination import Ordination
+from ..inference.trial import Trial
 from ..posterior.view import View
 from . import prose
 from .account import Account, Findings
@@ -70,10 +71,37 @@ def _ordination(found: Ordination, names: Mapping[str, str]) -> list[str]:
     return [tag("h2", "Ordination"), tag("p", text), picture(shown, "Subjects, samples and taxa on the first axes")]
 
 
+def _trial(found: Trial, account: Account) -> list[str]:
+    left = "With an event" if found.has_events else "Dropped out"
+    counts = [
+        (row.group, row.subjects, f"{row.affected} ({row.affected / row.subjects:.0%})")
+        for row in found.dropout.itertuples()
+    ]
+    effects = [
+        (row.assumption, row.group, f"{row.estimate:.3g}", f"{row.lower:.3g} to {row.upper:.3g}", f"{row.p_value:.2g}")
+        for row in found.effects.itertuples()
+    ]
+    parts = [
+        tag("h2", f"The effect on {found.outcome} at time {prose.time_text(found.time)}"),
+        table(("Assumption after dropout", "Group", f"Difference from {found.reference}", "Interval", "p"), effects),
+        table(("Group", "Subjects", left), counts),
+    ]
+    for group, own in () if found.tipping is None else found.tipping.groupby("group", sort=False):
+        changed = own["delta"][own["changed"]]
+        text = (
+            f"Significance first changes at a delta of {min(changed, key=abs):g}"
+            if len(changed)
+            else "No delta changes the significance"
+        )
+        parts += [tag("h3", f"Tipping point for {group}"), tag("p", f"{text} at the {1 - account.level:.0%} level.")]
+        parts.append(picture(plots.tipping_point(own), "The difference under each delta"))
+    return parts
+
+
 def sections(view: View, found: Findings, account: Account) -> list[str]:
-    parts: list[str] = []
-    for statistic, compared in found.compared.items():
-        if not parts:
+    parts = _trial(found.trial, account) if found.trial else []
+    for number, (statistic, compared) in enumerate(found.compared.items()):
+        if not number:
             parts += [tag("h2", f"Comparison by {found.groups}"), tag("p", prose.comparison(compared, account.level))]
         parts += [tag("h3", TITLES[statistic])] if statistic else []
         parts += _differences(_renamed(compared, account.names)) + _check(view, compared)

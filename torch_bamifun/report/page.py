@@ -101,7 +101,7 @@ def _kinds(posterior: Posterior) -> list[str]:
     ]
     sound = "Draws at the observed cells match the observed values in range, share of zeros, mean and spread."
     return [
-        tag("h2", "Do the imputations look like the data?"),
+        tag("h2", "Does the model suit the data?"),
         table(("Modelled as", "Features"), rows),
         tag("p", " ".join(doubts) or sound, "bad" if doubts else "good"),
         tag("p", "Imputed values may be distributed differently from observed ones, but each should be possible."),
@@ -158,6 +158,10 @@ def render_index(tables: Mapping[str, tuple[Posterior, Findings, str]]) -> str:
 def render(posterior: Posterior, found: Findings, account: Account) -> str:
     posterior, check = _named(posterior, account.names), found.check
     view, checks = view_of(posterior), posterior.diagnostics()
+    if found.trial:
+        found = replace(
+            found, trial=replace(found.trial, outcome=account.names.get(found.trial.outcome, found.trial.outcome))
+        )
     parts = [
         verdict.banner(view, found, account.predicted),
         _facts(posterior),
@@ -187,7 +191,10 @@ def render(posterior: Posterior, found: Findings, account: Account) -> str:
     parts += _decisions(posterior)
     parts += [
         tag("h2", "A methods paragraph to adapt"),
-        tag("blockquote", prose.methods(posterior, check, account.imputations, account.predicted)),
+        tag(
+            "blockquote",
+            prose.methods(posterior, check, account.imputations, account.predicted) + prose.sensitivity(found.trial),
+        ),
         tag("h2", "Files"),
         table(("File", "What it holds"), prose.files(account.files)),
         tag(

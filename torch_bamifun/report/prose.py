@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import __version__
 from ..inference.comparison import Comparison
+from ..inference.trial import Trial
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VARIANCE_RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
 from ..validation import METHODS, Validation
@@ -20,6 +21,8 @@ FILES = {
     "ordination.txt": "The subjects and the taxa on the axes, for scikit-bio and QIIME 2.",
     "ordination_samples.txt": "The same for the samples.",
     "model.bamifun": "The fitted model, for bamifun predict. It holds the observations, so share it as you would them.",
+    "sensitivity.csv": "The difference at the last time, under each assumption about dropout.",
+    "tipping_point.csv": "The same under each delta.",
     "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
     "comparison.csv": "The overall difference between the groups in each outcome.",
     "comparison_over_time.csv": "The same at each time.",
@@ -139,6 +142,8 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     if predicted:
         sentences.append("The model had been fitted to other subjects, and was not refitted.")
     sentences += filter(None, [model.observation.values.sentence()])
+    if model.by:
+        sentences.append(f"Each group of {model.by.name} had its own covariance and its own effects of the covariates.")
     if model.time_scale.period:
         sentences.append(f"The smooth terms had a period of {model.time_scale.period:g}.")
     if view_of(posterior).borrowed:
@@ -161,3 +166,26 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     if imputations:
         sentences.append(f"{imputations} completed data sets were drawn, for analyses to be combined by Rubin's rules.")
     return " ".join(sentences)
+
+
+def time_text(time: object) -> str:
+    return f"{time:g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+
+
+def sensitivity(trial: Trial | None) -> str:
+    """The end of the methods paragraph."""
+    if trial is None:
+        return ""
+    after = "the recorded intercurrent events" if trial.has_events else "each subject's last observed value"
+    text = (
+        f" The difference from {trial.reference} in {trial.outcome} at time {time_text(trial.time)} was estimated by "
+        "linear regression on the group and any covariates, with a robust variance, and pooled "
+        f"over {trial.imputations} "
+        "imputations by Rubin's rules."
+    )
+    if others := list(dict.fromkeys(trial.effects["assumption"]))[1:]:
+        text += f" In sensitivity analyses, values after {after} were imputed under these assumptions: {'; '.join(others)} (Carpenter, Roger and Kenward 2013)."
+    if trial.tipping is not None:
+        low, high = trial.tipping["delta"].agg(["min", "max"])
+        text += f" A tipping-point analysis added from {low:g} to {high:g} to the values imputed after {after}, except in {trial.reference}."
+    return text

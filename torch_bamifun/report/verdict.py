@@ -9,7 +9,7 @@ from . import prose
 from .account import Findings
 from .markup import bullets, tag
 
-NEARLY_ALL = 0.9  # of the cells
+NEARLY_ALL, FEW_DIFFERENCES = 0.9, 0.05  # shares: of the cells; of those in one table
 
 
 def imputed_shares(view: View, groups: str | None) -> dict[str, tuple[int, int, int]]:
@@ -34,12 +34,18 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
         failed.append("The fit did NOT converge. Run again with a larger --draws.")
     elif checks.caveats:
         cautions.append(f"The imputations converged, but {' and '.join(checks.caveats)}.")
-    if any(own._check is not None and len(own._check.failing) for own in found.compared.values()):
+    checked = [(len(own._check.failing), len(own._check.names)) for own in found.compared.values() if own._check]
+    if any(count > FEW_DIFFERENCES * total for count, total in checked):
         failed.append(
             "The model cannot reproduce a difference between the groups, so that estimate is probably biased."
         )
+    elif count := sum(own[0] for own in checked):
+        cautions.append(
+            f"The model cannot reproduce {count} of the {sum(own[1] for own in checked)} "
+            "differences. They are named below."
+        )
     if view.model.doubts:
-        failed.append("The model does not suit the data in some way: see whether the imputations look like the data.")
+        failed.append("The model does not suit the data in some way, which is described below.")
     if found.check:
         failed += [f"In the held-out check, {fault}." for fault in prose.held_out_faults(found.check)]
     shares = {name: imputed / max(1, cells) for name, (_, cells, imputed) in imputed_shares(view, found.groups).items()}

@@ -15,6 +15,7 @@ from ...kernels.reference.gaussian import add_diagonal
 from ...kernels.reference.variances import correlation_parts
 from ...numerics import records
 from ..blocks import Block
+from .conditionals.spreads import multipliers
 from .state import Process, Shared, Sizes
 
 
@@ -149,8 +150,9 @@ def filter_cells(
         [],
         one.expand(1 + sizes.deviation),
     )
+    scales = multipliers(block, shared.spreads).mT * scales
     for slot, gap in enumerate(gaps.double()):
-        scale = (evidence.softmax(-1) @ scales)[..., None]
+        scale = (evidence.softmax(-1) * scales).sum(-1, keepdim=True)
         link, factor_link = (-gap / length).exp(), (-gap / factor_length).exp()
         fresh, noise = (1 - share) * (1 - link.square()) * scale, share * deviation[slot].square() * scale
         belief = _advance(
@@ -183,7 +185,7 @@ def filter_cells(
 
         # The rough part's share of each error's variance would grow with the scale; the rest would not.
         scaled = noise + (fresh * deviation[slot].square()).minimum(own_variance)
-        others = (variance + further - scaled)[..., None] + (scaled / scale)[..., None] * scales
+        others = (variance + further - scaled)[..., None] + (scaled / scale)[..., None] * scales[:, :, None]
         evidence = evidence - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
         mean, _, _, own_variance, shared_variance = _forecast(belief, weights, own)
         found.append(torch.stack([known + mean, own_variance + shared_variance + noise]))

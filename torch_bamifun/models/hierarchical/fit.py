@@ -105,6 +105,17 @@ class HierarchicalFit(Fit):
         draws = self._settled(design, PRIOR, count, _streams(key, design), team)
         return replace(self, design=design, draws=draws, paired=None)
 
+    def redrawn(self, design: Design, key: Sequence[int], team: Team) -> Fit:
+        draws = self._settled(design, INTERVALS, None, _streams(key, design), team)
+        return replace(self, design=design, draws=records.apply(lambda own: own[: self.count], draws), paired=None)
+
+    def mean_splines(self, subjects: np.ndarray, index: np.ndarray) -> Tensor:
+        tensor, coefficients = self.design.tensor, self.draws.shared.mean.coefficients
+        splines = torch.einsum(
+            "djpk,ip->jkid", coefficients[tensor(index)], tensor(np.nan_to_num(self.design.covariates[subjects]))
+        )
+        return torch.nn.functional.pad(splines, (0, 0, 0, 0, 0, self.design.basis.size - splines.shape[1]))
+
     def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor | None:
         if self.paired is None:
             return None
@@ -129,13 +140,17 @@ class HierarchicalFit(Fit):
         return records.apply(lambda tensor: tensor[chosen], self.draws.shared)
 
     def _settled(
-        self, design: Design, purpose: Purpose, count: int, random: Callable[[int], Random], team: Team
+        self, design: Design, purpose: Purpose, count: int | None, random: Callable[[int], Random], team: Team
     ) -> Draw:
+        """With no `count`, under every draw in order, and then a few again."""
         newcomers = self.newcomers(design.latent_share)
         groups = [np.sort(own) for own in design.partition(NEW_CHAINS, footprint(design, newcomers.sizes), NEW_BLOCKS)]
         blocks = team.map(design.block, groups)
         effort = max((newcomers.effort(purpose, block) for block in blocks), key=lambda own: own.burn)
-        shared = self.chosen(effort, max(count, effort.chains) if purpose is MOMENTS else count)
+        if count is None:
+            shared = self.select(np.arange(self.count + -self.count % effort.chains) % self.count).shared
+        else:
+            shared = self.chosen(effort, max(count, effort.chains) if purpose is MOMENTS else count)
         locals_ = team.map(lambda n: newcomers.draw(blocks[n], shared, effort, random(n)), range(len(blocks)))
         draws = Packer(design, self.terms, groups).pack(blocks, State(shared, tuple(locals_)))
         if not all(bool(torch.isfinite(tensor).all()) for tensor in records.tensors(draws)):

@@ -24,7 +24,6 @@ class Grid(NamedTuple):
     basis: Tensor
     visit: Tensor  # (time, subject): the visit's slot, or -1 where there was none
     columns: tuple[Tensor, ...]  # each added term's (column, time, subject)
-    jump: Tensor | None  # (covariate, time, subject): see `Design.jump`
 
 
 def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None = None) -> Grid:
@@ -36,10 +35,7 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     times = design.data.grid[columns]
     given = design.given.grid[columns, None].repeat(len(subjects), 1)
     added = tuple(design.tensor(term.columns(design, subjects, given)) for term in design.terms)
-    jump = None
-    if design.jump is not None:
-        jump = design.tensor(design.jump[subjects].T[:, None] * (times[:, None] > design.data.last_times()[subjects]))
-    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), added, jump)
+    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), added)
 
 
 class Batch(NamedTuple):

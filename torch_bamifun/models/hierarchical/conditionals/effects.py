@@ -22,6 +22,7 @@ class EffectPrior(NamedTuple):
     floor: Tensor  # (covariate, function)
     pools: tuple[Tensor, ...]  # sets of columns whose smoothness has one population, which shrinks them together
     has_free_shapes: bool
+    held: Tensor | None = None  # (covariate, 1): one where the floor is all of the prior
 
 
 def column_sets(shared: Shared) -> list[Tensor]:

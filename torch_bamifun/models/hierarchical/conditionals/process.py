@@ -4,7 +4,7 @@ Every step conditions on the curves' levels and integrates the rough part out.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -130,10 +130,13 @@ def draw_scales(statistics: tuple[Tensor, Tensor], scales: Tensor, weights: Tens
     return kernels.draw_scales(*statistics, scales, weights, random.uniform(*statistics[0].shape))
 
 
-def redraw_scales(part: Residuals, process: Process, scales: Tensor, pooled: bool = True) -> Tensor:
-    """Given the process."""
+def redraw_scales(
+    part: Residuals, process: Process, scales: Tensor, pooled: bool = True, factor: Tensor | float = 1.0
+) -> Tensor:
+    """Given the process, and a `factor` of each scale."""
     squares = profile_likelihood(part._replace(values=part.values.detach()), process.profile)[1]
-    return draw_scales(scale_statistics(squares, part.curves, pooled), scales, process.scale_weights, part.random)
+    squares, count = scale_statistics(squares, part.curves, pooled)
+    return factor * draw_scales((squares / factor, count), scales, process.scale_weights, part.random)
 
 
 def update_process(
@@ -145,8 +148,12 @@ def update_process(
     random: Random,
     climb: bool = False,
     tilt: float = 0.0,
+    multiply: Callable[[list[tuple[Tensor, Tensor]]], list[Tensor]] | None = None,
 ) -> tuple[Process, list[Tensor]]:
-    """The new process, and each block's new scales. For `tilt`, see `rough.tilt_level_prior`."""
+    """The new process, and each block's new scales. For `tilt`, see `rough.tilt_level_prior`.
+
+    `multiply` draws a further factor of each scale, from the `scale_statistics` of the blocks.
+    """
     own = Variances(*process[:3], *process.population, process.profile, *process.profile_population)
     size = process.variance.shape
     chance = Chance(random.normal(*size, 2 + own.profile.shape[-1]), random.uniform(*size, 4))
@@ -181,11 +188,14 @@ def update_process(
         scale_statistics((each[1:3] * rescale).sum(0), part.curves, prior.pooled)
         for each, part in zip(found, parts, strict=True)
     ]
+    factors = multiply(statistics) if multiply else []
+    statistics = [(own[0] / factor, own[1]) for own, factor in zip(statistics, factors, strict=False)] or statistics
     evidence = team.total(
         lambda own: kernels.scale_evidence(own[0], own[1], prior.scales, prior.scale_weights), statistics
     )
     weights = prior.scale_weights.index_select(0, random.choose(evidence))
     scales = team.map(lambda own, part: draw_scales(own, prior.scales, weights, part.random), statistics, parts)
+    scales = [own * factor for own, factor in zip(scales, factors, strict=False)] or scales
     level_scale = sums[3].mul(0.5).add_(prior.level[1])
     if tilt:  # that factor is a gamma mixture of exp(-s / L), so s is drawn and adds to the scale
         level_scale += random.gamma(tilt, process.level_variance.reciprocal().add_(1))

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ....numerics.layouts import Saved
+from ....numerics.replay import constant
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ...blocks import Block, Design
@@ -18,7 +18,7 @@ from ..context import Context
 from ..interpolate import draws_last
 from ..plan import Plan, Turn
 from ..scene import Scene
-from ..state import Shared, Sizes, Splines, splines_layout
+from ..state import Population, Shared, Sizes, Splines, splines_layout
 from ..sweep import varies
 from ..term import Stage, Step, Term
 from ..work import Sweep
@@ -26,6 +26,7 @@ from ..work import Sweep
 AMPLITUDE = 0.2
 # Added to the prior variance of an effect's coefficients, so that the data alone decide them.
 FREE_LEVEL_AND_TREND, FREE_SHAPE = 9.0, 0.1
+HELD_SPECTRUM, HELD_VARIANCE = (0.003, 4, 4), 0.05  # see `interpolate_free_shapes`
 SUBJECTS_A_COLUMN = 4  # with fewer, even levels and trends need shrinking
 VALUES_A_SHAPE = 320  # a feature's values for each column whose whole shape is free
 ALWAYS_FREE = 3  # columns, or failing that indicators, whose shapes are free however few the values
@@ -56,6 +57,12 @@ def free_mean_shape(has_intervals: bool) -> Verdict[bool] | None:
     return None if has_intervals else Verdict(True, "the mean curve is not smoothed", "some effects are not")
 
 
+@rule()
+def interpolate_free_shapes(free: np.ndarray) -> Verdict[np.ndarray] | None:
+    """No value informs what they do between the visits, so any further variance there would be pure noise."""
+    return Verdict(free, "such shapes are smooth between the visits", "they are free at them") if free.any() else None
+
+
 def _effect_prior(context: Context) -> effects.EffectPrior:
     design = context.design
     roles = np.array(design.roles or ["number"] * (design.covariates.shape[1] - 1), object)
@@ -72,7 +79,19 @@ def _effect_prior(context: Context) -> effects.EffectPrior:
     floor[1:, : 1 if design.basis.periodic else 2][free if shrinks else fixed] = FREE_LEVEL_AND_TREND
     if shrinks:
         pools.append(1 + np.flatnonzero(fixed & ~free))
-    return effects.EffectPrior(design.tensor(floor), tuple(map(design.tensor, pools)), bool(free.any()))
+    held = interpolate_free_shapes(np.append(bool(floor[0].any()), free) & (design.basis.size > 4))
+    columns = None if held is None else design.tensor(1.0 * held[:, None])
+    return effects.EffectPrior(design.tensor(floor), tuple(map(design.tensor, pools)), bool(free.any()), columns)
+
+
+def _holding(population: Population, prior: effects.EffectPrior) -> Population:
+    """With a negligible amplitude for the shapes that the floor alone describes."""
+    if prior.held is None:
+        return population
+    centre, variance = constant(
+        lambda: population.centre.new_tensor([np.log(HELD_SPECTRUM).tolist(), [HELD_VARIANCE] * 3])
+    )
+    return Population(population.centre.lerp(centre, prior.held), population.variance.lerp(variance, prior.held))
 
 
 def _floor(work: Sweep) -> Tensor:
@@ -135,7 +154,8 @@ def draw_other_effects(work: Sweep) -> None:
 
 def draw_mean_population(work: Sweep) -> None:
     given = work.shared.mean, work.prior.mean, work.prior.effects.pools
-    work.set_shared(mean=effects.update_mean_population(*given, work.random))
+    mean = effects.update_mean_population(*given, work.random)
+    work.set_shared(mean=mean._replace(population=_holding(mean.population, work.prior.effects)))
 
 
 class Mean(Term):
@@ -155,6 +175,9 @@ class Mean(Term):
         for number, role in enumerate(context.design.roles, 1):
             if role.startswith("level"):  # a grouping starts as a large, flat effect, from which it can shrink
                 spectrum[:, :, number, :2] = population.centre[:, :, number, :2] = 0
+        population = _holding(population, context.prior.effects)
+        if context.prior.effects.held is not None:
+            spectrum = spectrum.lerp(population.centre, context.prior.effects.held)
         return {"mean": Splines(spectrum.new_zeros(chains, count, covariates, sizes.basis), spectrum, population)}
 
     def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
@@ -175,6 +198,3 @@ class Mean(Term):
             scene.add_spline((mean.mT @ covariates[:, None]).movedim(0, -1))
         else:
             scene.add_products(draws_last(mean.transpose(1, 2))[:, :, :, None], draws_last(covariates))
-        if scene.grid.jump is not None:
-            curves = mean @ scene.grid.basis[:, : mean.shape[-1]].T
-            scene.offsets.append(torch.einsum("djpt,pti->jtid", curves, scene.grid.jump))

@@ -14,7 +14,7 @@ from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ....settings import Priors
 from ...blocks import Block, Design
-from ..conditionals import fitted, process
+from ..conditionals import fitted, process, spreads
 from ..conditionals.covariance import cell_curves
 from ..conditionals.population import PopulationPrior
 from ..context import Context
@@ -31,6 +31,7 @@ PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 SHORTNESS = 4.0  # see `process.short_penalty`
 LEVEL_TILT = 1.5
+MOST_SPREADS = 40  # columns of covariates on which a scale can depend
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
 # every other cell. Three guards grow with the share of tied values.
@@ -76,6 +77,16 @@ def tilt_level_prior(settings: Priors) -> Verdict[float] | None:
     return Verdict(LEVEL_TILT, "the prior of the level's variance L gains a power of L / (1 + L)", "it is the default")
 
 
+@rule()
+def scales_follow_covariates(design: Design) -> Verdict[np.ndarray] | None:
+    """Groups that differ in variability would otherwise be imputed too much alike. Gives the columns."""
+    for roles in (("number", "indicator"), ("indicator",)):
+        if 0 < len(columns := 1 + np.flatnonzero(np.isin(design.roles, roles))) <= MOST_SPREADS:
+            which = "covariates" if len(roles) > 1 else "groups"
+            return Verdict(columns, f"a subject's variance depends on its {which}", f"they have {len(columns)} columns")
+    return None
+
+
 def build_covariances(work: Work) -> None:
     work.cells = work.map(lambda n: cell_curves(*work.own(n)))
 
@@ -94,13 +105,26 @@ def draw_white_noise(work: Work) -> None:
 def draw_variances(work: Sweep) -> None:
     tilt = work.prior.level_tilt if work.plan.slopes else 0.0
     given = work.shared.cells, work.residuals, work.context.cell_coverage, work.prior.cells
-    drawn, scales = process.update_process(*given, work.team, work.random, work.turn.climb, tilt)
+
+    def multiply(statistics: list[spreads.Statistics]) -> list[Tensor]:
+        known = work.blocks, statistics, work.shared.cells.scale_weights, work.prior.spreads
+        work.set_shared(
+            spreads=spreads.update_spreads(work.shared.spreads, *known, work.team, work.random, work.turn.climb)
+        )
+        return [spreads.multipliers(block, work.shared.spreads) for block in work.blocks]
+
+    options = work.turn.climb, tilt, multiply if work.shared.spreads.shape[1] else None
+    drawn, scales = process.update_process(*given, work.team, work.random, *options)
     work.set_shared(cells=drawn)
     work.set_own("scale", scales)
 
 
 def draw_scales(work: Work) -> None:
-    work.set_own("scale", work.map(lambda n: process.redraw_scales(work.residuals[n], work.shared.cells, work.scales)))
+    def draw(n: int) -> Tensor:
+        factor = spreads.multipliers(work.blocks[n], work.shared.spreads) if work.shared.spreads.shape[1] else 1.0
+        return process.redraw_scales(work.residuals[n], work.shared.cells, work.scales, factor=factor)
+
+    work.set_own("scale", work.map(draw))
 
 
 @dataclass(frozen=True)
@@ -108,7 +132,7 @@ class Rough(Term):
     first_variance: float
     narrowing: tuple[float, float]  # the bounds on scales and on profiles shrink by exp(-this times the tied share)
 
-    shared: ClassVar = {"cells": process_layout("cells", "feature")}
+    shared: ClassVar = {"cells": process_layout("cells", "feature"), "spreads": Saved("spreads", "spread")}
     own: ClassVar = {"scale": Saved("scale", "1 subject")}  # multiplies the variance of all of a subject's curves
 
     def prior(self, context: Context) -> dict[str, Any]:
@@ -134,10 +158,15 @@ class Rough(Term):
             shortness=discourage_short_lengths() or 0.0,
         )
         tilt = tilt_level_prior(settings) or 0.0
-        return {"cells": cells, "least_share": tensor(*LEAST_SHARE + share), "level_tilt": tilt}
+        columns, every = scales_follow_covariates(context.design), np.eye(context.design.covariates.shape[1])
+        spread = spreads.SpreadPrior(
+            context.design.tensor(every[:0, :0] if columns is None else every[columns]), cells.scales
+        )
+        return {"cells": cells, "least_share": tensor(*LEAST_SHARE + share), "level_tilt": tilt, "spreads": spread}
 
     def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
-        return {"cells": context.prior.cells.start(chains, context.prior.least_share, self.first_variance, 0.7)}
+        cells = context.prior.cells.start(chains, context.prior.least_share, self.first_variance, 0.7)
+        return {"cells": cells, "spreads": cells.variance.new_zeros(chains, context.prior.spreads.columns.shape[1])}
 
     def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
         return {"scale": shared.loadings.new_ones(len(shared.loadings), 1, len(block.subjects))}
@@ -149,7 +178,8 @@ class Rough(Term):
         return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_scales)]
 
     def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:
-        return {"profile": shared.cells.profile[..., 0], "share and length": shared.cells.correlation[..., 1]}
+        found = {"profile": shared.cells.profile[..., 0], "share and length": shared.cells.correlation[..., 1]}
+        return found | ({"scale by covariates": shared.spreads.sum(1, keepdim=True)} if shared.spreads.numel() else {})
 
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
         return batch._replace(level_noise=noise(random, *batch.shared.cells.variance.shape, len(batch.block.subjects)))

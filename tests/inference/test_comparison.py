@@ -88,3 +88,23 @@ def test_cells_after_an_exit_do_not_exist(trial, tmp_path):
         assert bf.sofr(posterior, np.arange(120.0)).subjects == np.sum(~np.isnan(data[:, -1]))
     with pytest.raises(bf.InputError, match="later than that subject's until"):
         quick(data, until=np.full(120, 2.0))
+
+
+def test_clusters_are_the_units_and_whole_sites_are_noticed():
+    site = np.arange(120) // 10
+    rng, people = np.random.default_rng(0), pd.DataFrame({"arm": site % 2, "site": [f"s{own}" for own in site]})
+    data = rng.normal(size=12)[site, None] + rng.normal(size=(120, 3))
+    posterior = bf.impute(data, covariates=people, seed=0, warmup=4, draws=4)
+    with pytest.warns(bf.DataWarning, match='clusters="site"'):
+        bf.compare(posterior, "arm", check=False)
+    found, means = bf.compare(posterior, "arm", clusters="site", check=False), data[:, 0].reshape(12, 10).mean(1)
+    assert np.isclose(found.over_time["p_value"][0], scipy.stats.ttest_ind(means[1::2], means[::2]).pvalue, rtol=0.01)
+
+
+def test_unequal_follow_up_is_no_difference():
+    rng, arm, time = np.random.default_rng(0), np.arange(80) % 2, np.arange(6)
+    until = np.where((arm == 1) & (rng.random(80) < 0.7), 2, 5)
+    data = np.where(time > until[:, None], np.nan, 10 + time + rng.normal(size=(80, 6)))
+    posterior = bf.impute(data, covariates=pd.DataFrame({"arm": arm}), until=until, seed=0, warmup=4, draws=4)
+    for statistic in (None, "area"):
+        assert bf.compare(posterior, "arm", statistic, check=False).overall["p_value"][0] > 0.001

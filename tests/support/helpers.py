@@ -68,3 +68,16 @@ def interpret_triton(monkeypatch):
 
     monkeypatch.setattr(checked, "DEVICES", {"cpu"})
     monkeypatch.setattr(checked, "loop_for", lambda name, *_: getattr(loops, name))
+
+
+def gut_study(seed, subjects=40, times=4, taxa=30, bloom=0.0, changed=0, deeper=1):
+    """Counts with a quarter of the samples missing. In the second group the first taxon can bloom, `changed` others
+    can be eight times as abundant, and the depth can be greater."""
+    rng, second = np.random.default_rng(seed), np.arange(subjects) % 2
+    logs = 0.7 * rng.normal(size=(subjects, 1, taxa)) + 0.7 * rng.normal(size=(subjects, times, taxa))
+    logs -= np.arange(taxa) / 4
+    logs[second == 1, :, 0] += bloom
+    logs[second == 1, :, 8 : 8 + changed] += np.log(8)
+    depth = 2000 * np.where(second, deeper, 1)[:, None] * np.exp(0.3 * rng.normal(size=(subjects, times)))
+    counts = rng.multinomial(depth.astype(int), np.exp(logs) / np.exp(logs).sum(2, keepdims=True)).swapaxes(1, 2)
+    return np.where(rng.random((subjects, 1, times)) < 0.25, np.nan, counts), pd.DataFrame({"group": second})

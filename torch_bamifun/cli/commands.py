@@ -32,14 +32,14 @@ from .request import Loaded, load_data, model_settings, with_output_times
 from .results import MODEL, REPORT, result_names, save_model, write_results
 
 
-def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> Any:
+def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> tuple[Path, list[str], bool, list[Any]]:
     check_level(arguments.level)
     check_count("--imputations", arguments.imputations, 0, 1000)
     flags = ("metadata", "covariates", "model", "checkpoint", "taxonomy", "events")
     further = [Path(text.rpartition("=")[2]) for text in vars(arguments).get("table") or ()]
     inputs = [*arguments.file, *further, *map(vars(arguments).get, flags)]
     names = result_names(arguments, list(map(writing.file_prefix, tables)))
-    return writing.result_folder(arguments.out, names, arguments.overwrite, inputs)
+    return arguments.out, names, arguments.overwrite, inputs
 
 
 def _load(arguments: Namespace, notes: list[str]) -> Loaded:
@@ -62,8 +62,8 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
     findings.check_flags(arguments)
     if arguments.saved_draws is not None:
         check_count("--saved-draws", arguments.saved_draws, 4)
-    with _folder(arguments):  # so that a wrong --out is refused before a large file is read
-        loaded = _load(arguments, notes)
+    writing.check_folder(*_folder(arguments))  # before a large file is read
+    loaded = _load(arguments, notes)
     findings.check_names(arguments, loaded)
     first = with_output_times(loaded.only, arguments, arguments.method == "hierarchical")
     loaded = loaded._replace(tables={name: regrid(data, first.grid) for name, data in loaded.tables.items()})
@@ -71,7 +71,7 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
     if arguments.validate == "cells" and any(kind_of(own["transform"]).has_shares for own in settings.values()):
         raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
     is_several = len(settings) > 1
-    with _folder(arguments, list(settings) if is_several else ()) as folder:
+    with writing.result_folder(*_folder(arguments, list(settings) if is_several else ())) as folder:
         views, reports = save_model(_fit(loaded, settings), folder / MODEL, arguments.saved_draws), {}
         for name, view in views.items():
             posterior, shared, check = Posterior(view), len(notes), None
@@ -101,7 +101,7 @@ def _model(arguments: Namespace) -> Posterior:
 
 
 def _predict(arguments: Namespace, notes: list[str]) -> None:
-    with _folder(arguments) as folder:
+    with writing.result_folder(*_folder(arguments)) as folder:
         model, loaded = _model(arguments), _load(arguments, notes)
         # The model's times: a few new visits would otherwise leave nothing to impute.
         data = regrid(loaded.only, view_of(model).data.grid) if arguments.times is None else loaded.only

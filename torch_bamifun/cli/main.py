@@ -154,6 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
     impute.add_argument(
         "--saved-draws", type=int, metavar="N", help="in the model's file (default: about 32 MB of them)"
     )
+    impute.add_argument("--event", metavar="COL", help="1 where the time of --until is the event, 0 where censored")
     impute.add_argument("--checkpoint", type=Path, metavar="FILE", help="save progress here; the same command resumes")
 
     predict = command("predict", "Impute new subjects with a saved model.")

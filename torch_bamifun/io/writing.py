@@ -99,9 +99,8 @@ def _remove_abandoned(folder: Path) -> None:
                 _remove(staging, lock)
 
 
-@contextmanager
-def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
-    """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
+def check_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> list[Path]:
+    """Returns the results that would be replaced."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder to --out.")
     existing = [folder / name for name in names if (folder / name).exists()]
@@ -113,6 +112,13 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
         raise InputError(
             f"{folder} already has {listing(path.name for path in existing)}. Choose another --out, or add --overwrite."
         )
+    return existing
+
+
+@contextmanager
+def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
+    """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
+    existing = check_folder(folder, names, overwrite, inputs)
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -179,13 +179,14 @@ def sensitivity(trial: Trial | None) -> str:
     after = "the recorded intercurrent events" if trial.has_events else "each subject's last observed value"
     text = (
         f" The difference from {trial.reference} in {trial.outcome} at time {time_text(trial.time)} was estimated by "
-        "linear regression on the group and any covariates, with a robust variance, and pooled "
-        f"over {trial.imputations} "
-        "imputations by Rubin's rules."
+        "linear regression on the group and any covariates, with a robust variance, and pooled by Rubin's rules over "
+        f"{trial.imputations} imputations."
     )
-    if others := list(dict.fromkeys(trial.effects["assumption"]))[1:]:
-        text += f" In sensitivity analyses, values after {after} were imputed under these assumptions: {'; '.join(others)} (Carpenter, Roger and Kenward 2013)."
+    if others := "; ".join(list(dict.fromkeys(trial.effects["assumption"]))[1:]):
+        text += f" Values after {after} were also imputed under other assumptions (Carpenter, Roger and Kenward 2013)"
+        text += f": {others}."
     if trial.tipping is not None:
         low, high = trial.tipping["delta"].agg(["min", "max"])
-        text += f" A tipping-point analysis added from {low:g} to {high:g} to the values imputed after {after}, except in {trial.reference}."
+        text += f" A tipping-point analysis added from {low:g} to {high:g} to the values imputed after {after}"
+        text += f", except in {trial.reference}."
     return text

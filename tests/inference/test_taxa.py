@@ -1,0 +1,102 @@
+"""Comparisons and ordinations of compositions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.special
+from numpy.testing import assert_allclose
+
+import torch_bamifun as bf
+from torch_bamifun.inference import diversity
+from torch_bamifun.inference.groups import Regressors, distance_test
+from torch_bamifun.inference.samples import Reads
+
+from support.helpers import as_table, gut_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning")
+OPTIONS = {"imputations": 8, "check": False}
+
+
+def fit(counts, people):
+    return bf.impute(counts, covariates=people, transform="composition", seed=0, warmup=30, draws=12)
+
+
+def scores(posterior, statistic, **options):
+    table = bf.compare(posterior, "group", statistic, **OPTIONS, **options).overall
+    return (table["estimate"] / table["standard_error"]).to_numpy()
+
+
+@pytest.fixture(scope="module")
+def changed():
+    return fit(*gut_study(0, bloom=3.0, changed=3))
+
+
+def test_rarefied_diversity_is_the_mean_over_subsamples():
+    rng, counts = np.random.default_rng(0), np.array([500, 200, 60, 20, 9, 5, 3, 2, 1, 0])
+    reads = Reads(counts[None] / 800, np.array([[800.0]]), np.zeros(1, int))
+    drawn = rng.multivariate_hypergeometric(counts, 200, 20_000)
+    assert_allclose(diversity.detection(reads, 200)[0], (drawn > 0).mean(0), atol=0.015)
+    assert_allclose(diversity.entropy(reads, 200).sum(), scipy.special.entr(drawn / 200).sum(1).mean(), rtol=0.005)
+
+
+def test_a_bloom_does_not_make_the_other_taxa_differ(changed):
+    others = np.r_[1:8, 11:20]
+    found, naive = scores(changed, "log"), scores(changed, "log", blooms=False)
+    assert abs(found[others].mean()) < 1.2 and naive[others].mean() < -3
+    table = bf.compare(changed, "group", "log", **OPTIONS).overall
+    assert (abs(table["estimate"] - 3) < 4 * table["standard_error"])[8:11].all() and (
+        table["q_value"][8:11] < 0.05
+    ).all()
+    assert_allclose(table["fold_change"], 2 ** table["estimate"])
+
+
+def test_depth_is_no_difference():
+    posterior = fit(*gut_study(1, deeper=8))
+    for statistic, rare in (("richness", slice(None)), ("presence", slice(22, None))):
+        assert (
+            abs(scores(posterior, statistic)[rare].mean()) < 3 < scores(posterior, statistic, depth=np.inf)[rare].mean()
+        )
+    assert bf.ordinate(posterior, "group", imputations=5).p_value > 0.002
+    assert "thinned" in bf.compare(posterior, "group", "presence", **OPTIONS).note
+
+
+def test_repeats_are_no_difference():
+    studies = [gut_study(seed)[0] for seed in (2, 3, 4)]
+    tables = [as_table(own).assign(sample=number) for number, own in enumerate(studies)]
+    table = pd.concat([tables[0], *(own[own["subject"].str[-1].astype(int) % 2 == 1] for own in tables[1:])])
+    people = pd.DataFrame({"group": np.arange(40) % 2}, [f"s{n:02}" for n in range(40)])
+    assert abs(scores(fit(table, people), "richness")) < 3.5
+
+
+def test_the_ordination_finds_the_taxa_and_scikit_bio_reads_it(changed, tmp_path):
+    skbio = pytest.importorskip("skbio")
+    found = bf.ordinate(changed, "group", imputations=8)
+    assert found.p_value < 0.001 and set(found.features["axis_1"].nlargest(4).index) == {0, 8, 9, 10}
+    gaps = (~found.samples["observed"]).groupby(found.samples["subject"]).sum()
+    assert ((found.subjects["sd_1"] > 1e-5) == (gaps > 0)).all()
+    for of, table in (("subjects", found.subjects), ("samples", found.samples)):
+        found.write(tmp_path / of, of)
+        back = skbio.OrdinationResults.read(str(tmp_path / of))
+        assert_allclose(back.samples, table.filter(like="axis_"))
+        assert_allclose(back.features, found.features)
+    bf.plots.ordination(found).savefig(tmp_path / "picture.png")
+
+
+def test_the_distance_test_holds_its_level_with_clusters():
+    rng, site = np.random.default_rng(0), np.arange(48) // 3
+    plain = Regressors(np.c_[np.ones(48), site % 2], np.ones(48, bool), ["a", "b"])
+    rejected = []
+    for _ in range(100):
+        values = (rng.normal(size=(16, 12))[site] + rng.normal(size=(48, 12))) * (1 + site % 2)[:, None]
+        each = (plain._replace(clusters=site), plain)
+        rejected.append([distance_test(own, np.stack([values, values]), rng) < 0.1 for own in each])
+    right, wrong = np.mean(rejected, 0)
+    assert abs(right - 0.1) < 3 * 0.03 < wrong - 0.1
+
+
+def test_failed_samples_count_as_missing():
+    counts, people = gut_study(5, subjects=12)
+    counts[0, :, 0] = np.eye(30)[3] * 4
+    assert fit(counts, people).to_frame()["observed"].iloc[0] == np.False_
+    off = bf.Execution(rules_off=["drop_shallow_samples"])
+    assert bf.impute(counts, transform="composition", warmup=4, draws=4, execution=off).mean()[0, 3, 0] == 1

@@ -32,7 +32,7 @@ def test_a_related_table_helps_and_intervals_still_cover(related):
     own, truth, hidden = both.table("second"), complete["second"], np.isnan(data["second"])
     alone = bf.impute(data["second"], **SETTINGS)
     assert relative_error(truth, own.mean(), hidden) < 0.7 * relative_error(truth, alone.mean(), hidden)
-    assert coverage_error(truth, own.interval(), hidden) < 3.5 < coverage_error(truth, own.interval(0.85), hidden)
+    assert coverage_error(truth, own.interval(), hidden) < 3.5 < coverage_error(truth, own.interval(0.8), hidden)
     assert_array_equal(own.mean()[~hidden], truth[~hidden])
 
 

@@ -13,6 +13,7 @@ from torch_bamifun.data.observations import Observations
 from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.conditionals.components import slope_floor
 from torch_bamifun.models.hierarchical.conditionals.process import short_penalty
+from torch_bamifun.models.hierarchical.conditionals.spreads import BOUND, SPREAD_VARIANCE
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
@@ -218,8 +219,11 @@ def draw_prior(sampler, sizes, random, slopes=False):
             start = Population(centre, inverse_gamma(centre, own.shape, own.scale))
         return normal(like, *start), start
 
-    def curves(start, own, floor=0, pools=()):
+    def curves(start, own, floor=0, pools=(), held=None):
         spectrum, population = members(start.spectrum, start.population, own)
+        if held is not None:
+            population = Population(*(new.lerp(old, held) for new, old in zip(population, start.population, strict=True)))
+            spectrum = normal(spectrum, *population)
         for columns in pools:
             like = spectrum[:, :, columns].flatten(1, 2)[:, :, None]
             pooled, own_population = members(like, Population(*(part[:, :, :1] for part in population)), own)
@@ -258,6 +262,9 @@ def draw_prior(sampler, sizes, random, slopes=False):
         )
 
     scale, cells = process(shared.cells, prior.cells, local.scale, sampler.context.cell_coverage)
+    columns = prior.spreads.columns
+    effects = random.normal(sampler.chains, len(columns)) @ columns * (SPREAD_VARIANCE / len(columns)) ** 0.5
+    scale = scale * (effects @ block.covariates.T).clamp(-BOUND, BOUND).exp()[:, None]
     if slopes:  # resample a large set of draws by the tilt
         many = inverse_gamma(cells.variance[..., None].expand(-1, -1, 500), *prior.cells.level)
         chosen = random.choose(prior.level_tilt * (many / (1 + many)).log())
@@ -267,11 +274,12 @@ def draw_prior(sampler, sizes, random, slopes=False):
     loadings = members(shared.loadings, shared.loading_population, prior.loadings)
     floor = slope_floor(prior.component_floor, sizes) if slopes else 0
     shared = shared._replace(
-        mean=curves(shared.mean, prior.mean, prior.effects.floor, prior.effects.pools),
+        mean=curves(shared.mean, prior.mean, prior.effects.floor, prior.effects.pools, prior.effects.held),
         components=curves(shared.components, prior.components, floor),
         loadings=loadings[0],
         loading_population=loadings[1],
         cells=cells,
+        spreads=effects,
         factors=factors,
         noise=df,
     )

@@ -37,7 +37,8 @@ def test_sofr_of_the_curve_does_not_depend_on_the_grid():
         and abs(coarse.estimate - 2) < 3 * coarse.standard_error
     )
     assert fine.standard_error < 1.2 * coarse.standard_error
-    assert bf.sofr(posterior, outcome).integral.estimate < coarse.estimate - 0.15
+    noisy = bf.sofr(posterior, outcome).integral  # attenuated, as the trapezoid's squared weights sum to 0.18
+    assert abs(noisy.estimate - 2 / (1 + 0.18 * 1.2**2)) < 3 * noisy.standard_error < 2 - noisy.estimate
 
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

@@ -48,6 +48,17 @@ RESTARTS = "arm,subject,week0,week1\n1,1,40,38\n1,2,55,51\n2,1,22,25\n2,2,61,60\
 TWO_TESTS = "subject,time,{},value\nA,0,Na,140\nA,1,Cr,0.9\nA,2,Na,138\nB,0,Cr,1.2\nB,1.5,Na,143\n"
 BLANKS = "taxon\tS1\tS2\tS3\tS4\nx\t12\t\t7\t\ny\t\t30\t1\t4\n"
 CODES = "subject,time,value\nA,0,5.1\nA,1,-999.0\nA,2,5.4\nB,0,6.0\nB,1,-999.00\n"
+ADAM = "USUBJID,N,AVAL,DTYPE,ANL01FL,ABLFL\nA,0,1,,,Y\nA,4,2,,Y,\nA,8,3,LOCF,Y,\nB,4,4,,Y,\nB,4,5,,,\n"
+SPLIT = list(pd.to_datetime([f"2021-{m}-1 {h}:00" for m in (1, 2) for h in (0, 12)]))
+PARTS = "id,year,month,day,hour,y\n" + "".join(f"A,2021,{t.month},1,{t.hour},{t.hour * t.month}\n" for t in SPLIT)
+VISITS = "id,visit,y\nA,Screening,1\nA,Baseline,2\nA,Week 4,3\nA,END OF STUDY,4\n"
+MONITOR = (
+    "Timestamp (UTC),y\n,200\n2021-05-06T08:00,310\n2021-05-06T08:05,High\n2021-05-06T08:10,Low\n2021-05-06T08:15,310\n"
+)
+WELLS = "time,A1,B1\n0,0.1,0.2\n1,0.3,0.5\n2,0.4,0.9\n3,0.8,1\n"
+POSITIONS = "id,seq,test,pos,t,value\n" + "".join(
+    f"{who},{n},bp,{['up', 'flat'][n % 2]},{n // 2},{n * n}\n" for who in "AB" for n in range(4)
+)
 RIGHT = {  # the file, the keywords, the distinct values of some columns, and words of a note
     "codes by value": (CODES, {"missing": -999}, {"value": [5.1, 5.4, 6.0]}, "2 values .* as missing"),
     "a far code": (CODES, {}, {}, "-999 occurs 2 times"),
@@ -130,8 +141,105 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     ),
     "BIOM's own metadata": (json.dumps(BIOM), {}, {"subject": ["A", "B"], "feature": ["x", "y"], "time": [0, 7]}, ""),
     "an empty column": ("id,day,kg,comment\nA,0,70,\nA,7,69,\n", {}, {"value": [69, 70]}, "not used: 'comment'"),
+    "carried forward": (
+        ADAM,
+        {"time": "N", "value": "AVAL"},
+        {"value": [1, 2, 4]},
+        "'DTYPE' marks as derived.*'ANL01FL'",
+    ),
+    "unless they are wanted": (ADAM, {"time": "N", "value": "AVAL", "ignore": ["DTYPE"]}, {"value": [1, 2, 3, 4]}, ""),
+    "derived, by another name": ("id,t,how,value\nA,0,seen,1\nA,1,Interpolated,2\n", {}, {"value": [1]}, "'how' marks"),
+    "a flag for them": ("id,t,is_imputed,value\nA,0,FALSE,1\nA,1,TRUE,2\n", {}, {"value": [1]}, "as derived"),
+    "dose rows": ("ID,TIME,AMT,DV\n1,0,20,0\n1,2,0,14\n1,9,5,0\n1,30,0,0\n", {}, {"time": [2, 30]}, "2 rows.*doses"),
+    "a dose at a visit": ("ID,TIME,dose,DV\n1,0,20,3\n1,2,0,14\n", {"value": "DV"}, {"time": [0, 2]}, ""),
+    "specimens": (
+        "id,t,specimen,value\nA,0,serum,4\nA,1,plasma,5\nA,2,serum,6\nA,3,serum,3\n",
+        {},
+        {},
+        "--keep specimen=serum",
+    ),
+    "parts of a date": (PARTS, {}, {"time": SPLIT}, "together as the time"),
+    "named parts": (PARTS.replace("year,month,day", "Y,M,D"), {"time": ["Y", "M", "D", "hour"]}, {"time": SPLIT}, ""),
+    "study months and days": (
+        "id,month,day,y\nA,0,0,5\nA,1,30,6\n",
+        {"time": "day", "value": "y"},
+        {"time": [0, 30]},
+        "",
+    ),
+    "a code in one feature": (
+        "id,t,a,b\n" + "".join(f"A,{n},{n % 5 if n % 4 else 99},{n * n}\n" for n in range(12)),
+        {},
+        {},
+        "99 occurs 3.*of 'a'",
+    ),
+    "lineages": (
+        "k__A;p__B,k__A;p__C,id,day,plate\n5,9,A,0,1\n7,2,A,7,2\n",
+        {},
+        {"feature": ["k__A;p__B", "k__A;p__C"]},
+        "",
+    ),
+    "a code before shares": (
+        "id,day,sex,a,b,c\nA,0,1,50,30,20\nB,0,0,10,60,30\n",
+        {},
+        {"feature": ["a", "b", "c"]},
+        "",
+    ),
+    "serial dates": ("id,date,y\nA,44259,5\nA,44273,6\n", {}, {}, "44259 is 2021-03-04"),
+    "a calendar": (
+        "id,date,y\nA,2021-01-01,5\nA,2021-01-09,6\nB,2022-01-01,5\nB,2022-01-04,4\n",
+        {},
+        {},
+        "--since-first",
+    ),
+    "named visits": (
+        VISITS,
+        {"time": "visit", "visits": {"screening": -2, "End of study": 30}},
+        {"time": [-2, 0, 4, 30]},
+        "",
+    ),
+    "named headers": ("id,pre,post\nA,1,2\n", {"visits": {"pre": 0, "post": 6}}, {"time": [0, 6]}, ""),
+    "words for limits": (
+        MONITOR,
+        {"above": {"High": 400}, "below": {"LOW": 39.5}},
+        {"value": [39.5, 310, 400], "censored": [-1, 0, 1]},
+        "1 of 5 rows.*no time",
+    ),
+    "no id": ("id,t,y\nA,0,1\nA,1,2\n,2,3\nB,0,4\n", {}, {"value": [1, 2, 4]}, "1 of 4 rows.*no id"),
+    "wells": (WELLS, {}, {"subject": ["A1", "B1"]}, "each column as a subject"),
+    "columns as subjects": (
+        WELLS.replace("A1,B1", "ann,bob"),
+        {"columns": "subjects"},
+        {"subject": ["ann", "bob"]},
+        "",
+    ),
+    "columns as features": (WELLS, {"columns": "features"}, {"subject": ["data"], "feature": ["A1", "B1"]}, ""),
+    "a dotted clock": (
+        "Date;Time;y\n24/05/2021;10.00.00;2,5\n24/05/2021;11.05.00;3\n",
+        {},
+        {"time": list(pd.to_datetime(["2021-05-24 10:00", "2021-05-24 11:05"]))},
+        "",
+    ),
+    "dotted dates": ("id;date;y\nA;13.05.21;2\n", {}, {"time": [pd.Timestamp("2021-05-13")]}, ""),
+    "no name is quoted": (
+        "Report,made,3/25/21,by,us,,\nANN,1/1/01,,,,,\nUnit,No,Unit Timestamp,Record Type,y,z,Notes\n"
+        + "".join(f"s,Q,3/21/21 12:1{n},0,11{n * n},,\n" for n in range(3)),
+        {},
+        {"value": [110, 111, 114]},
+        "^(?!.*ANN)Skipped 2 rows",
+    ),
 }
 REFUSED = {
+    "row numbers as ids": ("id,child,day,y\n1,a,0,5.5\n2,a,7,6.5\n3,b,0,4.5\n4,b,7,3.5\n", {}, "--subject child"),
+    "a folded date": (PARTS, {"time": "day", "value": "y"}, "--time year month day hour"),
+    "positions": (POSITIONS, {"feature": "test"}, "^(?!.*seq).*--keep pos=up"),
+    "taxa for times": (",OTU7,OTU12,OTU88\ns1,1,2,3\n", {}, "--metadata"),
+    "ids for times": ("who,q71,q3,q88\ns1,1,2,3\n", {}, "--columns times"),
+    "visits with no time": (VISITS, {"time": "visit"}, "--visits Screening=0"),
+    "a word for a limit": (MONITOR, {}, "--above High=LIMIT"),
+    "merged cells": ("id,t,y\nA,0,1\n,1,2\nB,0,3\n", {}, "id is needed"),
+    "no time": ("id,AVISIT,FEV1_BL,FEV1\nA,V1,4,5\nA,V2,4,6\n", {}, "--time AVISIT"),
+    "no header": ("0,0,0\n1,2,3\n", {}, "no header"),
+    "no header, with ids": ("A,0,5.1\nA,1,5.4\nB,0,6\n", {}, "no header"),
     "ids that start again": (RESTARTS, {}, "--subject arm subject"),
     "two tests": (TWO_TESTS.format("test"), {}, "--feature 'test'"),
     "two tests by another name": (TWO_TESTS.format("what"), {}, "--feature 'what'"),
@@ -238,3 +346,34 @@ def test_a_large_file_is_read_as_a_small_one_is(times, fault, tmp_path, monkeypa
     monkeypatch.setattr(bulk, "LARGE", 10**9)
     monkeypatch.setattr("torch_bamifun.io.cells.MANY", 10**9)
     assert fast == outcome()
+
+
+def test_value_labels(tmp_path):
+    import pyreadstat
+
+    frame = pd.DataFrame({"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [3, 99, 7, 5], "arm": [2, 2, 1, 1]})
+    labels = {"arm": {1: "Placebo", 2: "Drug"}, "y": {99: "Refused", 7: "7 or more"}}
+    pyreadstat.write_sav(frame, str(path := tmp_path / "data.sav"), variable_value_labels=labels)
+    table, said = read(tmp_path, path, value="y")
+    assert table["value"].fillna(-1).tolist() == [3, -1, 7, 5] and "7 or more" in said[0]
+    assert read(tmp_path, path, value="y", keep={"arm": "placebo"})[0]["value"].tolist() == [7, 5]
+    with pytest.warns(bf.DataWarning):
+        arms = read_covariates(path, (), ["arm"], cell_options())["arm"]
+    assert arms.tolist() == ["Drug", "Placebo"] and arms.cat.categories[0] == "Placebo"
+
+
+def test_a_label_in_latin_1(tmp_path):
+    import pyreadstat
+
+    frame, path = pd.DataFrame({"SEQN": [1.0, 1], "DAY": [0.0, 1], "VALUE": [1.5, 2.5]}), tmp_path / "data.xpt"
+    pyreadstat.write_xport(frame, str(path), column_labels=["", "", "Qg/L"], file_format_version=5)
+    path.write_bytes(path.read_bytes().replace(b"Qg/L", b"\xb5g/L"))
+    assert read(tmp_path, path)[0]["value"].tolist() == [1.5, 2.5]
+
+
+def test_inspect_shows_the_covariates(tmp_path, capsys):
+    (path := tmp_path / "data.csv").write_text("id,t,value,arm,age\nA,0,1,drug,50\nB,0,2,Drug,\n")
+    assert main(["inspect", str(path), "--covariates", str(path), "--covariate-columns", "arm", "age"]) == 0
+    said = capsys.readouterr().out
+    assert "arm: 2 categories" in said and "age: a number from 50 to 50; 1 missing" in said and "only in case" in said
+    assert main(["inspect", str(path), "--covariates", str(tmp_path / "absent.csv")]) == 2

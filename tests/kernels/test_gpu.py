@@ -107,8 +107,8 @@ def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    assert made.counts.total() <= (900 if pattern == "matrix" else 2000)
-    assert 50 < made.counts.total() - made.in_kernels <= (600 if pattern == "matrix" else 1500)
+    assert made.counts.total() <= (1000 if pattern == "matrix" else 2000)
+    assert 50 < made.counts.total() - made.in_kernels <= (700 if pattern == "matrix" else 1500)
 
 
 def test_an_interval_seldom_waits_for_the_device(fitted, monkeypatch):

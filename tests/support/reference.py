@@ -222,7 +222,9 @@ def draw_prior(sampler, sizes, random, slopes=False):
     def curves(start, own, floor=0, pools=(), held=None):
         spectrum, population = members(start.spectrum, start.population, own)
         if held is not None:
-            population = Population(*(new.lerp(old, held) for new, old in zip(population, start.population, strict=True)))
+            population = Population(
+                *(new.lerp(old, held) for new, old in zip(population, start.population, strict=True))
+            )
             spectrum = normal(spectrum, *population)
         for columns in pools:
             like = spectrum[:, :, columns].flatten(1, 2)[:, :, None]

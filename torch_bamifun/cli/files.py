@@ -15,7 +15,7 @@ from ..io.sheets import Options, plain
 
 # These describe the first table, and not one that --table adds.
 FIRST_ONLY: dict[str, Any] = {"value": None, "feature": None, "features": (), "ignore": ()}
-FIRST_ONLY |= {"taxonomy": None, "taxon_level": None, "sheet": None}
+FIRST_ONLY |= {"taxonomy": None, "taxon_level": None, "sheet": None, "columns": None}
 MOST_TABLES = 12
 
 
@@ -40,6 +40,8 @@ def _read(arguments: Namespace, name: str, **changes: Any) -> Table:
     for column, value in pairs("--keep", arguments.keep, "POSITION=SUPINE"):
         keep.setdefault(column, []).append(value)
     given = vars(arguments) | changes | {"keep": keep | changes.get("keep", {})}
+    for flag, example in (("visits", "baseline=0"), ("above", "High=400"), ("below", "Low=40")):
+        given[flag] = dict(pairs(f"--{flag}", given[flag], example))
     roles, options = configure(given)
     return Table(name, read_files(given["file"], given["metadata"], roles, options, arguments.since_first), options)
 

@@ -41,14 +41,19 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--metadata", type=Path, metavar="FILE", help="the sample sheet of a feature table")
     add("--subject", action="append", metavar="COL", help="the column that holds the subject, or several that do")
-    for role in ("time", "value", "feature"):
+    add("--time", action="append", metavar="COL", help="the column that holds the time, or its parts: year month day")
+    for role in ("value", "feature"):
         add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
     add("--features", nargs="+", default=(), metavar="COL", help="the columns of values; FIRST:LAST is a range")
     add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
     add("--keep", nargs="+", default=(), metavar="COL=VALUE", help="use only the rows, or samples, with these values")
+    add("--columns", choices=("subjects", "features", "times"), help="what the columns of values are")
+    add("--visits", nargs="+", default=(), metavar="NAME=TIME", help="the time of each named visit")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
     add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
     add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
+    add("--above", nargs="+", default=(), metavar="WORD=LIMIT", help="words for a value over a limit: High=400")
+    add("--below", nargs="+", default=(), metavar="WORD=LIMIT", help="and under one: Low=40")
     add("--blank-zero", action="store_true", help="read empty cells as zeros")
     add("--taxon-level", metavar="RANK", help="of a table with totals at several levels (default: the finest)")
     add("--taxonomy", type=Path, metavar="FILE", help="name the taxa from this .qza, table or BIOM file")
@@ -187,12 +192,12 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _spread_subjects(words: Sequence[str]) -> list[str]:
-    """--subject arm id, as two flags. A file that follows the first column stays a file."""
+def _spread_columns(words: Sequence[str]) -> list[str]:
+    """--subject arm id, as two flags, and --time likewise. A file that follows the first column stays a file."""
     spread: list[str] = []
     for word in words:
-        follows = spread[-2:-1] == ["--subject"] and not word.startswith("-") and not Path(word).exists()
-        spread += ["--subject", word] if follows and "." not in word[-5:] else [word]
+        follows = spread[-2:-1] in (["--subject"], ["--time"]) and not word.startswith("-") and not Path(word).exists()
+        spread += [spread[-2], word] if follows and "." not in word[-5:] else [word]
     return spread
 
 
@@ -200,7 +205,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a label that the console's encoding lacks must not end the run
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(_spread_subjects(sys.argv[1:] if argv is None else argv))
+    arguments = build_parser().parse_args(_spread_columns(sys.argv[1:] if argv is None else argv))
     try:
         module = {"inspect": ".inspection", "doctor": ".doctor"}.get(arguments.command, ".commands")
         importlib.import_module(module, __package__).run(arguments)

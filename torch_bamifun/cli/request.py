@@ -26,7 +26,7 @@ from .files import covariates_of, pairs, read_events, read_tables, subject_colum
 FILTERS = ("pseudocount", "min_prevalence", "min_depth")
 MANY_FEATURES = 200  # of a composition, past which the rare ones are pooled by default
 MOST_TIMES = 100_000
-LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more cells than the first get about the second
+LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more values to write get about that many times
 
 
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def load_data(arguments: Namespace) -> Loaded:
             covariates = covariates.drop(columns=exits.columns, errors="ignore")
     tables, event = {name: with_until(data, ends) for name, data in tables.items()}, None
     if column := vars(arguments).get("event"):
-        event = subject_columns(arguments, [column], subjects)
+        event = subject_columns(arguments, [column], subjects, "codes")
         covariates = None if covariates is None else covariates.drop(columns=event.columns, errors="ignore")
     events = read_events(arguments) if vars(arguments).get("events") else None
     return Loaded(tables, settings, {own.name: own.options for own in found}, covariates, event, events)
@@ -169,7 +169,8 @@ def with_output_times(data: Observations, arguments: Namespace, can_move: bool) 
     if arguments.times not in (None, ["observed"]):
         return regrid(data, _parse_times(arguments.times, data, arguments.dates))
     sparse = len(data.time) < 0.1 * len(data.subjects) * len(data.grid) and len(data.grid) > 2 * COARSE_TIMES
-    if arguments.times or not (can_move and sparse and np.prod(data.shape, dtype=float) > LARGE_OUTPUT):
+    written = np.prod(data.shape, dtype=float) * (1 + arguments.imputations)
+    if arguments.times or not (can_move and sparse and written > LARGE_OUTPUT):
         return data
     first, last = data.grid.min(), data.grid.max()
     power = 10 ** np.floor(np.log10((last - first) / COARSE_TIMES))

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,19 +16,38 @@ _DECIMAL = re.compile(r"-?\d*\.\d+(?:[eE][-+]?\d+)?")
 _EXACT_DIGITS = 16  # characters up to which pandas' fast parser rounds as Python does
 
 
+def _is_utf8(content: bytes) -> bool:
+    try:
+        return content.isascii() or "\ufeff" not in content.decode()[1:]
+    except UnicodeDecodeError:
+        return False
+
+
 def _trimmed(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, texts = pd.factorize(column.cat.categories.astype(str).astype(object).str.strip(SPACES))
-        return (
-            column
-            if texts.equals(column.cat.categories)
-            else pd.Series(pd.Categorical.from_codes(codes[column.cat.codes], texts))
-        )
-    return column
+    """Text, as categories if it repeats. pandas' own categories would turn 007 into 7."""
+    if column.dtype.kind == "f":
+        return column
+    codes, texts = pd.factorize(column.to_numpy(object))
+    merged, texts = pd.factorize(np.array([text.strip(SPACES) for text in texts], object))
+    if len(texts) > len(column) / 3:
+        return pd.Series(texts[merged[codes]], dtype=object)
+    return pd.Series(pd.Categorical.from_codes(merged[codes], pd.Index(texts, object)))
+
+
+def _without_empty_rows(cells: pd.DataFrame, as_text: Callable[[str], pd.Series]) -> pd.DataFrame:
+    empty = cells.index
+    for title in sorted(cells.columns, key=lambda own: cells[own].dtype.kind == "f"):
+        if cells[title].dtype.kind == "f" and len(empty := empty[cells[title].loc[empty].isna()]):
+            empty = empty[as_text(title).loc[empty] == ""]  # and not NA
+        else:
+            empty = empty[cells[title].loc[empty] == ""]
+    return cells.drop(empty) if len(empty) else cells
 
 
 def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None:
-    if len(content) < LARGE or options.encoding or b"\0" in content or b"\n#" in content[SAMPLE:]:
+    if len(content) < LARGE or options.encoding or b"\0" in content:
+        return None
+    if re.search(rb"\r(?!\n)", content) or not _is_utf8(content):
         return None
     start, trial = content[: content.rfind(b"\n", 0, SAMPLE) + 1], replace(options, notes=[])
     try:
@@ -38,27 +58,26 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
     lines = start.split(b"\n", first)
     if mark == b" " or start.startswith((b"sep=", b'"sep=')) or lines[first - 1].count(mark) != width - 1:
         return None
+    if content.count(b"\n#", sum(map(len, lines[: first - 1])) + first - 2):  # perhaps a comment among the rows
+        return None
     rows = content.count(b"\n") + (not content.endswith(b"\n")) - (first - 1)
     check_cells(name, rows * width)
     # pandas pads a short row in silence, so the marks are counted.
     if content.count(mark) - sum(line.count(mark) for line in lines[: first - 1]) != rows * (width - 1):
         return None
-    samples, kinds = [head.cells[title].tolist() for title in head.columns], dict[int, type | str]()
+    samples, kinds = [head.cells[title].tolist() for title in head.columns], dict[int, type]()
     for number, texts in enumerate(samples):
         is_varied = len(set(texts)) > len(texts) / 3
         is_decimal = mark != b";" and options.decimal != "," and any(map(_DECIMAL.fullmatch, texts[:200]))
-        if {text.lower() for text in texts} <= {"true", "false"}:  # pandas would make such categories booleans
-            kinds[number] = object
-            continue
-        kinds[number] = (
-            float if is_decimal and is_varied else object if is_varied and len(max(texts)) > 9 else "category"
-        )
+        kinds[number] = float if is_decimal and is_varied else object
     is_long = any(
         len(text) > _EXACT_DIGITS or "e" in text
         for n, own in enumerate(samples)
         if kinds[n] is float
         for text in own[:200]
     )
+
+    gaps = [""] if options.blank_zero else ["", "NA", "NaN", "nan"]  # a NaN must then stand for a blank alone
 
     def parse(kinds: dict[int, object]) -> pd.DataFrame:
         return pd.read_csv(
@@ -70,7 +89,7 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
             skiprows=first - 1,
             skipinitialspace=True,
             keep_default_na=False,
-            na_values={number: ["", "NA", "NaN", "nan"] for number, kind in kinds.items() if kind is float},
+            na_values={number: gaps for number, kind in kinds.items() if kind is float},
             float_precision="round_trip" if is_long else None,
         ).apply(_trimmed)
 
@@ -82,10 +101,9 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
             cells = parse(attempt)  # type: ignore[arg-type]
         except ValueError:
             continue
-        if len(cells) != rows or cells.iloc[-1].isin(["", np.nan]).all():
+        if len(cells) != rows:
             return None
+        cells = cells.set_axis(head.columns, axis=1).set_axis(cells.index + first)
         options.notes += trial.notes
-        return Sheet(
-            name, cells.set_axis(head.columns, axis=1).set_axis(cells.index + first), options, head.delimiter, as_text
-        )
+        return Sheet(name, _without_empty_rows(cells, as_text), options, head.delimiter, as_text, head.categorical)
     return None

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shlex
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .sheets import TYPED, Sheet, cell_text
+from .sheets import TYPED, Sheet, cell_text, visit_key
 from .sources import option
 
 _MISSING_WORDS = ("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "\\n")
@@ -30,6 +31,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)")
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T,]+(.*))?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
 _FULL_DATE = re.compile(
@@ -99,8 +101,31 @@ def _decimal_mark(sheet: Sheet, texts: list[str], where: Where) -> str:
     return next(iter(found), ".")
 
 
+def _as_limit(sheet: Sheet, text: str) -> str:
+    return sheet.options.limits.get(text.casefold(), text)
+
+
+def _not_a_time(place: str, text: str) -> InputError:
+    named = option("visits", shlex.quote(f"{text[:40]}=0") + " ...")
+    return InputError(
+        f"{place}, which is not a time: a number, a date as 2020-04-03, or 14:30. If it names a visit, give each "
+        f"name its time with {named}. If it means unknown, list it with {option('missing')}."
+    )
+
+
+def _not_a_value(place: str, text: str) -> InputError:
+    side = "below" if re.search("lo|<|under|b[ld]?q|nd|neg", text.casefold()) else "above"
+    limit = option("censored") if _LIMIT.match(text) else option(side, shlex.quote(f"{text[:40]}=LIMIT"))
+    return InputError(
+        f"{place}, which is not a finite number. If it is a detection limit, give {limit}. If it means not measured, "
+        f"list it with {option('missing')}. If such rows are of another test, choose with "
+        f"{option('keep', 'COLUMN=VALUE')}."
+    )
+
+
 def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool = False) -> np.ndarray:
-    texts = [_LIMIT.sub("", text) for text in texts] if sheet.options.censored and is_value else texts
+    if sheet.options.censored and is_value:
+        texts = [_LIMIT.sub("", _as_limit(sheet, text)) for text in texts]
     mark = _decimal_mark(sheet, texts, where)
     cleaning = str.maketrans({**dict.fromkeys(_SPACES + ".,"), mark: ".", "\u2212": "-"})
     result = np.full(len(texts), np.nan)
@@ -113,14 +138,7 @@ def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool =
         if not _NUMBER[mark].fullmatch(text.replace("\u2212", "-")) or np.isinf(
             value := float(text.translate(cleaning))
         ):
-            if not is_value:
-                raise InputError(
-                    f"{where(text)}, which is not a time. Correct it, or list it with {option('missing')}."
-                )
-            raise InputError(
-                f"{where(text)}, which is not a finite number. If it is a detection limit, write it as <0.5 or >400 "
-                f"and give {option('censored')}. If it means not measured, list it with {option('missing')}."
-            )
+            raise (_not_a_value if is_value else _not_a_time)(where(text), text)
         result[n] = value
     return result
 
@@ -157,18 +175,19 @@ def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:
     if not sheet.options.censored:
         return {}
     codes, texts, _ = _distinct(sheet, columns)
+    texts = [_as_limit(sheet, text) for text in texts]
     flags = [(-1 if text[0] in "<\u2264" else 1) if _LIMIT.match(text) else 0 for text in texts]
     return {"censored": np.array(flags, np.int8)[codes].ravel()}
 
 
-def _sample(sheet: Sheet, column: str) -> list[str]:
+def sample(sheet: Sheet, column: str) -> list[str]:
     own = sheet.cells[column]
     texts = (cell_text(cell) for cell in pd.unique(own.iloc[:: 1 + len(own) // 20_000])[:500])
     return [text for text in texts if not is_missing(sheet, text)]
 
 
 def is_empty(sheet: Sheet, column: str) -> bool:
-    return not _sample(sheet, column) and all(
+    return not sample(sheet, column) and all(
         is_missing(sheet, cell_text(own)) for own in pd.unique(sheet.cells[column])
     )
 
@@ -176,14 +195,19 @@ def is_empty(sheet: Sheet, column: str) -> bool:
 def holds_numbers(sheet: Sheet, column: str, or_limits: bool = True) -> bool:
     """Whether the column is meant to be numeric, even if some of its cells are not."""
     texts = [text for text in map(cell_text, sheet.cells[column].head(500)) if not is_missing(sheet, text)]
-    texts = texts or _sample(sheet, column)
-    numeric = [is_number(text) or (or_limits and text.startswith(("<", ">"))) for text in texts]
+    texts = texts or sample(sheet, column)
+    numeric = [is_number(text) or (or_limits and _as_limit(sheet, text).startswith(("<", ">"))) for text in texts]
     return sum(numeric) >= len(texts) / 2 and column not in sheet.categorical
 
 
 def holds_times(sheet: Sheet, column: str) -> bool:
-    texts = _sample(sheet, column)
+    texts = sample(sheet, column)
     return bool(texts) and (all(map(looks_like_time, texts)) or numbered(texts) is not None)
+
+
+def is_clock(sheet: Sheet, column: str) -> bool:
+    texts = sample(sheet, column)
+    return all(map(_CLOCK.fullmatch, texts)) or _are_dotted_clocks(texts)
 
 
 def label(text: str) -> str:
@@ -210,6 +234,16 @@ def _hours(text: str) -> float:
     return hour + int(match[2]) / 60 + float((match[3] or "0").replace(",", ".")) / 3600
 
 
+def _undotted(text: str) -> str:
+    return text.replace(".", ":") if _DOTTED_CLOCK.fullmatch(text) else text
+
+
+def _are_dotted_clocks(texts: list[str]) -> bool:
+    """10.05.21 could be a date, so one of them must be none: 10.00.00."""
+    parts = [sorted((int(match[1]), int(match[2]))) for text in texts if (match := _DOTTED_CLOCK.fullmatch(text))]
+    return len(parts) == len(texts) and any(not 1 <= low <= 12 or high > 31 for low, high in parts)
+
+
 def _day_first(sheet: Sheet, matches: list[re.Match[str]], where: Where) -> bool:
     if sheet.options.dates:
         return sheet.options.dates == "dmy"
@@ -233,7 +267,7 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
         if match := short.get(text):
             day, month = (match[1], match[2]) if day_first else (match[2], match[1])
             year = int(match[3]) + (0 if len(match[3]) == 4 else 2000 if int(match[3]) < 69 else 1900)
-            standard = f"{year}-{month:0>2}-{day:0>2} {match[4] or ''}".strip()
+            standard = f"{year}-{month:0>2}-{day:0>2} {_undotted(match[4] or '')}".strip()
         try:
             if not (match or _FULL_DATE.fullmatch(text)) or (match and int(month) > 12):
                 raise ValueError(text)
@@ -241,9 +275,7 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
                 warnings.simplefilter("error")  # such as a time zone that would be dropped
                 stamps.append(pd.Timestamp(standard))
         except (ValueError, OverflowError, Warning):
-            raise InputError(
-                f"{where(text)}, which is not a time. Use numbers, dates as 2020-04-03, or 14:30."
-            ) from None
+            raise _not_a_time(where(text), text) from None
         if (stamps[-1].tz is None) != (stamps[0].tz is None):
             raise InputError(f"{where(text)}, and only some of the times have a zone. Give it to all or to none.")
     if len({stamp.utcoffset() for stamp in stamps}) > 1:
@@ -296,6 +328,14 @@ def _many_stamps(sheet: Sheet, texts: pd.Index, where: Where) -> pd.Index | None
 
 def parse_times(sheet: Sheet, texts: list[str], where: Where) -> pd.Index:
     """Numbers, dates or durations, whichever most of the texts are."""
+    named = {text: sheet.options.visits[key] for text in texts if (key := visit_key(text)) in sheet.options.visits}
+    if named:
+        plain = replace(sheet, options=replace(sheet.options, visits={}))
+        rest = parse_times(plain, [text for text in texts if text not in named], where)
+        if rest.dtype.kind != "f":
+            raise InputError(f"{where(next(iter(named)))}, among times that are no numbers. Use one kind of time.")
+        others = iter(rest)
+        return pd.Index([float(named[text]) if text in named else next(others) for text in texts])
     present = [text for text in texts if not is_missing(sheet, text)]
     compact = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", text) for text in present)
     found: Any
@@ -306,24 +346,42 @@ def parse_times(sheet: Sheet, texts: list[str], where: Where) -> pd.Index:
         found = np.array([float(by_label[text].replace(",", ".")) for text in present])
     elif not present or (not compact and 2 * sum(map(is_number, present)) >= len(present)):
         found = parse_numbers(sheet, present, where)
-    elif all(map(_CLOCK.fullmatch, present)):
-        found = pd.to_timedelta([round(_hours(text) * 3_600_000_000) for text in present], unit="us")
+    elif all(map(_CLOCK.fullmatch, present)) or _are_dotted_clocks(present):
+        found = pd.to_timedelta([round(_hours(_undotted(text)) * 3_600_000_000) for text in present], unit="us")
     else:
         found = _dates(sheet, present, where)
     by_text = pd.Series(found, present)
     return pd.Index(by_text[~by_text.index.duplicated()].reindex(texts))
 
 
+def _is_named(sheet: Sheet, column: str, code: str) -> bool:
+    return visit_key(sheet.value_labels.get(column, {}).get(code, "")) in sheet.options.visits
+
+
+def blanks(sheet: Sheet, column: str, or_missing: bool) -> np.ndarray:
+    """Which rows are empty there, or also hold a spelling of a missing value."""
+    if sheet.cells[column].dtype.kind in "iufmM" and sheet.cells[column].notna().all() and not sheet.options.missing:
+        return np.zeros(len(sheet.cells), bool)
+    codes, texts, _ = _distinct(sheet, [column])
+    return np.array([is_missing(sheet, text) if or_missing else not text for text in texts], bool)[codes[:, 0]]
+
+
 def times(sheet: Sheet, column: str, required: bool = True) -> pd.Index:
     own = sheet.cells[column]
     is_compact = own.dtype.kind in "iuf" and 19_000_101 <= own.min() <= own.max() < 21_000_000  # such as 20210301
-    if own.dtype.kind in "iufmM" and own.notna().all() and not is_compact and not sheet.options.missing:
+    is_plain = not (is_compact or sheet.options.missing or sheet.options.visits)
+    if own.dtype.kind in "iufmM" and own.notna().all() and is_plain:
         return pd.Index(own.array) if own.dtype.kind in "mM" else pd.Index(own.to_numpy(float))
-    if len(own) > MANY and own.dtype.kind == "O":
+    if len(own) > MANY and own.dtype.kind == "O" and not sheet.options.missing:
         place, distinct = pd.factorize(own)
         if (stamps := _many_stamps(sheet, pd.Index(np.asarray(distinct), dtype=str), lambda text: text)) is not None:
             return stamps.take(place)
     codes, texts, where = _distinct(sheet, [column])
+    if sheet.options.visits:
+        texts = [
+            sheet.value_labels.get(column, {}).get(text, text) if _is_named(sheet, column, text) else text
+            for text in texts
+        ]
     found = parse_times(sheet, texts, where)
     if required and found.hasnans:
         raise InputError(

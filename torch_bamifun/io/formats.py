@@ -1,7 +1,7 @@
 """Which reader a file's content calls for."""
 
 from ..errors import InputError, listing
-from . import typed
+from . import packages, typed
 from .bulk import from_large_text
 from .sheets import Options, Sheet, from_text
 from .sources import open_zip
@@ -19,7 +19,7 @@ def load_sheet(content: bytes, name: str, options: Options) -> Sheet:
     if content.startswith(b"PAR1"):
         return typed.from_parquet(content, name, options)
     if not content.startswith(b"PK\x03\x04"):
-        return typed.from_package(content, name, options) or _text(content, name, options)
+        return packages.from_package(content, name, options) or _text(content, name, options)
     archive = open_zip(content, name)
     if "xl/workbook.xml" in archive.namelist():
         return typed.from_excel(content, name, options)

@@ -1,6 +1,8 @@
 """Long, wide and a-row-a-visit sheets, each turned into the long table that `impute` takes."""
 
+import itertools
 import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, roles, rows
+from . import cells, checks, roles, rows
 from .roles import Roles
-from .sheets import Sheet, plain
+from .sheets import Sheet, plain, visit_key
 from .sources import option
 from .totals import TOTALS, parts_only
 
@@ -36,6 +38,9 @@ UNITS = (
     "min",
     "minute",
 )
+
+
+_WHO = re.compile(r"|[sp]|id|subj(ect)?|patient|person|participant|mouse|rat|animal|well|sample|rep(licate)?|child")
 
 
 def expand(sheet: Sheet, names: Sequence[str]) -> list[str]:
@@ -76,9 +81,7 @@ def _visits(sheet: Sheet, subject: str | None, time: str, ignored: list[str]) ->
     times, used = roles.visit_times(sheet, time, ignored)
     if subject is not None:
         return pd.DataFrame({"subject": cells.labels(sheet, subject), "time": times}), [subject, *used]
-    if not sheet.options.is_one_of_several and (
-        times.dtype.kind not in "mM" or times.duplicated().mean() > 0.2 or _restarts(times)
-    ):
+    if not (sheet.options.is_one_of_several or sheet.options.columns or _is_one_subject(sheet, times, used)):
         raise sheet.absent("subject")
     name = sheet.name.removesuffix(".gz")
     sheet.options.notes.append(
@@ -88,6 +91,18 @@ def _visits(sheet: Sheet, subject: str | None, time: str, ignored: list[str]) ->
     return pd.DataFrame(
         {"subject": pd.Categorical.from_codes(np.zeros(len(times), int), [Path(name).stem]), "time": times}
     ), [*used]
+
+
+def _is_one_subject(sheet: Sheet, times: pd.Index, used: list[str]) -> bool:
+    others = [name for name in sheet.columns if name not in used]
+    if times.dtype.kind not in "mM":
+        has_ids = any(not cells.holds_numbers(sheet, name) or plain(name).endswith("id") for name in others)
+        return len(times) > 3 and times.is_unique and times.is_monotonic_increasing and not has_ids
+    if (repeats := times.duplicated().mean()) > 0.2:  # unless another column tells them apart, they are repeats
+        few = [name for name in others if sheet.cells[name].nunique() <= len(times) / 2]
+        if any(sheet.cells.duplicated([*used, name]).mean() < repeats / 4 for name in few):
+            return False
+    return not _restarts(times)
 
 
 def _restarts(times: pd.Index) -> bool:
@@ -105,7 +120,7 @@ def _long(
         table.insert(1, "feature", cells.labels(sheet, feature))
     table = table.assign(value=cells.numbers(sheet, [value])[:, 0], **cells.censoring(sheet, [value]))
     table = table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
-    roles.check_unused(sheet, table, _note_unused(sheet, [*used, feature, value, sample], ignored), subject)
+    checks.check_unused(sheet, table, _note_unused(sheet, [*used, feature, value, sample], ignored), subject, time)
     sheet.options.roles["value"] = value
     return table
 
@@ -115,8 +130,53 @@ def _composition(values: np.ndarray) -> int:
     complete = np.nan_to_num(values[~np.isnan(values[:, -1])])
     totals = np.cumsum(complete[:, ::-1], 1)[:, ::-1]
     whole = (np.abs(totals - 1) < 0.02).all(0) | (np.abs(totals - 100) < 2).all(0)
-    starts = np.flatnonzero(whole[:-2])
-    return int(starts[0]) if len(starts) and len(complete) > 1 else 0
+    if not len(starts := np.flatnonzero(whole[:-2])) or len(complete) < 2:
+        return 0
+    # A small column before the run, such as a 0/1 code, stays within the tolerance but spoils the sums.
+    misfit = np.mean((totals / np.where(totals > 10, 100, 1) - 1) ** 2, 0)[starts]
+    return int(starts[np.argmax(misfit <= 2 * misfit.min() + 1e-18)])
+
+
+def _lineages(columns: list[str]) -> np.ndarray:
+    return np.array([bool(re.search(r"^[dk]__|[;|] ?[a-z]?__|^Unassigned\b", name)) for name in columns], bool)
+
+
+def _features(sheet: Sheet, values: np.ndarray, columns: list[str], subjects: pd.Categorical) -> np.ndarray:
+    """Which of the numeric columns they are."""
+    keep = parts_only(values, columns, sheet.options, False)
+    if (taxa := keep & _lineages(columns)).sum() > max(1, keep.sum() / 2):
+        sheet.options.notes.append(f"The features are the {taxa.sum()} columns that are named as lineages.")
+        return taxa
+    if start := _composition(values[:, keep]):
+        keep[np.flatnonzero(keep)[:start]] = False
+        note = f"The columns from {columns[keep.argmax()]!r} on sum to a whole in every row, so they are the features."
+    else:
+        names = list(itertools.compress(columns, keep))
+        note = f"The features are the numeric columns: {listing(names, 12)}."
+        checks.doubtful_features(sheet, values[:, keep], names, subjects)
+    sheet.options.notes.append(note)
+    return keep
+
+
+def _are_subjects(sheet: Sheet, columns: list[str]) -> bool:
+    """Of a table with no column of ids. Headers such as A1, B2 or mouse_3 are ids."""
+    if sheet.options.columns or sheet.options.is_one_of_several:
+        return sheet.options.columns == "subjects"
+    wells = all(re.fullmatch(r"[A-P]\d\d?", name) for name in columns)
+    stems = {"".join(cells.split_label(name)[0]) if re.search(r"\d$", name) else "-" for name in columns}
+    return wells or (len(stems) == 1 and bool(_WHO.fullmatch(stems.pop())))
+
+
+def _by_column(sheet: Sheet, time: str, columns: list[str], ignored: list[str]) -> pd.DataFrame:
+    (times, used), values = roles.visit_times(sheet, time, ignored), cells.numbers(sheet, columns)
+    if not sheet.options.columns:
+        sheet.options.notes.append(f"Took each column as a subject. Otherwise give {option('columns', 'features')}.")
+    _note_unused(sheet, [*used, *columns], ignored)
+    sheet.options.roles["subject"] = f"the headers {columns[0]!r} to {columns[-1]!r}"
+    row, column = np.indices(values.shape, dtype=np.int32).reshape(2, -1)
+    subjects = pd.Categorical.from_codes(column, pd.Index(map(cells.label, columns)))
+    table = {"subject": subjects, "time": times.take(row), "value": values.ravel()}
+    return pd.DataFrame(table | cells.censoring(sheet, columns))
 
 
 def _by_visit(
@@ -125,18 +185,10 @@ def _by_visit(
     values, (visits, used) = cells.numbers(sheet, columns), _visits(sheet, subject, time, ignored)
     subjects = pd.Categorical(visits["subject"])
     if not given.features:
-        keep = parts_only(values, columns, sheet.options, False)
-        columns, values = [name for name, kept in zip(columns, keep, strict=True) if kept], values[:, keep]
-        if start := _composition(values):
-            note = f"The columns from {columns[start]!r} on sum to a whole in every row, so they are the features."
-            columns, values = columns[start:], values[:, start:]
-        else:
-            note = f"The features are the numeric columns: {listing(columns, 12)}."
-            roles.doubtful_features(sheet, values, columns, subjects)
-        sheet.options.notes.append(note)
-    roles.check_unused(
-        sheet, visits, [name for name in _note_unused(sheet, [*used, *columns], ignored) if not given.features], subject
-    )
+        keep = _features(sheet, values, columns, subjects)
+        columns, values = list(itertools.compress(columns, keep)), values[:, keep]
+    unused = _note_unused(sheet, [*used, *columns], ignored)
+    checks.check_unused(sheet, visits, [] if given.features else unused, subject, time)
     sheet.options.roles["features"] = listing(columns)
     table = stack_visits(values, subjects, pd.Index(visits["time"].array), list(map(cells.label, columns)))
     return table.assign(**cells.censoring(sheet, columns))
@@ -156,7 +208,7 @@ def _measures(forms: dict[tuple[str, ...], list[str]]) -> dict[str, list[str]] |
 
 def _header_times(sheet: Sheet, candidates: list[str], strict: bool = True) -> dict[str, list[str]]:
     """The columns that stand for times, by the feature that they hold. With one, its name is empty."""
-    direct = [name for name in candidates if cells.looks_like_time(name)]
+    direct = [name for name in candidates if cells.looks_like_time(name) or visit_key(name) in sheet.options.visits]
     forms: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for name in candidates:
         if name not in direct and not cells.is_start(name) and len(words := cells.split_label(name)[0]) > 1:
@@ -189,6 +241,10 @@ def _wide(
         raise InputError(
             f"{sheet.name} looks like a feature table. Give its sample sheet with {option('metadata', 'FILE')}."
         )
+    if subject is not None and sheet.options.columns != "times":
+        checks.check_has_no_times(
+            sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore")), [subject, *filter(None, [feature])]
+        )
     measures = _header_times(sheet, [name for name in candidates if name != subject])
     headers = [name for names in measures.values() for name in names]
     if len(headers) < 2 or (feature is not None and len(measures) > 1):
@@ -198,9 +254,13 @@ def _wide(
     times = []
     for names in measures.values():
         has_words = any(not (cells.looks_like_time(name) or cells.is_start(name)) for name in names)
-        texts = [name if has_words or not cells.is_start(name) else "0" for name in names]
+        texts = [
+            name if has_words or not cells.is_start(name) or visit_key(name) in sheet.options.visits else "0"
+            for name in names
+        ]
         times.append(cells.parse_times(sheet, texts, lambda text: f"The header of {sheet.name} has {text!r}"))
-    if starts := [name for name in headers if cells.is_start(name)]:
+        checks.check_header_times(sheet, names, times[-1], UNITS)
+    if starts := [name for name in headers if cells.is_start(name) and visit_key(name) not in sheet.options.visits]:
         sheet.options.notes.append(
             f"Took {listing(starts)} as time 0. If it is not a value, give {option('ignore', starts[0])}."
         )
@@ -212,7 +272,7 @@ def _wide(
         raise InputError(
             f"Row {sheet.cells.index[-1]} of {sheet.name} is a summary ({last!r}), not a subject. Remove it."
         )
-    roles.check_unused(sheet, keys, _note_unused(sheet, [subject, feature, *headers], ignored), subject)
+    checks.check_unused(sheet, keys, _note_unused(sheet, [subject, feature, *headers], ignored), subject)
     if (repeats := keys.duplicated()).any():
         sheet.options.notes.append(
             f"These subjects have several rows, which count as repeats: {listing(keys['subject'][repeats].unique())}."
@@ -230,15 +290,31 @@ def _wide(
     )
 
 
+def _is_bookkeeping(sheet: Sheet, name: str) -> bool:
+    """A numeric column whose name and values both say that it is no measurement."""
+    if name in map(sheet.column, sheet.options.keep):
+        return True
+    if checks.says_kind(name):
+        return sheet.cells[name].nunique() == 1
+    is_counter = re.fullmatch(r"index|idx|no|nr|num|n|obs|(row|record|line)(no|number|id)?|x|\w*seq", plain(name))
+    return bool(is_counter) and bool(checks.counts_rows(cells.numbers(sheet, [name]))[0])
+
+
 def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
     ignored = expand(sheet, given.ignore)
     if sheet.options.keep:
         sheet = sheet.with_cells(sheet.cells[rows.wanted_rows(sheet)])
-    sheet, subject = roles.with_subject(roles.without_doses(sheet), given.subject)
+    named = [*given.subject, *given.time, *filter(None, (given.value, given.feature)), *sheet.options.keep]
+    taken = {"", *map(sheet.column, named), *ignored, *expand(sheet, given.features)}
+    usual = (name for name in sheet.columns if plain(name) in ("value", "dv") and name not in ignored)
+    value = sheet.column(given.value) if given.value else next(usual, None)
+    sheet = rows.observations(sheet, [name for name in sheet.columns if name not in taken], value)
+    sheet, time = roles.with_time(sheet, given.time, ignored)
+    sheet, subject = roles.with_subject(sheet, given.subject)
     visible = sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore"))
     subject = None if subject in ignored else subject
     feature, value = visible.find("feature", given.feature), visible.find("value", given.value)
-    time = roles.find_time(visible, given.time, subject, feature)
+    time = None if sheet.options.columns == "times" else time or roles.find_time(visible, None, subject, feature)
     used = [name for name in (subject, feature, time, value) if name is not None]
     if len(set(used)) < len(used):
         raise InputError(
@@ -250,17 +326,30 @@ def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
         if is_wide and subject is not None and not sheet.cells.duplicated([subject, *filter(None, [feature])]).any():
             time = None  # with a row for each subject, it is a date of enrolment or the like
     roles.report(sheet, given, {"subject": subject, "feature": feature, "time": time, "value": value})
+    if sheet.options.columns == "subjects" and (subject or feature or value):
+        raise InputError(
+            f"{sheet.name} has a column {subject or feature or value!r}, so its columns are no subjects. Leave out one "
+            "of the two."
+        )
     if time is None:
         if value is not None:
+            if subject is not None:
+                checks.check_has_no_times(visible, [subject, *filter(None, [feature])])
             raise sheet.absent("time")
         return _wide(sheet, subject, feature, rest, ignored)
+    sheet = rows.located(sheet, subject, time)
+    if subject is not None:
+        checks.check_subject(sheet, subject, [time, *filter(None, [feature])], rest, bool(given.subject))
     if value is None or given.features:
         if not given.features:
             sample = sheet.find("sample", None)
             rest = [name for name in rest if name != sample and cells.holds_numbers(sheet, name)]
             rest = [name for name in rest if not cells.is_empty(sheet, name)]
+            rest = [name for name in rest if not _is_bookkeeping(sheet, name)] or rest
         if not rest or (feature is not None and len(rest) > 1):
             raise sheet.absent("value")
+        if subject is None and (len(rest) > 1 or sheet.options.columns) and _are_subjects(sheet, rest):
+            return _by_column(sheet, time, rest, ignored)
         if len(rest) > 1:
             if not (given.time or given.features) and plain(time) != "time" and all(map(cells.is_number, rest)):
                 raise InputError(

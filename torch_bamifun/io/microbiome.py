@@ -153,7 +153,8 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     metadata, subject = guessing.with_subject(metadata, roles.subject, besides=key)
     if subject is None or key == subject:
         raise metadata.absent("subject")
-    if (time := guessing.find_time(metadata, roles.time, subject)) is None:
+    metadata, time = guessing.with_time(metadata, roles.time, ())
+    if (time := time or guessing.find_time(metadata, None, subject)) is None:
         raise metadata.absent("time")
     guessing.report(metadata, roles, {"sample": key, "subject": subject, "time": time})
     known = list(cells.labels(metadata, key))

@@ -15,13 +15,14 @@ import pandas as pd
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_choice
-from . import cells, microbiome
+from . import cells, doubts, microbiome
 from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .layouts import expand, to_long
 from .roles import Roles, with_subject
-from .sheets import QIIME_IDS, Options, Sheet, cell_text
-from .sources import option, read_bytes
+from .rows import located
+from .sheets import QIIME_IDS, TYPED, Options, Sheet, cell_text, visit_key
+from .sources import read_bytes
 from .taxonomy import with_names
 
 PathLike = str | os.PathLike[str]
@@ -77,7 +78,7 @@ def read(
     *,
     metadata: PathLike | None = None,
     subject: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     value: str | None = None,
     feature: str | None = None,
     features: str | Sequence[str] = (),
@@ -93,6 +94,10 @@ def read(
     taxon_level: str | int | None = None,
     taxonomy: PathLike | None = None,
     keep: Mapping[str, Any] | None = None,
+    visits: Mapping[str, float] | None = None,
+    above: Mapping[str, float] | None = None,
+    below: Mapping[str, float] | None = None,
+    columns: str | None = None,
 ) -> pd.DataFrame:
     """Read a table or an array as subject, [feature,] time, value. What is left out is told in a DataWarning.
 
@@ -101,7 +106,7 @@ def read(
             feature table, BIOM or .qza. Several files, such as one for each person, are read together.
         metadata: a sample sheet, with sample ids in its first column.
         subject, time, value, feature: the columns with these roles, where their names do not say so. Several
-            columns can make up the subject.
+            columns can make up the subject, or the time: a year, a month and so on, or a date and a clock time.
         features, ignore: the columns to use and to leave out; "first:last" is a range.
         since_first: count time from each subject's first visit.
         missing: further spellings of a missing value.
@@ -115,6 +120,12 @@ def read(
             after their taxa, with a tag of their ids, as in "Bacteroides uniformis [3f2a9c]".
         keep: only the rows with these values, as in {"position": "supine"} or {"item": [501, 502]}. With metadata, the
             samples with them.
+        visits: the time of each named visit, as in {"screening": -7, "baseline": 0}.
+        above, below: words that stand for a value beyond a limit, as in above={"High": 400}. They imply `censored`.
+        columns: what the columns of values are, where that is unclear: "subjects", "features" or "times".
+
+    Returns:
+        A long DataFrame, which `impute` takes.
     """
     roles, options = configure(locals())
     table = read_files(
@@ -124,6 +135,16 @@ def read(
     return table
 
 
+def _numbers_by_word(given: Mapping[str, Any], name: str) -> dict[str, str]:
+    try:
+        found = {str(word).strip(): float(number) for word, number in dict(given[name] or {}).items()}
+    except (TypeError, ValueError):
+        found = {"": np.nan}
+    if not np.isfinite(list(found.values())).all():
+        raise InputError(f"{name} must give a number for each word, not {given[name]!r}.")
+    return {word: repr(number) for word, number in found.items()}
+
+
 def configure(given: Mapping[str, Any]) -> tuple[Roles, Options]:
     """From the keywords of `read`."""
     options = cell_options(*(given[name] for name in ("missing", "dates", "decimal", "encoding", "sheet")))
@@ -131,7 +152,20 @@ def configure(given: Mapping[str, Any]) -> tuple[Roles, Options]:
     options.censored, options.blank_zero = given["censored"], given["blank_zero"]
     options.taxon_level, options.taxonomy = None if level is None else str(level).lower(), taxonomy and Path(taxonomy)
     options.keep = {str(name): _names(values) for name, values in (given["keep"] or {}).items()}
-    columns = given["time"], given["value"], given["feature"], _names(given["features"]), _names(given["ignore"])
+    options.visits = {visit_key(name): time for name, time in _numbers_by_word(given, "visits").items()}
+    for side, sign in (("above", ">"), ("below", "<")):
+        options.limits |= {
+            word.casefold(): sign + limit + TYPED for word, limit in _numbers_by_word(given, side).items()
+        }
+    check_choice("columns", given["columns"], (None, "subjects", "features", "times"))
+    options.censored, options.columns = options.censored or bool(options.limits), given["columns"]
+    columns = (
+        _names(given["time"] or ()),
+        given["value"],
+        given["feature"],
+        _names(given["features"]),
+        _names(given["ignore"]),
+    )
     return Roles(_names(given["subject"] or ()), *columns), options
 
 
@@ -141,7 +175,7 @@ def warn_of(options: Options) -> None:
 
 
 def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: Options) -> pd.DataFrame:
-    name, named = Path(path).name, [*roles.subject, *filter(None, (roles.time, roles.value, roles.feature))]
+    name, named = Path(path).name, [*roles.subject, *roles.time, *filter(None, (roles.value, roles.feature))]
     with _opening(path):
         content = read_bytes(Path(path))
         if metadata is not None or microbiome.biom_content(content, name):
@@ -169,18 +203,6 @@ def _together(tables: list[pd.DataFrame], paths: Sequence[PathLike]) -> pd.DataF
     return table.astype({name: "category" for name in ("subject", "feature", "sample") if name in table})
 
 
-def _note_codes(values: np.ndarray, options: Options) -> None:
-    """The least or the greatest value, if it repeats and lies far from all the others."""
-    values = values[~np.isnan(values)]
-    for code in (values.min(), values.max()) if len(values) else ():
-        rest = values[values != code]
-        if code and len(values) - len(rest) > 1 and len(rest) > 2 and np.abs(rest - code).min() > 10 * np.ptp(rest) > 0:
-            options.notes.append(
-                f"The value {code:g} occurs {len(values) - len(rest):,} times, far from all others. If it stands for a "
-                f"missing value, give {option('missing', f'{code:g}')}."
-            )
-
-
 def read_files(
     paths: Sequence[PathLike], metadata: PathLike | None, roles: Roles, options: Options, since_first: bool
 ) -> pd.DataFrame:
@@ -193,16 +215,14 @@ def read_files(
     if options.taxonomy is not None:
         with _opening(options.taxonomy):
             table = with_names(table, options.taxonomy, options)
-    _note_codes(table["value"].to_numpy(), options)
+    doubts.note_codes(table, options.notes)
     for role in [role for role in ("subject", "feature") if role in table]:
-        labels = table[role].cat.categories
-        if len(alike := labels[labels.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]):
-            options.notes.append(
-                f"These {role}s differ only in case, width or a final point, and were kept apart: {listing(alike)}."
-            )
+        doubts.note_alike(table[role].cat.categories, f"{role}s", options.notes)
     if since_first:
         table["time"] = _from_first_visit(table)
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit
+    else:
+        doubts.note_calendar(table, options.notes)
     return table
 
 
@@ -211,25 +231,32 @@ def read_covariates(
 ) -> pd.DataFrame:
     """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects.
 
-    `kind` is "times", or "groups" if numbers too are categories; otherwise each column is taken as it looks.
+    `kind` is "times", "groups" if numbers too are categories, or "codes" to pass over value labels;
+    otherwise each column is taken as it looks.
     """
     sheet = read_sheet(path, options)
     has_all = {name.casefold() for name in subject} <= {name.casefold() for name in sheet.columns}
     sheet, key = with_subject(sheet, subject if has_all else ())
     if key is None:
         raise sheet.absent("subject")
+    sheet = located(sheet, key, None)
     table = pd.DataFrame({"subject": np.asarray(cells.labels(sheet, key))})
     for name in expand(sheet, columns) or sheet.columns:
         if name in ("", key) or (not columns and name == sheet.columns[0] and name.lower() in QIIME_IDS[1:]):
             continue
         if kind == "times":
             table[name] = cells.times(sheet, name, required=False)
+        elif kind != "codes" and (meanings := sheet.value_labels.get(name)):
+            codes = pd.Series(np.asarray(cells.labels(sheet, name, False)))
+            named = codes.mask(codes.isin(options.missing)).map(meanings)
+            table[name] = pd.Categorical(named, list(dict.fromkeys(meanings.values()))).remove_unused_categories()
         elif cells.holds_numbers(sheet, name, or_limits=False):
             table[name] = cells.numbers(sheet, [name])[:, 0]
             if kind == "groups":
                 table[name] = pd.Categorical(table[name]).rename_categories(cell_text)
         else:
             table[name] = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, name, False)]
+            doubts.note_alike(pd.Index(table[name].dropna().unique(), dtype=str), f"values of {name!r}", options.notes)
     groups = table.groupby("subject")
     if varying := [name for name, count in groups.nunique().max().items() if count > 1]:
         raise InputError(

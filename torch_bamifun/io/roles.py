@@ -1,21 +1,28 @@
-"""Which column has which role, and whether a column without one would change what the rows mean."""
+"""Which column has which role."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
 from . import cells
-from .sheets import ALIASES, Sheet, plain
+from .sheets import ALIASES, Sheet, plain, words
 from .sources import option
 
-_TIME_WORD = re.compile(r"time|date|day|week|month|year|hour|minute|visit|\bage")
-_MEASURE = re.compile(
-    r"(lb|vs)?(test|measure|measurement|param|parameter|assay|marker|biomarker|item|unit)s?(name|cd|code|id)?"
-)
+TIME_WORD = re.compile(r"time|date|day|week|month|year|hour|minute|visit|\bage")
+SERIALS = 15_000, 70_000  # a spreadsheet's dates from 1941 to 2091
+_PARTS = {
+    "year": ("year", "yr", "yyyy"),
+    "month": ("month", "mon", "mo"),
+    "day": ("day", "dy", "dd", "dayofmonth"),
+    "hour": ("hour", "hr", "hh"),
+    "minute": ("minute", "min"),
+    "second": ("second", "sec"),
+}
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,7 @@ class Roles:
     """The columns that the user named."""
 
     subject: tuple[str, ...] = ()
-    time: str | None = None
+    time: tuple[str, ...] = ()
     value: str | None = None
     feature: str | None = None
     features: Sequence[str] = ()
@@ -40,18 +47,28 @@ def with_subject(sheet: Sheet, names: Sequence[str], besides: str | None = None)
     return sheet.with_cells(joined), "/".join(columns)
 
 
+def time_candidates(sheet: Sheet) -> list[str]:
+    return [name for name in sheet.columns if TIME_WORD.search(name.casefold()) and cells.holds_times(sheet, name)]
+
+
+def _are_stamps(sheet: Sheet, column: str) -> bool:
+    return all(map(cells.looks_like_time, cells.sample(sheet, column)))
+
+
 def find_time(sheet: Sheet, given: str | None, subject: str | None, feature: str | None = None) -> str | None:
     """Where a guess by name does not tell a subject's visits apart, a column that does is taken instead."""
-    if given is not None or subject is None or any(plain(name) == "time" for name in sheet.columns):
+    if given is not None or any(plain(name) == "time" for name in sheet.columns):
         return sheet.find("time", given)
+    if subject is None:  # a device's file
+        dated = [name for name in time_candidates(sheet) if not cells.holds_numbers(sheet, name)]
+        dated = [name for name in dated if sheet.cells[name].nunique() > len(sheet.cells) / 2]
+        return sheet.find("time", None) or (dated[0] if len(dated) == 1 and _are_stamps(sheet, dated[0]) else None)
     keys = [name for name in (subject, feature) if name]
     named = [name for name in sheet.columns if plain(name) in ALIASES["time"]]
     if len(named) == 1 and len(sheet.cells.drop_duplicates([*keys, *named])) > 0.8 * len(sheet.cells):
         return named[0]
-    options = [name for name in sheet.columns if name not in keys and _TIME_WORD.search(name.casefold())]
-    distinct = {
-        name: len(sheet.cells.drop_duplicates([*keys, name])) for name in options if cells.holds_times(sheet, name)
-    }
+    options = [name for name in time_candidates(sheet) if name not in keys]
+    distinct = {name: len(sheet.cells.drop_duplicates([*keys, name])) for name in options}
     rest = [name for name in distinct if distinct[name] > max(1.2 * distinct.get(own, 0) for own in named or [""])]
     if named and rest:
         if len(best := [name for name in rest if distinct[name] > 0.9 * max(distinct.values())]) > 1:
@@ -64,7 +81,7 @@ def find_time(sheet: Sheet, given: str | None, subject: str | None, feature: str
 
 def report(sheet: Sheet, roles: Roles, found: dict[str, str | None]) -> None:
     sheet.options.roles |= {role: name for role, name in found.items() if name is not None}
-    guesses = {role: name for role, name in found.items() if name is not None and plain(name) != role}
+    guesses = {role: name for role, name in found.items() if name and plain(name) != role and "/" not in name}
     if guessed := [f"{name!r} as the {role}" for role, name in guesses.items() if not getattr(roles, role, None)]:
         sheet.options.notes.append(f"Took {', '.join(guessed)}.")
 
@@ -73,6 +90,13 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
     """The times, and the columns that they come from: a date and a clock time are taken together."""
     found = cells.times(sheet, time, required)
     is_clock = found.dtype.kind == "m"
+    if found.dtype.kind == "f" and "date" in words(time) and SERIALS[0] < found.min() <= found.max() < SERIALS[1]:
+        first = pd.Timestamp("1899-12-30") + pd.Timedelta(days=found.min())
+        sheet.options.notes.append(
+            f"The numbers in {time!r} look like a spreadsheet's serial dates, of which {found.min():g} is "
+            f"{first:%Y-%m-%d}. "
+            f"They count as days. To count from each subject's first visit, give {option('since-first')}."
+        )
     if not (is_clock or (isinstance(found, pd.DatetimeIndex) and (found == found.normalize()).all())):
         return found, [time]
     pattern = re.compile(r"date|day|datum" if is_clock else r"time|clock|zeit")
@@ -92,56 +116,49 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
     return found + (cells.times(sheet, name) if required else other), [time, name]
 
 
-def _separates(values: pd.Series, groups: pd.Series) -> bool:
-    """Whether the groups' values are so far apart that they cannot be one quantity."""
-    ends = values.groupby(groups, observed=True).quantile([0.05, 0.95]).unstack().dropna().sort_values(0.05).to_numpy()
-    return bool(len(ends) > 1 and (ends[1:, 0] - ends[:-1, 1]).max() > 3 * np.diff(ends).max() > 0)
+def _parts(sheet: Sheet, names: Sequence[str]) -> pd.Series | None:
+    """The dates that these columns spell from the year downwards, if they do."""
+    if not all(cells.holds_numbers(sheet, name, or_limits=False) for name in names):
+        return None
+    parts = pd.DataFrame(cells.numbers(sheet, names), sheet.cells.index, list(_PARTS)[: len(names)])
+    known = parts.dropna()
+    if known.empty or not known["year"].between(1700, 2250).all() or (known[["year", "month"]] % 1).any(axis=None):
+        return None
+    dates = pd.to_datetime(known.assign(day=known.get("day", 1)), errors="coerce")
+    return None if dates.hasnans else dates.reindex(parts.index)
 
 
-def check_unused(sheet: Sheet, table: pd.DataFrame, unused: Sequence[str], subject: str | None) -> None:
-    """Refuse a table in which such a column says what was measured, or who. `table` has the sheet's rows."""
-    keys = table.drop(columns=["value", "censored"], errors="ignore")
-    repeats = keys.duplicated() if unused else np.zeros(1)
-    for name in unused:
-        other = pd.Series(pd.factorize(sheet.cells[name], use_na_sentinel=False)[0])
-        if not 1 < other.max() + 1 <= max(2, len(other) / 2):
-            continue
-        as_feature, leave = f"give {option('feature', repr(name))}", option("ignore", repr(name))
-        is_wide = "time" not in table
-        if repeats.mean() > (0 if is_wide else 0.3) and keys.assign(other=other).duplicated().sum() < repeats.sum() / 4:
+def date_parts(columns: Sequence[str]) -> list[str]:
+    """The columns that are named as a year, a month, and so on down."""
+    found = [[name for name in columns if plain(name) in own] for own in _PARTS.values()]
+    return [own[0] for own in itertools.takewhile(lambda own: len(own) == 1, found)]
+
+
+def with_time(sheet: Sheet, names: Sequence[str], ignored: Sequence[str]) -> tuple[Sheet, str | None]:
+    """The time's column, if it was named or is spelled in parts. Several are joined into one."""
+    if len(names) == 1:
+        return sheet, sheet.column(names[0])
+    visible = [name for name in sheet.columns if name not in ignored]
+    columns = [sheet.column(name) for name in names] or date_parts(visible)
+    whole = [name for name in visible if plain(name) in ("time", "date", "datetime", "timestamp")]
+    clocks = [name for name in whole if cells.holds_times(sheet, name) and cells.is_clock(sheet, name)]
+    if len(columns) < 2 or (not names and whole != clocks):
+        return sheet, None
+    columns = date_parts(columns) if len(date_parts(columns)) == len(columns) else columns
+    joined: Any = _parts(sheet, columns) if len(columns) <= len(_PARTS) else None
+    if joined is None and not names:
+        return sheet, None
+    if joined is None:
+        day, *rest = sorted(
+            (cells.times(sheet, name, False) for name in columns), key=lambda own: own.dtype.kind != "M"
+        )
+        if day.dtype.kind != "M" or len(rest) > 1 or rest[0].dtype.kind == "M":
             raise InputError(
-                f"Many rows of {sheet.name} share a subject{'' if is_wide else ' and a time'}, and differ in {name!r}. "
-                f"If it names what was measured, {as_feature}; if ids start again in each, "
-                f"{option('subject', f'{name} {subject}')}; if they are repeats, {leave}."
+                f"The columns {listing(columns)} of {sheet.name} make no time. Name a year, a month and so on down; "
+                "or a date and a clock time or an hour."
             )
-        if "feature" in table or "value" not in table or cells.holds_numbers(sheet, name):
-            continue
-        varies = other.groupby(table["subject"], observed=True).nunique().max() > 1
-        if varies and (_MEASURE.fullmatch(plain(name)) or _separates(table["value"], other)):
-            raise InputError(
-                f"The column {name!r} of {sheet.name} seems to say what was measured, so the values would not form one "
-                f"curve. If so, {as_feature}; if not, {leave}."
-            )
-
-
-def doubtful_features(sheet: Sheet, values: np.ndarray, names: list[str], subjects: pd.Categorical) -> None:
-    """Note the columns that count rows, or that describe subjects and not visits."""
-    table = pd.DataFrame(values[:100_000], columns=names)
-    steps, groups = table.diff().iloc[1:], table.groupby(subjects[:100_000], observed=True)
-    counters = (steps == 1).all() | (groups.cumcount().to_numpy()[:, None] + 1 == table).all()
-    steady = (groups.nunique().max() <= 1) & (groups.count().max() > 1) & (table.nunique() > 1)
-    for which, kind in ((counters, "count the rows"), (steady, "are constant within each subject, like covariates")):
-        if len(table) > 2 and len(found := table.columns[which]):
-            sheet.options.notes.append(
-                f"The features {listing(found)} {kind}. To drop them, give {option('ignore', ' '.join(found[:8]))}."
-            )
-
-
-def without_doses(sheet: Sheet) -> Sheet:
-    """NONMEM marks the rows that are no observations."""
-    if not (marks := [name for name in sheet.columns if name.upper() in ("MDV", "EVID")]):
-        return sheet
-    marked = np.nan_to_num(cells.numbers(sheet, marks)).any(1)
-    if marked.any():
-        sheet.options.notes.append(f"Left out {marked.sum()} rows that {listing(marks)} mark as no observations.")
-    return sheet.with_cells(sheet.cells[~marked].drop(columns=marks))
+        joined = day + (rest[0] if rest[0].dtype.kind == "m" else pd.to_timedelta(rest[0], unit="h"))
+    title = "/".join(columns)
+    if not names:
+        sheet.options.notes.append(f"Took {listing(columns)} together as the time. Otherwise give {option('time')}.")
+    return sheet.with_cells(sheet.cells.drop(columns=columns).assign(**{title: joined})), title

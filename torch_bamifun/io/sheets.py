@@ -20,6 +20,7 @@ from .sources import check_cells, decode, option
 HEAD = 60  # rows in which the delimiter and the header are looked for
 SPACES = " \t\n\xa0\u200b\u202f\u3000"
 TYPED = "\u2060"  # follows a number that its file stored as one, so that no rule for text is applied to it
+_FIGURE = re.compile(r"[-+]?\d[\d.,:/ T-]*\u2060?")  # a number, a date or a clock time
 QIIME_IDS = ("id", "sampleid", "sample id", "sample-id", "#sampleid", "#sample id", "sample_name")
 ALIASES = {
     "subject": (
@@ -60,6 +61,16 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def words(name: str) -> set[str]:
+    """Of a header, in lower case. A capital starts a word, as in eventType."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+
+
+def visit_key(name: str) -> str:
+    """Signs and points matter in a visit's name: Day -1 is not Day 1."""
+    return "".join(name.casefold().replace("_", " ").split())
+
+
 @dataclass
 class Options:
     """How cells are to be understood, and the running account of what was done."""
@@ -74,6 +85,9 @@ class Options:
     taxon_level: str | None = None
     taxonomy: Path | None = None
     keep: dict[str, Sequence[str]] = field(default_factory=dict)  # by column, the values of the rows that are wanted
+    visits: dict[str, str] = field(default_factory=dict)  # by `visit_key`, its time
+    limits: dict[str, str] = field(default_factory=dict)  # by a word in lower case, what it stands for: ">400"
+    columns: str | None = None  # what the columns of values are, if the user said so
     is_one_of_several: bool = False  # files that are read together
     named: Sequence[str] = ()  # columns that the user named, which the header must have
     notes: list[str] = field(default_factory=list)
@@ -89,6 +103,7 @@ class Sheet:
     delimiter: str = ""
     as_text: Callable[[str], pd.Series] | None = None  # a column as it was written, if it was parsed as numbers
     categorical: tuple[str, ...] = ()  # columns that the file declares to be categories
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, each code's meaning
 
     def with_cells(self, cells: pd.DataFrame) -> "Sheet":
         return replace(self, cells=cells)
@@ -152,7 +167,27 @@ def _header_position(head: list[list[str]], wanted: Sequence[str]) -> int:
             n == full[0] or _extent(head[full[0]]) < width or not any(map(str.isdigit, head[n]))
         ):
             return n
+
+    def is_text(row: list[str]) -> bool:
+        return not any(map(_FIGURE.fullmatch, row))
+
+    # Or by a row of text just above the figures, which is wider than the title and than they are.
+    for n in full[1:4]:
+        others = [_extent(row) for row in (*head[:n], *head[n + 1 :])]
+        if is_text(head[n]) and all(head[n]) and _extent(head[n]) > max(others) and not all(map(is_text, head[n:])):
+            return n
     return full[0]
+
+
+def _check_is_header(header: list[str], below: list[list[str]], name: str) -> None:
+    """A first row of data is all figures, or has an id that comes again."""
+    figures = [bool(_FIGURE.fullmatch(cell)) for cell in header]
+    comes_again = bool(header[0]) and any(row[0] == header[0] for row in below)
+    if len(header) > 1 and (all(figures) or (comes_again and figures[-1] and 2 * sum(figures) >= len(header))):
+        raise InputError(
+            f"{name} seems to have no header, since its first row looks like data. Add a row that names the columns, "
+            "such as subject, time, value; or subject and then each column's time."
+        )
 
 
 def assemble(rows: Rows, name: str, options: Options, delimiter: str = "") -> Sheet:
@@ -161,11 +196,12 @@ def assemble(rows: Rows, name: str, options: Options, delimiter: str = "") -> Sh
     start = _header_position([row for _, row in head], options.named) if head else 0
     if len(head) < start + 2:
         raise InputError(f"{name} has no rows of data below a header.")
-    if start:
-        options.notes.append(f"Skipped above the header of {name}: {listing(row[0][:40] for _, row in head[:start])}.")
+    if start:  # never quoted, since a device writes its patient's name there
+        options.notes.append(f"Skipped {start} row{'s' if start > 1 else ''} above the header of {name}.")
     header, below = [cell.removesuffix(TYPED) for cell in head[start][1]], [row for _, row in head[start + 1 :]]
     if delimiter and all(len(row) == len(header) + 1 and row[-1] for row in below):
         header = ["", *header]  # R's write.table gives its row names no header
+    _check_is_header(header, [row for row in below if row != header], name)
     # QIIME 2's metadata: any row that starts with # is a comment or a directive, and rows may stop short.
     types = next((row for row in below if row[0].lower() == "#q2:types"), [])
     is_qiime = bool(types) or (delimiter == "\t" and header[0].lower() in QIIME_IDS[1:])

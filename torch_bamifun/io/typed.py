@@ -1,12 +1,9 @@
-"""Files whose cells have types: Excel, Parquet, and those of Stata, SAS, SPSS and R."""
+"""Files whose cells have types: Excel and Parquet."""
 
 import decimal
 import io
 import itertools
 import re
-import tempfile
-import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,15 +12,6 @@ import pandas as pd
 from ..errors import InputError, listing, require
 from .sheets import HEAD, TYPED, Options, Sheet, assemble, cell_text, named
 from .sources import check_cells, open_zip, option
-
-_PACKAGES = {  # how a file starts, and pyreadstat's reader
-    b"<stata_dta>": "dta",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
-    b"HEADER RECORD*******LIB": "xport",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
-}
-_R_MARKS = b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"
 
 
 def _typed_text(value: Any) -> str:
@@ -58,13 +46,13 @@ def from_excel(content: bytes, name: str, options: Options) -> Sheet:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # the stated ones can be wrong, and would cut rows off
     titles = [own.title for own in book.worksheets if any(map(any, own.iter_rows(max_row=HEAD, values_only=True)))]
-    chosen = _choose(titles, name, options, "sheets")
+    chosen = choose(titles, name, options, "sheets")
     _check_formulas(content, name, book[chosen])
     rows = ((number, [_excel_cell(cell) for cell in row]) for number, row in enumerate(book[chosen].iter_rows(), 1))
     return assemble(rows, name, options)
 
 
-def _choose(titles: list[str], name: str, options: Options, what: str) -> str:
+def choose(titles: list[str], name: str, options: Options, what: str) -> str:
     chosen = options.sheet or (titles[0] if len(titles) == 1 else None)
     if chosen not in titles:
         raise InputError(
@@ -99,42 +87,3 @@ def from_parquet(content: bytes, name: str, options: Options) -> Sheet:
     file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
     check_cells(name, file.metadata.num_rows * file.metadata.num_columns)
     return from_frame(file.read().to_pandas(), name, options)
-
-
-def _from_r(content: bytes, name: str, options: Options) -> pd.DataFrame:
-    rdata = require("rdata", "stats")
-
-    def dates(values: Any, _: Any) -> Any:
-        return pd.to_datetime(np.ma.filled(np.ma.asarray(values, float), np.nan), unit="D")
-
-    def stamps(values: Any, attributes: Any) -> Any:
-        zone = np.ravel(attributes.get("tzone", ""))[0] or "UTC"
-        return pd.to_datetime(np.asarray(values, float), unit="s", utc=True).tz_convert(str(zone))
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": dates, "POSIXct": stamps}
-    with warnings.catch_warnings(action="ignore"):  # about classes such as a tibble's, which change no value
-        found = rdata.conversion.convert(rdata.parser.parse_data(content), classes)
-    tables = found if isinstance(found, dict) else {options.sheet or name: found}
-    tables = {str(title): own for title, own in tables.items() if isinstance(own, pd.DataFrame)}
-    table = tables[_choose(list(tables), name, options, "data frames")]
-    return table if pd.api.types.is_numeric_dtype(table.index) else table.reset_index(names="")
-
-
-def from_package(content: bytes, name: str, options: Options) -> Sheet | None:
-    """If the file is a statistics package's own."""
-    if content.startswith(_R_MARKS):
-        return from_frame(_from_r(content, name, options), name, options)
-    is_old_stata = 102 <= content[0] <= 115 and content[1:3] in (b"\1\1", b"\2\1")
-    kind = "dta" if is_old_stata else next((own for mark, own in _PACKAGES.items() if content.startswith(mark)), None)
-    if kind is None:
-        return None
-    library = require("pyreadstat", "stats")
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "data")).write_bytes(content)
-        try:
-            table, about = getattr(library, f"read_{kind}")(str(path))
-        except (library.ReadstatError, library.PyreadstatError) as error:
-            raise ValueError(error) from error
-    if labelled := list(about.variable_value_labels):
-        options.notes.append(f"In {name}, {listing(labelled)} have value labels. Their numeric codes were read.")
-    return from_frame(table, name, options)

@@ -10,6 +10,8 @@ from typing import Any
 
 from .errors import InputError
 
+Period = float | str | datetime.timedelta
+
 
 def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -43,29 +45,37 @@ def _check_inverse_gamma(name: str, pair: object) -> None:
         check_positive(name, value)
 
 
+def _check_period(period: Any) -> None:
+    if not (isinstance(period, str | datetime.timedelta) or type(period).__name__ == "timedelta64"):
+        check_positive("Basis period", period)
+        return
+    import pandas as pd
+
+    if not pd.to_timedelta([period], errors="coerce")[0] / pd.Timedelta(hours=1) > 1e-9:
+        raise InputError(f'Basis period must be a positive duration, such as "24h", not {period!r}.')
+
+
 @dataclass(frozen=True, kw_only=True)
 class Basis:
     """The spline basis.
 
     size: the number of functions. By default it adapts to the data (15 for the published method).
     period: makes the smooth terms repeat, by the local clock. A duration such as "24h", or a number in the units of
-        time (days for dates, hours for clock times).
+        time (days for dates, hours for clock times). A tuple of them, such as (24, 168) or (24,), gives cycles beside a
+        trend, whose functions `size` then counts. By default a clear cycle in long series is found; () turns that off.
     """
 
     size: int | None = None
-    period: float | str | datetime.timedelta | None = None
+    period: Period | Sequence[Period] | None = None
 
     def __post_init__(self) -> None:
         if self.size is not None:
             check_count("Basis size", self.size, 4, 200)
-        if isinstance(self.period, str | datetime.timedelta) or type(self.period).__name__ == "timedelta64":
-            import pandas as pd
-
-            hours = pd.to_timedelta([self.period], errors="coerce")[0] / pd.Timedelta(hours=1)
-            if not hours > 1e-9:
-                raise InputError(f'Basis period must be a positive duration, such as "24h", not {self.period!r}.')
-        elif self.period is not None:
-            check_positive("Basis period", self.period)
+        if isinstance(self.period, list | tuple):
+            object.__setattr__(self, "period", tuple(self.period))
+            check_count("The number of periods", len(self.period), 0, 4)
+        for period in self.period if isinstance(self.period, tuple) else [] if self.period is None else [self.period]:
+            _check_period(period)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -77,7 +77,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--by", metavar="COL", help="groups that each get their own covariance and covariate effects")
     add("--outliers", choices=("auto", "keep"), default="auto", help="keep uses values that are far from the rest")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
-    add("--period", help="of a cycle: a duration such as 24h, or a number in the units of time")
+    add("--period", help="of a cycle: a duration such as 24h, or a number; 24h,168h or 24h, for cycles beside a trend")
     add("--rank", type=int, help="of the smooth core (default: automatic)")
     add("--pseudocount", type=float, help="for clr (default: 0.5, or half the smallest share)")
     add(

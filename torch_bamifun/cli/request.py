@@ -127,7 +127,7 @@ def _value_settings(arguments: Namespace, features: pd.Index | None) -> dict[str
 
 def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str, Any]:
     """Keywords of `impute`."""
-    period = arguments.period
+    periods = [float(own) if cells.is_number(own) else own for own in (arguments.period or "").split(",") if own]
     settings = _pick(arguments, "method", "noise", "outliers", "by", "seed", "chains", "warmup", "draws", "device")
     settings |= _value_settings(arguments, features)
     given = {k: v for k, v in _pick(arguments, *FILTERS).items() if v is not None}
@@ -141,7 +141,7 @@ def model_settings(arguments: Namespace, features: pd.Index | None) -> dict[str,
     return settings | {
         "execution": Execution(checkpoint=vars(arguments).get("checkpoint"), rules_off=off),
         "rank": "auto" if arguments.rank is None else arguments.rank,
-        "basis": Basis(period=float(period) if period and cells.is_number(period) else period),
+        "basis": Basis(period=periods if "," in (arguments.period or "") else next(iter(periods), None)),
     }
 
 

@@ -12,21 +12,26 @@ class TimeScale:
     last: float
     period: float | None
     zone: str | None = None  # a cycle follows this zone's clock, which skips and repeats hours
+    cycles: tuple[float, ...] = ()  # the periods of those that stand beside a trend
+
+    def _local(self, time: np.ndarray) -> np.ndarray:
+        if not (self.zone and len(time)):
+            return time
+        stamps = pd.to_datetime(np.round(time * 86_400).astype(np.int64), unit="s", utc=True)
+        ahead = stamps.tz_convert(self.zone).tz_localize(None) - stamps.tz_localize(None)
+        return time + (ahead / pd.Timedelta(days=1)).to_numpy()
+
+    @property
+    def _ends(self) -> np.ndarray:
+        ends = np.array([self.first, self.last])
+        return self._local(ends) if self.cycles else ends
 
     @property
     def span(self) -> float:
-        return self.period or self.last - self.first or 1.0
+        return self.period or float(np.ptp(self._ends)) or 1.0
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
-        if self.zone and len(time):
-            stamps = pd.to_datetime(np.round(time * 86_400).astype(np.int64), unit="s", utc=True)
-            time = (
-                time
-                + (
-                    (stamps.tz_convert(self.zone).tz_localize(None) - stamps.tz_localize(None)) / pd.Timedelta(days=1)
-                ).to_numpy()
-            )
-        return (time - self.first) / self.span
+        return (self._local(time) - self._ends[0]) / self.span
 
 
 def summarise(values: np.ndarray) -> np.ndarray:

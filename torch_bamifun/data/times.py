@@ -72,10 +72,8 @@ def regrid(data: Observations, grid: np.ndarray) -> Observations:
     return (replace(data, time=merge_rounding(data.time, grid)) if is_number else data).on_grid(grid)
 
 
-def period_of(period: Any, data: Observations) -> float | None:
+def period_of(period: Any, data: Observations) -> float:
     """In the units of the data's clock."""
-    if period is None:
-        return None
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
         if data.clock == "number":
             raise InputError(f"The period {period!r} is a duration, but the times are plain numbers. Give a number.")

@@ -15,6 +15,7 @@ from ..errors import Damaged, DataWarning, InputError, warn
 from ..migrations import files
 from ..models.base import GibbsSampler
 from ..models.driver import Run
+from ..models.hierarchical.terms import ADDED_TERMS
 from ..numerics import layouts, records
 from ..observation.layer import Observation
 from ..posterior import soundness
@@ -59,7 +60,7 @@ class Checkpoint:
         return own
 
     def as_begun(self, problem: Problem) -> Problem | None:
-        """With the kinds of value and the outliers that the run began with, if the file holds them."""
+        """With the kinds of value, the outliers and the terms that the run began with, if the file holds them."""
         if "observation" not in self.header:
             return None
         data, flags = problem.data, self.arrays.get("flags")
@@ -71,7 +72,10 @@ class Checkpoint:
                 layouts.check_axes("flags", flags, "{} {}".format(*data.values.shape), {})
                 layouts.check_indices("flags", flags, AT_MOST, SET_ASIDE + 1)
             layouts.check_axes("ties", self.arrays["ties"], str(len(observation.values.centre)), {})
-        model = replace(problem.model, observation=observation)
+        known = [term.name for term in ADDED_TERMS]
+        model = replace(
+            problem.model, observation=observation, terms=tuple(own for own in self.header["terms"] if own in known)
+        )
         return replace(problem, model=model, data=replace(data, flags=flags), ties=self.arrays["ties"])
 
     def save(self, sampler: GibbsSampler, run: Run, problem: Problem) -> None:
@@ -92,6 +96,7 @@ class Checkpoint:
             "options": plan,
             "dtype": str(sampler.dtype),
             "observation": observation,
+            "terms": problem.model.terms,
             "decisions": list(rules.current().entries.values()),
             "cross_validation": problem.model.cross_validation,
         }

@@ -162,15 +162,18 @@ def _run_precisely(problem: Problem, request: _Request, dtype: torch.dtype | Non
     return _run_within_memory(problem, request, dtype or torch.float64, guarded=False)
 
 
-def _settle_kinds(problems: list[Problem], request: _Request, dtype: torch.dtype) -> Problem:
+def _settle_model(problems: list[Problem], request: _Request, dtype: torch.dtype) -> Problem:
     """Of the problems between which only a trial can choose, the one that a checkpoint began with, or the winner."""
     checkpoint = request.checkpoint
     if checkpoint and (begun := checkpoint.as_begun(problems[0])):
         return begun
-    if len(problems) == 1 or request.schedule.warmup < JUDGED_FROM:
+    if problems[0].model.method != "hierarchical" or request.schedule.warmup < JUDGED_FROM:
         return problems[0]
     if not (checkpoint and checkpoint.header):
-        return choice.choose(problems, lambda own: _sampler(own, request, dtype, 1))
+        is_free = not (request.ranks or request.basis.size or request.team.distributed)
+        return choice.choose(problems, lambda own: _sampler(own, request, dtype, 1), is_free)
+    if len(problems) == 1:
+        return problems[0]
 
     def misfit(problem: Problem) -> float:
         groups = checkpoint.groups(len(problem.data.subjects))
@@ -342,7 +345,7 @@ def impute(
             checkpoint.claim(parts, [*more, problems[0].model.roles, by])
             if checkpoint.decisions:
                 log.entries = {entry[:2]: entry for entry in checkpoint.decisions}
-        problem = _settle_kinds(problems, request, dtype or torch.float32)
+        problem = _settle_model(problems, request, dtype or torch.float32)
         _record_kinds(problem, transform)
         if method != "hierarchical":
             return _run_published(problem, request, dtype or torch.float64)

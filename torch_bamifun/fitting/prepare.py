@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ..data.covariates import Coding, as_changing, joint_precision, split_changing
+from ..data.cycles import find_cycles, usual_gap
 from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
@@ -82,25 +83,33 @@ def _stray_times(times: np.ndarray) -> np.ndarray:
     return far != 0
 
 
-def _time_scale(data: Observations, period: Any, team: Team) -> TimeScale:
+def _time_scale(data: Observations, period: Any, team: Team, may_look: bool) -> TimeScale:
     if (stray := _stray_times(data.time)).any():
         warn(
             f"The visit of {data.describe(stray[:, None] & ~np.isnan(data.values))} is far from all others in time "
             f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
             DataWarning,
         )
-    period, zone = period_of(period, data), getattr(data.stamps, "tz", None)
+    zone, cycles = getattr(data.stamps, "tz", None), (find_cycles(data) if period is None and may_look else None) or ()
+    if isinstance(period, tuple):
+        period, cycles = None, tuple(period_of(own, data) for own in period)
+    period = None if period is None else period_of(period, data)
     times = np.concatenate([data.time, data.grid])
     first, last = np.transpose(team.gather((times.min(), times.max())))
-    return TimeScale(float(first.min()), float(last.max()), period, str(zone) if period and zone else None)
+    return TimeScale(
+        float(first.min()), float(last.max()), period, str(zone) if (period or cycles) and zone else None, cycles
+    )
 
 
-def _basis(times: np.ndarray, method: str, settings: Basis) -> splines.SplineBasis:
+def _basis(times: np.ndarray, scaling: TimeScale, gap: float, method: str, settings: Basis) -> splines.SplineBasis:
     if method != "hierarchical":
         return splines.plain_basis(settings.size or PUBLISHED_BASIS)
-    if settings.period:
+    if scaling.period:
         return splines.periodic_basis(settings.size or LARGEST_BASIS)
-    return splines.smooth_basis(times, settings.size or LARGEST_BASIS)
+    trend = splines.smooth_basis(scaling(times).clip(0, 1), settings.size or LARGEST_BASIS)
+    if not scaling.cycles:
+        return trend
+    return splines.with_cycles(trend, [own / scaling.span for own in scaling.cycles], gap / scaling.span)
 
 
 @one_blas_thread()
@@ -134,19 +143,18 @@ def prepare(
     if "number" in roles:
         asked = replace(asked, covariates=own_coded[:, np.isin(roles, ("number", "indicator"))])
     observation, data = Observation.prepare(data, asked, team)
-    scaling = _time_scale(data, basis.period, team)
+    scaling = _time_scale(data, basis.period, team, not (asked.plain or team.distributed))
     seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
-    if not basis.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
+    if not scaling.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
         warn(message, DataWarning)
 
-    if roles and not (basis.period or team.distributed):  # effects are free at each knot
+    if roles and not (scaling.period or scaling.cycles or team.distributed):  # effects are free at each knot
         seen = seen if (visits := merge_visit_windows(data, scaling.first, scaling.last)) is None else visits
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
     scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
-    model = Model(
-        method, seed, warmup, priors, observation, scaling, _basis(scaling(seen), method, basis), coding, centre, scale
-    )
+    functions = _basis(seen, scaling, min(team.gather(usual_gap(data))) if scaling.cycles else 0.0, method, basis)
+    model = Model(method, seed, warmup, priors, observation, scaling, functions, coding, centre, scale)
     if changing is not None:
         every = pd.concat(team.gather(changing))
         own = Coding.learn(every)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..data.scaling import TimeScale
 from ..kernels.operands import Panel
 from ..kernels.reference.curves import at_slots
 from ..numerics.machine import WORKING_SHARE, free_device_memory
@@ -102,6 +103,7 @@ class Design:
     group: np.ndarray | None = None  # (subject,) if each group has a model of its own
     memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
     original: Observations | None = None  # the same visits and grid, in the user's units
+    time_scale: TimeScale | None = None  # from those units
 
     @property
     def given(self) -> Observations:

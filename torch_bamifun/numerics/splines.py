@@ -1,12 +1,17 @@
 """Cubic B-splines on [0, 1], their exact second-derivative penalty, and the rotation that makes it diagonal."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
 from scipy.interpolate import BSpline
+from scipy.special import exprel
 
 DEGREE = 3
+FIRST_TREND = 16  # the functions of a trend that come before the last wave
+HARMONICS = 20, 6  # at most: of the shortest period, and of each longer one
+MOMENTUM, DRIFT = 0.5, 2.0  # past the range: see `SplineBasis.__call__` and `SplineBasis.drift`
 
 
 def clamped_knots(breaks: np.ndarray) -> np.ndarray:
@@ -40,20 +45,46 @@ def trapezoid_weights(times: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SplineBasis:
-    """Functions that are linear combinations of B-splines."""
+    """Functions that are linear combinations of B-splines, or else sine waves."""
 
     knots: np.ndarray
     rotation: np.ndarray  # (spline, function)
     frequency: np.ndarray  # fourth root of each function's penalty over pi: about its number of half-waves
     periodic: bool = False
+    waves: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))  # (2, function): cycles in the range, and phase
 
     @property
     def size(self) -> int:
         return self.rotation.shape[1]
 
+    @property
+    def with_waves(self) -> int:
+        """How many functions it takes to include every wave."""
+        return int(np.flatnonzero(self.waves[0]).max(initial=-1)) + 1
+
+    def beyond(self, time: np.ndarray) -> np.ndarray:
+        """(time, 1): how far past the range, with a sign."""
+        return (0 * time if self.periodic else time - time.clip(0, 1))[:, None]
+
     def __call__(self, time: np.ndarray) -> np.ndarray:
-        """(time, function)."""
-        return BSpline(self.knots, self.rotation, DEGREE)(time % 1 if self.periodic else time)
+        """(time, function). Past the range, a spline follows its tangent for a part of its wavelength."""
+        splines, within = BSpline(self.knots, self.rotation, DEGREE), time % 1 if self.periodic else time.clip(0, 1)
+        found = splines(within)
+        if (beyond := self.beyond(time)).any():
+            found += splines(within, nu=1) * beyond * exprel(-np.pi * self.frequency * abs(beyond) / MOMENTUM)
+        if self.waves.size:
+            found += 2**0.5 * np.sin(2 * np.pi * self.waves[0] * time[:, None] + self.waves[1])
+        return found
+
+    def drift(self, time: np.ndarray) -> np.ndarray:
+        """(time, function): the standard deviation of what a function of size one may do past the range.
+
+        A curve is taken to go on varying, at each frequency, as much as it did. Its slope too may change.
+        """
+        beyond = abs(self.beyond(time))
+        found = -DRIFT * np.expm1(-np.pi * self.frequency * beyond / DRIFT)
+        found[:, 1:2] = -(12**0.5) * beyond * np.expm1(-beyond)
+        return found * (self.waves[0] == 0) if self.waves.size else found
 
 
 def _diagonalise(knots: np.ndarray, fold: np.ndarray, periodic: bool) -> SplineBasis:
@@ -82,6 +113,23 @@ def periodic_basis(size: int) -> SplineBasis:
     """`size` functions of period one."""
     knots = np.arange(-DEGREE, size + DEGREE + 1) / size
     return _diagonalise(knots, np.eye(size)[np.arange(size + DEGREE) % size], True)
+
+
+def with_cycles(trend: SplineBasis, periods: Sequence[float], gap: float) -> SplineBasis:
+    """With the harmonics of these periods that visits `gap` apart can show. Both are shares of the range."""
+    waves: list[tuple[float, int]] = []
+    for rank, period in enumerate(sorted(periods)):
+        for harmonic in range(1, HARMONICS[rank > 0] + 1):
+            cycles = harmonic / period
+            if (harmonic == 1 or 2 * cycles * gap < 0.999) and all(abs(cycles - own) > 0.25 for own, _ in waves):
+                waves.append((cycles, harmonic))
+    cycles, harmonics = np.repeat(waves, 2, 0).T
+    frequency = np.r_[trend.frequency, 2 * harmonics]  # the prior of a wave is that of its like in `periodic_basis`
+    is_late = np.r_[np.arange(trend.size) >= FIRST_TREND, 0 * cycles]
+    order = np.lexsort((frequency, is_late))
+    table = np.c_[np.zeros((2, trend.size)), [cycles, np.arange(len(cycles)) % 2 * np.pi / 2]]
+    rotation = np.pad(trend.rotation, ((0, 0), (0, len(cycles))))
+    return SplineBasis(trend.knots, rotation[:, order], frequency[order], waves=table[:, order])
 
 
 def plain_basis(size: int) -> SplineBasis:

@@ -67,4 +67,17 @@ class Model:
         table = np.hstack([np.ones((len(standard), 1)), standard])
         group = self.by.members(self.coding, covariates) if self.by else None
         noise = self.observation.noise
-        return Design(latent, table, self.basis, device, dtype, noise, limits, terms, self.roles, group, original=data)
+        return Design(
+            latent,
+            table,
+            self.basis,
+            device,
+            dtype,
+            noise,
+            limits,
+            terms,
+            self.roles,
+            group,
+            original=data,
+            time_scale=self.time_scale,
+        )

@@ -10,10 +10,12 @@ import pandas as pd
 from ..data import inputs
 from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
-from ..errors import InputError, listing
+from ..errors import DataWarning, InputError, listing, warn
+from ..models.hierarchical.terms.patterns import Patterns
 from ..observation.samples import REMAINDER, pooled
 from .model import Model
 
+SLACK, FAR = 1e-6, 0.5  # shares of the fitted range; float32 times do not hit its ends exactly
 # Their decisions say nothing of further subjects.
 OWN_RULES = ("leave_out_new_outliers", "new_values_at_bounds", "carry_covariates", "reading")
 
@@ -22,14 +24,30 @@ def check_times(data: Observations, model: Model, clock: str) -> None:
     if data.clock != clock:
         raise InputError(f"The model was fitted on times that are {clock}s, but these are {data.clock}s.")
     scaling = model.time_scale
-    times = np.concatenate([data.time, data.grid])
-    slack = 1e-6 * scaling.span  # float32 times do not hit the ends exactly
-    outside = (times < scaling.first - slack) | (times > scaling.last + slack)
-    if outside.any() and not scaling.period:
-        time, first, last = data.on_grid(np.array([times[outside][0], scaling.first, scaling.last])).time_labels()
+    if scaling.period:
+        return
+
+    def farthest(times: np.ndarray) -> tuple[float, str]:
+        beyond = np.append(np.maximum(scaling.first - times, times - scaling.last), 0) / scaling.span
+        time, first, last = data.on_grid(
+            np.r_[np.append(times, scaling.last)[beyond.argmax()], scaling.first, scaling.last]
+        ).time_labels()
+        return beyond.max(), f"Time {time} is outside the fitted range, {first} to {last}"
+
+    if (found := farthest(data.time))[0] > SLACK:
+        raise InputError(f"{found[1]}, and has a value. Leave it out, or refit with data that reach it.")
+    beyond, place = farthest(data.grid)
+    if beyond > SLACK and Patterns.name in model.terms:
         raise InputError(
-            f"Time {time} is outside the fitted range, {first} to {last}, where the model knows nothing. "
-            "Leave it out, or refit with data that reach it."
+            f"{place}, where this model's patterns end. To forecast, refit with "
+            'execution=Execution(rules_off=["try_patterns"]).'
+        )
+    if beyond > FAR:
+        warn(
+            f"{place}, by {beyond:.0%} of its length. So far out the forecast rests on the assumption that trends go "
+            "on, "
+            "and its intervals may not cover. Forecast less far, or fit a longer history.",
+            DataWarning,
         )
 
 

@@ -197,7 +197,8 @@ class Posterior:
     ) -> "Posterior":
         """A posterior for new subjects, or with no data for the fitted subjects at the times `time`. No refit.
 
-        A covariate that is not given, such as the outcome, is integrated out. A value far beyond those that were fitted
+        Times past the fitted range give a forecast. A covariate that is not given, such as the outcome, is integrated
+        out. A value far beyond those that were fitted
         is left out with a warning, unless `outliers` is "keep", here or in the fit.
         """
         model, fit = self._view.model, self._view.fit

@@ -33,7 +33,7 @@ MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted"
 MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
-BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency"}
+BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency", "waves": "waves"}
 
 
 def _take(record: Any, names: dict[str, str], prefix: str = "") -> dict[str, Any]:
@@ -54,6 +54,7 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "priors": asdict(model.priors),
         "observation": observation,
         "time": _take(model.time_scale, TIME_SCALE),
+        "cycles": model.time_scale.cycles,
         "covariates": list(model.coding.levels.items()),
         "random": model.coding.random,
         "by": model.by and [model.by.name, model.by.levels, model.by.columns.tolist()],
@@ -104,7 +105,7 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         observation=Observation.unpack(
             header["observation"], group(arrays, "observation."), arrays["data.values"].shape[1]
         ),
-        time_scale=TimeScale(**_fields(header["time"], TIME_SCALE)),
+        time_scale=TimeScale(**_fields(header["time"], TIME_SCALE), cycles=tuple(header.get("cycles", ()))),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
         coding=Coding(dict(header["covariates"]), tuple(header["random"])),
         changing_coding=header["changing"] and Coding(dict(header["changing"])),

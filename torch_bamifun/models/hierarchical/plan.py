@@ -18,15 +18,17 @@ class Plan:
     full_core: bool = True  # False if the trial on held-out visits found that the factors suffice
     tried: bool = False  # that trial has run, so the chain is past its start
     slopes: bool = False  # two components keep room for subjects' slopes: see `core.SLOPE_FLOOR`
+    trades: bool = False  # the factors move against the features' rough parts along whole series
 
     def describe(self) -> dict[str, Any]:
         """Under the names that checkpoints use."""
         flags = {saved: getattr(self, name) for saved, name in FLAGS.items()}
-        return {"sizes": list(self.sizes), "joint": self.joint_factors, **flags}
+        return {"sizes": list(self.sizes), "joint": self.joint_factors, "trades": self.trades, **flags}
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Plan":
-        return cls(Sizes(*saved["sizes"]), saved["joint"], **{name: bool(saved[key]) for key, name in FLAGS.items()})
+        flags = {name: bool(saved[key]) for key, name in FLAGS.items()}
+        return cls(Sizes(*saved["sizes"]), saved["joint"], **flags, trades=bool(saved.get("trades")))
 
 
 class Turn(NamedTuple):

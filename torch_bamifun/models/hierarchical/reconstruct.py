@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -105,11 +106,23 @@ class Reconstruction:
         found = kernels.cell_moments(*self._tile(of, features, times), noise)
         if self.offset is not None:
             found[0] += self._offset(features, times)
+        if self.grid.drift is not None:
+            found[1] += self._spread(self.grid.drift[times].square(), self.smooth.spline[features].square())
         return found
 
     def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         found = kernels.cell_means(*self._tile(of, features, times))
         return found if self.offset is None else found + self._offset(features, times).mean(-1)
+
+    @staticmethod
+    def _spread(drift: Tensor, spline: Tensor) -> Tensor:
+        return torch.einsum("tl,jlid->jtid", drift[:, : spline.shape[1]], spline)
+
+    def _future(self) -> Tensor:
+        """Standard normals, (function, 1, draw). Each draw seeds its own, so that all blocks of subjects share them."""
+        seeds = self.shared.cells.variance[:, 0].double().cpu().numpy().view(np.uint64)
+        found = [np.random.default_rng(own).normal(size=self.smooth.spline.shape[1]) for own in seeds.tolist()]
+        return self.smooth.spline.new_tensor(np.transpose(found))[:, None]
 
     def _offset(self, features: slice, times: slice) -> Tensor:
         assert self.offset is not None
@@ -136,6 +149,8 @@ class Reconstruction:
         """A joint draw, without the cells' own noise."""
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)
         draw = draw if self.offset is None else draw + self.offset
+        if self.grid.drift is not None:
+            draw = draw + self._spread(self.grid.drift, self.smooth.spline * self._future())
         if not self.factors:
             return draw
         factors = self.factors.draw(self.factor_level, random)

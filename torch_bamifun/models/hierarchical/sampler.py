@@ -37,6 +37,7 @@ FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
 FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
 SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
+LONG_SERIES = 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
 CELL_ARRAYS = 40  # that a step in torch can hold at once
 
@@ -56,6 +57,26 @@ def keep_slopes(periodic: bool, span: float | None = None) -> Verdict[bool] | No
         return None
     evidence = "the basis has no period" if span is None else f"a subject's visits span {span:.0%} of the study"
     return Verdict(True, "each subject keeps a level and a slope of its own", evidence)
+
+
+@rule("rank=")
+def leave_out_core(context: Context) -> Verdict[bool] | None:
+    if any(context.team.gather(context.blocks[0].unknown is not None)):  # gaps in covariates are drawn with the scores
+        return None
+    terms: Any = context.design.terms
+    if names := [term.name for term in terms if term.replaces_core]:
+        return Verdict(True, "the model has no smooth core", f"the {names[0]} do its work")
+    if context.subjects > 1:
+        return None
+    return Verdict(True, "the model has no smooth core", "with one subject, it cannot be told from the mean curve")
+
+
+@rule()
+def second_time_scale(context: Context) -> Verdict[bool] | None:
+    """One rough part cannot last both minutes and days, and totals over a gap would then be far too sure."""
+    if (visits := int(context.counts.sum()) // context.subjects) < LONG_SERIES:
+        return None
+    return Verdict(True, "each curve has a second rough part, with its own length", f"a curve has {visits:,} values")
 
 
 def footprint(design: Design, sizes: Sizes) -> Footprint:
@@ -122,13 +143,21 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     ) -> tuple[Sizes, Sizes]:
         most = self.context.design.basis.size
         is_full = self.basis_size or function_for_each_time(most, self.context.prior.effects.has_free_shapes)
-        basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
+        basis = (
+            (most, most) if is_full else (min(max(sizing.BASIS_STEP, self.context.design.basis.with_waves), most), most)
+        )
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
-        plan = Plan(self.size_limits()[0], slopes=self.keeps_slopes())
-        return states.start(self.context, plan.sizes, 1 if self.pilot else self.chains), plan
+        if not self.rank and leave_out_core(self.context):
+            plan = Plan(self.size_limits(full_core=False)[0], no_core=True, full_core=False)
+        else:
+            plan = Plan(self.size_limits()[0], slopes=self.keeps_slopes())
+        state = states.start(self.context, plan.sizes, 1 if self.pilot else self.chains)
+        if plan.no_core:
+            state.shared.components.coefficients.zero_()
+        return state, plan
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
@@ -161,12 +190,12 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         if (chains := len(state.shared.loadings)) != self.chains and not (self.pilot and chains == 1 and kept is None):
             raise Damaged(f"it holds {chains} chains, not {self.chains}")
         joint = max(0, min(int(plan.joint_factors), sizing.joint_factors(context)))
-        return state, replace(plan, joint_factors=joint), kept
+        return state, replace(plan, joint_factors=joint, trades=plan.trades and sizing.can_trade(context)), kept
 
     def fault(self, state: State) -> str | None:
-        if not self.guarded:
+        if not (self.guarded and state.shared.components.coefficients.any()):
             return None
-        # Rounding errors in a precision matrix must stay far below the prior's share of it, which is one.
+        # Rounding errors in the scores' precision must stay far below the prior's share of it, which is one.
         seen = self.context.cell_coverage
         information = float((seen.observations / seen.subjects / state.shared.cells.variance).sum(1).max())
         return "the noise is too small for float32" if information > FLOAT32_INFORMATION else None
@@ -185,20 +214,22 @@ class MatrixSampler(HierarchicalSampler):
     largest = Sizes(0, 32, 0, 0)
 
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
-        most = min(self.context.design.basis.size, self.largest.core)
-        return self._limits(core=(min(14, most), most), deviation=(0, 0), factor=(0, 0))
+        most = min(self.context.design.basis.size, self.largest.core) if full_core else 1
+        factors = int(bool(second_time_scale(self.context)))
+        return self._limits(core=(min(14, most), most), deviation=(0, 0), factor=(factors, factors))
 
     def keeps_slopes(self) -> bool:
         return bool(keep_slopes(self.context.design.basis.periodic))
 
     def adapt(self, state: State, plan: Plan, limits: sizing.Limits) -> tuple[State, Plan]:
-        if not limits.rank_is_fixed:
+        if not (limits.rank_is_fixed or plan.no_core):
             state = rearranging.turn_to_principal_axes(self.context, state) or state
         found = gains.measure(self.context, state, parameters=plan.sizes.basis / 2)  # of a spline that is smoothed
         basis = sizing.basis(self.context, plan, found, limits, scores_are_fixed=False)
         most = min(limits.most.core, max(plan.sizes.core, basis - 1))  # the curves span no more
         core = sizing.core(found.core, limits, 2 if plan.slopes else 1, most, sizing.spare_components() or 0.0)
-        return sizing.resize(self.context, state, plan, found, basis, core, sizing.Count(0, 0), sizing.Count(0, 0))
+        factors = sizing.Count(plan.sizes.factor, plan.sizes.factor)
+        return sizing.resize(self.context, state, plan, found, basis, core, sizing.Count(0, 0), factors)
 
 
 class TensorSampler(HierarchicalSampler):
@@ -230,7 +261,7 @@ class TensorSampler(HierarchicalSampler):
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
         fewest = max(FEWEST_TOGETHER, SPARSE_VISITS * self.context.design.data.feature_count)
-        if self.rank or self._features_per_visit() < fewest:
+        if self.rank or self._features_per_visit() < fewest or leave_out_core(self.context):
             return super().start(tick)
         if (winner := trial.try_without_core(self.context, self.size_limits()[0], tick)) is None:
             return super().start(tick)

@@ -43,6 +43,8 @@ def _check_sizes(sizes: Mapping[str, int], design: Design) -> None:
         and sizes["component"] + sizes["factor"] == sizes["loading"]
         and 2 <= sizes["function"] <= most
         and sizes["profile"] < most
+        and sizes.get("table", 1) == 1 + sizes.get("pattern", 0)
+        and sizes.get("node", 2) > 1
         and sizes["spread"] in (0, sizes["covariate"])
     ):
         raise Damaged(f"the sizes of its terms disagree: {dict(sizes)}")

@@ -24,6 +24,7 @@ class Grid(NamedTuple):
     basis: Tensor
     visit: Tensor  # (time, subject): the visit's slot, or -1 where there was none
     columns: tuple[Tensor, ...]  # each added term's (column, time, subject)
+    drift: Tensor | None  # (time, function) if some times lie past the fitted range: see `SplineBasis.drift`
 
 
 def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None = None) -> Grid:
@@ -35,7 +36,9 @@ def build_grid(design: Design, subjects: np.ndarray, columns: np.ndarray | None 
     times = design.data.grid[columns]
     given = design.given.grid[columns, None].repeat(len(subjects), 1)
     added = tuple(design.tensor(term.columns(design, subjects, given)) for term in design.terms)
-    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), added)
+    is_forecast = (abs(design.basis.beyond(times)) > 1e-6).any()
+    drift = design.tensor(design.basis.drift(times)) if is_forecast else None
+    return Grid(design.tensor(times), design.tensor(design.basis(times)), design.tensor(visit[columns]), added, drift)
 
 
 class Batch(NamedTuple):

@@ -33,6 +33,7 @@ class Stage(enum.IntEnum):
     LEVELS = enum.auto()  # fills `work.residuals`; from here on, a step that changes the fit must update them
     NOISE = enum.auto()
     VISITS = enum.auto()
+    TRADES = enum.auto()
     FACTOR_VARIANCES = enum.auto()
     VARIANCES = enum.auto()
     POPULATIONS = enum.auto()
@@ -83,6 +84,7 @@ class AddedTerm(Term, ABC):
     """A term that only some fits have: known columns times parameters. The other terms see the values less it."""
 
     name: ClassVar[str]  # in saved files
+    replaces_core: ClassVar[bool] = False  # whether a fit that has it leaves the smooth core out
 
     @abstractmethod
     def applies(self, data: Observations, arguments: Mapping[str, Any]) -> bool:

@@ -2,5 +2,6 @@
 
 from ..term import AddedTerm
 from .changing import ChangingCovariates
+from .patterns import Patterns
 
-ADDED_TERMS: list[AddedTerm] = [ChangingCovariates()]
+ADDED_TERMS: list[AddedTerm] = [ChangingCovariates(), Patterns()]

@@ -10,7 +10,7 @@ from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ...blocks import Block, Design
-from ..conditionals import fitted, process, rotations, shifts, visits
+from ..conditionals import fitted, process, rotations, shifts, trades, visits
 from ..context import Context
 from ..interpolate import Interpolator, draws_last
 from ..plan import Plan, Turn
@@ -64,6 +64,25 @@ def draw_factors(work: Work) -> None:
         precision = precision.mul_(local.weights) if local.weights.numel() else precision
         change = visits.draw_change(*work.own(n), white, precision, work.factors[n], part.random)
         values = kernels.residual(work.blocks[n].cells, part.values, Terms(factors=change), loadings)
+        work.locals[n], work.residuals[n] = local._replace(factors=local.factors + change), part._replace(values=values)
+
+    work.map(draw)
+
+
+def trade_rough_parts(work: Work) -> None:
+    loadings = fitted.factor_loadings(work.shared)
+
+    def draw(n: int) -> None:
+        block, local, part, own = work.blocks[n], work.locals[n], work.residuals[n], work.factors[n]
+        rough, lasting = (
+            part.values - part.curves.split_noise(part.values, part.random)[0],
+            own.draw_level(local.factors, part.random)[1],
+        )
+        lasting = lasting - own.split_noise(lasting, part.random)[0]
+        change = trades.draw_change(
+            block, trades.conditional(block, part.curves, rough, own, lasting, loadings), part.random
+        )
+        values = kernels.residual(block.cells, part.values, Terms(factors=change), Coefficients(factors=loadings))
         work.locals[n], work.residuals[n] = local._replace(factors=local.factors + change), part._replace(values=values)
 
     work.map(draw)
@@ -144,6 +163,8 @@ class Factors(Term):
         ]
         if plan.joint_factors:
             steps.append((Stage.PATHS, draw_factor_paths))
+        if plan.trades:
+            steps.append((Stage.TRADES, trade_rough_parts))
         if plan.sizes.factor > 1 and turn.number % 2 == 0:
             steps.append((Stage.VISITS, rotate_factors))
         return steps

@@ -31,6 +31,7 @@ PROFILE_BOUND = 2.0  # on the log of the variance's multiplier in time
 SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 SHORTNESS = 4.0  # see `process.short_penalty`
 LEVEL_TILT = 1.5
+LENGTH, MOST_GAPS = 0.15, 50  # the centre of the prior of the length: a share of the range, but at most so many gaps
 MOST_SPREADS = 40  # columns of covariates on which a scale can depend
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
@@ -67,6 +68,14 @@ def ties_narrow_scales(context: Context) -> Verdict[float] | None:
 @rule(bears_on_results=False)
 def discourage_short_lengths() -> Verdict[float]:
     return Verdict(SHORTNESS, "a rough part cannot fade far within the usual gap", "it would be white noise")
+
+
+@rule(bears_on_results=False)
+def shorten_usual_length(context: Context) -> Verdict[float] | None:
+    count, logs = context.visit_coverage.gaps[:, 0].tolist()
+    if count < MOST_GAPS / LENGTH * context.subjects or (length := MOST_GAPS * math.exp(logs / count)) >= LENGTH:
+        return None
+    return Verdict(length, f"a rough part is first taken to last {MOST_GAPS} gaps", "the series are long")
 
 
 @rule("priors=Priors(level=...)", bears_on_results=False)
@@ -137,7 +146,9 @@ class Rough(Term):
 
     def prior(self, context: Context) -> dict[str, Any]:
         tensor, settings, none = context.tensor, context.settings, np.zeros(len(context.ties))
-        correlation = PopulationPrior(tensor(0.0, math.log(0.15)), tensor(4.0, 1.5), 2.0, tensor(0.5, 0.25))
+        correlation = PopulationPrior(
+            tensor(0.0, math.log(shorten_usual_length(context) or LENGTH)), tensor(4.0, 1.5), 2.0, tensor(0.5, 0.25)
+        )
         decline = 1 / (1 + (context.frequency[1 : process.PROFILE_SIZE + 1] / 2) ** 2)
         profile = PopulationPrior(0 * decline, 0.25 * decline, 0.5, 0.002 * decline)
         narrower = np.exp(-np.array(self.narrowing) * (ties_narrow_scales(context) or 0.0))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....kernels.reference.variances import correlation_parts
 from ....rules import Verdict, rule
-from ..conditionals import visits
+from ..conditionals import trades, visits
 from ..context import Context
 from ..plan import Plan
 from ..state import Shared, Sizes, State, sizes_of
@@ -155,6 +155,19 @@ def draw_paths_jointly(context: Context, shared: Shared) -> Verdict[int] | None:
     )
 
 
+def can_trade(context: Context) -> bool:
+    return all(context.team.gather(all(map(trades.can_trade, context.blocks))))
+
+
+@rule(bears_on_results=False)
+def trade_along_series(context: Context, shared: Shared) -> Verdict[bool] | None:
+    """For series that are too long for a joint draw."""
+    share = float(correlation_parts(shared.cells.correlation, shared.cells.least_share)[0].median())
+    if joint_factors(context) or not can_trade(context) or (share >= LITTLE_NOISE and len(context.counts) > 1):
+        return None
+    return Verdict(True, "the factors move against the rough parts along whole series", f"{share:.0%} is white")
+
+
 @rule(bears_on_results=False)
 def push_strong_core(gains: Gains) -> Verdict[bool] | None:
     return Verdict(True, "the core is overrelaxed further", "it dwarfs the noise") if gains.core_is_strong else None
@@ -176,4 +189,5 @@ def resize(context: Context, state: State, plan: Plan, gains: Gains, basis: int,
         sizes=sizes_of(state.shared, state.locals[0].scores),
         strong_core=bool(push_strong_core(gains)),
         joint_factors=draw_paths_jointly(context, state.shared) or 0,
+        trades=bool(counts[2].wanted and trade_along_series(context, state.shared)),
     )

@@ -1,0 +1,183 @@
+"""Patterns: each subject's scores on a few tables of feature by time, which are free at every time.
+
+They suit dense sensor data, where one kind of day has its own sharp course at each site. A smooth core would need a
+component for every such course. The first pattern has the score one, and is the mean's detail.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....data import lattice
+from ....data.observations import Observations
+from ....numerics import tridiagonal
+from ....numerics.gaussian import Gaussian
+from ....numerics.layouts import Saved
+from ....observation.noise import Noise
+from ...blocks import Block, Design
+from ..conditionals import fitted
+from ..conditionals.covariance import Curves
+from ..context import Context
+from ..plan import Plan, Turn
+from ..state import Local, Shared, Sizes
+from ..term import AddedTerm, Stage, Step
+from ..work import Sweep, Work
+
+LINKS = (0.0, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98, 0.99)  # equally likely correlations of neighbours
+SHAPE, SCALE = 2.0, (1.0, 10.0)  # a feature's variance is inverse gamma, with a pattern's scale, which is gamma
+SCORES_EVERY = 4  # sweeps; so many cells fix the scores that they hardly move
+
+
+def _at_times(table: Tensor, time: Tensor) -> Tensor:
+    """(..., node, subject) at (time, subject) in [0, 1], linearly between the nodes."""
+    place = time.clamp(0, 1) * (table.shape[-2] - 1)
+    left = place.floor().clamp_max(table.shape[-2] - 2)
+    table, index = table.expand(*table.shape[:-1], time.shape[-1]), left.long().expand(*table.shape[:-2], -1, -1)
+    return table.gather(-2, index).lerp(table[..., 1:, :].gather(-2, index), place - left)
+
+
+def _with_one(scores: Tensor) -> Tensor:
+    return torch.nn.functional.pad(scores, (1, 0), value=1.0)
+
+
+def _whole(shared: Shared) -> Tensor:
+    """(chain, 1 + pattern, feature, node)."""
+    return torch.cat([shared.mean_pattern[:, None], shared.patterns], 1)
+
+
+def _inverse_times(curves: Curves, values: Tensor) -> Tensor:
+    """The inverse covariance of each curve times the values."""
+    white, precision = curves.split_noise(curves.draw_level(values, None)[1], None)
+    return white * precision * curves.law.weight
+
+
+def _prior_precision(link: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """Of a first-order autoregression of variance one, as `tridiagonal` takes it: (*link.shape, node, 1)."""
+    inner, link = tridiagonal.previous(link.new_ones(nodes, 1)), link[..., None, None]
+    weight = 1 / (1 - link.square() * inner)
+    return weight + tridiagonal.following(weight * link.square()), -weight * link * inner
+
+
+class Patterns(AddedTerm):
+    name, replaces_core = "patterns", True
+    shared: ClassVar = {
+        "mean_pattern": Saved("patterns.mean", "feature node"),
+        "patterns": Saved("patterns.values", "pattern feature node"),
+        "pattern_variance": Saved("patterns.variance", "table feature"),  # the tables are the mean and the patterns
+        "pattern_scale": Saved("patterns.scale", "table"),
+        "pattern_link": Saved("patterns.link", "table"),
+    }
+    own: ClassVar = {"pattern_scores": Saved("pattern_scores", "subject pattern")}
+
+    def applies(self, data: Observations, arguments: Mapping[str, Any]) -> bool:
+        return False  # only a trial on held-out values adds them
+
+    def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
+        assert design.time_scale is not None
+        return design.time_scale(times.ravel()).reshape(1, *times.shape)
+
+    def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
+        tables = _whole(shared)
+        each = tables.flatten(2).mT @ _with_one(local.pattern_scores).mT
+        return _at_times(each.unflatten(1, tables.shape[2:]), columns[0])
+
+    def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
+        patterns, scores, found = block.memo.get(self.name, (None, None, None))  # a sweep needs it several times
+        if patterns is not shared.patterns or scores is not local.pattern_scores:
+            found = block.to_slots(self.value(shared, local, block.columns_of(self)))
+            block.memo[self.name] = shared.patterns, local.pattern_scores, found
+        return values - found
+
+    def prior(self, context: Context) -> dict[str, Any]:
+        return {"pattern_links": context.tensor(*LINKS)}
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+        """From a quick fit, since chains do not move between the modes of such a model."""
+        data = context.design.data
+        table = lattice.as_array(data, lattice.nodes_of(data.time))
+        found = context.design.tensor(lattice.low_rank(table, lattice.best_count(table)[0]).patterns)
+        found = found.repeat(chains, 1, 1, 1)
+        variance = found.square().mean(-1) + 1e-4
+        own = found[:, 0], found[:, 1:], variance, variance.mean(-1), torch.full_like(variance[..., 0], LINKS[2])
+        return dict(zip(self.shared, own, strict=True))
+
+    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
+        chains, count = shared.patterns.shape[:2]
+        return {"pattern_scores": shared.patterns.new_zeros(chains, len(block.subjects), count)}
+
+    def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
+        steps: list[Step] = [(Stage.TRADES, self.draw_patterns), (Stage.POPULATIONS, self.draw_pattern_priors)]
+        return steps if turn.number % SCORES_EVERY else [(Stage.SETTLING, self.draw_pattern_scores), *steps]
+
+    def subject_steps(self, work: Work) -> list[Step]:
+        return [(Stage.SETTLING, self.draw_pattern_scores)]
+
+    def draw_pattern_scores(self, work: Work) -> None:
+        """With levels and rough parts integrated out."""
+
+        def draw(n: int) -> Tensor:
+            (block, shared, local), curves = work.own(n), work.cells[n]
+            each = [
+                block.to_slots(_at_times(own[..., None], block.columns_of(self)[0]))
+                for own in shared.patterns.unbind(1)
+            ]
+            weighted = torch.stack([_inverse_times(curves, own) for own in each], 1).flatten(2, 3)
+            columns = torch.stack([*each, fitted.residual(block, shared, local)], 1).flatten(2, 3)
+            products = torch.einsum("crni,csni->cirs", weighted, columns)
+            change = Gaussian(products[..., :-1], products[..., -1]).with_prior(-local.pattern_scores, 1.0)
+            return local.pattern_scores + change.draw(work.randoms[n])
+
+        work.set_own("pattern_scores", work.map(draw))
+
+    def draw_patterns(self, work: Sweep) -> None:
+        """Each in turn, at all times at once, given the rough parts."""
+        old = _whole(work.shared)
+        count, nodes = old.shape[1], old.shape[-1]
+
+        def products(n: int) -> Tensor:
+            """(chain, table x table + table, node, feature)."""
+            block, part, scores = work.blocks[n], work.residuals[n], _with_one(work.locals[n].pattern_scores)
+            white, precision = part.curves.split_noise(part.values, part.random)
+            precision, place = precision * part.curves.law.weight, (block.columns_of(self)[0] * (nodes - 1)).round()
+            found, pairs = [], (scores[..., None] * scores[..., None, :]).flatten(2)
+            for cells, weights in ((precision, pairs), (precision * white, scores)):
+                cells = block.to_visits(cells)
+                at_nodes = cells.new_zeros(*cells.shape[:2], nodes, cells.shape[-1])
+                at_nodes.scatter_add_(2, place.long().clamp(0, nodes - 1).expand_as(cells), cells)
+                found.append(at_nodes @ weights[:, None])
+            return torch.cat(found, -1).permute(0, 3, 2, 1)
+
+        gram, pull = work.total(products).tensor_split([count * count], 1)
+        gram, noise, changes = gram.unflatten(1, (count, count)), work.random.normal(*pull.shape), []
+        diagonal, below = (
+            own / work.shared.pattern_variance[:, :, None] for own in _prior_precision(work.shared.pattern_link, nodes)
+        )
+        pull = pull - tridiagonal.times(diagonal, below, old.mT)
+        for n in range(count):
+            changes.append(tridiagonal.draw(gram[:, n, n] + diagonal[:, n], below[:, n], pull[:, n], noise[:, n]))
+            pull = pull - gram[:, n] * changes[-1][:, None]
+        new = old + torch.stack(changes, 1).mT
+        before = work.map(lambda n: self.subtract(work.residuals[n].values.neg(), *work.own(n)))
+        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        work.residuals = work.map(lambda n: work.residuals[n]._replace(values=self.subtract(-before[n], *work.own(n))))
+
+    def draw_pattern_priors(self, work: Sweep) -> None:
+        """The link with the variances summed out; then they, and their scale."""
+        values, links, scale = _whole(work.shared), work.prior.pattern_links, work.shared.pattern_scale
+        features, nodes = values.shape[2:]
+        late, early = values[..., 1:], values[..., :-1]
+        first, own, cross, before = (
+            part.sum(-1, keepdim=True)
+            for part in (values[..., :1].square(), late.square(), late * early, early.square())
+        )
+        squares = first + (own - 2 * links * cross + links.square() * before) / (1 - links.square())
+        rates, shape = scale[..., None, None] + squares / 2, SHAPE + nodes / 2
+        chosen = work.random.choose(
+            -shape * rates.log().sum(2) - features * (nodes - 1) / 2 * (1 - links.square()).log()
+        )
+        variance = work.random.inverse_gamma(shape, rates.take_along_dim(chosen[..., None, None], -1)[..., 0])
+        scale = work.random.gamma(SCALE[0] + features * SHAPE, SCALE[1] + variance.reciprocal().sum(-1))
+        work.set_shared(pattern_link=links.take(chosen), pattern_variance=variance, pattern_scale=scale)

@@ -8,7 +8,7 @@ from .observations import Observations
 
 MOST_NODES, HELD_OUT, STEPS = 2000, 0.12, 30
 COUNTS = (1, 2, 3, 4, 6, 8, 12)  # of patterns that are tried, up to a third of the subjects
-SEED = 12
+AS_GOOD, SEED = 1.03, 12
 
 
 def nodes_of(times: np.ndarray) -> int:
@@ -61,10 +61,10 @@ def low_rank(table: np.ndarray, count: int) -> LowRank:
 
 
 def best_count(table: np.ndarray) -> tuple[int, float]:
-    """Of patterns, and their squared error on held-out cells."""
+    """The fewest patterns that are about as good as any number, and their squared error on held-out cells."""
     hidden, errors = like_own_gaps(~np.isnan(table)), dict[int, float]()
     for count in [own for own in COUNTS if own <= max(1, len(table) / 3)]:
         errors[count] = float(np.mean((low_rank(np.where(hidden, np.nan, table), count).fitted() - table)[hidden] ** 2))
         if len(errors) > 2 and min(list(errors.values())[-2:]) > min(errors.values()):
             break
-    return min(errors.items(), key=lambda pair: pair[1])
+    return next(pair for pair in errors.items() if pair[1] <= AS_GOOD * min(errors.values()))

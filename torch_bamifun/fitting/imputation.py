@@ -34,7 +34,7 @@ from . import choice
 from .checkpoint import Checkpoint
 from .groups import fit_groups
 from .prepare import Problem, prepare
-from .running import JUDGED_FROM, Job
+from .running import JUDGED_FROM, Job, Rescue
 from .several import impute_tables
 from .stopping import MOST_DRAWS, Schedule
 
@@ -56,6 +56,7 @@ class _Request:
     checkpoint: Checkpoint | None
     checkpoint_seconds: float
     memory: float | None
+    rescue: Rescue | None = None
 
 
 def _ranks(rank: object, method: str) -> tuple[int, ...]:
@@ -132,6 +133,7 @@ def _run_hierarchical(problem: Problem, request: _Request, dtype: torch.dtype, g
         request.output,
         request.checkpoint,
         request.checkpoint_seconds,
+        request.rescue,
     )
     return job.run(request.schedule, request.progress)
 
@@ -151,15 +153,23 @@ def _run_within_memory(problem: Problem, request: _Request, dtype: torch.dtype, 
 
 
 def _run_precisely(problem: Problem, request: _Request, dtype: torch.dtype | None) -> Posterior:
-    if dtype is None and not (request.checkpoint and request.checkpoint.header.get("dtype") == str(torch.float64)):
-        log = rules.current()
-        before = dict(log.entries)
-        try:
-            return _run_within_memory(problem, request, torch.float32, guarded=True)
-        except NumericalError as failure:  # nearly noise-free data need the extra digits; a real fault will show again
-            log.entries = before
+    if dtype or (request.checkpoint and request.checkpoint.header.get("dtype") == str(torch.float64)):
+        return _run_within_memory(problem, request, dtype or torch.float64, guarded=False)
+    off, before = rules.current().off, tuple(rules.current().entries.values())
+
+    def again(failure: NumericalError, schedule: Schedule, progress: bool | None) -> Posterior:
+        """Nearly noise-free data need the extra digits. A real fault will show again."""
+        with rules.recording(off) as log:
+            log.entries = {entry[:2]: entry for entry in before}
             rules.record("precision", "started again in float64", str(failure).split(". Try")[0], "dtype=")
-    return _run_within_memory(problem, request, dtype or torch.float64, guarded=False)
+            return _run_within_memory(
+                problem, replace(request, schedule=schedule, progress=progress), torch.float64, False
+            )
+
+    try:
+        return _run_within_memory(problem, replace(request, rescue=again), torch.float32, guarded=True)
+    except NumericalError as failure:
+        return again(failure, request.schedule, request.progress)
 
 
 def _settle_model(problems: list[Problem], request: _Request, dtype: torch.dtype) -> Problem:

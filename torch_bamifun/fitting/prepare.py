@@ -28,6 +28,7 @@ from ..posterior.model import Model
 from ..settings import Basis, Priors, PublishedPriors
 
 LARGEST_BASIS = 64
+TREND = 16  # functions, beside cycles
 PUBLISHED_BASIS = 15
 
 
@@ -106,7 +107,9 @@ def _basis(times: np.ndarray, scaling: TimeScale, gap: float, method: str, setti
         return splines.plain_basis(settings.size or PUBLISHED_BASIS)
     if scaling.period:
         return splines.periodic_basis(settings.size or LARGEST_BASIS)
-    trend = splines.smooth_basis(scaling(times).clip(0, 1), settings.size or LARGEST_BASIS)
+    trend = splines.smooth_basis(
+        scaling(times).clip(0, 1), settings.size or (TREND if scaling.cycles else LARGEST_BASIS)
+    )
     if not scaling.cycles:
         return trend
     return splines.with_cycles(trend, [own / scaling.span for own in scaling.cycles], gap / scaling.span)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels, rules
-from ..errors import ConvergenceWarning, DataWarning, warn
+from ..errors import ConvergenceWarning, DataWarning, NumericalError, warn
 from ..kernels.switch import BACKEND_VARIABLE
 from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
@@ -26,6 +26,7 @@ from .prepare import Problem
 from .stopping import MOST_DRAWS, Ending, Schedule
 
 JUDGED_FROM = 20  # sweeps of warm-up; draws after fewer say little about the model
+Rescue = Callable[[NumericalError, Schedule, bool | None], Posterior]
 
 
 def _record_run(fit: Fit, backend: str) -> None:
@@ -44,6 +45,7 @@ class Job:
     output: Output
     checkpoint: Checkpoint | None = None
     checkpoint_seconds: float = 60.0
+    rescue: Rescue | None = None  # takes over if extending the run fails
 
     def run(self, schedule: Schedule, progress: bool | None, earlier: Run | None = None) -> Posterior:
         sampler, checkpoint, model = self.sampler, self.checkpoint, self.problem.model
@@ -73,8 +75,13 @@ class Job:
             starts = range(0, fit.count, sampler.chains)
             again.kept, again.trace = [fit.select(range(n, n + sampler.chains)) for n in starts], list(run.trace)
             more = Schedule(schedule.warmup, drawn + (draws or drawn // 2), drawn + (draws or max(drawn, MOST_DRAWS)))
-            with rules.recording(log.off, log.entries.values()):
-                return self.run(more, progress, again)
+            try:
+                with rules.recording(log.off, log.entries.values()):
+                    return self.run(more, progress, again)
+            except NumericalError as failure:
+                if self.rescue is None:
+                    raise
+                return self.rescue(failure, more, progress)
 
         backend, log = kernels.dispatch.backend(sampler.device, sampler.dtype), rules.current()
         _record_run(fit, backend)

@@ -9,9 +9,9 @@ from scipy.interpolate import BSpline
 from scipy.special import exprel
 
 DEGREE = 3
-FIRST_TREND = 16  # the functions of a trend that come before the last wave
 HARMONICS = 20, 6  # at most: of the shortest period, and of each longer one
-MOMENTUM, DRIFT = 0.5, 2.0  # past the range: see `SplineBasis.__call__` and `SplineBasis.drift`
+CHANGING, CHANGES = 3, 5  # the harmonics of the shortest whose size and phase change, and the splines by which they do
+MOMENTUM, DRIFT = 1.0, 2.0  # past the range: see `SplineBasis.__call__` and `SplineBasis.drift`
 
 
 def clamped_knots(breaks: np.ndarray) -> np.ndarray:
@@ -45,36 +45,42 @@ def trapezoid_weights(times: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SplineBasis:
-    """Functions that are linear combinations of B-splines, or else sine waves."""
+    """Functions that are linear combinations of B-splines, each perhaps times a sine wave."""
 
     knots: np.ndarray
     rotation: np.ndarray  # (spline, function)
     frequency: np.ndarray  # fourth root of each function's penalty over pi: about its number of half-waves
     periodic: bool = False
-    waves: np.ndarray = field(default_factory=lambda: np.empty((2, 0)))  # (2, function): cycles in the range, and phase
+    # (3, function): the wave's cycles in the range, or zero; its phase; and the frequency of the spline alone
+    waves: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
 
     @property
     def size(self) -> int:
         return self.rotation.shape[1]
 
     @property
-    def with_waves(self) -> int:
-        """How many functions it takes to include every wave."""
-        return int(np.flatnonzero(self.waves[0]).max(initial=-1)) + 1
+    def _spline_frequency(self) -> np.ndarray:
+        return self.waves[2] if self.waves.size else self.frequency
+
+    def _waves(self, time: np.ndarray) -> np.ndarray | float:
+        if not self.waves.size:
+            return 1.0
+        return np.where(
+            self.waves[0] > 0, 2**0.5 * np.sin(2 * np.pi * self.waves[0] * time[:, None] + self.waves[1]), 1
+        )
 
     def beyond(self, time: np.ndarray) -> np.ndarray:
         """(time, 1): how far past the range, with a sign."""
         return (0 * time if self.periodic else time - time.clip(0, 1))[:, None]
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
-        """(time, function). Past the range, a spline follows its tangent for a part of its wavelength."""
+        """(time, function). Past the range, a spline follows its tangent: the smoother, the further."""
         splines, within = BSpline(self.knots, self.rotation, DEGREE), time % 1 if self.periodic else time.clip(0, 1)
         found = splines(within)
         if (beyond := self.beyond(time)).any():
-            found += splines(within, nu=1) * beyond * exprel(-np.pi * self.frequency * abs(beyond) / MOMENTUM)
-        if self.waves.size:
-            found += 2**0.5 * np.sin(2 * np.pi * self.waves[0] * time[:, None] + self.waves[1])
-        return found
+            fading = np.pi * self._spline_frequency**2 / MOMENTUM
+            found += splines(within, nu=1) * beyond * exprel(-fading * abs(beyond))
+        return found * self._waves(time)
 
     def drift(self, time: np.ndarray) -> np.ndarray:
         """(time, function): the standard deviation of what a function of size one may do past the range.
@@ -82,9 +88,9 @@ class SplineBasis:
         A curve is taken to go on varying, at each frequency, as much as it did. Its slope too may change.
         """
         beyond = abs(self.beyond(time))
-        found = -DRIFT * np.expm1(-np.pi * self.frequency * beyond / DRIFT)
+        found = -DRIFT * np.expm1(-np.pi * self._spline_frequency * beyond / DRIFT)
         found[:, 1:2] = -(12**0.5) * beyond * np.expm1(-beyond)
-        return found * (self.waves[0] == 0) if self.waves.size else found
+        return found * self._waves(time)
 
 
 def _diagonalise(knots: np.ndarray, fold: np.ndarray, periodic: bool) -> SplineBasis:
@@ -117,19 +123,22 @@ def periodic_basis(size: int) -> SplineBasis:
 
 def with_cycles(trend: SplineBasis, periods: Sequence[float], gap: float) -> SplineBasis:
     """With the harmonics of these periods that visits `gap` apart can show. Both are shares of the range."""
-    waves: list[tuple[float, int]] = []
+    rows, seen = [(0.0, 0.0, own, trend.frequency[own]) for own in range(trend.size)], list[float]()
     for rank, period in enumerate(sorted(periods)):
+        changes = 0 if rank else min(CHANGES, int(0.5 / period), trend.size - 1)  # slower than the cycle itself
         for harmonic in range(1, HARMONICS[rank > 0] + 1):
             cycles = harmonic / period
-            if (harmonic == 1 or 2 * cycles * gap < 0.999) and all(abs(cycles - own) > 0.25 for own, _ in waves):
-                waves.append((cycles, harmonic))
-    cycles, harmonics = np.repeat(waves, 2, 0).T
-    frequency = np.r_[trend.frequency, 2 * harmonics]  # the prior of a wave is that of its like in `periodic_basis`
-    is_late = np.r_[np.arange(trend.size) >= FIRST_TREND, 0 * cycles]
-    order = np.lexsort((frequency, is_late))
-    table = np.c_[np.zeros((2, trend.size)), [cycles, np.arange(len(cycles)) % 2 * np.pi / 2]]
-    rotation = np.pad(trend.rotation, ((0, 0), (0, len(cycles))))
-    return SplineBasis(trend.knots, rotation[:, order], frequency[order], waves=table[:, order])
+            if (harmonic > 1 and 2 * cycles * gap > 0.999) or any(abs(cycles - own) < 0.25 for own in seen):
+                continue
+            seen.append(cycles)
+            for spline in range(1 + (changes if harmonic <= CHANGING else 0)):
+                # A wave's prior is that of its like in `periodic_basis`, and a change's that of a later harmonic.
+                frequency = 2.0 * harmonic + (2 * CHANGING + spline if spline else 0)
+                rows += [(cycles, phase, spline, frequency) for phase in (0.0, np.pi / 2)]
+    counts, phases, numbers, frequencies = np.transpose(sorted(rows, key=lambda row: row[3]))
+    splines = numbers.astype(int)
+    own = np.where((counts > 0) & (splines == 1), 1.0, trend.frequency[splines])  # a change does not go on for ever
+    return SplineBasis(trend.knots, trend.rotation[:, splines], frequencies, waves=np.stack([counts, phases, own]))
 
 
 def plain_basis(size: int) -> SplineBasis:

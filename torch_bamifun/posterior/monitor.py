@@ -15,6 +15,7 @@ from ..observation.base import EVERY, Values
 from .diagnostics import Diagnostics, diagnose, with_parameters
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
+LONG_GRID = 500  # times, from which more of them make up for few subjects
 
 
 class Monitor:
@@ -31,7 +32,8 @@ class Monitor:
         observed = data.dense(subjects).transpose(1, 2, 0)  # (feature, time, subject)
         missing = np.isnan(observed)
         weights = missing.sum((0, 2)) + 1e-6
-        columns = np.sort(rng.choice(len(weights), min(12, len(weights)), replace=False, p=weights / weights.sum()))
+        times = max(12, 100 // len(seen)) if len(weights) > LONG_GRID else 12
+        columns = np.sort(rng.choice(len(weights), min(times, len(weights)), replace=False, p=weights / weights.sum()))
         missing = missing[:, columns]
         candidates = np.flatnonzero(missing if missing.sum() >= 20 else np.ones_like(missing))
         index = rng.permutation(candidates)[:most]

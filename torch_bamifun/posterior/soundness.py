@@ -43,7 +43,7 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
         "basis.knots": (model.basis.knots, str(len(model.basis.rotation) + DEGREE + 1)),
     }
     if model.basis.waves.size:
-        arrays["basis.waves"] = model.basis.waves, "2 function"
+        arrays["basis.waves"] = model.basis.waves, "3 function"
     if model.by:
         check_axes("by", model.by.columns, f"{len(model.by.levels)} covariate", sizes)
     if model.changing_coding:

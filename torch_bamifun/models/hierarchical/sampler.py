@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from torch import Tensor
@@ -22,7 +22,7 @@ from .draws import Draw, Packer
 from .plan import Plan, Turn
 from .state import Shared, Sizes, State
 from .sweep import sweep
-from .term import Term
+from .term import AddedTerm, Term
 from .terms.core import MatrixCore, TensorCore
 from .terms.deviations import Deviations
 from .terms.factors import Factors
@@ -141,11 +141,13 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     def _limits(
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
-        most = self.context.design.basis.size
-        is_full = self.basis_size or function_for_each_time(most, self.context.prior.effects.has_free_shapes)
-        basis = (
-            (most, most) if is_full else (min(max(sizing.BASIS_STEP, self.context.design.basis.with_waves), most), most)
+        design, terms = self.context.design, cast(Sequence[AddedTerm], self.context.design.terms)
+        most = (
+            min(sizing.BASIS_STEP, design.basis.size) if any(own.replaces_core for own in terms) else design.basis.size
         )
+        has_free_shapes = self.context.prior.effects.has_free_shapes
+        is_full = self.basis_size or design.basis.waves.size or function_for_each_time(most, has_free_shapes)
+        basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)
 

@@ -4,6 +4,8 @@ It holds the white noise, and so every fitted value. Where there is little of th
 moves. The rough parts are Markov, so this conditional is tridiagonal, and its cost is linear in the visits.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ from ...blocks import Block
 from . import fitted
 from .covariance import Curves
 
-REACH = 2  # visits into a gap for which a feature's rough part still moves; beyond, it would hold the factors back
+SHORT_GAP = 2  # visits in which a feature's rough part still moves; in a longer one it would hold the factors back
 
 
 def can_trade(block: Block) -> bool:
@@ -24,12 +26,15 @@ def can_trade(block: Block) -> bool:
 
 
 def _moving(block: Block) -> Tensor:
-    return torch.nn.functional.max_pool2d(block.cells.mask, (2 * REACH + 1, 1), 1, (REACH, 0)) * block.visits.mask
+    widen = partial(
+        torch.nn.functional.max_pool2d, kernel_size=(SHORT_GAP + 1, 1), stride=1, padding=(SHORT_GAP // 2, 0)
+    )
+    return -widen(-widen(block.cells.mask)) * block.visits.mask
 
 
 def _prior(block: Block, curves: Curves, rough: Tensor, moving: Tensor) -> Tensor:
     """For a change where the rough parts move: the precision's diagonal and links, and the energy's gradient."""
-    mask, law = block.visits.mask.double(), curves.law
+    mask, law = (block.visits.gap > 0).double(), curves.law  # padding repeats the last time
     rate = (block.visits.gap.double() + (1 - mask)) / law.length[..., None, None]
     link, weight = (-rate).exp(), mask / -(-2 * rate).expm1()
     unit = curves.covariance.inverse_deviation.double() / (1 - law.share[..., None, None]).sqrt()
@@ -41,27 +46,30 @@ def _prior(block: Block, curves: Curves, rough: Tensor, moving: Tensor) -> Tenso
 def conditional(
     block: Block, cells: Curves, rough: Tensor, own: Curves, own_rough: Tensor, loadings: Tensor
 ) -> tuple[Tensor, ...]:
-    """Directions, (chain, factor, direction), that are nearly independent; and along them the precision's diagonal
-    and links, (chain, direction, direction, visit, subject), and the pull."""
-    count, loadings = loadings.shape[-1], loadings.double()
-    parts = _prior(block, cells, rough, constant(_moving, block)), _prior(block, own, own_rough, block.visits.mask)
-    sizes = [part[0].mean((2, 3))[..., None] for part in parts]
-    identity = torch.eye(count, dtype=loadings.dtype, device=loadings.device)
-    root = torch.linalg.cholesky_ex(loadings.mT @ (sizes[0] * loadings) + (sizes[1] + 1e-9) * identity).L
-    directions = torch.linalg.solve_triangular(root.mT, identity, upper=True)
-    totals = []
-    for part, weights in zip(parts, (loadings @ directions, -directions), strict=True):
-        pairs = (weights[..., :, None] * weights[..., None, :]).flatten(2).mT
-        totals.append([fitted.mix(*each) for each in zip((pairs, pairs, weights.mT), part, strict=True)])
-    diagonal, below, pull = map(torch.add, *totals)
-    return directions, diagonal.unflatten(1, (count, count)), below.unflatten(1, (count, count)), pull
+    """Of a change in the factors, as `tridiagonal.draw_blocks` takes it: (visit, chain, subject, factor, factor or 1)."""
+    loadings, count = loadings.double(), loadings.shape[-1]
+    pairs = (loadings[..., :, None] * loadings[..., None, :]).flatten(2).mT
+    features = _prior(block, cells, rough, constant(_moving, block))
+    factors = _prior(block, own, own_rough, block.visits.mask)
+    factors[0] += 1 - block.visits.mask
+    diagonal, below, pull = (
+        fitted.mix(*each).permute(2, 0, 3, 1) for each in zip((pairs, pairs, loadings.mT), features, strict=True)
+    )
+    own_diagonal, own_below, own_pull = factors.permute(0, 3, 1, 4, 2)
+    return (
+        diagonal.unflatten(-1, (count, count)) + own_diagonal.diag_embed(),
+        below.unflatten(-1, (count, count)) + own_below.diag_embed(),
+        (pull - own_pull)[..., None],
+    )
 
 
 def draw_change(block: Block, given: tuple[Tensor, ...], random: Random) -> Tensor:
-    """In the factors, (chain, factor, visit, subject), along each direction of the `conditional` in turn."""
-    directions, diagonal, below, pull = given
-    noise, mask, steps = random.normal(*pull.shape).double(), block.visits.mask, []
-    for n in range(pull.shape[1]):
-        steps.append(tridiagonal.draw(diagonal[:, n, n] + (1 - mask), below[:, n, n], pull[:, n], noise[:, n]) * mask)
-        pull = pull - tridiagonal.times(diagonal[:, n], below[:, n], steps[-1][:, None])
-    return fitted.mix(directions, torch.stack(steps, 1)).to(mask.dtype)
+    """(chain, factor, visit, subject), from the `conditional`."""
+    noise, mask = random.normal(*given[2].shape, subjects=-3).double(), block.visits.mask
+    return (
+        tridiagonal.draw_blocks(given[0], given[1], given[2], noise)[..., 0]
+        .permute(1, 3, 0, 2)
+        .to(mask.dtype)
+        .contiguous()
+        * mask
+    )

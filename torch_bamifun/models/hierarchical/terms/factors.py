@@ -179,6 +179,8 @@ class Factors(Term):
         ]
         if all(map(visits.can_draw_paths, work.blocks)):
             steps.append((Stage.PATHS, draw_new_factor_paths))
+        elif all(len(block.rows) > visits.JOINT_VISITS and trades.can_trade(block) for block in work.blocks):
+            steps.append((Stage.TRADES, trade_rough_parts))
         return steps
 
     def walkers(self, shared: Shared, design: Design) -> dict[str, Tensor]:

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .... import kernels
 from ....data import lattice
 from ....data.observations import Observations
+from ....kernels.operands import Terms
 from ....numerics import tridiagonal
 from ....numerics.gaussian import Gaussian
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ...blocks import Block, Design
 from ..conditionals import fitted
-from ..conditionals.covariance import Curves
 from ..context import Context
 from ..plan import Plan, Turn
 from ..state import Local, Shared, Sizes
@@ -28,7 +29,7 @@ from ..work import Sweep, Work
 
 LINKS = (0.0, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98, 0.99)  # equally likely correlations of neighbours
 SHAPE, SCALE = 2.0, (1.0, 10.0)  # a feature's variance is inverse gamma, with a pattern's scale, which is gamma
-SCORES_EVERY = 4  # sweeps; so many cells fix the scores that they hardly move
+SMOOTH = 5  # the splines in `shift_patterns`
 
 
 def _at_times(table: Tensor, time: Tensor) -> Tensor:
@@ -46,12 +47,6 @@ def _with_one(scores: Tensor) -> Tensor:
 def _whole(shared: Shared) -> Tensor:
     """(chain, 1 + pattern, feature, node)."""
     return torch.cat([shared.mean_pattern[:, None], shared.patterns], 1)
-
-
-def _inverse_times(curves: Curves, values: Tensor) -> Tensor:
-    """The inverse covariance of each curve times the values."""
-    white, precision = curves.split_noise(curves.draw_level(values, None)[1], None)
-    return white * precision * curves.law.weight
 
 
 def _prior_precision(link: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
@@ -92,7 +87,11 @@ class Patterns(AddedTerm):
         return values - found
 
     def prior(self, context: Context) -> dict[str, Any]:
-        return {"pattern_links": context.tensor(*LINKS)}
+        nodes = np.linspace(0, 1, lattice.nodes_of(context.design.data.time))
+        return {
+            "pattern_links": context.tensor(*LINKS),
+            "smooth": context.design.tensor(context.design.basis(nodes)[:, :SMOOTH]),
+        }
 
     def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
         """From a quick fit, since chains do not move between the modes of such a model."""
@@ -110,7 +109,10 @@ class Patterns(AddedTerm):
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps: list[Step] = [(Stage.TRADES, self.draw_patterns), (Stage.POPULATIONS, self.draw_pattern_priors)]
-        return steps if turn.number % SCORES_EVERY else [(Stage.SETTLING, self.draw_pattern_scores), *steps]
+        return [
+            (Stage.ADDED, self.shift_patterns) if turn.number % 2 else (Stage.SETTLING, self.draw_pattern_scores),
+            *steps,
+        ]
 
     def subject_steps(self, work: Work) -> list[Step]:
         return [(Stage.SETTLING, self.draw_pattern_scores)]
@@ -119,18 +121,32 @@ class Patterns(AddedTerm):
         """With levels and rough parts integrated out."""
 
         def draw(n: int) -> Tensor:
-            (block, shared, local), curves = work.own(n), work.cells[n]
-            each = [
-                block.to_slots(_at_times(own[..., None], block.columns_of(self)[0]))
-                for own in shared.patterns.unbind(1)
-            ]
-            weighted = torch.stack([_inverse_times(curves, own) for own in each], 1).flatten(2, 3)
-            columns = torch.stack([*each, fitted.residual(block, shared, local)], 1).flatten(2, 3)
-            products = torch.einsum("crni,csni->cirs", weighted, columns)
-            change = Gaussian(products[..., :-1], products[..., -1]).with_prior(-local.pattern_scores, 1.0)
+            block, shared, local = work.own(n)
+            columns = _at_times(shared.patterns.transpose(1, 2)[..., None], block.columns_of(self)[0])
+            none = columns[:, 0, :0], shared.loadings[..., :0], 0
+            given = block.cells, work.cells[n].covariance, fitted.residual(block, shared, local)
+            products = kernels.subject_products(*given, *none, columns)
+            change = Gaussian.from_products(products).with_prior(-local.pattern_scores, 1.0)
             return local.pattern_scores + change.draw(work.randoms[n])
 
         work.set_own("pattern_scores", work.map(draw))
+
+    def shift_patterns(self, work: Sweep) -> None:
+        """Along the smoothest splines, with levels and rough parts integrated out, which would hold these in place."""
+        old, smooth = _whole(work.shared), work.prior.smooth
+
+        def products(n: int) -> Tensor:
+            given = work.blocks[n].cells, work.cells[n].covariance, fitted.residual(*work.own(n))
+            return kernels.feature_products(*given, Terms(_with_one(work.locals[n].pattern_scores).mT), smooth.shape[1])
+
+        pulled = tridiagonal.times(*_prior_precision(work.shared.pattern_link, len(smooth)), smooth)
+        variance, data = work.shared.pattern_variance, Gaussian.from_products(work.total(products))
+        apart = torch.diag_embed(variance.mT.reciprocal())  # (chain, feature, table, table)
+        prior = torch.einsum("cjrs,crlm->cjrlsm", apart, smooth.T @ pulled).flatten(4).flatten(2, 3)
+        pull = (old @ pulled / variance[..., None]).transpose(1, 2).flatten(2)
+        change = Gaussian(data.precision + prior, data.linear - pull).draw(work.random)
+        new = old + change.unflatten(2, (-1, smooth.shape[1])).transpose(1, 2) @ smooth.T
+        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
 
     def draw_patterns(self, work: Sweep) -> None:
         """Each in turn, at all times at once, given the rough parts."""

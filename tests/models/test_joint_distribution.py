@@ -3,13 +3,15 @@
 Each of many chains starts from its own exact draw, so the chains are independent and the standard errors are exact.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores
+from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores, trades
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.numerics import records
 
@@ -42,6 +44,7 @@ def statistics(sampler, state):
 def largest_drift(pattern, joint=False, no_core=False, slopes=False, chains=CHAINS, sweeps=SWEEPS, **settings):
     sampler, random = small_sampler(pattern, chains, **settings), stream(1)
     plan = Plan(sizes_for(pattern), joint_factors=2 if joint else 0, no_core=no_core, slopes=slopes)
+    plan = replace(plan, trades=settings.get("lattice", False))
     state = draw_data(sampler, draw_prior(sampler, plan.sizes, random, slopes), random)
     before, after = statistics(sampler, state), []
     for step in range(sweeps):
@@ -67,6 +70,8 @@ def largest_drift(pattern, joint=False, no_core=False, slopes=False, chains=CHAI
         ("some cells", "student joint latent"),
         ("packed", "latent further"),
         ("many features", "slopes"),
+        ("some cells", "lattice"),
+        ("some cells", "patterns no_core"),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(pattern, settings):
@@ -138,6 +143,12 @@ def latent_values_too_central(patch):
 
 def rotation_forgets_the_factors(patch):
     patch.setattr(rotations, "rotate_factors", lambda local, mixture: local)
+
+
+def test_a_trade_that_is_too_bold_is_found(monkeypatch):
+    real = trades.conditional
+    monkeypatch.setattr(trades, "conditional", lambda *given: tuple(part / 2 for part in real(*given)))
+    assert largest_drift("some cells", lattice=True)[0] > LIMIT
 
 
 @pytest.mark.parametrize(

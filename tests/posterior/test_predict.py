@@ -37,5 +37,5 @@ def test_features_align_by_name():
 
 def test_new_times(curves, fitted):
     assert_allclose(fitted.predict(time=curves.time[[7, 3]]).mean("curve"), fitted.mean("curve")[:, [7, 3]], atol=0.3)
-    with pytest.raises(bf.InputError, match="outside the fitted range"):
-        fitted.predict(time=[0.5, 1.5])
+    with pytest.warns(bf.DataWarning, match="forecast"):
+        fitted.predict(time=[0.5, 2.5])

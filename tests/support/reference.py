@@ -10,6 +10,7 @@ import torch
 
 from torch_bamifun.data.inputs import from_array
 from torch_bamifun.data.observations import Observations
+from torch_bamifun.data.scaling import TimeScale
 from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.conditionals.components import slope_floor
 from torch_bamifun.models.hierarchical.conditionals.process import short_penalty
@@ -17,6 +18,7 @@ from torch_bamifun.models.hierarchical.conditionals.spreads import BOUND, SPREAD
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
+from torch_bamifun.models.hierarchical.terms.patterns import LINKS, SCALE, SHAPE, Patterns
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
@@ -63,13 +65,15 @@ def small_sampler(
     further=False,
     sites=0,
     short=False,
+    lattice=False,
+    patterns=False,
     device=CPU,
     dtype=torch.float64,
 ):
-    """Four subjects, one of them never seen, with a repeated time and a gap in a covariate."""
+    """Four subjects, one of them never seen, with a gap in a covariate and, unless on a lattice, a repeated time."""
     features, share = PATTERNS[pattern]
     rng = np.random.default_rng(3)
-    time = np.array([0, 0.1, 0.25, 0.25, 0.6, 0.8, 1])
+    time = np.array([0, 0.1, 0.2, 0.3, 0.6, 0.8, 1] if lattice or patterns else [0, 0.1, 0.25, 0.25, 0.6, 0.8, 1])
     seen = (rng.random((4, 1, 7)) < 0.8) & (rng.random((4, features, 7)) < share)
     seen[2] = False
     if pattern == "packed":
@@ -84,8 +88,11 @@ def small_sampler(
             rng.normal(size=(8, 1)), np.arange(8) // 2, np.arange(8) % 2 / 2, None, time, data.subjects, None
         )
         data = replace(data, changing=dose)
-    extras = (Student if student else Noise)(), limits, (ChangingCovariates(), Wave()) if further else (), roles
-    design = Design(data, table, splines.smooth_basis(time, 5), device, dtype, *extras)
+    terms = (ChangingCovariates(), Wave()) if further else (Patterns(),) if patterns else ()
+    extras = (Student if student else Noise)(), limits, terms, roles
+    design = Design(
+        data, table, splines.smooth_basis(time, 5), device, dtype, *extras, time_scale=TimeScale(0, 1, None)
+    )
     precision = design.tensor(np.diag([1.0, 1.5, *[1.0] * sites]))
     sampler = (MatrixSampler if features == 1 else TensorSampler)(
         design,
@@ -177,7 +184,11 @@ def low_rank_terms(block, shared, local):
     total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
     functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)
     total = total + torch.einsum("cjsir,cjir,cjr->cjsi", functions, scores, shared.loadings[..., :count])
-    if block.terms:
+    if "patterns" in shared._fields:
+        node = (block.columns[0][0] * (shared.patterns.shape[-1] - 1)).round().long()
+        own = torch.einsum("cpjvi,cip->cjvi", shared.patterns[..., node], local.pattern_scores)
+        total = total + block.to_slots(shared.mean_pattern[..., node] + own)
+    elif block.terms:
         total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", shared.changing, block.columns[0]))
         total = total + block.to_slots(torch.einsum("cip,pvi->cvi", local.wave, block.columns[1])[:, None])
     return total + block.to_slots(torch.einsum("cjf,cfvi->cjvi", shared.loadings[..., count:], local.factors))
@@ -285,7 +296,17 @@ def draw_prior(sampler, sizes, random, slopes=False):
         factors=factors,
         noise=df,
     )
-    if block.terms:
+    if "patterns" in shared._fields:
+        size = random.gamma(SCALE[0], torch.full_like(shared.pattern_scale, SCALE[1]))
+        variance = inverse_gamma(shared.pattern_variance, SHAPE, size[..., None])
+        link = torch.tensor(LINKS, dtype=size.dtype)[(random.uniform(*size.shape) * len(LINKS)).long()]
+        nodes = torch.arange(shared.patterns.shape[-1])
+        root = torch.linalg.cholesky(link[..., None, None] ** (nodes[:, None] - nodes).abs())
+        tables = random.normal(*variance.shape, len(nodes)) @ root.mT * variance.sqrt()[..., None]
+        shared = shared._replace(mean_pattern=tables[:, 0], patterns=tables[:, 1:])
+        shared = shared._replace(pattern_variance=variance, pattern_scale=size, pattern_link=link)
+        local = local._replace(pattern_scores=normal(local.pattern_scores))
+    elif block.terms:
         variance = inverse_gamma(shared.wave_variance, *prior.wave)
         shared = shared._replace(changing=normal(shared.changing), wave_variance=variance)
         local = local._replace(wave=normal(local.wave, 0.0, variance[:, None, None]))

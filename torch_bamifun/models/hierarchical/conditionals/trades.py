@@ -46,7 +46,7 @@ def _prior(block: Block, curves: Curves, rough: Tensor, moving: Tensor) -> Tenso
 def conditional(
     block: Block, cells: Curves, rough: Tensor, own: Curves, own_rough: Tensor, loadings: Tensor
 ) -> tuple[Tensor, ...]:
-    """Of a change in the factors, as `tridiagonal.draw_blocks` takes it: (visit, chain, subject, factor, factor or 1)."""
+    """Of a change in the factors, for `tridiagonal.draw_blocks`: (visit, chain, subject, factor, factor or 1)."""
     loadings, count = loadings.double(), loadings.shape[-1]
     pairs = (loadings[..., :, None] * loadings[..., None, :]).flatten(2).mT
     features = _prior(block, cells, rough, constant(_moving, block))

@@ -65,13 +65,14 @@ def turn_to_principal_axes(context: Context, state: State) -> Verdict[State]:
         return features.feature_likelihood(block, shared, local, cells).precision[:, 0, :size, :size]
 
     metric = context.team.total(information, context.blocks, state.locals, context.cell_curves(state))
-    curves = coefficients * shared.loadings.mT
+    own, others = shared.loadings.tensor_split([coefficients.shape[1]], -1)
+    curves = coefficients * own.mT
     turn = torch.linalg.eigh((curves @ metric @ curves.mT).nan_to_num().cpu()).eigenvectors.flip(-1).to(curves.device)
     turned, shares = turn.mT @ curves, turn.mT.square()
     spectrum = shares @ spectrum
     spectrum[..., 0] += 0.5 * (turned.square().sum(-1) / (shares @ curves.square()).sum(-1)).clamp_min(1e-4).log()
     shared = shared._replace(
-        components=Splines(turned, spectrum, population), loadings=torch.ones_like(shared.loadings)
+        components=Splines(turned, spectrum, population), loadings=torch.cat([torch.ones_like(own), others], -1)
     )
     state = State(shared, tuple(local._replace(scores=local.scores @ turn) for local in state.locals))
     return Verdict(state, "the components were turned to their principal axes", "their number was being judged")

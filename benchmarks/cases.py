@@ -64,19 +64,41 @@ def hide_visits(table: Table, share: float, rng: Generator) -> Case:
     return Case(*table, np.isfinite(table[0]) & (rng.random((len(table[0]), 1, len(table[1]))) < share))
 
 
+def fourier() -> tuple[np.ndarray, np.ndarray]:
+    time = np.arange(1, 101) / 100
+    functions = [0 * time + 1] + [2**0.5 * f(2 * np.pi * h * time) for h in range(1, 7) for f in (np.sin, np.cos)]
+    return time, np.array(functions[:12])
+
+
 def waves(subjects: int, count: int, _: Path, rng: Generator) -> Case:
     """The paper's curves: twelve Fourier components and noise."""
-    time, sizes = np.arange(1, 101) / 100, np.repeat([2, 1, 0.5, 0.1], 3) ** 0.5
-    functions = [0 * time + 1] + [2**0.5 * f(2 * np.pi * h * time) for h in range(1, 7) for f in (np.sin, np.cos)]
-    values = rng.normal(size=(subjects, 12)) * sizes @ np.array(functions[:12]) + rng.normal(size=(subjects, 100))
+    (time, functions), sizes = fourier(), np.repeat([2, 1, 0.5, 0.1], 3) ** 0.5
+    values = rng.normal(size=(subjects, 12)) * sizes @ functions + rng.normal(size=(subjects, 100))
     return keep((values, time), count, rng)
 
 
-def low_rank(_: Path, rng: Generator) -> Case:
-    time, sizes = np.arange(1, 101) / 100, np.array([2, 1, 0.5, 0.1]) ** 0.5
-    functions = [0 * time + 1, *(2**0.5 * f(h * np.pi * time) for h, f in ((2, np.sin), (2, np.cos), (4, np.sin)))]
-    signal = np.einsum("ir,jr,rt->ijt", rng.normal(size=(100, 4)) * sizes, rng.normal(size=(4, 4)) * sizes, functions)
-    return keep((signal + rng.normal(size=signal.shape), time), 5, rng)
+def active_share(folder: Path, rng: Generator) -> Case:
+    """Of each ten minutes."""
+    flags, time = wide(folder, "nhanes1114_active")
+    return keep((flags.reshape(len(flags), -1, 10).mean(-1), time[::10]), 14, rng)
+
+
+def log_cd4(folder: Path, rng: Generator) -> Case:
+    values, time = long(folder, "cd4")
+    return hide_cells((np.log(values), time), 0.2, rng)
+
+
+def tensor(is_multilevel: bool, count: int, _: Path, rng: Generator) -> Case:
+    """The paper's two tensors, of 100 subjects and four features."""
+    time, functions = fourier()
+    sizes = np.array([2, 1, 0.5, 0.1]) ** 0.5
+    if is_multilevel:
+        shared = rng.normal(size=(100, 2)) * sizes[:2] @ functions[:2]
+        signal = shared[:, None] + rng.normal(size=(100, 4, 4)) * sizes @ functions[4:8]
+    else:
+        scores, loadings = rng.normal(size=(100, 4)) * sizes, rng.normal(size=(4, 4)) * sizes
+        signal = np.einsum("ir,jr,rt->ijt", scores, loadings, functions[:4])
+    return keep((signal + rng.normal(size=signal.shape), time), count, rng)
 
 
 def staggered(_: Path, rng: Generator) -> Case:
@@ -106,24 +128,35 @@ def heaped(folder: Path, rng: Generator) -> Case:
 
 
 Maker = Callable[[Path, Generator], Case]
-CASES: dict[str, Maker] = {
-    "simulated curves, 100 x 5": partial(waves, 100, 5),
-    "simulated curves, 500 x 10": partial(waves, 500, 10),
-    "simulated tensor": low_rank,
-    "simulated staggered heights": staggered,
-    "simulated lines": lines,
+ACCURACY: dict[str, Maker] = {
+    "simulated, 100 curves of 5 values": partial(waves, 100, 5),
+    "simulated, 100 curves of 20": partial(waves, 100, 20),
+    "simulated, 500 curves of 10": partial(waves, 500, 10),
+    "activity counts, 18 a day": lambda folder, rng: keep(wide(folder, "nhanes1114_counts", 2), 18, rng),
+    "activity counts, 72 a day": lambda folder, rng: keep(wide(folder, "nhanes1114_counts", 2), 72, rng),
+    "share of time active": active_share,
+    "log CD4 counts": log_cd4,
+    "child length": lambda folder, rng: hide_cells(long(folder, "content_zlen"), 0.3, rng),
+    "medfly eggs": lambda folder, rng: keep(long(folder, "medfly25"), 5, rng),
+    "simulated, low-rank tensor": partial(tensor, False, 5),
+    "simulated, multilevel tensor": partial(tensor, True, 10),
+    "infant gut, cells": lambda folder, rng: hide_cells(log_ratios(folder, "diabimmune", 10), 0.3, rng),
+    "infant gut, visits": lambda folder, rng: hide_visits(log_ratios(folder, "diabimmune", 10), 0.2, rng),
+    "adult gut, cells": lambda folder, rng: hide_cells(log_ratios(folder, "farmm", 1), 0.3, rng),
+    "adult gut, visits": lambda folder, rng: hide_visits(log_ratios(folder, "farmm", 1), 0.2, rng),
+    "child growth, visits": lambda folder, rng: hide_visits(long(folder, "content"), 0.3, rng),
+    "metro flows, 11 a day": lambda folder, rng: keep(long(folder, "hangzhou_metro"), 11, rng),
+}
+# Those on which further rules act.
+FURTHER: dict[str, Maker] = {
+    "simulated, staggered heights": staggered,
+    "simulated, lines": lines,
     "simulated trial, 5 visits": partial(trial, 5, 0),
     "simulated trial, 24 visits": partial(trial, 24, 0),
     "simulated trial, 30 covariates": partial(trial, 5, 30),
-    "activity counts": lambda folder, rng: keep(wide(folder, "nhanes1114_counts", 2), 18, rng),
     "activity flags": lambda folder, rng: keep(wide(folder, "nhanes1114_active", 10), 14, rng),
     "CD4 counts": lambda folder, rng: hide_cells(long(folder, "cd4"), 0.2, rng),
-    "child length": lambda folder, rng: hide_cells(long(folder, "content_zlen"), 0.3, rng),
-    "medfly eggs": lambda folder, rng: keep(long(folder, "medfly25"), 5, rng),
     "medfly eggs, as normal": heaped,
-    "infant gut, visits": lambda folder, rng: hide_visits(log_ratios(folder, "diabimmune", 10), 0.2, rng),
-    "adult gut, cells": lambda folder, rng: hide_cells(log_ratios(folder, "farmm", 1), 0.3, rng),
-    "child growth, visits": lambda folder, rng: hide_visits(long(folder, "content"), 0.3, rng),
-    "metro flows": lambda folder, rng: keep(long(folder, "hangzhou_metro"), 11, rng),
-    "intensive care, 150 patients": lambda folder, rng: hide_cells(intensive_care(folder, 150), 0.1, rng),
+    "intensive care, 100 patients": lambda folder, rng: hide_cells(intensive_care(folder, 100), 0.1, rng),
 }
+CASES = ACCURACY | FURTHER

@@ -43,10 +43,12 @@ def trial(folder: str, name: str, seed: int) -> list[Row]:
 
 
 def main() -> None:
-    parser = study.options(__doc__, replications=2)
+    parser = study.options(__doc__, replications=1)
     parser.add_argument("data", type=Path)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
     arguments = parser.parse_args()
-    rows = study.replicate("rules", trial, [{"folder": str(arguments.data), "name": name} for name in CASES], arguments)
+    scenarios = [{"folder": str(arguments.data), "name": name} for name in arguments.cases]
+    rows = study.replicate("rules", trial, scenarios, arguments)
     ratios, table = np.exp(np.log(rows[list(MEASURES)]).groupby([rows["rule"], rows["name"]]).mean()), []
     for rule, own in ratios.groupby("rule"):
         best = {key: f"{own[key].max():.3f} ({own[key].idxmax()[1]})" for key in MEASURES}

@@ -4,8 +4,9 @@ import argparse
 import json
 import multiprocessing
 import os
+import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -104,3 +105,24 @@ def write_figure(rows: pd.DataFrame, x: str, panels: str, measures: Sequence[str
             axes.set_yscale("log" if measure in ("error", "seconds") else "linear")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(path, dpi=120)
+
+
+def _case(cases: Mapping[str, Callable[..., Row]], folder: str, name: str, seed: int) -> list[Row]:
+    start = time.perf_counter()
+    row = cases[name](Path(folder), np.random.default_rng(seed))
+    return [row | {"seconds": time.perf_counter() - start}]
+
+
+def run_cases(name: str, description: str | None, cases: Mapping[str, Callable[..., Row]], replications: int) -> None:
+    """A whole script, for cases that each turn the data's folder and random numbers into one row of a table."""
+    parser = options(description, replications)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases), metavar="NAME")
+    arguments = parser.parse_args()
+    scenarios = [{"folder": str(arguments.data), "name": case} for case in arguments.cases]
+    rows, table = replicate(name, partial(_case, cases), scenarios, arguments), []
+    for case, own in rows.drop(columns=["folder", "seed"]).groupby("name", sort=False):
+        for measure, values in own.drop(columns="name").dropna(axis=1, how="all").astype(float).items():
+            error = f" ± {values.sem():.2g}" if len(values) > 1 else ""
+            table.append({"case": case, "measure": measure, "value": f"{values.mean():.4g}{error}"})
+    write_table(pd.DataFrame(table), arguments.out / f"{name}.md")

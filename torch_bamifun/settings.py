@@ -59,10 +59,15 @@ def _check_period(period: Any) -> None:
 class Basis:
     """The spline basis.
 
-    size: the number of functions. By default it adapts to the data (15 for the published method).
-    period: makes the smooth terms repeat, by the local clock. A duration such as "24h", or a number in the units of
-        time (days for dates, hours for clock times). A tuple of them, such as (24, 168) or (24,), gives cycles beside a
-        trend, whose functions `size` then counts. By default a clear cycle in long series is found; () turns that off.
+    Args:
+        size: the number of functions. By default it adapts to the data (15 for the published method).
+        period: makes the smooth terms repeat, by the local clock. A duration such as "24h", or a number in the
+            units of time (days for dates, hours for clock times). A tuple of them, such as (24, 168) or (24,),
+            gives cycles beside a trend, whose functions `size` then counts. By default a clear cycle in long series
+            is found; () turns that off.
+
+    Example:
+        >>> daily_and_weekly = bf.Basis(period=("24h", "168h"))
     """
 
     size: int | None = None
@@ -82,9 +87,14 @@ class Basis:
 class CLR:
     """Centred log-ratios of counts or relative abundances. A zero is an observation.
 
-    pseudocount: added to every value. By default 0.5 for whole numbers, otherwise half the smallest positive value.
-    min_prevalence: keep features that are positive in at least this share of the samples.
-    min_depth: keep samples whose total is at least this. A sample of only zeros is always dropped.
+    Args:
+        pseudocount: added to every value. By default 0.5 for whole numbers, otherwise half the smallest positive
+            value.
+        min_prevalence: keep features that are positive in at least this share of the samples.
+        min_depth: keep samples whose total is at least this. A sample of only zeros is always dropped.
+
+    Example:
+        >>> every_taxon = bf.CLR(pseudocount=1, min_prevalence=0)
     """
 
     pseudocount: float | None = None
@@ -104,8 +114,13 @@ class CLR:
 class Priors:
     """Priors of the hierarchical model: (shape, scale) of inverse gammas, for data standardised to variance one.
 
-    variance: of a feature's rough part and noise together.
-    level: of the variance of the curves' constants. Where slopes are kept, the default is tilted: see docs/model.md.
+    Args:
+        variance: of a feature's rough part and noise together.
+        level: of the variance of the curves' constants. Where slopes are kept, the default is tilted: see
+            docs/model.md.
+
+    Example:
+        >>> firmer = bf.Priors(variance=(2, 0.5))
     """
 
     variance: tuple[float, float] = (0.5, 0.01)
@@ -120,8 +135,14 @@ class Priors:
 class PublishedPriors:
     """Priors of the published method, with the paper's defaults.
 
-    noise, smoothing: (shape, scale) of the inverse gammas on sigma^2 and sigma_B^2.
-    smoothing_variance: None samples sigma_B^2, a number fixes it, and "cv" or a tuple of numbers cross-validates it.
+    Args:
+        score_variance, loading_variance: of their normal priors.
+        noise, smoothing: (shape, scale) of the inverse gammas on sigma^2 and sigma_B^2.
+        smoothing_variance: None samples sigma_B^2, a number fixes it, and "cv" or a tuple of numbers cross-
+            validates it.
+
+    Example:
+        >>> cross_validated = bf.PublishedPriors(smoothing_variance="cv")
     """
 
     score_variance: float = 1e6
@@ -153,11 +174,15 @@ class PublishedPriors:
 class Execution:
     """How a long run is carried out.
 
-    checkpoint: a file to which the run saves itself. The same call resumes from it.
-    checkpoint_seconds: the time between saves.
-    distributed: share the fit among the processes of torch.distributed, each giving its own subjects.
-    gpu_memory: the bytes of a GPU's memory to plan for. By default, those that are free.
-    rules_off: automatic rules that are not to act, by their names in `posterior.decisions`.
+    Args:
+        checkpoint: a file to which the run saves itself. The same call resumes from it.
+        checkpoint_seconds: the time between saves.
+        distributed: share the fit among the processes of torch.distributed, each giving its own subjects.
+        gpu_memory: the bytes of a GPU's memory to plan for. By default, those that are free.
+        rules_off: automatic rules that are not to act, by their names in `posterior.decisions`.
+
+    Example:
+        >>> resumable = bf.Execution(checkpoint="run.checkpoint", checkpoint_seconds=300)
     """
 
     checkpoint: str | os.PathLike[str] | None = None

@@ -25,7 +25,11 @@ class FunctionalImputer(TransformerMixin, BaseEstimator):
     Args:
         time: of the last axis of X, which is (subject, time) or (subject, feature, time). Results are flattened to 2-D.
         sample_posterior: return one imputation, not the mean.
-        options: further keywords of `impute`.
+        seed, options: as for `impute`; the latter a dict of its further keywords of `impute`.
+
+    Example:
+        >>> bf.sklearn.FunctionalImputer(study.time).fit(study.data).transform(study.data[:4]).shape
+        (4, 12)
     """
 
     def __init__(

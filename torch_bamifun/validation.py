@@ -126,6 +126,16 @@ def validate(
         data, time, settings: as for `impute`.
         hide: "visits" (all features at a time), "cells" (single values) or "blocks" (a run of each subject's visits).
             Choose the one that is most like your gaps. Log-ratios are scored as such.
+        share: of the observed values that is hidden.
+        level: of the intervals whose coverage is counted.
+        seed: of the choice of values, and of the fit.
+
+    Returns:
+        Errors and coverage in `summary()`, and each hidden value in `cells`.
+
+    Example:
+        >>> len(bf.validate(study.data, study.time, share=0.25).cells) > 40
+        True
     """
     check_choice("hide", hide, ("visits", "cells", "blocks"))
     check_level(level)

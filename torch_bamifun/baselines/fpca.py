@@ -85,7 +85,21 @@ def fit_surface(
 def pace(
     data: Any, time: Any = None, *, variance_explained: float = 0.99, rank: int | None = None, basis_size: int = 15
 ) -> PaceFit:
-    """Sparse FPCA of curves given as for `impute`. `rank` overrides `variance_explained`."""
+    """Sparse functional principal components (Yao, Müller and Wang 2005).
+
+    Args:
+        data, time: curves, as for `impute`.
+        variance_explained: the share that the components must reach.
+        rank: their number, which overrides that.
+        basis_size: the number of splines.
+
+    Returns:
+        A record with the fitted `curves`, `functions`, `eigenvalues` and `scores`.
+
+    Example:
+        >>> bf.baselines.pace(study.data, study.time).curves.shape
+        (40, 12)
+    """
     check_settings(variance_explained, basis_size)
     seen = observe(data, time)
     if seen.feature_count > 1:

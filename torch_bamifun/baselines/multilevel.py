@@ -43,7 +43,19 @@ def _between(grams: np.ndarray, linears: np.ndarray) -> np.ndarray:
 
 
 def mfpca(data: Any, time: Any = None, *, variance_explained: float = 0.99, basis_size: int = 15) -> MultilevelFit:
-    """A mean for each feature, a curve that a subject's features share, and a curve for each of them."""
+    """A mean for each feature, a curve that a subject's features share, and a curve for each of them.
+
+    Args:
+        data, time: a tensor, as for `impute`.
+        variance_explained, basis_size: as for `pace`.
+
+    Returns:
+        A record with the fitted `curves`, and the components between and within subjects.
+
+    Example:
+        >>> bf.baselines.mfpca(bf.simulate_tensor(30, features=3, points=20, observed=8).data).curves.shape
+        (30, 3, 20)
+    """
     check_settings(variance_explained, basis_size)
     seen = observe(data, time)
     subjects, features = len(seen.subjects), seen.feature_count

@@ -49,7 +49,20 @@ def _hide(
 def simulate_curves(
     subjects: int = 100, *, points: int = 100, observed: int | tuple[int, int] = 10, seed: int | None = None
 ) -> Simulation:
-    """Twelve components and unit noise. `observed` is the number of points seen on a curve, or a range."""
+    """The paper's curves: twelve components and unit noise.
+
+    Args:
+        subjects, points: the shape. Times are evenly spaced in (0, 1].
+        observed: the number of points seen on a curve, or a range of it.
+        seed: one seed gives one data set.
+
+    Returns:
+        A record with `data` (NaN where missing), `complete`, `signal` and `time`.
+
+    Example:
+        >>> int(np.isfinite(bf.simulate_curves(10, points=20, observed=5).data).sum())
+        50
+    """
     rng = np.random.default_rng(seed)
     time, functions = _functions(points)
     scores = rng.standard_normal((check_count("subjects", subjects), 12)) * np.sqrt(_EIGENVALUES)
@@ -65,7 +78,20 @@ def simulate_regression(
     family: str = "gaussian",
     seed: int | None = None,
 ) -> Simulation:
-    """Those curves, and an outcome that depends on their integral against strength * (-5 t^2 + 5 t + 0.17)."""
+    """Those curves, and an outcome that depends on their integral against strength * (-5 t^2 + 5 t + 0.17).
+
+    Args:
+        subjects, points, observed, seed: as for `simulate_curves`.
+        strength: of the effect; 0 for none.
+        family: "gaussian", or "binomial" for an outcome of 0 and 1.
+
+    Returns:
+        That record, with `outcome` and the true `coefficient`.
+
+    Example:
+        >>> bf.simulate_regression(10, points=20, observed=5).outcome.shape
+        (10,)
+    """
     check_choice("family", family, ("gaussian", "binomial"))
     rng = np.random.default_rng(seed)
     curves = simulate_curves(subjects, points=points, observed=observed, seed=int(rng.integers(2**62)))
@@ -87,7 +113,20 @@ def simulate_tensor(
     low_rank: bool = True,
     seed: int | None = None,
 ) -> Simulation:
-    """A CP tensor of rank four, or with `low_rank=False` the two-level design of the paper's supplement."""
+    """The paper's tensors.
+
+    Args:
+        subjects, points, observed, seed: as for `simulate_curves`.
+        features: their number.
+        low_rank: a CP tensor of rank four; or, if False, the two-level design of the paper's supplement.
+
+    Returns:
+        A record with `data` (NaN where missing), `complete`, `signal` and `time`.
+
+    Example:
+        >>> bf.simulate_tensor(10, features=3, points=20, observed=5).data.shape
+        (10, 3, 20)
+    """
     rng = np.random.default_rng(seed)
     time, functions = _functions(points)
     check_count("features", features)

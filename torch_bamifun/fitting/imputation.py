@@ -299,6 +299,11 @@ def impute(
 
     Returns:
         A `Posterior`. For several tables, an object whose `table(name)` gives each one's.
+
+    Example:
+        >>> study = bf.simulate_curves(40, points=12, observed=6, seed=0)
+        >>> bf.impute(study.data, study.time, seed=0).imputations(20).shape
+        (20, 40, 12)
     """
     arguments = dict(locals())
     if isinstance(data, dict):

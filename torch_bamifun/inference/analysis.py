@@ -91,11 +91,21 @@ def analyse(
     """Run `analysis` on each completed data set, and pool the results.
 
     Args:
+        posterior: from `impute`, with the analysis's other variables among its covariates.
         analysis: returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines. With
             several tables it is given a dict of them, and the result is not checked.
+        imputations: the number of completed data sets.
         complete_df: the degrees of freedom with complete data. By default the least that the fitted models report.
         check: also run it on as many data sets that the model draws whole, which gives `discrepancy`, and warn if the
             model cannot reproduce what it finds.
+
+    Returns:
+        The pooled result, with `estimate`, `standard_error`, `p_value`, `interval()` and `to_frame()`.
+
+    Example:
+        >>> last = bf.analyse(posterior, lambda data: (data[:, -1].mean(), data[:, -1].var() / len(data)))
+        >>> bool(0 < last.missing_information < 1)
+        True
     """
     view = None if isinstance(posterior, Tables) else view_of(posterior)
     count = check_count("imputations", imputations, 2)

@@ -103,6 +103,7 @@ def compare(
     """Compare groups by a regression with a row for each subject, in each completed data set, and pool the results.
 
     Args:
+        posterior: from `impute`.
         groups: the name of one of the posterior's covariates, or a value for each subject, matched as covariates are.
         statistic: None for each feature; "area" under each curve; or a function from one completed data set to an array
             (subject,) or (subject, time). For a composition, "shannon" or "richness" of each sample, or each taxon's
@@ -110,6 +111,7 @@ def compare(
         covariates: to adjust for. They, and the groups, belong in the imputation model too.
         clusters: sites, families or cages, given as the groups are. They are then the independent units.
         reference: the group that the others are compared with. By default the first.
+        imputations, level: the number of completed data sets, and the probability of the intervals.
         check: as for `analyse`.
         depth: the number of reads at which a composition's samples are compared; infinity takes them as sequenced. By
             default that of the shallowest samples for diversity, and those of the shallowest group for taxa.
@@ -117,6 +119,12 @@ def compare(
 
     Returns:
         Tables of the overall differences and of those at each time, and a `note` on what was compared.
+
+    Example:
+        >>> people = pd.DataFrame({"arm": ["drug", "placebo"] * 20})
+        >>> trial = bf.impute(study.data, covariates=people, seed=0)
+        >>> bf.compare(trial, "arm", reference="placebo").overall["group"].tolist()
+        ['drug']
     """
     if not callable(statistic):
         check_choice("statistic", statistic, (None, *STATISTICS))

@@ -101,13 +101,20 @@ def ordinate(
     """Place the subjects, samples and taxa of a composition on a few axes, and test whether groups differ.
 
     Args:
-        groups, covariates, clusters: as for `compare`. The subject, or the cluster, is the unit of the test.
+        posterior: of a fit with transform="composition".
+        groups, covariates, clusters, imputations: as for `compare`. The subject, or the cluster, is the unit.
         axes: their number, if the data have that many.
         depth: the number of reads to which samples are thinned. By default, with groups, each group gets the depths of
             the shallowest one; without groups, samples are taken as sequenced.
 
     Returns:
         The coordinates as `subjects`, `samples` and `features`, the `trends`, the variance `explained`, and `p_value`.
+
+    Example:
+        >>> counts = np.random.default_rng(0).poisson([[200], [90], [30], [5]], (20, 4, 5)).astype(float)
+        >>> counts[::3, :, 2] = np.nan
+        >>> list(bf.ordinate(bf.impute(counts, transform="composition", seed=0), axes=2).subjects)
+        ['axis_1', 'axis_2', 'sd_1', 'sd_2']
     """
     view = view_of(posterior)
     view.check_whole("ordinate")

@@ -191,6 +191,14 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
         estimates: (m, ...): scalars, vectors or curves. The labels of pandas objects are kept, and matched.
         variances: squared standard errors of the same shape, or covariance matrices (m, k, k) for vectors.
         complete_df: the degrees of freedom that complete data would have, for Barnard and Rubin's correction.
+
+    Returns:
+        The pooled result, with `estimate`, `standard_error`, `p_value`, `interval()` and `to_frame()`.
+
+    Example:
+        >>> pooled = bf.pool([13, 14, 15, 16, 17], [3, 4, 5, 6, 7])
+        >>> float(pooled.estimate), float(pooled.variance)
+        (15.0, 8.0)
     """
     names = estimates.columns if isinstance(estimates, pd.DataFrame) else None
     if isinstance(estimates, list | tuple) and len(estimates) and isinstance(estimates[0], pd.Series):

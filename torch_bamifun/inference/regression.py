@@ -187,8 +187,18 @@ def sofr(
         feature: which of a tensor's features gives the curves.
         of: "value" if the outcome depends on the values as they would be measured at the posterior's times; "curve" if
             it depends on the underlying curve, and the rest is measurement error.
-        bootstrap: resamples for each imputation's variance (the paper uses 100), drawn with `seed`. 0 is analytic.
+        imputations, basis_size: the numbers of completed data sets, and of the coefficient's splines.
+        bootstrap, seed: resamples for each imputation's variance (the paper uses 100), and their seed. 0 is analytic.
         check: as for `analyse`.
+
+    Returns:
+        The coefficient function as `time`, `estimate` and `interval()`, and the other terms in `summary()`.
+
+    Example:
+        >>> cohort = bf.simulate_regression(60, points=12, observed=8, seed=0)
+        >>> fitted = bf.impute(cohort.data, cohort.time, covariates=cohort.outcome, seed=0)
+        >>> bf.sofr(fitted, cohort.outcome).estimate.shape
+        (12,)
     """
     check_choice("family", family, ("gaussian", "binomial", "logistic"))
     check_choice("of", of, ("value", "curve") if isinstance(posterior, Posterior) else ("value",))

@@ -21,14 +21,23 @@ def tipping_point(
     imputations: int = 50,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Repeat an analysis with each of `deltas` added to what is imputed after dropout. Returns a row for each.
-
-    Its column `changed` says whether significance differs from that at the delta nearest to zero.
+    """Repeat an analysis with each of `deltas` added to what is imputed after dropout.
 
     Args:
-        analysis: as for `analyse`.
+        posterior, analysis, imputations: as for `analyse`.
+        deltas: in the outcome's units.
         group: such as {"arm": "drug"}, to shift only that group's dropouts.
         term: which of the analysis's estimates to follow, by name or position, if it has several.
+        level: the probability of the intervals.
+
+    Returns:
+        A DataFrame with a row for each delta. Its column `changed` says whether significance differs from that at
+        the delta nearest to zero.
+
+    Example:
+        >>> table = bf.tipping_point(posterior, lambda data: (data[:, -1].mean(), 0.2), [0, 5, 10])
+        >>> table["estimate"].is_monotonic_increasing
+        True
     """
     shifts, rows = to_numpy(deltas, "deltas").ravel(), []
     if not len(shifts):

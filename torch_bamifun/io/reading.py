@@ -126,6 +126,11 @@ def read(
 
     Returns:
         A long DataFrame, which `impute` takes.
+
+    Example:
+        >>> pd.DataFrame({"id": ["a", "b"], "week_0": [70, 82], "week_4": [69, None]}).to_csv("kg.csv", index=False)
+        >>> bf.read("kg.csv").dropna()["value"].tolist()
+        [70.0, 69.0, 82.0]
     """
     roles, options = configure(locals())
     table = read_files(

@@ -24,9 +24,16 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     and a run can be repeated.
 
     Args:
+        posterior: of the subjects that are served.
         labels: matched to subjects as covariates are.
+        seed, dtype: of the imputations.
         lengths: also yield each subject's number of times up to its `until`. Later cells are then zero, and not NaN.
         time_first: yield (time, feature), as `torch.nn.GRU` takes it, and not (feature, time).
+
+    Example:
+        >>> curve, mask = bf.nn.ImputationDataset(posterior)[0]
+        >>> len(curve), int(mask.sum())
+        (12, 6)
     """
 
     def __init__(

@@ -57,11 +57,16 @@ class Imputer(torch.nn.Module):
     global generator in training. In evaluation a subject's result depends on that subject alone.
 
     Args:
+        posterior: of the training subjects.
         draws: of the model's parameters that it holds. It holds no subject's data.
         causal: each cell depends on that time and earlier ones only.
         time_first: batches are (subject, time, feature), as `torch.nn.GRU` with `batch_first` takes them.
         std: append each cell's posterior standard deviation, zero where observed, as further features.
         sample: False gives the mean in training too.
+
+    Example:
+        >>> bool(bf.nn.Imputer(posterior).eval()(torch.tensor(study.data[:4])).isfinite().all())
+        True
     """
 
     _anchor: Tensor

@@ -34,6 +34,18 @@ def curves(
     """Observations, the mean curve, the band for a missing value, and draws of the curve.
 
     By default the subjects run from the most to the least observed, and the features are those that vary most.
+
+    Args:
+        posterior: from `impute` or `predict`.
+        subjects, features: the labels of those to draw.
+        level: of the band.
+        draws: the number of curves that are drawn from the posterior.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.curves(posterior, subjects=[0, 1]).savefig("curves.png")
     """
     view = view_of(posterior)
     view.check_subjects()
@@ -97,7 +109,17 @@ def curves(
 
 
 def missingness(data: Any, time: Any = None) -> Figure:
-    """When each subject was seen, and how many visits subjects have. It takes data, or a posterior."""
+    """When each subject was seen, and how many visits subjects have. It takes data, or a posterior.
+
+    Args:
+        data, time: as for `impute`; or a posterior.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.missingness(study.data).savefig("missingness.png")
+    """
     seen: Observations = view_of(data).data if isinstance(data, Posterior) else observe(data, time)
     if not len(seen.values):
         raise InputError("There are no observations to show.")
@@ -132,6 +154,17 @@ def distributions(posterior: Posterior, features: Any = None, *, imputations: in
     """The observed values' histogram, with each imputation's over it. By default, of the features that vary most.
 
     They need not agree, since missing values can differ from observed ones, but every imputed value should be possible.
+
+    Args:
+        posterior: from `impute`.
+        features: the labels of those to draw.
+        imputations: the number that are drawn.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.distributions(posterior).savefig("distributions.png")
     """
     view = view_of(posterior)
     data = view.data

@@ -13,7 +13,21 @@ MOST_OUTLINES = 150
 
 def ordination(found: Ordination, top: int = 8) -> Figure:
     """The subjects on the first two axes, each within the region that its gaps allow; the samples on the first axis
-    over time; and the `top` features of each axis."""
+    over time; and the `top` features of each axis.
+
+    Args:
+        found: the result of `ordinate`.
+        top: the number of features that are named.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> counts = np.random.default_rng(0).poisson([[200], [90], [30], [5]], (20, 4, 5)).astype(float)
+        >>> counts[::3, :, 2] = np.nan
+        >>> found = bf.ordinate(bf.impute(counts, transform="composition", seed=0))
+        >>> bf.plots.ordination(found).savefig("ordination.png")
+    """
     figure, ((plane, paths), bars) = panels(2, 2, 10.3, 4.9 + 0.22 * top, height_ratios=(4, 0.7 + 0.22 * top))
     subjects, samples, shown = found.subjects, found.samples, min(2, len(found.explained))
     groups = subjects.get("group", pd.Series("all", subjects.index, "category"))

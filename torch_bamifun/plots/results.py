@@ -19,7 +19,18 @@ MOST_POINTS = 4000
 
 
 def components(found: Components | Posterior, top: int = 6) -> Figure:
-    """Each component's function of time with its band and, for a tensor, the features that load on it most."""
+    """Each component's function of time with its band and, for a tensor, the features that load on it most.
+
+    Args:
+        found: the result of `Posterior.components`.
+        top: the number of features that are named.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.components(posterior.components()).savefig("components.png")
+    """
     found = found.components() if isinstance(found, Posterior) else found
     count, is_tensor = len(found.functions), len(found.loadings) > 1
     figure, grid = panels(count, 2, 10.3, 0.4 + 1.7 * count) if is_tensor else panels(1, count, 0.7 + 2.4 * count, 2.7)
@@ -43,7 +54,19 @@ def components(found: Components | Posterior, top: int = 6) -> Figure:
 
 
 def coefficient(regression: Regression, level: float = 0.95) -> Figure:
-    """The coefficient of `sofr`, with pointwise limits and the simultaneous band."""
+    """The coefficient of `sofr`, with pointwise limits and the simultaneous band.
+
+    Args:
+        regression: the result of `sofr`.
+        level: the probability of the intervals.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> cohort = bf.simulate_regression(60, points=12, observed=8, seed=0)
+        >>> bf.plots.coefficient(bf.sofr(cohort.complete, cohort.outcome)).savefig("coefficient.png")
+    """
     figure, ((axes,),) = panels(1, 1, 6.5, 3.6)
     order = np.argsort(regression.time)
     time = time_axis(axes, regression.time[order])
@@ -60,7 +83,17 @@ def coefficient(regression: Regression, level: float = 0.95) -> Figure:
 
 
 def validation(result: Validation) -> Figure:
-    """Hidden values against their imputations, and each method's error."""
+    """Hidden values against their imputations, and each method's error.
+
+    Args:
+        result: of `validate`.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.validation(bf.validate(study.data)).savefig("validation.png")
+    """
     figure, ((scatter, bars),) = panels(1, 2, 10.3, 3.5)
     cells = result.cells.sample(min(MOST_POINTS, len(result.cells)), random_state=0)
     inside = cells["value"].between(cells["lower"], cells["upper"])
@@ -82,6 +115,18 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
     """Each outcome's group means over time, and their differences with pointwise limits.
 
     By default, of the three outcomes with the clearest overall differences. Without times, those differences alone.
+
+    Args:
+        result: of `compare`.
+        outcomes: the names of those to draw.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> people = pd.DataFrame({"arm": ["drug", "placebo"] * 20})
+        >>> trial = bf.impute(study.data, covariates=people, seed=0)
+        >>> bf.plots.comparison(bf.compare(trial, "arm")).savefig("comparison.png")
     """
     ranked = pd.Index(result.overall.sort_values("p_value")["outcome"].unique())
     if result.over_time.empty:
@@ -121,7 +166,18 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
 
 
 def tipping_point(table: pd.DataFrame) -> Figure:
-    """The estimate and its limits under each delta of `tipping_point`, marked where the finding has changed."""
+    """The estimate and its limits under each delta of `tipping_point`, marked where the finding has changed.
+
+    Args:
+        table: the result of `tipping_point`.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> table = bf.tipping_point(posterior, lambda data: (data[:, -1].mean(), 0.2), [0, 5, 10])
+        >>> bf.plots.tipping_point(table).savefig("tipping_point.png")
+    """
     figure, ((axes,),) = panels(1, 1, 6.5, 3.6)
     table = table.sort_values("delta")
     axes.fill_between(table["delta"], table["lower"], table["upper"], color=BLUE, alpha=0.18, lw=0, label="interval")
@@ -140,6 +196,17 @@ def discrepancy(result: Pooled | Comparison | Regression, top: int = 12) -> Figu
     """Each estimate in the completed data sets, beside those in data that the model drew whole. They should overlap.
 
     It shows the `top` estimates that are most likely to be biased.
+
+    Args:
+        result: of `analyse`, `compare` or `sofr`.
+        top: the number of estimates.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> pooled = bf.analyse(posterior, lambda data: (data.mean(), 0.05))
+        >>> bf.plots.discrepancy(pooled).savefig("discrepancy.png")
     """
     check = result.coefficient._check if isinstance(result, Regression) else getattr(result, "_check", None)
     if check is None or np.isnan(check.discrepancy).all():

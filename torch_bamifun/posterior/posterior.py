@@ -37,6 +37,12 @@ class Posterior:
     """Draws from a fitted model, and the answers that follow from them. Made by `impute`, `predict` and `load`.
 
     Results have the data's shape, (subject, [feature,] time). The same question always gets the same answer.
+
+    Example:
+        >>> study = bf.simulate_curves(40, points=12, observed=6, seed=0)
+        >>> posterior = bf.impute(study.data, study.time, seed=0)
+        >>> posterior.shape
+        (40, 12)
     """
 
     def __init__(
@@ -59,6 +65,7 @@ class Posterior:
 
     @property
     def subjects(self) -> pd.Index:
+        """The labels along the first axis of every result."""
         return self._known.subjects
 
     @property
@@ -68,14 +75,17 @@ class Posterior:
 
     @property
     def time(self) -> np.ndarray:
+        """The labels along the last axis."""
         return self._known.data.time_labels().to_numpy(copy=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(subject, [feature,] time)."""
         return self._known.shape
 
     @property
     def rank(self) -> int:
+        """The number of components in the smooth core, or 1 if there is none."""
         return max(1, self._known.fit.sizes()["rank"])
 
     @property
@@ -114,49 +124,144 @@ class Posterior:
         )
 
     def diagnostics(self) -> Diagnostics:
+        """Have the chains converged?
+
+        Returns:
+            A record with `converged`, `rhat`, `ess` and `caveats`.
+
+        Example:
+            >>> posterior.diagnostics().chains
+            2
+        """
         assert self._known.model.diagnostics is not None
         return self._known.model.diagnostics
 
     def mean(self, of: str = "value") -> Any:
         """The completed data: observed cells as given, the others their posterior mean.
 
-        With of="curve", the noise-free curve at every cell.
+        Args:
+            of: "value" as it would be measured, or "curve" without the noise.
+
+        Returns:
+            An array of `shape`. Do not analyse it as if it were data.
+
+        Example:
+            >>> bool(np.isnan(posterior.mean()).any())
+            False
         """
         view = self._known if uses_pairs(self._known.model, _check_of(of)) else self._view
         return view.wrap(view.mean(of))
 
     def median(self, of: str = "value") -> Any:
-        """As `mean`, with the posterior median, which is a value that the data can take."""
+        """As `mean`, with the posterior median, which is a value that the data can take.
+
+        Args:
+            of: "value" as it would be measured, or "curve" without the noise.
+
+        Returns:
+            An array of `shape`.
+
+        Example:
+            >>> posterior.median().shape
+            (40, 12)
+        """
         return self._view.wrap(self._view.median(_check_of(of)))
 
     def interval(self, level: float = 0.95, of: str = "value", *, simultaneous: bool = False) -> tuple[Any, Any]:
-        """(lower, upper) for each missing value, noise included; at an observed cell both are the value.
+        """Limits for each missing value, noise included. At an observed cell both are the value.
 
-        With of="curve", for the noise-free curve. A simultaneous band holds a whole curve with that probability.
+        Args:
+            level: the probability of the intervals.
+            of: "value" as it would be measured, or "curve" without the noise.
+            simultaneous: a band that holds a whole curve with that probability.
+
+        Returns:
+            The lower and the upper limits, each of `shape`.
+
+        Example:
+            >>> lower, upper = posterior.interval(0.9)
+            >>> bool((lower <= upper).all())
+            True
         """
         lower, upper = self._view.interval(check_level(level), _check_of(of), simultaneous)
         return self._view.wrap(lower), self._view.wrap(upper)
 
     def imputations(self, count: int = 20, of: str = "value") -> Any:
-        """(count, *shape): each a joint draw of all missing values. With of="curve", of the noise-free curves."""
+        """Completed data sets, each a joint draw of all missing values.
+
+        Args:
+            count: their number.
+            of: "value" as it would be measured, or "curve" without the noise.
+
+        Returns:
+            An array (count, subject, [feature,] time).
+
+        Example:
+            >>> posterior.imputations(5).shape
+            (5, 40, 12)
+        """
         return self._view.wrap(self._view.imputations(count, _check_of(of)))
 
     def compositions(self, count: int = 20) -> Any:
-        """After transform="composition" or "clr": the imputations as shares, which sum to one over the features."""
+        """After transform="composition" or "clr": the imputations as shares.
+
+        Args:
+            count: their number.
+
+        Returns:
+            An array (count, subject, feature, time) that sums to one over the features.
+
+        Example:
+            >>> counts = np.random.default_rng(0).poisson([[200], [90], [30], [5]], (20, 4, 5)).astype(float)
+            >>> counts[::3, :, 2] = np.nan
+            >>> np.allclose(bf.impute(counts, transform="composition", seed=0).compositions(3).sum(2), 1)
+            True
+        """
         values = self._view.model.observation.values
         drawn = self._view.imputations(count) if values.has_shares else np.empty(0)
         return self._view.wrap(values.shares(torch.from_numpy(drawn)).numpy())
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each cell: subject, [feature,] time, observed (True or False), mean, lower, upper."""
+        """The means and limits as a long table.
+
+        Args:
+            level: the probability of the intervals.
+
+        Returns:
+            A DataFrame with a row for each cell.
+
+        Example:
+            >>> list(posterior.to_frame())
+            ['subject', 'time', 'observed', 'mean', 'lower', 'upper']
+        """
         return self._view.table(check_level(level))
 
     def blocks(self) -> Iterator["Posterior"]:
-        """Posteriors for consecutive blocks of subjects. Their answers, joined, are exactly this one's."""
+        """Results that are too large for memory, some subjects at a time.
+
+        Yields:
+            Posteriors for consecutive blocks of subjects. Their answers, joined, are exactly this one's.
+
+        Example:
+            >>> sum(len(block.mean()) for block in posterior.blocks())
+            40
+        """
         yield from map(Posterior, self._view.blocks())
 
     def components(self, count: int = 4, level: float = 0.95) -> Components:
-        """The leading components of the curves (on the latent scale), with pointwise bands."""
+        """The leading components of the curves, on the latent scale.
+
+        Args:
+            count: their number.
+            level: of the pointwise bands.
+
+        Returns:
+            A record with `functions`, `loadings`, `scores`, `variance_explained` and their bands.
+
+        Example:
+            >>> len(posterior.components(2).variance_explained)
+            2
+        """
         view, arguments = self._view, (check_count("count", count, most=40), check_level(level))
         view.check_subjects()
         view.check_whole("components()")
@@ -195,11 +300,22 @@ class Posterior:
         until: Any = None,
         outliers: str | None = None,
     ) -> "Posterior":
-        """A posterior for new subjects, or with no data for the fitted subjects at the times `time`. No refit.
+        """New subjects, or the fitted ones at new times, with no refit.
 
-        Times past the fitted range give a forecast. A covariate that is not given, such as the outcome, is integrated
-        out. A value far beyond those that were fitted
-        is left out with a warning, unless `outliers` is "keep", here or in the fit.
+        Args:
+            new_data: as for `impute`. Without it, the fitted subjects.
+            time: as for `impute`. Times past the fitted range give a forecast.
+            covariates: of the new subjects. One that is not given, such as the outcome, is integrated out.
+            censored, until: as for `impute`.
+            outliers: "auto" leaves out, with a warning, a value far beyond the fitted ones; "keep" uses it. By default
+                as in the fit.
+
+        Returns:
+            A `Posterior`.
+
+        Example:
+            >>> posterior.predict(time=[0.5, 1.0, 1.1]).mean().shape
+            (40, 3)
         """
         model, fit = self._view.model, self._view.fit
         if new_data is None:
@@ -239,13 +355,30 @@ class Posterior:
 
         Returns:
             A posterior whose `decisions` say how many subjects were affected in each group.
+
+        Example:
+            >>> worse = posterior.assuming(delta=2)
+            >>> bool((worse.mean() - posterior.mean()).max().round(3) == 2)
+            True
         """
         self._view.check_subjects()
         self._view.check_whole("assuming()")
         return Posterior(dropout.assume(self._view, delta, reference, strategy, events))
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
-        """A posterior from the same chains run on: by `draws` sweeps, or until they converge."""
+        """Run the same chains on.
+
+        Args:
+            draws: further draws in each chain. By default, until they converge.
+            progress: as for `impute`.
+
+        Returns:
+            A new `Posterior`.
+
+        Example:
+            >>> posterior.extend(20).diagnostics().draws - posterior.diagnostics().draws
+            20
+        """
         if self._resume is None:
             raise InputError(
                 "Only a posterior that impute returned in this process can be extended. To go on later, fit with "
@@ -254,7 +387,15 @@ class Posterior:
         return self._resume(None if draws is None else check_count("draws", draws), progress)
 
     def save(self, path: PathLike, *, subjects: bool = True) -> None:
-        """Write one file, which holds the observations. With subjects=False it holds only what `predict` needs."""
+        """Write one file, which `load` reads.
+
+        Args:
+            path: of the file.
+            subjects: False leaves out the observations and ids, and keeps only what `predict` needs.
+
+        Example:
+            >>> posterior.save("model.bamifun", subjects=False)
+        """
         self._view.check_whole("save()")
         self._view.check_unassumed("save()")
         if subjects and self._view.borrowed:
@@ -262,7 +403,18 @@ class Posterior:
         storage.save(path, self._view if subjects else self._view.without_subjects())
 
     def to_xarray(self, level: float = 0.95) -> Any:
-        """A Dataset of observed, mean, lower and upper."""
+        """The means and limits with their labels.
+
+        Args:
+            level: the probability of the intervals.
+
+        Returns:
+            An xarray Dataset.
+
+        Example:
+            >>> list(posterior.to_xarray())
+            ['observed', 'mean', 'lower', 'upper']
+        """
         table, view = self._view.table(check_level(level), every_cell=True), self._view
         output = Output.labelled(view.data) if view.output.kind != "xarray" else view.output
         shape, names = self.shape, ("observed", "mean", "lower", "upper")
@@ -270,7 +422,15 @@ class Posterior:
         return require("xarray", "xarray").Dataset(arrays)
 
     def to_arviz(self) -> Any:
-        """The kept draws, by chain, of the monitored cells and of each feature's residual scale."""
+        """The kept draws, by chain, of the monitored cells and of each feature's residual scale.
+
+        Returns:
+            ArviZ's container of draws.
+
+        Example:
+            >>> posterior.to_arviz().posterior.sizes["chain"]
+            2
+        """
         self._view.check_subjects()
         arviz, fit, model, chains = (
             require("arviz", "arviz"),

@@ -92,7 +92,20 @@ def _borrowed(view: View, arrays: dict[str, np.ndarray], sources: list[View]) ->
 
 @public
 def load(path: PathLike, device: str | torch.device = "auto") -> Any:
-    """Read what `save` wrote: a `Posterior`, or several tables."""
+    """Read what `save` wrote: a `Posterior`, or several tables.
+
+    Args:
+        path: a file of this or any earlier release.
+        device: on which its answers are computed.
+
+    Returns:
+        What was saved.
+
+    Example:
+        >>> posterior.save("model.bamifun")
+        >>> np.array_equal(bf.load("model.bamifun").mean(), posterior.mean())
+        True
+    """
     header, arrays = read_archive(path, "posterior")
     with naming_damage(path):
         if "tables" not in header:

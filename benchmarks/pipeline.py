@@ -1,0 +1,45 @@
+"""Patients a second that reach a network, over those of a small GRU's own training step. Run it on an idle machine."""
+
+import argparse
+import timeit
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import cases
+import torch
+
+import torch_bamifun as bf
+
+FITTED, BATCH = 400, 64
+
+
+def rate(work: Callable[[], object], samples: int = BATCH) -> float:
+    calls, _ = timeit.Timer(work).autorange()  # which also compiles
+    return samples * calls / sorted(timeit.repeat(work, number=calls, repeat=5))[2]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    values = cases.intensive_care(parser.parse_args().data, FITTED + BATCH)[0].astype("float32")
+    warnings.simplefilter("ignore")
+    posterior, batch = bf.impute(values[:FITTED], seed=0, draws=100), torch.tensor(values[FITTED:])
+    loader = torch.utils.data.DataLoader(bf.nn.ImputationDataset(posterior), BATCH, shuffle=True)
+    imputer, causal = bf.nn.Imputer(posterior), bf.nn.Imputer(posterior, causal=True).eval()
+    inputs = torch.randn(BATCH, values.shape[2], 2 * values.shape[1])
+    gru = torch.nn.GRU(inputs.shape[2], 64, batch_first=True)
+    rates = {
+        "a GRU's training step": rate(lambda: gru(inputs)[1].sum().backward()),
+        "ImputationDataset in a DataLoader": rate(lambda: list(loader), FITTED),
+        "Imputer, training": rate(lambda: imputer.train()(batch)),
+        "Imputer, evaluation": rate(lambda: imputer.eval()(batch)),
+        "Imputer, causal": rate(lambda: causal(batch)),
+        "predict and mean": rate(lambda: posterior.predict(values[FITTED:]).mean()),
+    }
+    for name, own in rates.items():
+        print(f"{name:34} {own:7.0f} a second, {own / next(iter(rates.values())):.2f}")
+
+
+if __name__ == "__main__":
+    main()

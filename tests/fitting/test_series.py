@@ -102,7 +102,7 @@ def test_extend_goes_on_in_float64(monkeypatch):
 def traffic():
     """Working days and rest days, each with its own jagged course at each site."""
     rng = np.random.default_rng(0)
-    truth = rng.normal(size=(2, 10, 40))[(np.arange(21) % 7 >= 5) * 1] + 0.2 * rng.normal(size=(21, 10, 40))
+    truth = rng.normal(size=(2, 25, 40))[(np.arange(21) % 7 >= 5) * 1] + 0.2 * rng.normal(size=(21, 25, 40))
     return truth, rng.random(truth.shape) < 0.25
 
 
@@ -127,6 +127,6 @@ def test_patterns_are_chosen_by_evidence_and_serve_everywhere(traffic, tmp_path)
 
 def test_smooth_data_get_no_patterns():
     rng = np.random.default_rng(0)
-    values = wander(rng, 15, 8, 40)
+    values = wander(rng, 12, 25, 40)
     posterior = quick(np.where(rng.random(values.shape) < 0.2, np.nan, values))
     assert not posterior._view.model.terms

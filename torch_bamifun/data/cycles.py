@@ -15,7 +15,7 @@ MOST_SUBJECTS, MOST_FEATURES, LONGEST = 40, 20, 2**17  # that are looked at; the
 FINER = 8  # frequencies for each that a series can tell apart
 LEAST_SHARE = 0.015  # of the variance
 CLEAR = 5.0, 20.0  # a peak over its surroundings: the first, plus the second over the root of the number of subjects
-DRIFT = 0.15  # cycles over a whole series, by which a period may be rounded
+DRIFT = 0.25  # cycles over a whole series, by which a period may be rounded
 
 
 def usual_gap(data: Observations) -> float:

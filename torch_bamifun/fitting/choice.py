@@ -26,8 +26,9 @@ WARMUP, DRAWS = 60, 12
 MARGIN, RANK_MARGIN = 0.97, 1.1  # the rival's scores, over the first's, under which it wins
 SEED = 12
 # Patterns are tried where a tensor has so many subjects, so many cells for each, and such a share of them observed;
-# and where a quick fit of them then leaves at most that share of the variance.
-FEWEST_SUBJECTS, FEWEST_CELLS, DENSE, UNEXPLAINED = 8, 300, 0.4, 0.3
+# and where a quick fit of them then leaves at most that share of the variance. In smaller tables the core and the
+# deviations can do their work, and mix better, though they grow too slowly to show it in a short trial.
+FEWEST_SUBJECTS, FEWEST_CELLS, DENSE, UNEXPLAINED = 8, 1000, 0.4, 0.3
 PATTERN_CELLS = 300_000  # the most values in that trial
 Build = Callable[[Problem], HierarchicalSampler]
 

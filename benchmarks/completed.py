@@ -1,7 +1,8 @@
 """Do statistics of completed curves and samples come out right?
 
-Real values are hidden and imputed 100 times. Bias is that of a statistic's mean, as a share of the true one. Coverage is
-the share of subjects, or samples, whose true statistic lies in the central 95% of its imputations; ties break at random.
+Real values are hidden and imputed 100 times. Bias is that of a statistic's mean, as a share of the true one.
+Coverage is the share of subjects, or samples, whose true statistic lies in the central 95% of its imputations, with
+ties broken at random.
 """
 
 from collections.abc import Callable

@@ -101,3 +101,15 @@ def test_failed_samples_count_as_missing():
     assert fit(counts, people).to_frame()["observed"].iloc[0] == np.False_
     off = bf.Execution(rules_off=["drop_shallow_samples"])
     assert bf.impute(counts, transform="composition", warmup=4, draws=4, execution=off).mean()[0, 3, 0] == 1
+
+
+@pytest.mark.parametrize("more", ["repeats", "follow-up"])
+def test_more_samples_do_not_raise_a_taxon_that_comes_in_bursts(more):
+    rng, people = np.random.default_rng(0), pd.DataFrame({"group": np.arange(40) % 2})
+    times = [np.repeat(range(6), 3), range(6)] if more == "repeats" else [range(6), range(2)]
+    visits = pd.DataFrame([(own, time) for own in range(40) for time in times[own % 2]], columns=["subject", "time"])
+    table = visits.join(pd.DataFrame(rng.multinomial(2000, rng.dirichlet(np.full(20, 0.15), len(visits)))))
+    table = table.assign(sample=table.index).melt(["subject", "time", "sample"], var_name="feature")
+    settings = {"transform": "composition", "until": "last", "warmup": 30, "draws": 12, "seed": 0}
+    found = scores(bf.impute(table, covariates=people, **settings), "log", blooms=False)
+    assert abs(found.mean()) < 3.5 / len(found) ** 0.5

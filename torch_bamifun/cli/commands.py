@@ -165,6 +165,8 @@ def run(arguments: Namespace) -> None:
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         text = str(message).replace("posterior.extend() or more draws", "a larger --draws")
+        if text in notes:  # a file can be read for its values, and again for its groups
+            return
         if issubclass(category, DataWarning):
             notes.append(text)
         if "missing from font" not in text:

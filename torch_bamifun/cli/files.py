@@ -43,6 +43,8 @@ def _read(arguments: Namespace, name: str, **changes: Any) -> Table:
     for flag, example in (("visits", "baseline=0"), ("above", "High=400"), ("below", "Low=40")):
         given[flag] = dict(pairs(f"--{flag}", given[flag], example))
     roles, options = configure(given)
+    if not arguments.covariates:
+        options.elsewhere = [given[flag] for flag in ("compare", "by", "clusters", "until", "event") if given.get(flag)]
     return Table(name, read_files(given["file"], given["metadata"], roles, options, arguments.since_first), options)
 
 

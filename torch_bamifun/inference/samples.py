@@ -65,9 +65,17 @@ class Samples:
         imputed = [own.relative_to(reference) for own in self.imputed]
         return replace(self, observed=self.observed.relative_to(reference), imputed=imputed)
 
-    def on_grid(self, statistic: Callable[[Reads], np.ndarray]) -> np.ndarray:
+    def repeats(self, rng: np.random.Generator) -> np.ndarray:
+        """(sample,): all but one, at random, of the observed samples of each subject and time."""
+        data = self.view.data
+        cells = pd.Series(data.subject * len(data.grid) + data.column)[data.column >= 0]
+        is_repeat = cells.sample(frac=1, random_state=rng).duplicated()
+        return is_repeat.reindex(range(len(data.time)), fill_value=False).to_numpy()
+
+    def on_grid(self, statistic: Callable[[Reads], np.ndarray], left_out: np.ndarray | bool = False) -> np.ndarray:
         """(imputation, subject, outcome, time), from a function that gives (sample, outcome). Repeats are averaged."""
-        seen = replace(self.view.data, values=statistic(self.observed), flags=None).dense(self.view.rows)
+        data = replace(self.view.data, values=statistic(self.observed), flags=None)
+        seen = (data.with_visits(~np.asarray(left_out)) if np.any(left_out) else data).dense(self.view.rows)
         found = np.repeat(seen[None].astype(np.float32), len(self.imputed), 0)
         for completed, reads in zip(found, self.imputed, strict=True):
             completed.swapaxes(1, 2)[self.gaps] = statistic(reads)

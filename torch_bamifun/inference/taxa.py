@@ -14,6 +14,7 @@ from .samples import Reads, Samples
 
 NAMES = ("log", "presence")
 THINNINGS = 3  # of the reads, over which logarithms are averaged
+REPEAT_ROUNDS = 6  # the same where visits have several samples, of which each round takes one
 STANDS_OUT = 2.0  # standard errors from the commonest change, from which a taxon leaves the reference
 COMMON, FEWEST = 0.75, 5  # the taxa that show that change are in this share of the subjects; or are the commonest few
 QUANTILES = np.linspace(0, 1, 41)
@@ -37,7 +38,8 @@ def _pseudocount(samples: Samples) -> tuple[float, float]:
 def reference_taxa(samples: Samples, regressors: Regressors) -> np.ndarray:
     """Those whose change is the commonest one, which is taken for no change, as in LinDA (Zhou et al. 2022)."""
     least, visits = _pseudocount(samples)
-    shares = time_average(samples.on_grid(lambda reads: reads.shares), samples.view.data.grid)[:, regressors.kept]
+    shares = samples.on_grid(lambda reads: reads.shares, samples.repeats(np.random.default_rng(0)))
+    shares = time_average(shares, samples.view.data.grid)[:, regressors.kept]
     logs, seen = np.log(shares + least / visits), np.mean(shares > 2 * least, (0, 1))
     common = seen >= min(COMMON, np.sort(seen)[-FEWEST:][0])
     found = contrasts(regressors, logs - logs[..., common].mean(-1, keepdims=True))
@@ -125,9 +127,14 @@ class Taxa:
         if name == "presence":
             note = f"The outcome is the share of a subject's samples that have the taxon. {self.note}"
             return of_curves(view, samples.on_grid(lambda reads: 1.0 * present(reads)), names, note)
-        overall, over_time, rounds = [], np.float32(0), THINNINGS if samples.has_depths else 1
-        for shares in (samples.on_grid(thinned) for _ in range(rounds)):
+        # The logarithm of an average grows with the number of samples in it, so all subjects must have as many.
+        overall, over_time = [], np.float32(0)
+        rounds = REPEAT_ROUNDS if samples.repeats(rng).any() else THINNINGS if samples.has_depths else 1
+        for shares in (samples.on_grid(thinned, samples.repeats(rng)) for _ in range(rounds)):
             overall.append(np.log2(time_average(shares, view.data.grid) + self.least / self.visits))
             over_time = over_time + np.log2(shares + np.float32(self.least)) / rounds
+        if view.data.ended(view.rows).any():
+            note = f"Follow-up differs, so the outcome is a subject's average logarithm to base 2. {self.note}"
+            return of_curves(view, np.asarray(over_time), names, note)._replace(is_log=True)
         note = f"The outcome is the logarithm to base 2 of a subject's average share. {self.note}"
         return Outcomes(names, np.mean(overall, 0), np.asarray(over_time), note, is_log=True)

@@ -71,8 +71,9 @@ def stack_visits(
 def _note_unused(sheet: Sheet, used: Sequence[str | None], ignored: Sequence[str]) -> list[str]:
     """Returns those that the user did not leave out."""
     taken = {"", *used}
-    if unused := [name for name in sheet.columns if name not in taken]:
-        sheet.options.notes.append(f"Columns of {sheet.name} that were not used: {listing(unused, 12)}.")
+    unused, elsewhere = [name for name in sheet.columns if name not in taken], set(map(plain, sheet.options.elsewhere))
+    if idle := [name for name in unused if plain(name) not in elsewhere]:
+        sheet.options.notes.append(f"Columns of {sheet.name} that were not used: {listing(idle, 12)}.")
     return [name for name in unused if name not in ignored]
 
 

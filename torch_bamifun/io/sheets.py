@@ -90,6 +90,7 @@ class Options:
     columns: str | None = None  # what the columns of values are, if the user said so
     is_one_of_several: bool = False  # files that are read together
     named: Sequence[str] = ()  # columns that the user named, which the header must have
+    elsewhere: Sequence[str] = ()  # columns that are read for another purpose, such as the groups to compare
     notes: list[str] = field(default_factory=list)
     roles: dict[str, str] = field(default_factory=dict)  # the column, or the part of the file, that took each
     taxa: dict[str, tuple[str, str]] = field(default_factory=dict)  # by feature: its id in the file, and its lineage

@@ -104,5 +104,6 @@ def sections(view: View, found: Findings, account: Account) -> list[str]:
         if not number:
             parts += [tag("h2", f"Comparison by {found.groups}"), tag("p", prose.comparison(compared, account.level))]
         parts += [tag("h3", TITLES[statistic])] if statistic else []
-        parts += _differences(_renamed(compared, account.names)) + _check(view, compared)
+        compared = _renamed(compared, account.names)
+        parts += _differences(compared) + _check(view, compared)
     return parts + (_ordination(found.ordination, account.names) if found.ordination else [])

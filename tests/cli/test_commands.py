@@ -150,3 +150,14 @@ def test_inspecting_a_table_does_not_load_torch(tmp_path):
     code = f"import sys, torch_bamifun.cli.main as m; m.main(['inspect', {str(path)!r}]); print('torch' in sys.modules)"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "were kept apart" in printed and printed.split()[-1] == "False"
+
+
+def test_the_gaps_of_a_device_that_wrote_no_rows_are_imputed(capsys):
+    stamps = pd.date_range("2026-03-01", periods=100, freq="5min")
+    table = pd.DataFrame({"time": stamps, "value": np.random.default_rng(0).normal(size=100).cumsum()})
+    table.drop(range(40, 52)).to_csv("device.csv", index=False)
+    assert impute(file="device.csv") == 0 and "12 times that have no row" in capsys.readouterr().err
+    found = pd.read_csv("out/imputed.csv", parse_dates=["time"])
+    assert list(found["time"]) == list(stamps) and found["observed"].sum() == 88
+    assert impute("--times", "observed", "--overwrite", file="device.csv") == 0
+    assert len(pd.read_csv("out/imputed.csv")) == 88

@@ -130,3 +130,10 @@ def test_smooth_data_get_no_patterns():
     values = wander(rng, 12, 25, 40)
     posterior = quick(np.where(rng.random(values.shape) < 0.2, np.nan, values))
     assert not posterior._view.model.terms
+
+
+def test_a_harmonic_of_the_day_stands_for_the_day():
+    hours, stamps = np.arange(480) / 2, pd.date_range("2026-03-01", periods=480, freq="30min")
+    values = np.sin(2 * np.pi * hours / 6) + 0.3 * np.random.default_rng(0).normal(size=(1, 480))
+    assert_allclose(find_cycles(from_array(values, stamps)), [1])
+    assert_allclose(find_cycles(from_array(values, hours)), [6])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .. import rules
 from ..data.covariates import with_until
+from ..data.cycles import FEWEST_VISITS, usual_gap
 from ..data.inputs import observe, to_times
 from ..data.observations import Observations
 from ..data.times import regrid
@@ -26,6 +27,7 @@ from .files import covariates_of, pairs, read_events, read_tables, subject_colum
 FILTERS = ("pseudocount", "min_prevalence", "min_depth")
 MANY_FEATURES = 200  # of a composition, past which the rare ones are pooled by default
 MOST_TIMES = 100_000
+EVENLY_SPACED = 0.8  # the share of a device's times that follow the last after the usual gap
 LARGE_OUTPUT, COARSE_TIMES = 1_000_000, 40  # irregular data with more values to write get about that many times
 
 
@@ -164,10 +166,30 @@ def _parse_times(texts: list[str], data: Observations, dates: str | None) -> np.
     return _steps(times[0], times[1], float(step)) if is_range else np.unique(times)
 
 
+def _with_absent_times(data: Observations) -> Observations:
+    """A device writes no row while it is off, so its gaps are not among the times of its file."""
+    gap, grid = usual_gap(data), np.sort(data.grid)
+    if not gap or len(data.time) < FEWEST_VISITS * len(data.subjects):
+        return data
+    steps = np.diff(grid) / gap
+    counts = steps.round().clip(1).astype(int)
+    if np.mean(np.abs(steps - 1) < 0.1) < EVENLY_SPACED or not len(grid) < counts.sum() + 1 <= MOST_TIMES:
+        return data
+    added = [np.linspace(grid[n], grid[n + 1], counts[n] + 1)[1:-1] for n in np.flatnonzero(counts > 1)]
+    choice, evidence = (
+        f"{sum(map(len, added)):,} times that have no row are imputed too",
+        "the others are evenly spaced",
+    )
+    warn(f"{choice}, since {evidence}. To write only those in the data, give --times observed.", DataWarning)
+    rules.record("output_times", choice, evidence, "--times")
+    return data.on_grid(np.sort(np.concatenate([grid, *added])))
+
+
 def with_output_times(data: Observations, arguments: Namespace, can_move: bool) -> Observations:
     """By default the times in the data. Many irregular times would make huge files that are nearly all imputed."""
     if arguments.times not in (None, ["observed"]):
         return regrid(data, _parse_times(arguments.times, data, arguments.dates))
+    data = _with_absent_times(data) if can_move and not arguments.times else data
     sparse = len(data.time) < 0.1 * len(data.subjects) * len(data.grid) and len(data.grid) > 2 * COARSE_TIMES
     written = np.prod(data.shape, dtype=float) * (1 + arguments.imputations)
     if arguments.times or not (can_move and sparse and written > LARGE_OUTPUT):

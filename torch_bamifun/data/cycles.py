@@ -15,6 +15,7 @@ MOST_SUBJECTS, MOST_FEATURES, LONGEST = 40, 20, 2**17  # that are looked at; the
 FINER = 8  # frequencies for each that a series can tell apart
 LEAST_SHARE = 0.015  # of the variance
 CLEAR = 5.0, 20.0  # a peak over its surroundings: the first, plus the second over the root of the number of subjects
+DAILY_HARMONICS = 8
 DRIFT = 0.25  # cycles over a whole series, by which a period may be rounded
 
 
@@ -78,6 +79,13 @@ def _period(spectrum: Spectrum, place: int, units: list[float]) -> float:
     return next((own for own in rounded if abs(spectrum.length / own - cycles) < DRIFT), period)
 
 
+def _whole_day(period: float, day: float, length: int) -> float:
+    """In gaps. Three meals show most clearly as a harmonic of the day, which alone would repeat breakfast at night."""
+    harmonic = round(day / period)
+    divides = 1 < harmonic <= DAILY_HARMONICS and abs(length / period - harmonic * length / day) < 1
+    return day if divides and length >= FEWEST_CYCLES * day else period
+
+
 @rule("basis=Basis(period=...), with () for none")
 def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
     """The strongest, and perhaps a longer one."""
@@ -85,7 +93,7 @@ def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
         return None
     peaks = scipy.signal.find_peaks(spectrum.power[: FINER * spectrum.length // FEWEST_GAPS], distance=2 * FINER)[0]
     peaks = peaks[peaks >= FINER * (FEWEST_CYCLES - 0.5)]
-    periods, shares = list[float](), []
+    periods, shares, day = list[float](), [], {"date": 1, "duration": 24}.get(data.clock, 0) / gap
     for place in peaks[np.argsort(-spectrum.power[peaks])][:30].tolist():
         is_new = not periods or FINER * spectrum.length / place > 1.5 * periods[0]
         if (
@@ -94,7 +102,7 @@ def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
             and spectrum.share(place) >= LEAST_SHARE
             and spectrum.height(place) > spectrum.clear
         ):
-            periods.append(_period(spectrum, place, [*periods, 12, 1]))
+            periods.append(_whole_day(_period(spectrum, place, [*periods, 12, 1]), day, spectrum.length))
             shares.append(f"{spectrum.share(place):.0%}")
     if not periods:
         return None

@@ -199,10 +199,10 @@ def _compare(view: View, regressors: Regressors, found: Outcomes, level: float, 
             own = None if whole is None or whole.over_time is None else whole.over_time[..., n][:, kept]
             parts.append(_table(regressors, values[..., n][:, kept], names, level, own)[0].assign(time=time))
         over_time = _with_q_values(pd.concat(parts, ignore_index=True).dropna(subset="estimate").reset_index(drop=True))
-        columns = pd.MultiIndex.from_product([names, times], names=["outcome", "time"])
-        wide = pd.DataFrame(values.mean(0, dtype=float)[kept].reshape(kept.sum(), -1), columns=columns)
-        by_group = wide.groupby(pd.Index(np.array(regressors.levels)[regressors.member], name="group")).mean()
-        means = by_group.melt(value_name="mean", ignore_index=False).reset_index().dropna()
+        wide = pd.DataFrame(values.mean(0, dtype=float)[kept].reshape(kept.sum(), -1))
+        by_group = wide.groupby(np.array(regressors.levels)[regressors.member]).mean()
+        cells = pd.MultiIndex.from_product([names, times, by_group.index], names=["outcome", "time", "group"])
+        means = cells.to_frame(index=False).assign(mean=by_group.to_numpy().ravel("F")).dropna()
     order = ["outcome", "group", "time"]
     over_time = over_time[[*order, *overall.columns[2:]]]
     overall = overall.assign(fold_change=2 ** overall["estimate"]) if found.is_log else overall

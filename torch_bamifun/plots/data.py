@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..data.inputs import observe
 from ..data.observations import Observations
@@ -16,6 +17,7 @@ from ..posterior.posterior import Posterior, view_of
 from .axes import BLUE, INK, ORANGE, panels, positions, short, time_axis
 
 MOST_ROWS, MOST_CELLS = 300, 1_000_000
+LONG_SERIES = 300  # visits, from which a curve gets the whole width
 
 
 def _most_varied(data: Observations, count: int) -> np.ndarray:
@@ -56,12 +58,19 @@ def curves(
     chosen = _most_varied(data, 3)
     chosen = chosen if features is None else positions(data.features, features, "features")
     shape = (len(chosen), len(rows)) if is_tensor else (-(-len(rows) // 3), min(3, len(rows)))
+    is_long = np.diff(data.starts)[rows].max() > LONG_SERIES
+    shape = (len(rows), 1) if is_long and not is_tensor else shape
     figure, grid = panels(
-        *shape, 1 + 3.1 * shape[1], 0.7 + 2.2 * shape[0], sharex=True, sharey="row" if is_tensor else True
+        *shape,
+        1 + 3.1 * max(shape[1], 3 * is_long),
+        0.7 + 2.2 * shape[0],
+        sharex=True,
+        sharey="row" if is_tensor else True,
     )
     # Times that nobody was seen at, so that the band is that of a missing value all along.
     span = np.concatenate([data.grid, data.time])
-    points = 240 if view.model.observation.values.is_cellwise else 48  # joint draws of all features are dear
+    points = 1200 if is_long else 240
+    points = points if view.model.observation.values.is_cellwise else 48  # joint draws of all features are dear
     fine = span.min() + np.ptp(span) * (np.arange(points) + 0.4142) / points
     for number, row in enumerate(rows):
         part = view.part(np.array([row]), fine)
@@ -144,6 +153,8 @@ def missingness(data: Any, time: Any = None) -> Figure:
         color=BLUE,
         rwidth=0.9,
     )
+    for axis in (pattern.yaxis, histogram.xaxis, histogram.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     histogram.set_title("Visits a subject", fontsize=10)
     histogram.set_ylabel("subjects", fontsize=9)
     return figure

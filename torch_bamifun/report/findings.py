@@ -26,6 +26,10 @@ def _renamed(found: Comparison, names: Mapping[str, str]) -> Comparison:
     return replace(found, overall=rename(found.overall), over_time=rename(found.over_time), means=rename(found.means))
 
 
+def _number(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+
+
 def _differences(found: Comparison) -> list[str]:
     rows, parts = found.overall.sort_values("p_value"), [tag("p", found.note)] if found.note else []
     if rows["outcome"].nunique() > 1:
@@ -37,8 +41,8 @@ def _differences(found: Comparison) -> list[str]:
         (
             row.outcome,
             row.group,
-            f"{own[0]:.3g}",
-            f"{own[1]:.3g} to {own[2]:.3g}",
+            _number(own[0]),
+            f"{_number(own[1])} to {_number(own[2])}",
             f"{row.p_value:.2g}",
             f"{row.q_value:.2g}",
         )

@@ -42,6 +42,12 @@ def _amounts(view: View, groups: str | None) -> str:
     return table(("", "Subjects", "Cells at the output times", "Imputed"), rows)
 
 
+def _visits(counts: np.ndarray) -> str:
+    if not np.ptp(counts):
+        return f"Each subject has {counts[0]:,} visits."
+    return f"Subjects have {counts.min():,} to {counts.max():,} visits, with a median of {np.median(counts):g}."
+
+
 def _reading(posterior: Posterior, groups: str | None, account: Account) -> list[str]:
     data, notes = view_of(posterior).data, [note for note in account.notes if "cannot reproduce" not in note]
     counts = np.diff(data.starts)
@@ -55,11 +61,7 @@ def _reading(posterior: Posterior, groups: str | None, account: Account) -> list
         notes.append(f"{unseen:,} subjects have no value, so their curves come from the others alone.")
     return [
         tag("h2", "What was read"),
-        tag(
-            "p",
-            f"Times run from {first} to {last}. Subjects have {counts.min():,} to {counts.max():,} visits, "
-            f"with a median of {np.median(counts):g}.",
-        ),
+        tag("p", f"Times run from {first} to {last}. {_visits(counts)}"),
         bullets(notes or ["Nothing was dropped or changed."]),
         tag("h2", "Where the gaps are"),
         _amounts(view_of(posterior), groups),

@@ -63,7 +63,7 @@ def banner(view: View, found: Findings, predicted: bool = False) -> str:
     failed, cautions = judge(view, found)
     kind, text = "good", "The fit converged, and every check below holds."
     if failed or cautions:
-        kind, text = "care", "The fit converged and no check failed, but take care."
+        kind, text = "care", "The fit converged, but take care."
     if failed:
         kind, text = "bad", "Do not rely on these results yet."
     elif not (found.check or predicted):

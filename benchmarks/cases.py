@@ -157,6 +157,5 @@ FURTHER: dict[str, Maker] = {
     "activity flags": lambda folder, rng: keep(wide(folder, "nhanes1114_active", 10), 14, rng),
     "CD4 counts": lambda folder, rng: hide_cells(long(folder, "cd4"), 0.2, rng),
     "medfly eggs, as normal": heaped,
-    "intensive care, 100 patients": lambda folder, rng: hide_cells(intensive_care(folder, 100), 0.1, rng),
 }
 CASES = ACCURACY | FURTHER

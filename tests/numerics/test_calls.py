@@ -63,6 +63,27 @@ def test_a_forked_pool_can_fit_after_its_parent():
     subprocess.run([sys.executable, "-W", "ignore", "-c", FORKED], check=True, timeout=250)
 
 
+FORKED_AT_ONCE = """
+import os, signal, torch
+from torch_bamifun.numerics.workers import thread_pool
+torch.set_num_threads(1)
+square = torch.randn(300, 300)
+for _ in range(60):
+    with thread_pool(2) as pool:
+        list(pool.map(lambda _: square @ square, range(4)))
+    if not (child := os.fork()):
+        signal.alarm(20)
+        torch.randn(900, 200) @ torch.randn(200, 900)
+        os._exit(0)
+    assert not os.waitpid(child, 0)[1]
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_fork_just_after_the_threads_end_inherits_no_lock():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", FORKED_AT_ONCE], check=True, timeout=250)
+
+
 @pytest.fixture
 def many_threads():
     torch.set_num_threads(64)

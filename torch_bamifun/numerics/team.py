@@ -17,6 +17,7 @@ from . import records
 from .calls import one_torch_thread, thread_count
 from .machine import WORKING_SHARE, free_device_memory
 from .replay import Replays
+from .workers import thread_pool
 
 Result = TypeVar("Result")
 HOST = torch.device("cpu")
@@ -54,7 +55,7 @@ class Team:
             self._fewest = BLOCKS_A_THREAD * threads if compiled else 2
             try:
                 with (
-                    ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as self._pool,
+                    thread_pool(threads) as self._pool,
                     kernels.dispatch.threads(threads) if compiled else nullcontext(),
                 ):
                     yield

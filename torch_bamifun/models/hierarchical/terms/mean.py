@@ -1,10 +1,12 @@
 """Each feature's mean curve and the effects of the covariates, whose gaps are drawn with the scores."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ....numerics.layouts import Saved
@@ -88,9 +90,8 @@ def _holding(population: Population, prior: effects.EffectPrior) -> Population:
     """With a negligible amplitude for the shapes that the floor alone describes."""
     if prior.held is None:
         return population
-    centre, variance = constant(
-        lambda: population.centre.new_tensor([np.log(HELD_SPECTRUM).tolist(), [HELD_VARIANCE] * 3])
-    )
+    centre = constant(lambda: torch.stack([population.centre.new_full((), math.log(own)) for own in HELD_SPECTRUM]))
+    variance = constant(population.variance.new_full, (), HELD_VARIANCE)
     return Population(population.centre.lerp(centre, prior.held), population.variance.lerp(variance, prior.held))
 
 

@@ -72,7 +72,9 @@ def discourage_short_lengths() -> Verdict[float]:
 
 @rule(bears_on_results=False)
 def shorten_usual_length(context: Context) -> Verdict[float] | None:
-    count, logs = context.visit_coverage.gaps[:, 0].tolist()
+    data = context.design.data
+    gaps = np.diff(data.time)[np.diff(data.subject) == 0]
+    count, logs = np.sum(context.team.gather([np.sum(gaps > 0), np.log(gaps[gaps > 0]).sum()]), 0)
     if count < MOST_GAPS / LENGTH * context.subjects or (length := MOST_GAPS * math.exp(logs / count)) >= LENGTH:
         return None
     return Verdict(length, f"a rough part is first taken to last {MOST_GAPS} gaps", "the series are long")

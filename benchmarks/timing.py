@@ -5,6 +5,8 @@ scaling   one sweep as subjects, features and the grid grow tenfold
 billion   10,000 x 200 x 500 from a long table: a sweep, where its time goes, and streaming
 processes that sweep, shared by two processes
 subjects  whole fits of 1,000 and of 10,000 curves
+long      a fit of one series of 3,500 hours, and of 35,000
+counts    a whole fit of 2,000 x 100 x 100 counts, for its peak memory
 options   a sweep in float64, and on the torch back end
 busy      a fit and a sweep, alone and beside another busy process
 predict   1,000 new curves
@@ -34,6 +36,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import scipy.signal
 import study
 import torch
 import torch.distributed as dist
@@ -235,6 +238,24 @@ def subjects(device: str) -> Row:
     return {"seconds for 1,000 curves": small, "for 10,000": large, "ratio": large / small}
 
 
+def long_series(device: str, hours: int) -> Row:
+    """Seven features with a daily cycle. The number of sweeps is fixed, so that the times compare."""
+    rng = np.random.default_rng(0)
+    wander = scipy.signal.lfilter([0.3], [1, -0.95], rng.normal(size=(9, hours)))
+    shared = rng.normal(size=(7, 3)) @ [*wander[7:], np.sin(np.arange(hours) * np.pi / 12)]
+    values = shared + wander[:7] / 2 + rng.normal(0, 0.1, shared.shape)
+    seen = np.where(rng.random(values.shape) < 0.15, np.nan, values)[None]
+    return {"hours": hours, "seconds": timed(lambda: bf.impute(seen, seed=0, warmup=30, draws=20, device=device))[1]}
+
+
+def counts(device: str) -> Row:
+    table = cp_table(2000, 100, 100, 5)
+    table["value"] = np.random.default_rng(0).poisson(np.exp(1 + table["value"] / table["value"].std()))
+    posterior, seconds = timed(lambda: bf.impute(table, seed=0, device=device))
+    checks = posterior.diagnostics()
+    return {"values": len(table), "seconds": seconds, "draws": checks.draws, "converged": checks.converged}
+
+
 def streaming(device: str) -> Row:
     """A run far too short to converge: it shows the memory of a whole call, and the pace of the results."""
     posterior, seconds = timed(lambda: bf.impute(cp_table(*BILLION), seed=0, device=device, rank=8, warmup=1, draws=4))
@@ -334,9 +355,10 @@ def main() -> None:
         return rows
 
     tasks = {"fits": fits, "scaling": scaling, "billion": lambda: [run(profile), run(streaming)]}
-    tasks["processes"] = processes
+    tasks |= {"processes": processes, "long": lambda: [run(long_series, hours) for hours in (3500, 35_000)]}
     singles = {
         "subjects": subjects,
+        "counts": counts,
         "options": options,
         "busy": busy,
         "predict": predict,

@@ -10,7 +10,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 RULES: dict[str, bool] = {}  # each name, and whether the rule bears on results; the others only speed the chains
-RETIRED: frozenset[str] = frozenset()  # deleted rules, which `rules_off` still accepts
+RETIRED = frozenset(["spare_components", "start_with_a_slope"])  # deleted rules, which `rules_off` still accepts
 
 
 class Verdict(NamedTuple, Generic[Value]):

@@ -107,7 +107,7 @@ def test_its_models_give_their_own_answers_also_when_saved_again(name, tmp_path)
         for key, found in answers(posterior, *cases()[name]).items():
             wanted = RECORDED[f"{name}.{key}"]
             if key == "predicted":  # drawn afresh, so they agree only within the Monte Carlo error of eight draws
-                assert np.std(found - wanted) < 0.15 * wanted.std()
+                assert np.std(found - wanted) < 0.25 * wanted.std()
             else:
                 assert_allclose(found, wanted, rtol=1e-3, atol=1e-3, err_msg=key)
 

@@ -229,7 +229,7 @@ class MatrixSampler(HierarchicalSampler):
         found = gains.measure(self.context, state, parameters=plan.sizes.basis / 2)  # of a spline that is smoothed
         basis = sizing.basis(self.context, plan, found, limits, scores_are_fixed=False)
         most = min(limits.most.core, max(plan.sizes.core, basis - 1))  # the curves span no more
-        core = sizing.core(found.core, limits, 2 if plan.slopes else 1, most, sizing.spare_components() or 0.0)
+        core = sizing.core(found.core, limits, 2 if plan.slopes else 1, most)
         factors = sizing.Count(plan.sizes.factor, plan.sizes.factor)
         return sizing.resize(self.context, state, plan, found, basis, core, sizing.Count(0, 0), factors)
 
@@ -276,7 +276,7 @@ class TensorSampler(HierarchicalSampler):
             state = rearranging.promote_deviation(self.context, state, parameters) or state
         found = gains.measure(self.context, state, parameters)
         basis = sizing.basis(self.context, plan, found, limits, scores_are_fixed=found.core_is_strong)
-        core = sizing.core(found.core, limits, 1, limits.most.core, 0.0)
+        core = sizing.core(found.core, limits, 1, limits.most.core)
         deviations = sizing.deviations(found.deviation, limits, 2 if plan.slopes else 0)
         return sizing.resize(self.context, state, plan, found, basis, core, deviations, sizing.factors(found, limits))
 

@@ -13,7 +13,6 @@ from ....numerics import tensors
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
 from ....observation.noise import Noise
-from ....rules import Verdict, rule
 from ...blocks import Block
 from ..conditionals import centring, components, scores, shifts
 from ..conditionals.core import Centred, CoreBlock
@@ -126,21 +125,8 @@ class Core(Term, ABC):
         scene.add_components(weights, shared.components.coefficients[:, :rank])
 
 
-@rule(bears_on_results=False)
-def start_with_a_slope(periodic: bool) -> Verdict[bool] | None:
-    """Subjects usually differ in slope. A slope that the rough part took first would extrapolate too surely."""
-    return None if periodic else Verdict(True, "the first component starts as a line", "the basis has no period")
-
-
 class MatrixCore(Core):
     """Functional principal components."""
-
-    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
-        splines = super().start(context, sizes, chains)["components"]
-        if start_with_a_slope(context.design.basis.periodic):
-            splines.coefficients[:, 0], splines.spectrum[:, 0, 1] = 0, -1.0
-            splines.coefficients[:, 0, 1] = 0.5
-        return {"components": splines}
 
     def weights(self, loadings: Tensor, scores: Tensor) -> Tensor:
         return torch.mul(scores, loadings)[:, None]

@@ -23,7 +23,6 @@ KEEP_FACTOR, GROW_BASIS = 0.01, 0.02
 USEFUL_FACTORS = 0.6  # the share of the factors that must be useful before more are tried
 CLEAR_EFFECT = 4.95  # standard deviations
 BASIS_STEP = 16
-SPARE = 0.3
 OBSERVATIONS_A_COEFFICIENT = 25
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
@@ -50,28 +49,21 @@ def _half_more(count: int) -> int:
     return count + (count + 1) // 2
 
 
-def _grow_or_prune(
-    gain: Tensor, limits: Limits, keep: float, grow: float, least: int, most: int, spare: float = 0
-) -> Verdict[Count]:
+def _grow_or_prune(gain: Tensor, limits: Limits, keep: float, grow: float, least: int, most: int) -> Verdict[Count]:
     """More if even the weakest is worth having. Otherwise the useful ones, and until near the end one spare."""
     present, useful = gain.shape[1], _useful(gain, keep)
     if limits.checks_left and float(gain.amin(1).mean()) > grow:
         count = Count(present, min(most, _half_more(present)))
     else:
-        kept = min(present, max(int(useful * (1 + spare)) + (limits.checks_left > 1), least))
+        kept = min(present, max(useful + (limits.checks_left > 1), least))
         count = Count(kept, kept)
     return Verdict(count, f"{count.wanted}", f"{useful} of {present} gained over {keep:g} in chi-square a value")
 
 
 @rule("rank=")
-def size_core(gain: Tensor, limits: Limits, least: int, most: int, spare: float) -> Verdict[Count]:
-    found = _grow_or_prune(gain, limits, KEEP_COMPONENT, GROW_COMPONENTS, least, most, spare)
+def size_core(gain: Tensor, limits: Limits, least: int, most: int) -> Verdict[Count]:
+    found = _grow_or_prune(gain, limits, KEEP_COMPONENT, GROW_COMPONENTS, least, most)
     return found._replace(choice=f"the core has rank {found.choice}")
-
-
-@rule("rank=", bears_on_results=False)
-def spare_components() -> Verdict[float]:
-    return Verdict(SPARE, "more components stay than are useful alone", "where many are, the next ones help together")
 
 
 @rule()
@@ -94,9 +86,9 @@ def _as_they_are(gain: Tensor) -> Count:
     return Count(gain.shape[1], gain.shape[1])
 
 
-def core(gain: Tensor, limits: Limits, least: int, most: int, spare: float) -> Count:
+def core(gain: Tensor, limits: Limits, least: int, most: int) -> Count:
     is_fixed = limits.rank_is_fixed or limits.most.core == 1
-    return (None if is_fixed else size_core(gain, limits, least, most, spare)) or _as_they_are(gain)
+    return (None if is_fixed else size_core(gain, limits, least, most)) or _as_they_are(gain)
 
 
 def deviations(gain: Tensor, limits: Limits, least: int) -> Count:

@@ -8,6 +8,7 @@ import pytest
 import torch_bamifun as bf
 
 from support.helpers import as_table, gappy, quick
+from support.kinds import KINDS, MEDIUM, hide, latent
 
 
 def test_a_result_too_large_for_memory_is_refused():
@@ -16,27 +17,6 @@ def test_a_result_too_large_for_memory_is_refused():
         posterior = quick(table, np.linspace(0, 1, 100_000), rank=1, warmup=1, draws=4)
     with pytest.raises(bf.InputError, match=r"3e\+12 cells.*GB.*blocks\(\)"):
         posterior.imputations(1000)
-
-
-MEDIUM = {"seed": 0, "warmup": 60, "draws": 60}
-KINDS = {  # a function of a latent value, the words for it, and what it can give
-    "normal": (lambda z: z, "^normal$", np.isfinite),
-    "skewed": (lambda z: np.exp(z), "skewed, non-negative", lambda x: x >= 0),
-    "zeros": (lambda z: np.exp(z) * (z > -0.2), "heaped at 0", lambda x: x >= 0),
-    "ceiling": (lambda z: np.minimum(27 + 3 * z, 30), "heaped at 30", lambda x: x <= 30),
-    "counts": (lambda z: np.round(np.exp(1.5 + z / 2)), "whole", lambda x: (x >= 0) & (x == x.round())),
-    "scores": (lambda z: 25.0 * np.digitize(z, [-1, 0, 1.5]), "ordinal", lambda x: np.isin(x, [0, 25, 50, 75])),
-    "flags": (lambda z: (z > 0.5) * 1.0, "binary", lambda x: np.isin(x, [0, 1])),
-}
-
-
-def latent(*shape, seed=0):
-    rng = np.random.default_rng(seed)
-    return 0.8 * rng.normal(size=(*shape[:-1], 1)) + 0.6 * rng.normal(size=shape)
-
-
-def hide(values, share=0.3):
-    return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
 
 
 def test_draws_that_do_not_look_like_the_data_get_a_warning():

@@ -80,23 +80,6 @@ def check_size(visits: int, features: int) -> None:
         )
 
 
-def from_visits(
-    values: np.ndarray,
-    subject: np.ndarray,
-    time: np.ndarray,
-    subjects: pd.Index,
-    features: pd.Index | None,
-    clock: str = "number",
-) -> Observations:
-    """From a row for each visit, in any order. The grid is the distinct times."""
-    grid, column = np.unique(time, return_inverse=True)
-    order = np.lexsort((column, subject))
-    if (np.diff(subject[order]) == 0)[np.diff(column[order]) == 0].any():  # repeats: let their values set the order
-        order = np.lexsort((*values.T[:64][::-1], column, subject))
-    data = Observations(values, subject[order].astype(int), time[order], column[order], grid, subjects, features, clock)
-    return data.with_values(values[order])
-
-
 def from_array(
     data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None
 ) -> Observations:

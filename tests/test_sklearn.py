@@ -8,7 +8,8 @@ from support.helpers import gappy
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learn_s_checks():
+def test_scikit_learn_s_checks(monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without which those of scikit-learn 1.6 do not import
     from sklearn.utils.estimator_checks import check_estimator
 
     results = check_estimator(bf.sklearn.FunctionalImputer(options={"warmup": 2, "draws": 4, "rank": 1}), on_fail=None)

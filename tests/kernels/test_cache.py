@@ -59,8 +59,9 @@ def test_a_full_disk_only_means_that_nothing_is_kept(compiled, monkeypatch):
     assert [compiled().cache_hits for _ in range(2)] == [0, 0]
 
 
-def test_ctrl_c_waits_for_the_end_of_a_step():
-    done = []
+def test_ctrl_c_waits_for_the_end_of_a_step(request):
+    done, before = [], signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt), interrupts.deferred():
         os.kill(os.getpid(), signal.SIGINT)
         done.append(sum(range(10_000)))

@@ -90,14 +90,16 @@ def test_only_a_causal_module_is_blind_to_later_times(mixed):
     assert (usual(batch[..., :3]) - usual(batch)[..., :3]).abs().max() > 0.1
 
 
-def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted):
+def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted, monkeypatch):
+    for name in ("FILTERS", "PAIRED_DRAWS"):  # so that both average over the same parameters
+        monkeypatch.setattr(f"torch_bamifun.nn.filling.{name}", 32)
     batch = torch.tensor(curves.data[:40])
     causal, usual = (bf.nn.Imputer(fitted, causal=own, std=True).eval() for own in (True, False))
     found = causal(batch)
     for time in (0, 7, 25, 39):
         wanted, gaps = usual(batch[:, : time + 1])[..., time], batch[:, time].isnan()
         errors = (found[..., time] - wanted)[gaps] / wanted[gaps, 1:]
-        assert errors.square().mean(0).sqrt().max() < 0.25  # standard deviations; both use only a few draws
+        assert errors.square().mean(0).sqrt().max() < 0.2  # standard deviations
 
 
 def test_batches_as_networks_have_them(mixed):

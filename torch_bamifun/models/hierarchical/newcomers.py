@@ -40,7 +40,7 @@ class Purpose(NamedTuple):
 
 INTERVALS = Purpose(Effort(16, 3, 1, 1), Effort(8, 8, 2, 2), Effort(8, 20, 3, 3))
 MOMENTS = Purpose(Effort(32, 3, 1, 1), Effort(2, 4, 1, 2), Effort(2, 12, 2, 3))
-ONE_DRAW = Purpose(Effort(1, 3, 0, 1), Effort(1, 5, 0, 2), Effort(1, 16, 0, 3))
+ONE_DRAW = Purpose(Effort(1, 3, 0, 1), Effort(1, 5, 0, 3), Effort(1, 16, 0, 3))
 PRIOR = Purpose(*[Effort(10**6, 1, 0, 10**6)] * 3)  # with nothing observed, each conditional is the prior
 FEW_LATENT, MANY_LATENT = 0.01, 0.25  # shares of the values that are known only within an interval
 

@@ -11,12 +11,13 @@ import torch
 
 import torch_bamifun as bf
 
-FITTED, BATCH = 400, 64
+FITTED, BATCH, EPOCHS = 400, 64, 16  # the dataset draws that many epochs at once
 
 
 def rate(work: Callable[[], object], samples: int = BATCH) -> float:
-    calls, _ = timeit.Timer(work).autorange()  # which also compiles
-    return samples * calls / sorted(timeit.repeat(work, number=calls, repeat=5))[2]
+    work()  # which compiles
+    calls = max(1, round(2 / timeit.timeit(work, number=1)))
+    return samples * calls / timeit.timeit(work, number=calls)
 
 
 def main() -> None:
@@ -31,7 +32,7 @@ def main() -> None:
     gru = torch.nn.GRU(inputs.shape[2], 64, batch_first=True)
     rates = {
         "a GRU's training step": rate(lambda: gru(inputs)[1].sum().backward()),
-        "ImputationDataset in a DataLoader": rate(lambda: list(loader), FITTED),
+        "ImputationDataset in a DataLoader": rate(lambda: [list(loader) for _ in range(EPOCHS)], EPOCHS * FITTED),
         "Imputer, training": rate(lambda: imputer.train()(batch)),
         "Imputer, evaluation": rate(lambda: imputer.eval()(batch)),
         "Imputer, causal": rate(lambda: causal(batch)),

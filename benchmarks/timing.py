@@ -45,7 +45,7 @@ from study import Row
 import torch_bamifun as bf
 from torch_bamifun.fitting import running
 from torch_bamifun.kernels import dispatch
-from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.plan import Plan, Turn
 from torch_bamifun.models.hierarchical.state import Sizes, State
 from torch_bamifun.models.hierarchical.sweep import Sweep, steps
 from torch_bamifun.models.hierarchical.warmup import states
@@ -196,10 +196,8 @@ def profile(device: str) -> Row:
     sampler = sampler_for(cp_table(*BILLION), device)
     state, seconds = time_sweep(sampler)
     with sampler.team.working(sampler.device, sampler.dtype):
-        work, own = timed(lambda: Sweep(sampler.context, PLAN, state))
-        spent = {"covariances": own} | {
-            step.__name__: timed(functools.partial(step, work))[1] for step in steps(sampler.context, PLAN)
-        }
+        work, chosen = Sweep(sampler.context, PLAN, state, Turn(0)), steps(sampler.context, PLAN, Turn(0))
+        spent = {step.__name__: timed(functools.partial(step, work))[1] for step in chosen}
     return {"seconds a sweep": seconds} | {f"{name} %": 100 * own / sum(spent.values()) for name, own in spent.items()}
 
 

@@ -20,7 +20,7 @@ DRIFT = 0.25  # cycles over a whole series, by which a period may be rounded
 
 
 def usual_gap(data: Observations) -> float:
-    gaps = np.diff(data.time)[np.diff(data.subject) == 0]
+    gaps = data.spacings()
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
 
 

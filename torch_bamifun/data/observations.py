@@ -79,6 +79,10 @@ class Observations:
     def censored(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.zeros((1, 1), bool) if self.flags is None else np.abs(self.flags[rows]) == 1
 
+    def spacings(self) -> np.ndarray:
+        """The times from each visit to its subject's next; zero between repeats."""
+        return np.diff(self.time)[np.diff(self.subject) == 0]
+
     def dense(self, subjects: np.ndarray) -> np.ndarray:
         """(subject, feature, time) on the grid, NaN where missing or censored. Repeats are averaged."""
         rows = self.rows(subjects)

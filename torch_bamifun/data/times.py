@@ -78,7 +78,7 @@ def period_of(period: Any, data: Observations) -> float:
         if data.clock == "number":
             raise InputError(f"The period {period!r} is a duration, but the times are plain numbers. Give a number.")
         return float(to_numbers(pd.to_timedelta([period]))[0] / (24 if data.clock == "date" else 1))
-    gaps = np.diff(data.time)[np.diff(data.subject) == 0]
+    gaps = data.spacings()
     if data.clock != "number" and len(gaps):
         looks_hourly = data.clock == "date" and period in OTHER_UNITS and np.median(gaps) < 1
         if looks_hourly or period > 1.5 * np.ptp(data.time) or period < np.min(gaps, where=gaps > 0, initial=np.inf):

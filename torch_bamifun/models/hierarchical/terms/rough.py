@@ -72,8 +72,7 @@ def discourage_short_lengths() -> Verdict[float]:
 
 @rule(bears_on_results=False)
 def shorten_usual_length(context: Context) -> Verdict[float] | None:
-    data = context.design.data
-    gaps = np.diff(data.time)[np.diff(data.subject) == 0]
+    gaps = context.design.data.spacings()
     count, logs = np.sum(context.team.gather([np.sum(gaps > 0), np.log(gaps[gaps > 0]).sum()]), 0)
     if count < MOST_GAPS / LENGTH * context.subjects or (length := MOST_GAPS * math.exp(logs / count)) >= LENGTH:
         return None

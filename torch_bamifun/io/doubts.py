@@ -20,7 +20,8 @@ def _is_code(end: float, values: np.ndarray, by_looks: bool) -> bool:
     count, gap = len(values) - len(rest), np.abs(rest - end).min() / np.ptp(rest)
     if not by_looks:
         return bool(count > 1 and gap > 10)
-    if not _CODE.fullmatch(f"{end:g}") or (end > 0 and np.mean(rest == 0) > 0.5):  # sparse counts come in bursts
+    is_burst = count == 1 and end > 0 and np.mean(rest == 0) > 0.5  # as sparse counts have
+    if is_burst or not _CODE.fullmatch(f"{end:g}"):
         return False
     if end < 0 <= rest.min() and count > 1:  # the only negative value, and far commoner than its neighbours
         return bool(gap > 0.5 or (len(rest) >= 30 and rest.min() - end > 3 * np.median(np.diff(np.unique(rest)))))

@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores, trades
+from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.numerics import records
 
@@ -79,6 +79,18 @@ def test_the_sweep_keeps_the_joint_distribution(pattern, settings):
     assert drift < LIMIT, name
 
 
+@pytest.mark.parametrize(("pattern", "routine"), [("some cells", (3, 3)), ("packed", (6, 0)), ("matrix", (6, 3))])
+def test_so_do_routines(pattern, routine):
+    drift, name = largest_drift(pattern, routine=routine)
+    assert drift < LIMIT, name
+
+
+def test_routines_that_ignore_their_evidence_are_found(monkeypatch):
+    real = kernels.draw_routines
+    monkeypatch.setattr(kernels, "draw_routines", lambda *given: ((found := real(*given))[0], -found[1]))
+    assert largest_drift("matrix", routine=(6, 0))[0] > LIMIT
+
+
 def test_so_do_effects_that_are_drawn_in_turn(monkeypatch):
     monkeypatch.setattr(effects, "JOINT_EFFECTS", 15)
     for pattern in ("matrix", "whole visits"):
@@ -142,12 +154,12 @@ def latent_values_too_central(patch):
 
 
 def rotation_forgets_the_factors(patch):
-    patch.setattr(rotations, "rotate_factors", lambda local, mixture: local)
+    patch.setattr(rotations, "rotate_factors", lambda block, local, mixture: local)
 
 
 def test_a_trade_that_is_too_bold_is_found(monkeypatch):
-    real = trades.conditional
-    monkeypatch.setattr(trades, "conditional", lambda *given: tuple(part / 2 for part in real(*given)))
+    real = kernels.trade_paths
+    monkeypatch.setattr(kernels, "trade_paths", lambda own, *given: real(own._replace(noise=1.5 * own.noise), *given))
     assert largest_drift("some cells", lattice=True)[0] > LIMIT
 
 

@@ -19,6 +19,7 @@ from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampl
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
 from torch_bamifun.models.hierarchical.terms.patterns import LINKS, SCALE, SHAPE, Patterns
+from torch_bamifun.models.hierarchical.terms.routine import SPREAD, Routine
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import records, splines
 from torch_bamifun.numerics.random import Random
@@ -67,6 +68,7 @@ def small_sampler(
     short=False,
     lattice=False,
     patterns=False,
+    routine=None,
     device=CPU,
     dtype=torch.float64,
 ):
@@ -89,10 +91,9 @@ def small_sampler(
         )
         data = replace(data, changing=dose)
     terms = (ChangingCovariates(), Wave()) if further else (Patterns(),) if patterns else ()
-    extras = (Student if student else Noise)(), limits, terms, roles
-    design = Design(
-        data, table, splines.smooth_basis(time, 5), device, dtype, *extras, time_scale=TimeScale(0, 1, None)
-    )
+    extras = (Student if student else Noise)(), limits, (Routine(*routine),) if routine else terms, roles
+    scale = TimeScale(0, 1, None, cycles=(0.37,) if routine else ())
+    design = Design(data, table, splines.smooth_basis(time, 5), device, dtype, *extras, time_scale=scale)
     precision = design.tensor(np.diag([1.0, 1.5, *[1.0] * sites]))
     sampler = (MatrixSampler if features == 1 else TensorSampler)(
         design,
@@ -127,6 +128,8 @@ def small_sampler(
         factors=process(prior.factors),
     )
     prior = prior._replace(effects=prior.effects._replace(floor=prior.effects.floor.clamp_max(0.2)))
+    if routine:
+        prior = prior._replace(routine=(design.tensor(np.log([0.7, 0.3, 2])), prior.routine[1] / 3))
     sampler.context = replace(sampler.context, prior=prior._replace(changing=1.0) if further else prior)
     return sampler
 
@@ -176,6 +179,14 @@ def draw_process(panel, process, scale, weights, random):
     return (factor @ random.normal(*factor.shape[:-1], 1))[..., 0].mT * panel.mask
 
 
+def routine_covariance(link, memory, nodes, period):
+    """Of an autoregression over the nodes, whose innovations are one over cycles."""
+    apart = torch.arange(nodes)[:, None] - torch.arange(nodes)
+    link, memory = link[..., None, None], memory[..., None, None]
+    root = torch.linalg.cholesky(link ** apart.abs())
+    return root @ ((apart % (period or nodes) == 0) * memory ** (apart.abs() // (period or nodes))) @ root.mT
+
+
 def low_rank_terms(block, shared, local):
     """(chain, feature, slot, subject)."""
     features, count = shared.loadings.shape[1], shared.components.coefficients.shape[1]
@@ -188,6 +199,12 @@ def low_rank_terms(block, shared, local):
         node = (block.columns[0][0] * (shared.patterns.shape[-1] - 1)).round().long()
         own = torch.einsum("cpjvi,cip->cjvi", shared.patterns[..., node], local.pattern_scores)
         total = total + block.to_slots(shared.mean_pattern[..., node] + own)
+    elif "routines" in local._fields:
+        between = (1 - (block.columns[0][0][..., None] - torch.arange(local.routines.shape[-1])).abs()).clamp_min(0)
+        own = local.routines
+        if local.factor_routines.numel():
+            own = own + shared.loadings[:, None, :, count:] @ local.factor_routines
+        total = total + block.to_slots(torch.einsum("cijn,vin->cjvi", own, between))
     elif block.terms:
         total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", shared.changing, block.columns[0]))
         total = total + block.to_slots(torch.einsum("cip,pvi->cvi", local.wave, block.columns[1])[:, None])
@@ -306,6 +323,18 @@ def draw_prior(sampler, sizes, random, slopes=False):
         shared = shared._replace(mean_pattern=tables[:, 0], patterns=tables[:, 1:])
         shared = shared._replace(pattern_variance=variance, pattern_scale=size, pattern_link=link)
         local = local._replace(pattern_scores=normal(local.pattern_scores))
+    elif "routines" in local._fields:
+        (term,), spread = block.terms, inverse_gamma(shared.routine_spread, *SPREAD)
+        local = local._replace(routine_level=normal(local.routine_level, 0.0, spread[:, None, None]))
+        shared = shared._replace(routine_spread=spread)
+        for name, own in (("routine_law", "routines"), ("factor_routine_law", "factor_routines")):
+            logs = normal(getattr(shared, name), *prior.routine)
+            variance, length, cycles = logs.exp()[:, None].unbind(-1)
+            links = (-1 / (length * term.per_cycle)).exp(), (-1 / cycles).exp()
+            root = torch.linalg.cholesky(routine_covariance(*links, term.size, term.period))
+            drawn = (root @ random.normal(*getattr(local, own).shape[:3], term.size, 1))[..., 0]
+            drawn = drawn * (variance * local.routine_level.exp()).sqrt()[..., None]
+            shared, local = shared._replace(**{name: logs}), local._replace(**{own: drawn})
     elif block.terms:
         variance = inverse_gamma(shared.wave_variance, *prior.wave)
         shared = shared._replace(changing=normal(shared.changing), wave_variance=variance)

@@ -1,5 +1,6 @@
-"""Finding clear cycles in long series, from their average periodogram."""
+"""Finding clear cycles in long series, from their average periodogram, and whether they can show routines."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ LEAST_SHARE = 0.015  # of the variance
 CLEAR = 5.0, 20.0  # a peak over its surroundings: the first, plus the second over the root of the number of subjects
 DAILY_HARMONICS = 8
 DRIFT = 0.25  # cycles over a whole series, by which a period may be rounded
+FEWEST_NODES, MOST_NODES, DRIFTING_NODES = 6, 144, 48  # in a cycle; a drift's cost grows with their square
+REPEATS, DRIFTING_CYCLES = 2, 10  # cycles that show a routine, and that show its drift
+DRIFTING_SHARE = 0.25  # visits for each node of a drift
 
 
 def usual_gap(data: Observations) -> float:
@@ -110,3 +114,23 @@ def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
     choice = f"cycles of period {' and '.join(f'{own * gap:.5g}' for own in periods)}{unit} stand beside the trend"
     evidence = f"sharp peaks of the periodogram hold {' and '.join(shares)} of the variance"
     return Verdict(tuple(own * gap for own in periods), choice, evidence)
+
+
+@rule()
+def give_routines(
+    counts: np.ndarray, turns: np.ndarray, gap: float, whole: float | None
+) -> Verdict[tuple[int, int]] | None:
+    """For `TimeScale.routine`. Each subject has `counts` visits over so many `turns` of the cycle, usually `gap` apart.
+
+    `whole` is the turns of the fitted range, unless the user has asked for a cycle that repeats exactly.
+    """
+    per_cycle, visits, seen = round(1 / gap) if gap else 0, float(np.median(counts)), float(np.median(turns))
+    if per_cycle < FEWEST_NODES or visits < FEWEST_VISITS or seen < REPEATS:
+        return None
+    evidence = f"a typical subject has {visits:,.0f} visits over {seen:.0f} cycles"
+    nodes = min(per_cycle, DRIFTING_NODES), math.ceil(whole or 0)
+    if whole and seen >= DRIFTING_CYCLES and visits >= DRIFTING_SHARE * math.prod(nodes):
+        return Verdict(nodes, "each curve has a routine of its own, which drifts from cycle to cycle", evidence)
+    if len(counts) == 1:  # the mean curve does that work
+        return None
+    return Verdict((min(per_cycle, MOST_NODES), 0), "each curve has a routine of its own in every cycle", evidence)

@@ -13,6 +13,7 @@ class TimeScale:
     period: float | None
     zone: str | None = None  # a cycle follows this zone's clock, which skips and repeats hours
     cycles: tuple[float, ...] = ()  # the periods of those that stand beside a trend
+    routine: tuple[int, int] = (0, 0)  # its nodes in a cycle, and the cycles over which it drifts: see `give_routines`
 
     def _local(self, time: np.ndarray) -> np.ndarray:
         if not (self.zone and len(time)):
@@ -32,6 +33,10 @@ class TimeScale:
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
         return (self._local(time) - self._ends[0]) / self.span
+
+    def turns(self, time: np.ndarray) -> np.ndarray:
+        """The time since the first, in the period or in the shortest cycle."""
+        return self(time) * self.span / (self.period or min(self.cycles))
 
 
 def summarise(values: np.ndarray) -> np.ndarray:

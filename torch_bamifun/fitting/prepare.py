@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ..data.covariates import Coding, as_changing, joint_precision, split_changing
-from ..data.cycles import find_cycles, usual_gap
+from ..data.cycles import find_cycles, give_routines, usual_gap
 from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
@@ -19,6 +19,7 @@ from ..data.visits import merge_visit_windows
 from ..errors import DataWarning, InputError, listing, warn
 from ..models.blocks import Design
 from ..models.hierarchical.terms import ADDED_TERMS
+from ..models.hierarchical.terms.routine import Routine
 from ..numerics import splines
 from ..numerics.calls import one_blas_thread
 from ..numerics.team import Team
@@ -28,7 +29,7 @@ from ..posterior.model import Model
 from ..settings import Basis, Priors, PublishedPriors
 
 LARGEST_BASIS = 64
-TREND = 16  # functions, beside cycles
+TREND, STEADY_TREND = 16, 4  # functions, beside cycles
 PUBLISHED_BASIS = 15
 
 
@@ -102,17 +103,29 @@ def _time_scale(data: Observations, period: Any, team: Team, may_look: bool) -> 
     )
 
 
-def _basis(times: np.ndarray, scaling: TimeScale, gap: float, method: str, settings: Basis) -> splines.SplineBasis:
+def _with_routine(scaling: TimeScale, data: Observations, gap: float, team: Team) -> TimeScale:
+    counts, turns = np.diff(data.starts), scaling.turns(data.time)
+    spans = turns[data.starts[1:][counts > 0] - 1] - turns[data.starts[:-1][counts > 0]]
+    counts, spans = (np.concatenate(team.gather(own)) for own in (counts[counts > 0], spans))
+    whole = None if scaling.period else float(scaling.turns(np.array([scaling.last]))[0])
+    routine = give_routines(counts, spans, gap / (scaling.period or min(scaling.cycles)), whole)
+    return replace(scaling, routine=routine) if routine else scaling
+
+
+def _basis(
+    times: np.ndarray, scaling: TimeScale, gap: float, method: str, settings: Basis, is_alone: bool
+) -> splines.SplineBasis:
     if method != "hierarchical":
         return splines.plain_basis(settings.size or PUBLISHED_BASIS)
     if scaling.period:
         return splines.periodic_basis(settings.size or LARGEST_BASIS)
-    trend = splines.smooth_basis(
-        scaling(times).clip(0, 1), settings.size or (TREND if scaling.cycles else LARGEST_BASIS)
-    )
+    # One subject's drift could not be told from a mean that changes too, and it forecasts better.
+    is_steady = is_alone and bool(scaling.routine[1])
+    size = (STEADY_TREND if is_steady else TREND) if scaling.cycles else LARGEST_BASIS
+    trend = splines.smooth_basis(scaling(times).clip(0, 1), settings.size or size)
     if not scaling.cycles:
         return trend
-    return splines.with_cycles(trend, [own / scaling.span for own in scaling.cycles], gap / scaling.span)
+    return splines.with_cycles(trend, [own / scaling.span for own in scaling.cycles], gap / scaling.span, not is_steady)
 
 
 @one_blas_thread()
@@ -156,7 +169,9 @@ def prepare(
         seen = seen if (visits := merge_visit_windows(data, scaling.first, scaling.last)) is None else visits
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
     scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
-    functions = _basis(seen, scaling, min(team.gather(usual_gap(data))) if scaling.cycles else 0.0, method, basis)
+    gap = min(team.gather(usual_gap(data))) if scaling.period or scaling.cycles else 0.0
+    scaling = _with_routine(scaling, data, gap, team) if gap and not asked.plain else scaling
+    functions = _basis(seen, scaling, gap, method, basis, len(everyone) == 1)
     model = Model(method, seed, warmup, priors, observation, scaling, functions, coding, centre, scale)
     if changing is not None:
         every = pd.concat(team.gather(changing))
@@ -168,6 +183,7 @@ def prepare(
     terms = tuple(
         term.name for term in ADDED_TERMS if not asked.plain and any(team.gather(term.applies(data, arguments)))
     )
+    terms += (Routine.name,) * bool(scaling.routine[0])
     return [
         Problem(
             replace(model, observation=option, terms=terms, roles=roles, by=by),

@@ -13,9 +13,11 @@ from .reference import (
     mixture,
     moves,
     products,
+    routines,
     shifts,
     streams,
     tables,
+    trades,
     variances,
 )
 
@@ -37,6 +39,8 @@ unpack_products = dispatched(products.unpack_products)
 draw_deviations = dispatched(products.draw_deviations)
 draw_visits = dispatched(products.draw_visits)
 draw_paths = dispatched(products.draw_paths)
+trade_paths = dispatched(trades.trade_paths)
+draw_routines = dispatched(routines.draw_routines)
 draw_gaussian = dispatched(gaussian.draw_gaussian)
 overrelax = dispatched(gaussian.overrelax)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 LEAST_EXPONENT = -36.0  # of a correlation, in powers of two; beyond this, products turn denormal and slow
+LEAST_INNOVATION = 1e-7  # the share of a rough part's variance that is new at a later time
 VARIANCE_FLOOR = 1e-9  # under the prior variance of a spline coefficient
 FARTHEST = 1e3  # standard deviations that stand for an infinite limit
 QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
@@ -57,6 +58,26 @@ class Covariance(NamedTuple):
     pull: Tensor  # K0^-1 1
     level_spread: Tensor  # (chain, feature, subject): the variance of a curve's level, given the curve
     level_variance: Tensor  # (chain, feature)
+
+
+class Path(NamedTuple):
+    """Rough parts at all slots, with their law. An innovation is what the slot before does not predict."""
+
+    inverse_deviation: Tensor  # as in `Covariance`
+    decay: Tensor
+    share: Tensor  # as in `Law`
+    present: Tensor  # (feature, slot, subject): zero where no time has passed since the slot before
+    moves: Tensor  # one where a move changes the path
+    noise: Tensor  # (chain, feature, slot, subject) standard normals
+    values: Tensor
+
+
+class Seasonal(NamedTuple):
+    """An autoregression over nodes, whose innovations are one over cycles."""
+
+    variance: Tensor  # (..., chain, feature, subject)
+    link: Tensor  # (..., chain, feature): the correlation of neighbouring nodes
+    memory: Tensor  # and that of their innovations in neighbouring cycles
 
 
 class Terms(NamedTuple):

@@ -121,11 +121,12 @@ def periodic_basis(size: int) -> SplineBasis:
     return _diagonalise(knots, np.eye(size)[np.arange(size + DEGREE) % size], True)
 
 
-def with_cycles(trend: SplineBasis, periods: Sequence[float], gap: float) -> SplineBasis:
+def with_cycles(trend: SplineBasis, periods: Sequence[float], gap: float, may_change: bool = True) -> SplineBasis:
     """With the harmonics of these periods that visits `gap` apart can show. Both are shares of the range."""
     rows, seen = [(0.0, 0.0, own, trend.frequency[own]) for own in range(trend.size)], list[float]()
     for rank, period in enumerate(sorted(periods)):
-        changes = 0 if rank else min(CHANGES, int(0.5 / period), trend.size - 1)  # slower than the cycle itself
+        # Changes are slower than the cycle itself.
+        changes = min(CHANGES, int(0.5 / period), trend.size - 1) if may_change and not rank else 0
         for harmonic in range(1, HARMONICS[rank > 0] + 1):
             cycles = harmonic / period
             if (harmonic > 1 and 2 * cycles * gap > 0.999) or any(abs(cycles - own) < 0.25 for own in seen):

@@ -63,7 +63,7 @@ class Model:
             own = (data.changing.values - self.changing_scaling[0]) / self.changing_scaling[1]
             latent = replace(latent, changing=replace(data.changing, values=own))
         limits = None if lower is None or upper is None else np.stack([lower, upper])
-        terms = tuple({term.name: term for term in ADDED_TERMS}[name] for name in self.terms)
+        terms = tuple({term.name: term for term in ADDED_TERMS}[name].on_scale(self.time_scale) for name in self.terms)
         table = np.hstack([np.ones((len(standard), 1)), standard])
         group = self.by.members(self.coding, covariates) if self.by else None
         noise = self.observation.noise

@@ -55,6 +55,7 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "observation": observation,
         "time": _take(model.time_scale, TIME_SCALE),
         "cycles": model.time_scale.cycles,
+        "routine": model.time_scale.routine,
         "covariates": list(model.coding.levels.items()),
         "random": model.coding.random,
         "by": model.by and [model.by.name, model.by.levels, model.by.columns.tolist()],
@@ -105,7 +106,11 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         observation=Observation.unpack(
             header["observation"], group(arrays, "observation."), arrays["data.values"].shape[1]
         ),
-        time_scale=TimeScale(**_fields(header["time"], TIME_SCALE), cycles=tuple(header.get("cycles", ()))),
+        time_scale=TimeScale(
+            **_fields(header["time"], TIME_SCALE),
+            cycles=tuple(header.get("cycles", ())),
+            routine=tuple(header.get("routine", (0, 0))),
+        ),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
         coding=Coding(dict(header["covariates"]), tuple(header["random"])),
         changing_coding=header["changing"] and Coding(dict(header["changing"])),

@@ -104,6 +104,12 @@ def integers(typing: Any, operand: Any) -> Any:
 
 
 @intrinsic
+def doubles(typing: Any, operand: Any) -> Any:
+    """The operand, whose int64 serve as room for float64 in a kernel of either precision."""
+    return OperandType(types.float64)(operand), lambda context, builder, signature, values: values[0]
+
+
+@intrinsic
 def real(typing: Any, bits: Any) -> Any:
     return types.float64(bits), lambda context, builder, _, values: builder.bitcast(values[0], ir.DoubleType())
 

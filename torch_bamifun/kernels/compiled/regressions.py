@@ -6,6 +6,7 @@ from ..operands import Covariance, Panel, Terms
 from .curves import used_slots
 from .gaussian import RUN, add_products, add_totals, clear, clear_totals, eliminate, padded, substitute
 from .launch import grid, kernel, summed
+from .long_curves import products_along_columns
 from .memory import Scratch
 from .residuals import curve_score
 from .simd import LANES, filled
@@ -48,6 +49,8 @@ def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms
     chains, features, slots, subjects = covariance.pull.shape
     groups = (terms.covariates, -2, size), (terms.scores, -2, 1), (terms.deviations, -2, 1), (terms.factors, 1, 1)
     count = 1 + sum(group.shape[axis] * each for group, axis, each in groups if group is not None)
+    if 4 * subjects <= LANES <= count and slots >= RUN:
+        return products_along_columns(panel, covariance, values, terms, size)
     tasks = grid(chains, features, subjects, slots * count * (8 + count / 2), least=LANES * -(-RUN // (slots + 1)))
     out = values.new_empty(tasks.parts, chains, features, count + 2, count + 2)
     _features(

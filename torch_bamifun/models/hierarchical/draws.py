@@ -1,6 +1,6 @@
 """A kept draw, in an order that does not depend on how subjects were blocked.
 
-It is a record of `shared` and of the subjects' kept fields. Their axes can be (subject, any) or (any, subject), which
+It is a record of `shared` and of the subjects' kept fields. Their axes can be (subject, ...) or (any, subject), which
 stay; or (any, visit, subject) or (any, slot, subject), which become (any, row of the data).
 """
 
@@ -30,9 +30,9 @@ def _kept(terms: Sequence[Term]) -> dict[str, Saved]:
 def _form(saved: Saved) -> str:
     """How a field runs over the subjects: "first", "last", or by "visit" or "slot"."""
     axes = saved.axes.split()
-    if len(axes) == 3:
-        return axes[1]
-    return "first" if axes[0] == "subject" else "last"
+    if axes[0] == "subject":
+        return "first"
+    return axes[1] if len(axes) == 3 else "last"
 
 
 def subjects_layout(terms: Sequence[Term]) -> Record:

@@ -74,7 +74,8 @@ def leave_out_core(context: Context) -> Verdict[bool] | None:
 @rule()
 def second_time_scale(context: Context) -> Verdict[bool] | None:
     """One rough part cannot last both minutes and days, and totals over a gap would then be far too sure."""
-    if (visits := int(context.counts.sum()) // context.subjects) < LONG_SERIES:
+    visits, scale = int(context.counts.sum()) // context.subjects, context.design.time_scale
+    if visits < LONG_SERIES and not (scale and scale.routine[0]):
         return None
     return Verdict(True, "each curve has a second rough part, with its own length", f"a curve has {visits:,} values")
 

@@ -32,7 +32,7 @@ def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
         sizes["changing"] = design.data.changing.feature_count
     if len(design.data.time):
         sizes["bounded"] = 0 if design.limits is None else features
-    return sizes
+    return sizes | {name: size for term in design.terms for name, size in term.axes(features).items()}
 
 
 def _check_sizes(sizes: Mapping[str, int], design: Design) -> None:

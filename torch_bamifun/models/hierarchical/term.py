@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...data.observations import Observations
+from ...data.scaling import TimeScale
 from ...numerics.layouts import Saved
 from ...numerics.random import Random
 from ...observation.noise import Noise
@@ -97,6 +98,25 @@ class AddedTerm(Term, ABC):
     @abstractmethod
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
         """(chain, feature, time, subject). The feature axis has length one if all features have the same."""
+
+    def on_scale(self, scale: TimeScale) -> "AddedTerm":
+        """The instance for one model, if its sizes follow from the model's times."""
+        return self
+
+    def axes(self, features: int) -> dict[str, int]:
+        """The lengths of those of its axes that it knows, against which a file is checked."""
+        return {}
+
+    def add_to_factors(self, factors: Tensor, block: Block, local: Local) -> Tensor:
+        """For a term on which the features load as on the factors. It then needs the next two as well."""
+        return factors
+
+    def add_factor_products(self, products: Tensor, shared: Shared, local: Local) -> Tensor:
+        """Its prior's part of `rotations.factor_products`."""
+        return products
+
+    def mix_factors(self, local: Local, mixture: Tensor) -> Local:
+        return local
 
     def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
         return values - block.to_slots(self.value(shared, local, block.columns_of(self)))

@@ -19,7 +19,10 @@ def terms(block: Block, shared: Shared, local: Local) -> Terms:
         splines = shared.components.coefficients
         functions = kernels.at_visits(splines, block.visits.basis)
         block.memo["functions"] = splines, functions
-    return Terms(local.covariates.mT, functions, local.scores.mT, local.deviations.mT, local.factors)
+    factors = local.factors
+    for term in block.terms:
+        factors = term.add_to_factors(factors, block, local)
+    return Terms(local.covariates.mT, functions, local.scores.mT, local.deviations.mT, factors)
 
 
 def factor_loadings(shared: Shared) -> Tensor:

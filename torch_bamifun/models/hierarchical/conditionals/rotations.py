@@ -9,6 +9,7 @@ from torch import Tensor
 from .... import kernels
 from ....kernels.operands import Rotations, Terms
 from ....numerics.random import Random
+from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
 from .covariance import Curves
@@ -16,10 +17,13 @@ from .covariance import Curves
 ROUNDS = 4
 
 
-def factor_products(local: Local, own: Curves) -> Tensor:
+def factor_products(block: Block, shared: Shared, local: Local, own: Curves) -> Tensor:
     """(chain, f, g, h): factor g times the inverse covariance of factor f times factor h, summed over subjects."""
     products = kernels.feature_products(own.panel, own.covariance, local.factors, Terms(factors=local.factors), 0)
-    return products[..., :-1, :-1]
+    products = products[..., :-1, :-1]
+    for term in block.terms:
+        products = term.add_factor_products(products, shared, local)
+    return products
 
 
 def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> tuple[Shared, Tensor]:
@@ -40,5 +44,7 @@ def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> 
     return shared._replace(loadings=torch.cat([shared.loadings[..., :-count], loadings @ backward.mT], -1)), forward
 
 
-def rotate_factors(local: Local, mixture: Tensor) -> Local:
+def rotate_factors(block: Block, local: Local, mixture: Tensor) -> Local:
+    for term in block.terms:
+        local = term.mix_factors(local, mixture)
     return local._replace(factors=fitted.mix(mixture, local.factors))

@@ -3,5 +3,6 @@
 from ..term import AddedTerm
 from .changing import ChangingCovariates
 from .patterns import Patterns
+from .routine import Routine
 
-ADDED_TERMS: list[AddedTerm] = [ChangingCovariates(), Patterns()]
+ADDED_TERMS: list[AddedTerm] = [ChangingCovariates(), Patterns(), Routine()]

@@ -7,6 +7,7 @@ from torch import Tensor
 from .... import kernels
 from ....kernels.operands import Coefficients, Terms
 from ....numerics.layouts import Saved
+from ....numerics.replay import constant
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ...blocks import Block, Design
@@ -74,14 +75,11 @@ def trade_rough_parts(work: Work) -> None:
 
     def draw(n: int) -> None:
         block, local, part, own = work.blocks[n], work.locals[n], work.residuals[n], work.factors[n]
-        rough, lasting = (
-            part.values - part.curves.split_noise(part.values, part.random)[0],
-            own.draw_level(local.factors, part.random)[1],
+        rough = trades.rough_path(
+            part.curves, part.values, constant(trades.moving, block.cells, block.visits), part.random
         )
-        lasting = lasting - own.split_noise(lasting, part.random)[0]
-        change = trades.draw_change(
-            block, trades.conditional(block, part.curves, rough, own, lasting, loadings), part.random
-        )
+        lasting = own.draw_level(local.factors, part.random)[1]
+        change = kernels.trade_paths(rough, trades.rough_path(own, lasting, block.visits.mask, part.random), loadings)
         values = kernels.residual(block.cells, part.values, Terms(factors=change), Coefficients(factors=loadings))
         work.locals[n], work.residuals[n] = local._replace(factors=local.factors + change), part._replace(values=values)
 
@@ -96,10 +94,10 @@ def shift_factors(work: Sweep) -> None:
 
 
 def rotate_factors(work: Sweep) -> None:
-    products = work.total(lambda n: rotations.factor_products(work.locals[n], work.factors[n]))
+    products = work.total(lambda n: rotations.factor_products(*work.own(n), work.factors[n]))
     count = work.context.visit_coverage.observations
     work.shared, mixture = rotations.rotate(work.shared, products, count, work.random)
-    work.locals = [rotations.rotate_factors(local, mixture) for local in work.locals]
+    work.locals = work.map(lambda n: rotations.rotate_factors(work.blocks[n], work.locals[n], mixture))
 
 
 def _about_levels(work: Work) -> list[process.Residuals]:

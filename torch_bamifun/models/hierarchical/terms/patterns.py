@@ -15,12 +15,13 @@ from .... import kernels
 from ....data import lattice
 from ....data.observations import Observations
 from ....kernels.operands import Terms
-from ....numerics import tridiagonal
+from ....kernels.reference import tridiagonal
 from ....numerics.gaussian import Gaussian
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ...blocks import Block, Design
 from ..conditionals import fitted
+from ..conditionals.nodes import at_places
 from ..context import Context
 from ..plan import Plan, Turn
 from ..state import Local, Shared, Sizes
@@ -34,10 +35,7 @@ SMOOTH = 5  # the splines in `shift_patterns`
 
 def _at_times(table: Tensor, time: Tensor) -> Tensor:
     """(..., node, subject) at (time, subject) in [0, 1], linearly between the nodes."""
-    place = time.clamp(0, 1) * (table.shape[-2] - 1)
-    left = place.floor().clamp_max(table.shape[-2] - 2)
-    table, index = table.expand(*table.shape[:-1], time.shape[-1]), left.long().expand(*table.shape[:-2], -1, -1)
-    return table.gather(-2, index).lerp(table[..., 1:, :].gather(-2, index), place - left)
+    return at_places(table, time * (table.shape[-2] - 1))
 
 
 def _with_one(scores: Tensor) -> Tensor:

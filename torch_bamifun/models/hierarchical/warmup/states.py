@@ -1,5 +1,7 @@
 """Where chains start, and how a state gains and loses terms."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -68,12 +70,16 @@ def add_factors(context: Context, state: State, count: int) -> State:
             strict=True,
         )
     )
+
+    def with_blank(layout: Any, old: Any, new: Any) -> Any:
+        return records.apply(lambda field, *two: two["factor" in field.axes.split()], layout, old, new, leaf=Saved)
+
+    shared = with_blank(saved.shared_layout(context.terms), shared, blank.shared)
     shared = shared._replace(
         loadings=loadings, loading_population=Population(*population), factors=blank.shared.factors
     )
     locals_ = (
-        old._replace(factors=new.factors, factor_scale=new.factor_scale)
-        for old, new in zip(state.locals, blank.locals, strict=True)
+        with_blank(saved.own_layout(context.terms), *two) for two in zip(state.locals, blank.locals, strict=True)
     )
     return seed_factors(context, State(shared, tuple(locals_)), count)
 

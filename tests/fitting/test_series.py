@@ -19,6 +19,10 @@ def wander(rng, *shape, memory=0.9):
     return lfilter([(1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=shape))
 
 
+def module(posterior, data, **options):
+    return bf.nn.Imputer(posterior, **options).eval()(torch.tensor(data)).numpy()
+
+
 def choices(posterior):
     return posterior.decisions.set_index("rule")["choice"]
 
@@ -58,7 +62,7 @@ def test_one_series_with_a_trend_and_a_cycle_is_filled_and_forecast():
 
 def test_periods_may_be_durations():
     times = pd.date_range("2024-01-01", periods=24 * 21, freq="h")
-    values = np.sin(np.arange(len(times)) * np.pi / 12) + (times.weekday >= 5) + np.arange(len(times)) / 300
+    values = np.sin(np.arange(len(times)) * np.pi / 12) + (times.day_of_week >= 5) + np.arange(len(times)) / 300
     values = values + 0.1 * np.random.default_rng(0).normal(size=(2, len(times)))
     hidden = np.broadcast_to(times.day == 13, values.shape)
     posterior = quick(np.where(hidden, np.nan, values), times, basis=bf.Basis(period=("24h", "7D")), warmup=40)
@@ -117,12 +121,31 @@ def test_patterns_are_chosen_by_evidence_and_serve_everywhere(traffic, tmp_path)
     assert coverage_error(truth[:18], posterior.interval(), hidden[:18]) < 4
     posterior.save(tmp_path / "model", subjects=False)
     filled = bf.load(tmp_path / "model").predict(data[18:]).mean()
-    for own in (filled, bf.nn.Imputer(posterior).eval()(torch.tensor(data[18:])).numpy()):
+    for own in (filled, *(module(posterior, data[18:], causal=causal) for causal in (False, True))):
         assert relative_error(truth[18:], own, hidden[18:]) < 0.1
     with pytest.raises(bf.InputError, match="patterns"):
         posterior.predict(time=[41])
-    with pytest.raises(bf.InputError, match="patterns"):
-        bf.nn.Imputer(posterior, causal=True)
+
+
+@pytest.mark.parametrize("features", [1, 3])
+def test_routines_serve_everywhere(features, tmp_path):
+    """Each subject has a jagged day of its own, which no few smooth components can hold."""
+    rng, basis = np.random.default_rng(0), bf.Basis(period=24)
+    truth = np.tile(wander(rng, 16, features, 24, memory=0.6), 5) + 0.3 * rng.normal(size=(16, features, 120))
+    hidden = np.repeat(rng.random((16, features, 20)) < 0.15, 6, -1)
+    data, saving = np.where(hidden, np.nan, truth), bf.Execution(checkpoint=tmp_path / "run")
+    quick(data[:12], basis=basis, execution=saving, warmup=60)
+    posterior = quick(data[:12], basis=basis, execution=saving, warmup=60, draws=40)
+    assert "a routine of its own" in choices(posterior)["give_routines"]
+    assert_array_equal(posterior.mean(), quick(data[:12], basis=basis, warmup=60, draws=40).mean())
+    assert relative_error(truth[:12], posterior.mean(), hidden[:12]) < 0.2
+    assert coverage_error(truth[:12], posterior.interval(), hidden[:12]) < 4
+    posterior.save(tmp_path / "model", subjects=False)
+    for own in (bf.load(tmp_path / "model").predict(data[12:]).mean(), module(posterior, data[12:])):
+        assert relative_error(truth[12:], own, hidden[12:]) < 0.25
+    causal, late = module(posterior, data[12:], causal=True), hidden[12:] & (np.arange(120) >= 48)
+    assert relative_error(truth[12:], causal, late) < 0.7
+    assert_allclose(causal[..., :60], module(posterior, data[12:, :, :60], causal=True), atol=1e-5)
 
 
 def test_smooth_data_get_no_patterns():

@@ -129,7 +129,7 @@ class Filling:
 
     def _filtered(self, shared: Any) -> tuple[Tensor, Tensor]:
         given = self.dense.block, shared, self.newcomers.sizes, self.fit.covariate_precision, self.fit.scales
-        found = filtering.filter_cells(*given, self.observation.noise.has_weights)
+        found = filtering.filter_cells(self.fit.design, *given, self.observation.noise.has_weights)
         mean, variance = found.index_select(-1, self.sparse.tensor(np.argsort(self.times, kind="stable").argsort()))
         return mean.mean(0), (variance + (mean - mean.mean(0)).square()).mean(0)
 

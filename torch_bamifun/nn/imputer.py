@@ -87,11 +87,8 @@ class Imputer(torch.nn.Module):
         self._hold(_bare(posterior, check_count("draws", draws)))
         design = view_of(posterior).fit.design
         self.register_buffer("_anchor", torch.empty(0, dtype=design.dtype, device=design.device), persistent=False)
-        if causal and design.terms:
-            raise InputError(
-                f"causal=True cannot follow the model's {listing(self._view.model.terms)}. Leave it out, or refit "
-                "without."
-            )
+        if causal and (names := [term.name for term in list[Any](design.terms) if not term.has_states]):
+            raise InputError(f"causal=True cannot follow the model's {listing(names)}. Leave it out, or refit without.")
 
     def _hold(self, view: View) -> None:
         self._view, self._placed, self._share = view, view, latent_share(view)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.observations import AT_MOST, SET_ASIDE, Observations
 from ..errors import Damaged
+from ..models.hierarchical.terms.routine import Routine
 from ..numerics.layouts import check_axes, check_finite, check_indices
 from ..numerics.splines import DEGREE
 from .model import Model
@@ -44,6 +45,10 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
     }
     if model.basis.waves.size:
         arrays["basis.waves"] = model.basis.waves, "3 function"
+    scale = model.time_scale
+    is_given = len(scale.routine) == 2 and all(type(own) is int and own >= 0 for own in scale.routine)
+    if not is_given or bool(scale.routine[0] and (scale.period or scale.cycles)) != (Routine.name in model.terms):
+        raise Damaged("routine does not agree with the terms and the cycles")
     if model.by:
         check_axes("by", model.by.columns, f"{len(model.by.levels)} covariate", sizes)
     if model.changing_coding:

@@ -149,6 +149,9 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
         sentences.append(f"The smooth terms had a period of {model.time_scale.period:g}.")
     if cycles := model.time_scale.cycles:
         sentences.append(f"Beside the trend stood cycles of period {' and '.join(f'{own:g}' for own in cycles)}.")
+    if model.time_scale.routine[0]:
+        drift = ", and drifted from one to the next" if model.time_scale.routine[1] else ""
+        sentences.append(f"Each curve also had a course of its own that recurred in every cycle{drift}.")
     if Patterns.name in model.terms:
         sentences.append("Each subject also had scores on a few patterns over features and times.")
     if view_of(posterior).borrowed:

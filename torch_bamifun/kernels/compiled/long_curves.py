@@ -42,7 +42,7 @@ def _long_features(
     c: int, j: int, part: int, first: int, last: int,
     panel: Panel, cov: Covariance, values: Tensor, table: Tensor, rows: Tensor, out: Tensor, state: Scratch,
 ) -> None:  # fmt: skip
-    """The values follow the table's columns, in a vector of their own. `state` holds the levels and the filter's means."""
+    """The values follow the table's columns, in their own vector. `state` holds the levels and the filter's means."""
     count, at = table.shape[4], (part, c, j)
     vectors = (count + LANES - 1) // LANES
     for i in range(first, last):

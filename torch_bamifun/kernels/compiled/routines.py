@@ -57,7 +57,8 @@ def _gather(sums: Tensor, part: int, path: Path, place: Tensor, nodes: int, c: i
 
 @routine
 def _add_prior(
-    band: Tensor, part: int, old: Tensor, variance: float, link: float, memory: float, period: int, c: int, j: int, i: int
+    band: Tensor, part: int, old: Tensor, variance: float, link: float, memory: float, period: int,
+    c: int, j: int, i: int,
 ) -> float:  # fmt: skip
     """See the reference's `seasonal_rows`. Gives the log prior of the old values."""
     width, nodes, total = band.shape[3] - 1, old.shape[3], 0.0

@@ -1,6 +1,7 @@
 """The factors' trade along a series, by one pass forwards and one back, in float64 and one subject at a time."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +15,10 @@ __all__ = ["trade_paths"]
 
 
 @helper
-def innovation(path: Path, c: int, j: int, s: int, i: int) -> tuple[float, float, float]:
+def innovation(path: Path, c: int, j: int, s: int, i: int) -> tuple[Any, Any, Any]:
     """See the reference's `innovations`."""
-    link, last = 1.0 * path.decay[c, j, s, i], max(s - 1, 0)
+    link: Any = 1.0 * path.decay[c, j, s, i]
+    last = max(s - 1, 0)
     root = 1.0 / math.sqrt(max(1.0 - link * link, LEAST_INNOVATION) * (1.0 - path.share[c, j]))
     now, before = (
         root * path.inverse_deviation[c, j, s, i],

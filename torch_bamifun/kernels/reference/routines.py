@@ -26,7 +26,7 @@ def seasonal_rows(link: Tensor, memory: Tensor, nodes: int, period: int) -> tupl
 
 
 def _products(weights: Tensor, places: Tensor, values: Tensor, nodes: int, width: int) -> tuple[Tensor, Tensor]:
-    """X'X, as entry (node + k, node) at (..., node, k), and X' values. X has (..., row, entry) weights at the places."""
+    """X'X, as entry (node + k, node) at (..., node, k), and X' values. X has (..., row, entry) weights at places."""
     low, apart = places[..., None, :], places[..., None] - places[..., None, :]
     pairs = weights[..., None] * weights[..., None, :] * (apart >= 0)
     index = (low * width + apart.clamp(0, width - 1)).expand_as(pairs).flatten(-3)
@@ -65,7 +65,7 @@ def _draw(band: Tensor, pull: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     band = pad(torch.cat([band, pad(band.new_ones(*band.shape[:-2], spare, 1), (0, width - 1))], -2), (0, 1))
     apart = steps[:, None] - steps[:size]
     apart = apart.where((apart >= 0) & (apart < width), width)
-    roots, links, whitened = [], [], []
+    roots, links, whitened = list[Tensor](), list[Tensor](), list[Tensor]()
     for own, part in zip(band.split(size, -2), pad(pull, (0, spare))[..., None].split(size, -2), strict=True):
         diagonal, below = own[..., steps[:size], apart].split(size, -2)
         diagonal = diagonal + diagonal.tril(-1).mT

@@ -5,7 +5,7 @@ level, deviations). Given the first, those are taken as independent (Boyen and K
 in the features. That is exact with no factors. Scales, Student weights and intervals are matched as they come.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from ...kernels.operands import FARTHEST
 from ...kernels.reference.gaussian import add_diagonal
 from ...kernels.reference.variances import correlation_parts
 from ...numerics import records
-from ..blocks import Block
+from ..blocks import Block, Design
 from .conditionals.spreads import multipliers
 from .state import Process, Shared, Sizes
+from .term import States
 
 
 class Belief(NamedTuple):
@@ -103,8 +104,23 @@ def _gaps(block: Block, precision: Tensor) -> tuple[Tensor, Tensor]:
     return -_times(covariance, unknown * (block.covariates.double() @ precision)), covariance
 
 
+def _added(design: Design, block: Block, shared: Shared, slot: int) -> States:
+    """The states of all the added terms, side by side."""
+    none, terms = shared.loadings[:, None, :, :0], list[Any](block.terms)
+    gap, each = block.visits.gap[0, slot, 0].double(), [States(none.sum(-1), none, none[:, :, 0], none, none)]
+    each += [term.states(shared, block.columns_of(term)[:, slot, 0].double(), gap, design) for term in terms]
+    known, *others = zip(*each, strict=True)
+    return States(torch.stack(known).sum(0), *(torch.cat(own, -1) for own in others))
+
+
 def filter_cells(
-    block: Block, shared: Shared, sizes: Sizes, covariate_precision: Tensor, scales: Tensor, is_student: bool
+    design: Design,
+    block: Block,
+    shared: Shared,
+    sizes: Sizes,
+    covariate_precision: Tensor,
+    scales: Tensor,
+    is_student: bool,
 ) -> Tensor:
     """The latent mean and variance, noise included: (2, draw, subject, feature, slot). All must have the same times."""
     shared, scales = records.apply(Tensor.double, shared), scales.double()
@@ -128,16 +144,22 @@ def filter_cells(
     def joined(*parts: Tensor, lead: tuple[int, ...] = (draws, count)) -> Tensor:
         return torch.cat([part.expand(*lead, part.shape[-1]) for part in parts], -1)
 
-    # The shared part: gaps in covariates, scores, and the factors' levels, rough parts and white parts.
+    # The shared part: gaps in covariates, scores, the factors' levels, rough parts and white parts, and added terms.
+    added = _added(design, block, shared, 0)
     gap_centre, gap_covariance = _gaps(block, covariate_precision.double())
     lacking, one, each = gap_centre.shape[-1], scales.new_ones(1), (draws, count, features)
     static = one.expand(lacking + sizes.core + sizes.factor)
     spread = joined(
-        0 * gap_centre, one.expand(sizes.core), factors.level_variance[:, None], one.expand(2 * sizes.factor)
+        0 * gap_centre,
+        one.expand(sizes.core),
+        factors.level_variance[:, None],
+        one.expand(2 * sizes.factor + added.links.shape[-1]),
     )
     covariance = torch.diag_embed(spread)
     covariance[..., :lacking, :lacking] = gap_covariance
-    own_spread = joined(one, cells.level_variance[:, None, :, None], one.expand(sizes.deviation), lead=each)
+    own_spread = joined(
+        one, cells.level_variance[:, None, :, None], one.expand(sizes.deviation + added.own_links.shape[-1]), lead=each
+    )
     belief = Belief(
         joined(gap_centre, 0 * spread[..., lacking:]),
         covariance,
@@ -155,19 +177,20 @@ def filter_cells(
         scale = (evidence.softmax(-1) * scales).sum(-1, keepdim=True)
         link, factor_link = (-gap / length).exp(), (-gap / factor_length).exp()
         fresh, noise = (1 - share) * (1 - link.square()) * scale, share * deviation[slot].square() * scale
+        added = _added(design, block, shared, slot)
         belief = _advance(
             belief,
-            joined(static, factor_link, 0 * factor_link)[..., : None if sizes.factor else 0],
-            joined(0 * static, (1 - factor_share) * (1 - factor_link.square()), factor_share),
-            joined(link[..., None], still, lead=each),
-            joined(fresh[..., None], 0 * still, lead=each),
+            joined(static, factor_link, 0 * factor_link, added.links)[..., : None if sizes.factor else 0],
+            joined(0 * static, (1 - factor_share) * (1 - factor_link.square()), factor_share, 1 - added.links.square()),
+            joined(link[..., None], still, added.own_links, lead=each),
+            joined(fresh[..., None], 0 * still, 1 - added.own_links.square(), lead=each),
         )
         smooth, on_factors = loadings[..., :components] * functions[:, None, None, :, slot], loadings[..., components:]
         on_gaps = means[:, None, :, :lacking, slot] * (one[:0] if block.unknown is None else block.unknown[:, None])
         moving = on_factors * factor_deviation[slot][:, :, None]
-        weights = joined(on_gaps, smooth[..., : sizes.core], on_factors, moving, moving, lead=each)
-        own = joined(deviation[slot][..., None], one, smooth[..., sizes.core :], lead=each)
-        known = covariates @ means[..., slot].mT
+        weights = joined(on_gaps, smooth[..., : sizes.core], on_factors, moving, moving, added.weights, lead=each)
+        own = joined(deviation[slot][..., None], one, smooth[..., sizes.core :], added.own_weights, lead=each)
+        known = covariates @ means[..., slot].mT + added.known
         mean, total, pull, own_variance, shared_variance = _forecast(belief, weights, own)
 
         seen, variance = block.cells.mask[:, slot].T.double(), own_variance + shared_variance + noise

@@ -87,6 +87,7 @@ def footprint(design: Design, sizes: Sizes) -> Footprint:
     if np.isnan(design.covariates).any():
         by_visit += 2 * features * covariates
     by_curve = 2 * sizes.basis + 3 * (sizes.core + sizes.deviation)
+    by_curve += sum(term.footprint() for term in cast(Sequence[AddedTerm], design.terms))
     return Footprint(by_visit, features * by_curve + 4 * (sizes.core + covariates) ** 2)
 
 

@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -81,11 +81,22 @@ class Term:
         """Add its part to the cells of a grid."""
 
 
+class States(NamedTuple):
+    """A term at one time, for a Kalman filter: independent autoregressions of variance one. Each starts (draw, 1)."""
+
+    known: Tensor  # (feature,)
+    weights: Tensor  # (feature, state), of the states that the features share
+    links: Tensor  # (state,), to the time before
+    own_weights: Tensor  # (feature, state)
+    own_links: Tensor  # (feature, state)
+
+
 class AddedTerm(Term, ABC):
     """A term that only some fits have: known columns times parameters. The other terms see the values less it."""
 
     name: ClassVar[str]  # in saved files
     replaces_core: ClassVar[bool] = False  # whether a fit that has it leaves the smooth core out
+    has_states: ClassVar[bool] = False
 
     @abstractmethod
     def applies(self, data: Observations, arguments: Mapping[str, Any]) -> bool:
@@ -106,6 +117,14 @@ class AddedTerm(Term, ABC):
     def axes(self, features: int) -> dict[str, int]:
         """The lengths of those of its axes that it knows, against which a file is checked."""
         return {}
+
+    def footprint(self) -> int:
+        """The numbers that its steps in torch hold for a curve, apart from those for each visit."""
+        return 0
+
+    def states(self, shared: Shared, columns: Tensor, gap: Tensor, design: Design) -> States:
+        """If it `has_states`: at one time's `columns`, which is `gap` after the last."""
+        raise NotImplementedError
 
     def add_to_factors(self, factors: Tensor, block: Block, local: Local) -> Tensor:
         """For a term on which the features load as on the factors. It then needs the next two as well."""

@@ -24,7 +24,7 @@ def can_trade(block: Block) -> bool:
 
 
 def moving(panel: Panel, visits: Panel) -> Tensor:
-    """(feature, slot, subject): one where a rough part makes up for the move. At a repeated time it must do so alike."""
+    """(feature, slot, subject): one where a rough part makes up for the move. At a repeated time it must."""
     if panel.visit is not None:
         return panel.mask
     window = {"kernel_size": (SHORT_GAP + 1, 1), "stride": 1, "padding": (SHORT_GAP // 2, 0)}
@@ -38,3 +38,11 @@ def rough_path(curves: Curves, values: Tensor, moves: Tensor, random: Random) ->
     rough, covariance = values - curves.split_noise(values, random)[0], curves.covariance
     law, present = (covariance.inverse_deviation, covariance.decay, curves.law.share), constant(curves.panel.gap.sign)
     return Path(*law, present, moves, random.normal(*rough.shape), rough)
+
+
+def white_path(curves: Curves, values: Tensor, random: Random) -> Path:
+    """For the opposite move, which holds the rough part, and serves where that is the smaller."""
+    white, precision = curves.split_noise(values, random)
+    none, mask = torch.zeros_like(white), curves.panel.mask
+    law = (precision * curves.law.weight).sqrt(), none, torch.zeros_like(curves.law.share)
+    return Path(*law, mask, mask, none, white)

@@ -25,7 +25,7 @@ from ..conditionals.nodes import at_places
 from ..context import Context
 from ..plan import Plan, Turn
 from ..state import Local, Shared, Sizes
-from ..term import AddedTerm, Stage, Step
+from ..term import AddedTerm, Stage, States, Step
 from ..work import Sweep, Work
 
 LINKS = (0.0, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98, 0.99)  # equally likely correlations of neighbours
@@ -55,7 +55,7 @@ def _prior_precision(link: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
 
 
 class Patterns(AddedTerm):
-    name, replaces_core = "patterns", True
+    name, replaces_core, has_states = "patterns", True, True
     shared: ClassVar = {
         "mean_pattern": Saved("patterns.mean", "feature node"),
         "patterns": Saved("patterns.values", "pattern feature node"),
@@ -83,6 +83,10 @@ class Patterns(AddedTerm):
             found = block.to_slots(self.value(shared, local, block.columns_of(self)))
             block.memo[self.name] = shared.patterns, local.pattern_scores, found
         return values - found
+
+    def states(self, shared: Shared, columns: Tensor, gap: Tensor, design: Design) -> States:
+        now = _at_times(_whole(shared)[..., None], columns[:, None])[..., 0, 0].mT[:, None]
+        return States(now[..., 0], now[..., 1:], torch.ones_like(now[..., 0, 1:]), now[..., :0], now[..., :0])
 
     def prior(self, context: Context) -> dict[str, Any]:
         nodes = np.linspace(0, 1, lattice.nodes_of(context.design.data.time))

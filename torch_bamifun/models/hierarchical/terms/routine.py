@@ -1,12 +1,13 @@
 """Routines: what each curve, and each visit factor, does at the same phase of every cycle, however sharp that is.
 
 A routine is an autoregression over evenly spaced nodes. Over many cycles it drifts, and a node then depends on its
-like in the cycle before, too: a seasonal autoregression. It is drawn against the rough part, with the white noise held.
+like in the cycle before, too: a seasonal autoregression. It is drawn against the rough part and the noise in turn.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .... import kernels
 from ....data.observations import Observations
 from ....data.scaling import TimeScale
 from ....kernels.operands import Seasonal
-from ....kernels.reference.routines import seasonal_rows
+from ....kernels.reference.routines import BLOCK, seasonal_rows
 from ....numerics.layouts import Saved
 from ....numerics.replay import constant
 from ....observation.noise import Noise
@@ -27,7 +28,7 @@ from ..context import Context
 from ..plan import Plan, Turn
 from ..scene import Scene
 from ..state import Local, Shared, Sizes
-from ..term import AddedTerm, Stage, Step
+from ..term import AddedTerm, Stage, States, Step
 from ..work import Sweep, Work
 
 # Normal priors of the logs of the variance, and of the cycles that it lasts along the nodes and from cycle to cycle.
@@ -37,6 +38,7 @@ STEPS, CLIMBING_STEP = (0.5, 5.0), 0.2  # in about the standard errors of those 
 SCALE_STEPS = 0.3, 3.0
 NODES_A_VALUE = 20  # that say as much about those logs as one independent value would
 LARGEST_LINK = 0.9999
+HARMONICS = 3  # of a routine, which a filter remembers from cycle to cycle
 OWN, LAWS = ("routines", "factor_routines"), ("routine_law", "factor_routine_law")
 
 
@@ -51,8 +53,10 @@ class Options(NamedTuple):
 class Routine(AddedTerm):
     per_cycle: int = 0  # gaps between nodes
     cycles: int = 0  # over which it drifts; zero if it repeats exactly
+    against_noise: bool = field(default=False, compare=False)  # which of the two its steps move it against
 
     name: ClassVar = "routines"
+    has_states: ClassVar = True
     shared: ClassVar = {
         "routine_law": Saved("routines.law", "feature 3"),
         "factor_routine_law": Saved("routines.factor_law", "factor 3"),
@@ -82,6 +86,9 @@ class Routine(AddedTerm):
         """A matrix's one factor is only a second time scale."""
         return {"phase": self.size, "factor_phase": self.size * (features > 1)}
 
+    def footprint(self) -> int:
+        return 20 * self.size * max(BLOCK, self.period + 2)  # two banded factors, in float64, and their making
+
     def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
         assert design.time_scale is not None
         place = (design.time_scale.turns(times.ravel()) * self.per_cycle).round(4).reshape(1, *times.shape)
@@ -109,6 +116,25 @@ class Routine(AddedTerm):
         link, memory = ((-own).exp().div(-each).exp().clamp_max(LARGEST_LINK) for own, each in
                         ((logs[..., 1], self.per_cycle), (logs[..., 2], 1)))  # fmt: skip
         return Seasonal((logs[..., :1] + level.mT).exp(), link, memory)
+
+    def states(self, shared: Shared, columns: Tensor, gap: Tensor, design: Design) -> States:
+        """A state for each node would be too many. What the first harmonics leave is taken not to recur."""
+        assert design.time_scale is not None
+        turns = (
+            gap.clamp_max(1e6) * design.time_scale.span / (design.time_scale.period or min(design.time_scale.cycles))
+        )
+        multiple = (shared.routine_spread / 2).exp()[:, None, None, None]
+        variance, length, cycles = shared.routine_law[:, None].exp().split(1, -1)
+        frequency = 2 * math.pi * torch.arange(-HARMONICS, HARMONICS + 1).to(length)
+        shares = 2 * length / (1 + (frequency * length).square())
+        shares = shares / shares.sum(-1, keepdim=True).clamp_min(1)
+        angle = frequency * columns / self.per_cycle
+        left = (1 - shares.sum(-1, keepdim=True)).clamp_min(0)
+        own = torch.cat([shares.sqrt() * (angle.cos() + angle.sin()), left.sqrt()], -1) * (multiple * variance).sqrt()
+        rates = torch.cat([(bool(self.cycles) / cycles).expand_as(shares), 1 / (length * left).clamp_min(1e-6)], -1)
+        law = shared.factor_routine_law[:, None, : None if len(self._kinds(shared)) > 1 else 0].exp()
+        weights = fitted.factor_loadings(shared)[:, None, :, : law.shape[2]] * (multiple * law[..., :1].mT).sqrt()
+        return States(0 * left[..., 0], weights, (-turns / law[..., 1]).exp(), own, (-turns * rates).exp())
 
     def add_factor_products(self, products: Tensor, shared: Shared, local: Local) -> Tensor:
         if not local.factor_routines.numel():
@@ -139,12 +165,17 @@ class Routine(AddedTerm):
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         if context.subjects == 1:
-            return [(Stage.TRADES, self.draw_routines_and_laws)]
-        step = self.draw_routines_and_scales if turn.number % 2 else self.draw_routines_and_laws
+            return [(Stage.TRADES, self.sides[turn.number % 2].draw_routines_and_laws)]
+        side = self.sides[turn.number // 2 % 2]
+        step = side.draw_routines_and_scales if turn.number % 2 else side.draw_routines_and_laws
         return [(Stage.TRADES, step), (Stage.POPULATIONS, self.draw_routine_population)]
 
     def subject_steps(self, work: Work) -> list[Step]:
-        return [(Stage.TRADES, self.draw_routines_and_scales)]
+        return [(Stage.TRADES, side.draw_routines_and_scales) for side in self.sides]
+
+    @cached_property
+    def sides(self) -> tuple["Routine", "Routine"]:
+        return replace(self, against_noise=True), self
 
     def _options(self, work: Work, n: int, kind: int, logs: Tensor, level: Tensor) -> Options:
         """`kind` is zero for the features and one for the factors."""
@@ -154,7 +185,10 @@ class Routine(AddedTerm):
             curves, values = work.factors[n], work.factors[n].draw_level(local.factors, random)[1]
         else:
             curves, values, place = work.cells[n], work.residuals[n].values, block.to_slots(place[None])[0]
-        path = trades.rough_path(curves, values, constant(trades.moving, curves.panel, block.visits), random)
+        if self.against_noise:
+            path = trades.white_path(curves, values, random)
+        else:
+            path = trades.rough_path(curves, values, constant(trades.moving, curves.panel, block.visits), random)
         law, noise = self._law(logs, level), random.normal(*old.shape, subjects=1)
         return Options(*kernels.draw_routines(path, place, old, law, self.period, noise))
 
@@ -183,12 +217,12 @@ class Routine(AddedTerm):
         work.set_shared(**{LAWS[kind]: torch.where(accepted, logs[1], old)})
         work.map(lambda n: self._take(work, n, kind, found[n], accepted[:, None]))
 
-    def _kinds(self, work: Work) -> range:
-        return range(1 + bool(work.shared.factor_routine_law.shape[1] and work.shared.loadings.shape[1] > 1))
+    def _kinds(self, shared: Shared) -> range:
+        return range(1 + bool(shared.factor_routine_law.shape[1] and shared.loadings.shape[1] > 1))
 
     def draw_routines_and_laws(self, work: Sweep) -> None:
         """A random walk of each law, with the routines summed out; then they."""
-        for kind in self._kinds(work):
+        for kind in self._kinds(work.shared):
             self._draw_law(work, kind)
 
     def draw_routines_and_scales(self, work: Work) -> None:
@@ -206,7 +240,8 @@ class Routine(AddedTerm):
             )
             levels = torch.stack([old, old + size * random.normal(*old.shape, subjects=1)])
             found = [
-                self._options(work, n, kind, laws[kind].expand(2, -1, -1, -1), levels) for kind in self._kinds(work)
+                self._options(work, n, kind, laws[kind].expand(2, -1, -1, -1), levels)
+                for kind in self._kinds(work.shared)
             ]
             energy = levels.square() / (2 * work.shared.routine_spread[:, None, None])
             rise = sum((own.rise.sum(1)[..., None] for own in found), energy[0] - energy[1])
@@ -220,7 +255,7 @@ class Routine(AddedTerm):
     def draw_routine_population(self, work: Sweep) -> None:
         """An exact move of all scales against all variances; then how much the scales differ."""
         (centre, variance), spread, count = work.prior.routine, work.shared.routine_spread, work.context.subjects
-        laws = {LAWS[kind]: getattr(work.shared, LAWS[kind]) for kind in self._kinds(work)}
+        laws = {LAWS[kind]: getattr(work.shared, LAWS[kind]) for kind in self._kinds(work.shared)}
         logs = torch.cat(list(laws.values()), 1)[..., 0] - centre[0]
         precision = count / spread + logs.shape[1] / variance[0]
         pull = work.total(lambda n: work.locals[n].routine_level.sum((1, 2))) / spread - logs.sum(1) / variance[0]

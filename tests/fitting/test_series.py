@@ -60,6 +60,14 @@ def test_one_series_with_a_trend_and_a_cycle_is_filled_and_forecast():
     assert "find_cycles" not in choices(quick(past, basis=bf.Basis(period=())))
 
 
+def test_a_long_series_with_no_gaps_is_judged_by_its_forecasts():
+    values = wander(np.random.default_rng(0), 1, 600)
+    posterior = quick(values, draws=40)
+    assert "forecasts" in choices(posterior)["judge_by_forecasts"]
+    assert posterior.diagnostics().cells == 40
+    assert "judge_by_forecasts" not in choices(quick(np.where(np.arange(600) == 9, np.nan, values)))
+
+
 def test_periods_may_be_durations():
     times = pd.date_range("2024-01-01", periods=24 * 21, freq="h")
     values = np.sin(np.arange(len(times)) * np.pi / 12) + (times.day_of_week >= 5) + np.arange(len(times)) / 300

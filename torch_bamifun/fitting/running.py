@@ -16,7 +16,7 @@ from ..models.fit import Fit
 from ..numerics import records
 from ..posterior import heterogeneity, realism
 from ..posterior.diagnostics import Diagnostics
-from ..posterior.monitor import CELLS, Monitor
+from ..posterior.monitor import CELLS, Monitor, judge_by_forecasts
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
 from ..posterior.view import View
@@ -50,7 +50,8 @@ class Job:
     def run(self, schedule: Schedule, progress: bool | None, earlier: Run | None = None) -> Posterior:
         sampler, checkpoint, model = self.sampler, self.checkpoint, self.problem.model
         cells = max(50, CELLS // len(sampler.team.gather(0)))
-        monitor = Monitor(self.as_fit(None), model.observation.values, (model.seed, sampler.team.rank), cells)
+        watched = judge_by_forecasts(self.as_fit(None)) or self.as_fit(None)
+        monitor = Monitor(watched, model.observation.values, (model.seed, sampler.team.rank), cells)
 
         def judge(trace: np.ndarray) -> Diagnostics:
             return monitor.judge(trace, driver.run.kept[0], sampler.team)

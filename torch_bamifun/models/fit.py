@@ -85,6 +85,10 @@ class Fit(ABC):
         """The covariates' effects at these columns of the grid: (draw, feature, covariate, time)."""
         return None
 
+    def ahead(self, count: int, share: float) -> "Fit | None":
+        """On a grid of that many times, over a share of the fitted range past its end; if it can forecast."""
+        return None
+
     def without_subjects(self) -> "Fit":
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.special import exprel
 
 DEGREE = 3
-HARMONICS = 20, 6  # at most: of the shortest period, and of each longer one
+HARMONICS = 20, 13  # at most: of the shortest period, and of each longer one
 CHANGING, CHANGES = 3, 5  # the harmonics of the shortest whose size and phase change, and the splines by which they do
 MOMENTUM, DRIFT = 1.0, 2.0  # past the range: see `SplineBasis.__call__` and `SplineBasis.drift`
 

@@ -12,10 +12,23 @@ from ..models.fit import Fit
 from ..numerics.random import Random
 from ..numerics.team import Team
 from ..observation.base import EVERY, Values
+from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose, with_parameters
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 LONG_GRID = 500  # times, from which more of them make up for few subjects
+AHEAD = 40, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
+
+
+@rule()
+def judge_by_forecasts(fit: Fit) -> Verdict[Fit] | None:
+    """As elsewhere, the verdict is on the values that are not known. Gives the fit to monitor."""
+    data = fit.design.data
+    if len(data.grid) <= LONG_GRID or np.sum(data.column >= 0) < len(data.subjects) * len(data.grid):
+        return None
+    if np.isnan(data.values).any() or (found := fit.ahead(*AHEAD)) is None:
+        return None
+    return Verdict(found, "convergence is judged on forecasts", "the series are long, and nothing is missing")
 
 
 class Monitor:

@@ -22,7 +22,7 @@ from .answers import uses_pairs
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
-from .monitor import Monitor
+from .monitor import AHEAD, Monitor, judge_by_forecasts
 from .output import Output
 from .view import View
 
@@ -438,6 +438,8 @@ class Posterior:
             self._view.model,
             self.diagnostics().chains,
         )
+        if any(own.rule == judge_by_forecasts.__name__ for own in model.decisions):
+            fit = fit.ahead(*AHEAD) or fit
         monitor, batches = (
             Monitor(fit, model.observation.values, (model.seed,)),
             np.array_split(np.arange(fit.count), -(-fit.count // 50)),

@@ -79,6 +79,14 @@ class HierarchicalFit(Fit):
         used = rank * bool(self.draws.shared.components.coefficients.any())  # see `Plan.no_core`
         return {"rank": used, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
 
+    def ahead(self, count: int, share: float) -> Fit | None:
+        design, scale = self.design, self.design.time_scale
+        if scale is None or design.data.changing or any(term.replaces_core for term in list[Any](design.terms)):
+            return None
+        times = scale.last + (scale.last - scale.first) * share * np.arange(1, count + 1) / count
+        design = replace(design, data=design.data.on_grid(scale(times)), original=design.given.on_grid(times))
+        return replace(self, design=design)
+
     def without_subjects(self) -> Fit:
         return replace(self, draws=without_subjects(self.terms, self.draws), paired=None)
 

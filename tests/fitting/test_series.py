@@ -64,7 +64,7 @@ def test_a_long_series_with_no_gaps_is_judged_by_its_forecasts():
     values = wander(np.random.default_rng(0), 1, 600)
     posterior = quick(values, draws=40)
     assert "forecasts" in choices(posterior)["judge_by_forecasts"]
-    assert posterior.diagnostics().cells == 40
+    assert posterior.diagnostics().cells == 12
     assert "judge_by_forecasts" not in choices(quick(np.where(np.arange(600) == 9, np.nan, values)))
 
 

@@ -17,7 +17,7 @@ from .diagnostics import Diagnostics, diagnose, with_parameters
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 LONG_GRID = 500  # times, from which more of them make up for few subjects
-AHEAD = 40, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
+AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
 
 @rule()

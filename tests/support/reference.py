@@ -18,7 +18,7 @@ from torch_bamifun.models.hierarchical.conditionals.spreads import BOUND, SPREAD
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
-from torch_bamifun.models.hierarchical.terms.patterns import LINKS, SCALE, SHAPE, Patterns
+from torch_bamifun.models.hierarchical.terms.patterns import LINKS, SCALE, SHAPE, WEIGHT, Patterns
 from torch_bamifun.models.hierarchical.terms.routine import SPREAD, Routine
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import records, splines
@@ -320,6 +320,9 @@ def draw_prior(sampler, sizes, random, slopes=False):
         nodes = torch.arange(shared.patterns.shape[-1])
         root = torch.linalg.cholesky(link[..., None, None] ** (nodes[:, None] - nodes).abs())
         tables = random.normal(*variance.shape, len(nodes)) @ root.mT * variance.sqrt()[..., None]
+        weights = normal(shared.pattern_loadings, 0.0, inverse_gamma(shared.pattern_loadings[:, :, :1], *WEIGHT))
+        courses = normal(shared.pattern_courses) @ root.mT / (1 - link.square()).sqrt()[..., None, None]
+        tables, shared = tables + weights @ courses, shared._replace(pattern_loadings=weights, pattern_courses=courses)
         shared = shared._replace(mean_pattern=tables[:, 0], patterns=tables[:, 1:])
         shared = shared._replace(pattern_variance=variance, pattern_scale=size, pattern_link=link)
         local = local._replace(pattern_scores=normal(local.pattern_scores))

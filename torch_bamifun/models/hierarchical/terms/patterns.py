@@ -14,13 +14,13 @@ from torch import Tensor
 from .... import kernels
 from ....data import lattice
 from ....data.observations import Observations
-from ....kernels.operands import Terms
+from ....kernels.operands import Path, Terms
 from ....kernels.reference import tridiagonal
 from ....numerics.gaussian import Gaussian
 from ....numerics.layouts import Saved
 from ....observation.noise import Noise
 from ...blocks import Block, Design
-from ..conditionals import fitted
+from ..conditionals import fitted, tables, trades
 from ..conditionals.nodes import at_places
 from ..context import Context
 from ..plan import Plan, Turn
@@ -30,6 +30,8 @@ from ..work import Sweep, Work
 
 LINKS = (0.0, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98, 0.99)  # equally likely correlations of neighbours
 SHAPE, SCALE = 2.0, (1.0, 10.0)  # a feature's variance is inverse gamma, with a pattern's scale, which is gamma
+COURSES, WEIGHT = 6, (2.0, 0.005)  # the most courses in a table, and the inverse gamma of their weights' variance
+JOINT_TRADES = 40  # tables x factors in one joint draw
 SMOOTH = 5  # the splines in `shift_patterns`
 
 
@@ -47,11 +49,13 @@ def _whole(shared: Shared) -> Tensor:
     return torch.cat([shared.mean_pattern[:, None], shared.patterns], 1)
 
 
-def _prior_precision(link: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """Of a first-order autoregression of variance one, as `tridiagonal` takes it: (*link.shape, node, 1)."""
-    inner, link = tridiagonal.previous(link.new_ones(nodes, 1)), link[..., None, None]
-    weight = 1 / (1 - link.square() * inner)
-    return weight + tridiagonal.following(weight * link.square()), -weight * link * inner
+def _apart(shared: Shared) -> Tensor:
+    """The tables less their courses, which leaves independent features."""
+    return _whole(shared) - shared.pattern_loadings @ shared.pattern_courses
+
+
+def _law(shared: Shared) -> tables.Law:
+    return tables.Law(shared.pattern_variance, shared.pattern_link, shared.pattern_loadings)
 
 
 class Patterns(AddedTerm):
@@ -62,6 +66,8 @@ class Patterns(AddedTerm):
         "pattern_variance": Saved("patterns.variance", "table feature"),  # the tables are the mean and the patterns
         "pattern_scale": Saved("patterns.scale", "table"),
         "pattern_link": Saved("patterns.link", "table"),
+        "pattern_courses": Saved("patterns.courses", "table course node"),  # what a table's features share
+        "pattern_loadings": Saved("patterns.loadings", "table feature course"),
     }
     own: ClassVar = {"pattern_scores": Saved("pattern_scores", "subject pattern")}
 
@@ -73,9 +79,9 @@ class Patterns(AddedTerm):
         return design.time_scale(times.ravel()).reshape(1, *times.shape)
 
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
-        tables = _whole(shared)
-        each = tables.flatten(2).mT @ _with_one(local.pattern_scores).mT
-        return _at_times(each.unflatten(1, tables.shape[2:]), columns[0])
+        whole = _whole(shared)
+        each = whole.flatten(2).mT @ _with_one(local.pattern_scores).mT
+        return _at_times(each.unflatten(1, whole.shape[2:]), columns[0])
 
     def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
         patterns, scores, found = block.memo.get(self.name, (None, None, None))  # a sweep needs it several times
@@ -103,14 +109,22 @@ class Patterns(AddedTerm):
         found = found.repeat(chains, 1, 1, 1)
         variance = found.square().mean(-1) + 1e-4
         own = found[:, 0], found[:, 1:], variance, variance.mean(-1), torch.full_like(variance[..., 0], LINKS[2])
-        return dict(zip(self.shared, own, strict=True))
+        count = min(COURSES, data.feature_count // 2)
+        courses = found.new_zeros(*found.shape[:2], count, found.shape[-1]), found.new_zeros(*found.shape[:3], count)
+        return dict(zip(self.shared, own + courses, strict=True))
 
     def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
         chains, count = shared.patterns.shape[:2]
         return {"pattern_scores": shared.patterns.new_zeros(chains, len(block.subjects), count)}
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
-        steps: list[Step] = [(Stage.TRADES, self.draw_patterns), (Stage.POPULATIONS, self.draw_pattern_priors)]
+        steps: list[Step] = [
+            (Stage.TRADES, self.draw_patterns),
+            (Stage.POPULATIONS, self.draw_courses),
+            (Stage.POPULATIONS, self.draw_pattern_priors),
+        ]
+        if plan.sizes.factor:
+            steps.append((Stage.TRADES, self.trade_with_rough if turn.number % 4 < 3 else self.trade_with_white))
         return [
             (Stage.ADDED, self.shift_patterns) if turn.number % 2 else (Stage.SETTLING, self.draw_pattern_scores),
             *steps,
@@ -141,11 +155,11 @@ class Patterns(AddedTerm):
             given = work.blocks[n].cells, work.cells[n].covariance, fitted.residual(*work.own(n))
             return kernels.feature_products(*given, Terms(_with_one(work.locals[n].pattern_scores).mT), smooth.shape[1])
 
-        pulled = tridiagonal.times(*_prior_precision(work.shared.pattern_link, len(smooth)), smooth)
+        pulled = tridiagonal.times(*tables.prior_precision(work.shared.pattern_link, len(smooth)), smooth)
         variance, data = work.shared.pattern_variance, Gaussian.from_products(work.total(products))
         apart = torch.diag_embed(variance.mT.reciprocal())  # (chain, feature, table, table)
         prior = torch.einsum("cjrs,crlm->cjrlsm", apart, smooth.T @ pulled).flatten(4).flatten(2, 3)
-        pull = (old @ pulled / variance[..., None]).transpose(1, 2).flatten(2)
+        pull = (_apart(work.shared) @ pulled / variance[..., None]).transpose(1, 2).flatten(2)
         change = Gaussian(data.precision + prior, data.linear - pull).draw(work.random)
         new = old + change.unflatten(2, (-1, smooth.shape[1])).transpose(1, 2) @ smooth.T
         work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
@@ -171,9 +185,10 @@ class Patterns(AddedTerm):
         gram, pull = work.total(products).tensor_split([count * count], 1)
         gram, noise, changes = gram.unflatten(1, (count, count)), work.random.normal(*pull.shape), []
         diagonal, below = (
-            own / work.shared.pattern_variance[:, :, None] for own in _prior_precision(work.shared.pattern_link, nodes)
+            own / work.shared.pattern_variance[:, :, None]
+            for own in tables.prior_precision(work.shared.pattern_link, nodes)
         )
-        pull = pull - tridiagonal.times(diagonal, below, old.mT)
+        pull = pull - tridiagonal.times(diagonal, below, _apart(work.shared).mT)
         for n in range(count):
             changes.append(tridiagonal.draw(gram[:, n, n] + diagonal[:, n], below[:, n], pull[:, n], noise[:, n]))
             pull = pull - gram[:, n] * changes[-1][:, None]
@@ -182,19 +197,65 @@ class Patterns(AddedTerm):
         work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
         work.residuals = work.map(lambda n: work.residuals[n]._replace(values=self.subtract(-before[n], *work.own(n))))
 
+    def _nodes(self, block: Block, nodes: int) -> Tensor:
+        return (block.columns_of(self)[0] * (nodes - 1)).round().long().clamp(0, nodes - 1)
+
+    def trade_with_rough(self, work: Sweep) -> None:
+        self._trade(work, False)
+
+    def trade_with_white(self, work: Sweep) -> None:
+        self._trade(work, True)
+
+    def _trade(self, work: Sweep, is_white: bool) -> None:
+        """An exact move of what all subjects' factors share at each time, into the patterns."""
+        old, loadings = _whole(work.shared), fitted.factor_loadings(work.shared)
+        nodes, most = old.shape[-1], max(1, JOINT_TRADES // old.shape[1])
+        chosen = work.random.uniform(loadings.shape[-1]).argsort()[:most]
+
+        def equations(n: int) -> tuple[Tensor, ...]:
+            (block, _, local), own, random = work.own(n), work.factors[n], work.randoms[n]
+            lasting = own.draw_level(local.factors, random)[1]
+            if is_white:
+                path = trades.white_path(own, lasting, random)._replace(noise=random.normal(*lasting.shape))
+            else:
+                path = trades.rough_path(own, lasting, block.visits.mask, random)
+            path = Path(*(part.index_select(1, chosen) if part.dim() in (2, 4) else part for part in path))
+            given = self._nodes(block, nodes), nodes, _with_one(local.pattern_scores)
+            return tuple(tables.of_paths(path, random.normal(*path.noise.shape), *given))
+
+        loadings = loadings.index_select(2, chosen)
+        held = tables.of_prior(old, _law(work.shared), loadings, work.random)
+        change = tables.draw(tables.Equations(*work.total(equations)), held).to(old.dtype)
+        new = old - loadings[:, None] @ change
+        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+
+        def moved(n: int) -> Tensor:
+            block, _, local = work.own(n)
+            each = (change.flatten(2).mT @ _with_one(local.pattern_scores).mT).unflatten(1, change.shape[2:])
+            return local.factors.index_add(1, chosen, _at_times(each, block.columns_of(self)[0]) * block.visits.mask)
+
+        work.set_own("factors", work.map(moved))
+
+    def draw_courses(self, work: Sweep) -> None:
+        """They come first, since the trades integrate them out."""
+        whole, law = _whole(work.shared), _law(work.shared)
+        courses = tables.draw_courses(whole, law, work.random)
+        spread = work.random.inverse_gamma(
+            WEIGHT[0] + whole.shape[2] / 2, WEIGHT[1] + law.weights.square().sum(2, keepdim=True) / 2
+        )
+        weights = tables.draw_weights(whole, courses, law, spread, work.random)
+        work.set_shared(pattern_courses=courses, pattern_loadings=weights)
+
     def draw_pattern_priors(self, work: Sweep) -> None:
         """The link with the variances summed out; then they, and their scale."""
-        values, links, scale = _whole(work.shared), work.prior.pattern_links, work.shared.pattern_scale
+        values, links, scale = _apart(work.shared), work.prior.pattern_links, work.shared.pattern_scale
         features, nodes = values.shape[2:]
-        late, early = values[..., 1:], values[..., :-1]
-        first, own, cross, before = (
-            part.sum(-1, keepdim=True)
-            for part in (values[..., :1].square(), late.square(), late * early, early.square())
-        )
-        squares = first + (own - 2 * links * cross + links.square() * before) / (1 - links.square())
-        rates, shape = scale[..., None, None] + squares / 2, SHAPE + nodes / 2
+        courses, unlinked = work.shared.pattern_courses, 1 - links.square()
+        rates, shape = scale[..., None, None] + tables.squares(values, links) / 2, SHAPE + nodes / 2
         chosen = work.random.choose(
-            -shape * rates.log().sum(2) - features * (nodes - 1) / 2 * (1 - links.square()).log()
+            (courses.shape[2] - features * (nodes - 1)) / 2 * unlinked.log()
+            - shape * rates.log().sum(2)
+            - unlinked * tables.squares(courses, links).sum(2) / 2
         )
         variance = work.random.inverse_gamma(shape, rates.take_along_dim(chosen[..., None, None], -1)[..., 0])
         scale = work.random.gamma(SCALE[0] + features * SHAPE, SCALE[1] + variance.reciprocal().sum(-1))

@@ -44,16 +44,17 @@ def draw(diagonal: Tensor, below: Tensor, pull: Tensor, noise: Tensor) -> Tensor
     return torch.stack([even, odd], -2).flatten(-3, -2)[..., :size, :]
 
 
-def solve_blocks(diagonal: Tensor, below: Tensor, pull: Tensor) -> Tensor:
-    """As `draw` without noise, and with matrices for numbers: (place, ..., row, column). `pull` has one column."""
+def solve_blocks(diagonal: Tensor, below: Tensor, pull: Tensor, noise: Tensor | None = None) -> Tensor:
+    """As `draw`, with matrices for numbers: (place, ..., row, column). `pull` and `noise` have one column."""
+    noise = torch.zeros_like(pull) if noise is None else noise
     size, width = len(diagonal), diagonal.shape[-1]
     identity = torch.eye(width, dtype=diagonal.dtype, device=diagonal.device)
     if size == 1:
         root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(diagonal).L, identity, upper=False)
-        return root.mT @ (root @ pull)
+        return root.mT @ (root @ pull + noise)
     if size % 2:
         diagonal = torch.cat([diagonal, identity.expand_as(diagonal[:1])])
-        below, pull = (torch.cat([own, torch.zeros_like(own[:1])]) for own in (below, pull))
+        below, pull, noise = (torch.cat([own, torch.zeros_like(own[:1])]) for own in (below, pull, noise))
     root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(diagonal[1::2]).L, identity, upper=False)
     # The first place has no link, so rolling brings a zero to the end, and then back to the front.
     whitened = root @ torch.cat([below[1::2], below[::2].roll(-1, 0).mT, pull[1::2]], -1)
@@ -63,7 +64,8 @@ def solve_blocks(diagonal: Tensor, below: Tensor, pull: Tensor) -> Tensor:
         diagonal[::2] - left[..., :width] - right[..., width:-1],
         -right[..., :width],
         pull[::2] - left[..., -1:] - right[..., -1:],
+        noise[::2],
     )
     neighbours = torch.cat([even, even.roll(-1, 0)], -2)
-    odd = root.mT @ (whitened[..., -1:] - whitened[..., :-1] @ neighbours)
+    odd = root.mT @ (whitened[..., -1:] + noise[1::2] - whitened[..., :-1] @ neighbours)
     return torch.stack([even, odd], 1).flatten(0, 1)[:size]

@@ -1,4 +1,4 @@
-"""Tables of curve by node, on which subjects have scores: their prior, and their move against the visit factors."""
+"""Tables of feature by node, on which subjects have scores: their prior, and the moves that draw them."""
 
 from typing import NamedTuple
 
@@ -29,12 +29,22 @@ class Law(NamedTuple):
         return unit, weights, cholesky(add_diagonal(weights.mT @ weights, own[..., None]))
 
 
+class Evidence(NamedTuple):
+    """The likelihood of a change in the tables, which is (chain, table, node, feature)."""
+
+    gram: Tensor  # (chain, table, table, node, feature)
+    pull: Tensor
+
+    def after(self, change: Tensor) -> "Evidence":
+        return self._replace(pull=self.pull - (self.gram * change[:, None]).sum(2))
+
+
 class Equations(NamedTuple):
-    """A tridiagonal precision of matrices, and the energy's gradient, to which noise of that covariance is added."""
+    """A normal distribution whose precision is tridiagonal in the nodes."""
 
     diagonal: Tensor  # (chain, node, table, curve, table, curve)
     below: Tensor
-    gradient: Tensor  # (chain, node, table, curve)
+    pull: Tensor  # (chain, node, table, curve)
 
 
 def prior_precision(link: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
@@ -53,8 +63,73 @@ def squares(values: Tensor, links: Tensor) -> Tensor:
     return first + (own - 2 * links * cross + links.square() * before) / (1 - links.square())
 
 
+def at_nodes(values: Tensor, node: Tensor, nodes: int) -> Tensor:
+    """Sums (..., visit, subject) into (..., node, subject)."""
+    sums = values.new_zeros(*values.shape[:-2], nodes, values.shape[-1])
+    return sums.scatter_add_(-2, node.expand_as(values), values)
+
+
+def _separate(link: Tensor, precision: Tensor, pull: Tensor) -> Equations:
+    """For independent tables: (chain, table, curve, curve) and (chain, table, node, curve) at a single node."""
+    diagonal, below = prior_precision(link.double(), pull.shape[2])
+    pairs = torch.einsum("kcrn,crfg->kcnfgr", torch.stack([diagonal, below])[..., 0], precision)
+    pull = tridiagonal.times(diagonal, below, pull).transpose(1, 2)
+    diagonal, below = pairs.diag_embed().permute(0, 1, 2, 5, 3, 6, 4)
+    return Equations(diagonal, below, pull)
+
+
+def _draw(first: Equations, second: Equations, random: Random) -> Tensor:
+    """From their product: (chain, table, curve, node)."""
+    diagonal, below, pull = (own.transpose(0, 1) for own in map(torch.add, first, second))
+    diagonal, below, column = (
+        diagonal.flatten(4).flatten(2, 3),
+        below.flatten(4).flatten(2, 3),
+        pull.flatten(2)[..., None],
+    )
+    found = tridiagonal.solve_blocks(diagonal, below, column, random.normal(*column.shape).double())
+    return found.view(pull.shape).movedim(0, -1).to(random.dtype)
+
+
+def change_features(data: Evidence, apart: Tensor, law: Law, random: Random) -> Tensor:
+    """The courses stay. Each table moves in turn, and the earlier ones make up for what their scores share with its."""
+    diagonal, below = (own / law.variance[:, :, None] for own in prior_precision(law.link, apart.shape[-1]))
+    root = cholesky(add_diagonal(data.gram.mean((3, 4)), diagonal.mean((2, 3))))
+    directions, changes = solve_lower(root, root.diagonal(dim1=1, dim2=2).diag_embed()), []
+    pull, noise = data.pull - tridiagonal.times(diagonal, below, apart.mT), random.normal(*data.pull.shape)
+
+    def summed(weights: Tensor, values: Tensor) -> Tensor:
+        return (weights[:, None] @ values.flatten(2)).view_as(values[:, 0])
+
+    for n, direction in enumerate(directions.unbind(1)):
+        gram, square = summed(direction, data.gram), direction.square()
+        own = summed(direction, gram) + summed(square, diagonal), summed(square, below), summed(direction, pull)
+        changes.append(tridiagonal.draw(*own, noise[:, n]))
+        moved = changes[-1][:, None]
+        pull = pull - gram * moved - direction[..., None, None] * tridiagonal.times(diagonal, below, moved)
+    return (directions.mT @ torch.stack(changes, 1).flatten(2)).view_as(pull)
+
+
+def change_courses(data: Evidence, courses: Tensor, law: Law, random: Random) -> Tensor:
+    """The tables follow. Where their features add little to the courses, a draw given the tables would hardly move."""
+    weights, unlinked = law.weights, (1 - law.link.double().square())[..., None, None]
+    pairs = weights[:, :, None, :, :, None] * weights[:, None, :, :, None, :]
+    gram = (data.gram @ pairs.flatten(4)).unflatten(4, pairs.shape[4:]).permute(0, 3, 1, 4, 2, 5).double()
+    prior = _separate(law.link, unlinked * torch.eye(courses.shape[2]).to(gram), -unlinked * courses.mT)
+    return _draw(prior, Equations(gram, torch.zeros_like(gram), (data.pull @ weights).transpose(1, 2)), random)
+
+
+def change_weights(data: Evidence, courses: Tensor, law: Law, spread: Tensor, random: Random) -> Tensor:
+    """Likewise. `spread` is their prior variance, (chain, table, 1, course)."""
+    pairs = courses[:, :, None, :, None] * courses[:, None, :, None]
+    gram = (pairs.flatten(3, 4) @ data.gram).unflatten(3, pairs.shape[3:5]).permute(0, 5, 1, 3, 2, 4).double()
+    precision = add_diagonal(gram.flatten(4).flatten(2, 3), spread.reciprocal().flatten(1)[:, None])
+    pull = ((courses @ data.pull).mT - law.weights / spread).transpose(1, 2)
+    found = draw_gaussian(precision, pull.flatten(2).double(), random.normal(*precision.shape[:3]).double())
+    return found.view(pull.shape).transpose(1, 2).to(courses.dtype)
+
+
 def draw_courses(tables: Tensor, law: Law, random: Random) -> Tensor:
-    """(chain, table, course, node), from (chain, table, feature, node)."""
+    """(chain, table, course, node), given the tables, which are (chain, table, feature, node)."""
     (unit, weights, root), nodes = law.whitened(), tables.shape[-1]
     noise = random.normal(*law.link.shape, nodes, weights.shape[-1]).double()
     noise = tridiagonal.draw(*prior_precision(law.link.double(), nodes), torch.zeros_like(noise), noise)
@@ -62,7 +137,6 @@ def draw_courses(tables: Tensor, law: Law, random: Random) -> Tensor:
 
 
 def draw_weights(tables: Tensor, courses: Tensor, law: Law, spread: Tensor, random: Random) -> Tensor:
-    """`spread` is their prior variance, (chain, table, 1, course)."""
     courses, variance = courses.double(), law.variance.double()[..., None]
     pulled = tridiagonal.times(*prior_precision(law.link.double(), tables.shape[-1]), courses.mT)
     precision = add_diagonal((courses @ pulled)[:, :, None] / variance[..., None], spread.reciprocal())
@@ -70,47 +144,48 @@ def draw_weights(tables: Tensor, courses: Tensor, law: Law, spread: Tensor, rand
     return draw_gaussian(precision, tables.double() @ pulled / variance, noise).to(tables.dtype)
 
 
-def at_nodes(values: Tensor, node: Tensor, nodes: int) -> Tensor:
-    """Sums (..., visit, subject) into (..., node, subject)."""
-    return values.new_zeros(*values.shape[:-2], nodes, values.shape[-1]).scatter_add_(
-        -2, node.expand_as(values), values
-    )
+def _products(tables: Tensor, law: Law) -> Tensor:
+    """(chain, law, table, table): of the tables, under each one's prior precision with the courses integrated out."""
+    (unit, weights, root), link = law.whitened(), law.link.double()[..., None, None, None]
+    values = tables[:, None] * unit[:, :, None]
+    values = torch.cat([values[..., :1], (values[..., 1:] - link * values[..., :-1]) / (1 - link.square()).sqrt()], -1)
+    whole, shared = values.flatten(3), (solve_lower(root, weights.mT)[:, :, None] @ values).flatten(3)
+    return whole @ whole.mT - shared @ shared.mT
 
 
-def of_paths(path: Path, more_noise: Tensor, node: Tensor, nodes: int, scores: Tensor) -> Equations:
-    """For tables that are added to the paths. An auxiliary normal parts visits that are not at next nodes."""
+def shear(tables: Tensor, law: Law, scores: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """Each table in turn gives up multiples of the others, whose scores make up for it, so only the priors judge.
+
+    `scores` holds the products of the scores, the first of which is one. Gives the maps of the tables and the scores.
+    """
+    products, scores, count = _products(tables, law), scores.double(), tables.shape[1]
+    eye, noise = torch.eye(count).to(scores), random.normal(*products.shape[:3]).double()
+    of_tables = of_scores = eye
+    for n in range(count):
+        free = (1 - eye[0] - eye[n]).clamp_min(0)
+        held, own = of_tables @ products[:, n] @ of_tables.mT, of_scores.mT @ scores @ of_scores
+        precision = add_diagonal(held * free * free[:, None], own[:, n, n, None])
+        step = (draw_gaussian(precision, held[:, n] - own[:, n], noise[:, n]) * free)[:, None] * eye[n, :, None]
+        of_tables, of_scores = (eye - step) @ of_tables, of_scores @ (eye + step)
+    return of_tables.to(tables.dtype), of_scores.to(tables.dtype)
+
+
+def of_paths(path: Path, node: Tensor, nodes: int, scores: Tensor) -> Equations:
+    """For tables that are added to the paths. Their noise is an auxiliary, which parts visits at distant nodes."""
     found, now, before = innovations(Path(*(own.double() for own in path)))
-    found, scores = found - path.noise, scores.double()
-    is_far = (node - tridiagonal.previous(node)) != 1
-    apart = 2**0.5 * more_noise * is_far
+    is_far, scores = (node - tridiagonal.previous(node)) != 1, scores.double()
+    apart = path.noise * is_far
     diagonal = now.square() * (1 + is_far) + tridiagonal.following(before.square() * (1 + is_far))
-    gradient = now * (found - apart) + tridiagonal.following(before * (found + apart))
-    sums = at_nodes(torch.stack([diagonal, now * before * ~is_far, gradient]), node, nodes)
+    pull = -now * (found - apart) - tridiagonal.following(before * (found + apart))
+    sums = at_nodes(torch.stack([diagonal, now * before * ~is_far, pull]), node, nodes)
     pairs = torch.einsum("kcfni,cirs->kcnrsf", sums[:2], scores[..., None] * scores[..., None, :])
     diagonal, below = pairs.diag_embed().transpose(-3, -2)
     return Equations(diagonal, below, torch.einsum("cfni,cir->cnrf", sums[2], scores))
 
 
-def of_prior(tables: Tensor, law: Law, loadings: Tensor, random: Random) -> Equations:
-    """For tables of the factors that are taken, through the loadings, from `tables`. The courses are integrated out."""
-    (unit, shared, root), nodes, link = law.whitened(), tables.shape[-1], law.link.double()
-    # A ridge regression of the loadings on the weights: its residuals and its penalty together whiten them.
-    fitted = solve_upper(root, solve_lower(root, shared.mT @ (loadings := loadings[:, None] * unit)))
-    left, unlinked = loadings - shared @ fitted, (1 - link.square())[..., None, None]
-    weights, (diagonal, below) = torch.cat([left, fitted * unlinked.sqrt()], 2), prior_precision(link, nodes)
-    own = random.normal(*link.shape, nodes, weights.shape[2]).double() @ weights
-    own = own * (1 - link[..., None, None].square() * tridiagonal.previous(link.new_ones(nodes, 1))).rsqrt()
-    gradient = own - link[..., None, None] * tridiagonal.following(own)
-    gradient = gradient - tridiagonal.times(diagonal, below, (tables * unit).mT @ left)
-    pairs = torch.einsum("kcrn,crfg->kcnfgr", torch.stack([diagonal, below])[..., 0], weights.mT @ weights)
-    diagonal, below = pairs.diag_embed().permute(0, 1, 2, 5, 3, 6, 4)
-    return Equations(diagonal, below, gradient.transpose(1, 2))
-
-
-def draw(*parts: Equations) -> Tensor:
-    """(chain, table, curve, node)."""
-    diagonal, below, gradient = (torch.stack(own).sum(0).transpose(0, 1) for own in zip(*parts, strict=True))
-    diagonal, below = (own.flatten(4).flatten(2, 3) for own in (diagonal, below))
-    return (
-        tridiagonal.solve_blocks(diagonal, below, -gradient.flatten(2)[..., None]).view(gradient.shape).movedim(0, -1)
-    )
+def trade(paths: Equations, tables: Tensor, law: Law, loadings: Tensor, random: Random) -> Tensor:
+    """Tables of the factors, which are taken from `tables` through the loadings. The courses are integrated out."""
+    unit, weights, root = law.whitened()
+    loadings = loadings[:, None] * unit
+    left = loadings - weights @ solve_upper(root, solve_lower(root, weights.mT @ loadings))
+    return _draw(paths, _separate(law.link, loadings.mT @ left, (tables * unit).mT @ left), random)

@@ -58,6 +58,12 @@ def _law(shared: Shared) -> tables.Law:
     return tables.Law(shared.pattern_variance, shared.pattern_link, shared.pattern_loadings)
 
 
+def _spread(work: Sweep) -> Tensor:
+    """The prior variance of each course's weights, which is drawn whenever it is needed."""
+    weights = work.shared.pattern_loadings
+    return work.random.inverse_gamma(WEIGHT[0] + weights.shape[2] / 2, WEIGHT[1] + weights.square().sum(2, True) / 2)
+
+
 class Patterns(AddedTerm):
     name, replaces_core, has_states = "patterns", True, True
     shared: ClassVar = {
@@ -119,10 +125,12 @@ class Patterns(AddedTerm):
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps: list[Step] = [
-            (Stage.TRADES, self.draw_patterns),
+            (Stage.TRADES, self.move_courses if turn.number % 2 else self.move_weights),
             (Stage.POPULATIONS, self.draw_courses),
             (Stage.POPULATIONS, self.draw_pattern_priors),
         ]
+        if turn.number % 2:
+            steps.insert(1, (Stage.POPULATIONS, self.shear_patterns))
         if plan.sizes.factor:
             steps.append((Stage.TRADES, self.trade_with_rough if turn.number % 4 < 3 else self.trade_with_white))
         return [
@@ -164,36 +172,39 @@ class Patterns(AddedTerm):
         new = old + change.unflatten(2, (-1, smooth.shape[1])).transpose(1, 2) @ smooth.T
         work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
 
-    def draw_patterns(self, work: Sweep) -> None:
-        """Each in turn, at all times at once, given the rough parts."""
-        old = _whole(work.shared)
+    def move_courses(self, work: Sweep) -> None:
+        self._draw_patterns(work, True)
+
+    def move_weights(self, work: Sweep) -> None:
+        self._draw_patterns(work, False)
+
+    def _draw_patterns(self, work: Sweep, with_courses: bool) -> None:
+        """At all times at once, given the rough parts: what is each feature's own, and then courses or weights."""
+        old, law, courses = _whole(work.shared), _law(work.shared), work.shared.pattern_courses
         count, nodes = old.shape[1], old.shape[-1]
 
         def products(n: int) -> Tensor:
             """(chain, table x table + table, node, feature)."""
             block, part, scores = work.blocks[n], work.residuals[n], _with_one(work.locals[n].pattern_scores)
             white, precision = part.curves.split_noise(part.values, part.random)
-            precision, place = precision * part.curves.law.weight, (block.columns_of(self)[0] * (nodes - 1)).round()
-            found, pairs = [], (scores[..., None] * scores[..., None, :]).flatten(2)
-            for cells, weights in ((precision, pairs), (precision * white, scores)):
-                cells = block.to_visits(cells)
-                at_nodes = cells.new_zeros(*cells.shape[:2], nodes, cells.shape[-1])
-                at_nodes.scatter_add_(2, place.long().clamp(0, nodes - 1).expand_as(cells), cells)
-                found.append(at_nodes @ weights[:, None])
-            return torch.cat(found, -1).permute(0, 3, 2, 1)
+            precision, node = precision * part.curves.law.weight, self._nodes(block, nodes)
+            given = (precision, (scores[..., None] * scores[..., None, :]).flatten(2)), (precision * white, scores)
+            found = [
+                own.mT @ tables.at_nodes(block.to_visits(cells), node, nodes).flatten(1, 2).mT for cells, own in given
+            ]
+            return torch.cat(found, 1).unflatten(2, (-1, nodes)).mT.contiguous()
 
         gram, pull = work.total(products).tensor_split([count * count], 1)
-        gram, noise, changes = gram.unflatten(1, (count, count)), work.random.normal(*pull.shape), []
-        diagonal, below = (
-            own / work.shared.pattern_variance[:, :, None]
-            for own in tables.prior_precision(work.shared.pattern_link, nodes)
-        )
-        pull = pull - tridiagonal.times(diagonal, below, _apart(work.shared).mT)
-        for n in range(count):
-            changes.append(tridiagonal.draw(gram[:, n, n] + diagonal[:, n], below[:, n], pull[:, n], noise[:, n]))
-            pull = pull - gram[:, n] * changes[-1][:, None]
-        new = old + torch.stack(changes, 1).mT
+        data = tables.Evidence(gram.unflatten(1, (count, count)), pull)
+        change = tables.change_features(data, _apart(work.shared), law, work.random)
+        if with_courses:
+            moved = tables.change_courses(data.after(change), courses, law, work.random)
+            new, shared = old + change.mT + law.weights @ moved, {"pattern_courses": courses + moved}
+        else:
+            moved = tables.change_weights(data.after(change), courses, law, _spread(work), work.random)
+            new, shared = old + change.mT + moved @ courses, {"pattern_loadings": law.weights + moved}
         before = work.map(lambda n: self.subtract(work.residuals[n].values.neg(), *work.own(n)))
+        work.set_shared(**shared)
         work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
         work.residuals = work.map(lambda n: work.residuals[n]._replace(values=self.subtract(-before[n], *work.own(n))))
 
@@ -221,11 +232,10 @@ class Patterns(AddedTerm):
                 path = trades.rough_path(own, lasting, block.visits.mask, random)
             path = Path(*(part.index_select(1, chosen) if part.dim() in (2, 4) else part for part in path))
             given = self._nodes(block, nodes), nodes, _with_one(local.pattern_scores)
-            return tuple(tables.of_paths(path, random.normal(*path.noise.shape), *given))
+            return tuple(tables.of_paths(path, *given))
 
         loadings = loadings.index_select(2, chosen)
-        held = tables.of_prior(old, _law(work.shared), loadings, work.random)
-        change = tables.draw(tables.Equations(*work.total(equations)), held).to(old.dtype)
+        change = tables.trade(tables.Equations(*work.total(equations)), old, _law(work.shared), loadings, work.random)
         new = old - loadings[:, None] @ change
         work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
 
@@ -236,14 +246,19 @@ class Patterns(AddedTerm):
 
         work.set_own("factors", work.map(moved))
 
+    def shear_patterns(self, work: Sweep) -> None:
+        old, scores = _whole(work.shared), [_with_one(local.pattern_scores) for local in work.locals]
+        products = work.total(lambda n: scores[n].mT @ scores[n])
+        of_tables, of_scores = tables.shear(old, _law(work.shared), products, work.random)
+        new = (of_tables @ old.flatten(2)).view_as(old)
+        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        work.set_own("pattern_scores", [own @ of_scores[..., 1:] for own in scores])
+
     def draw_courses(self, work: Sweep) -> None:
         """They come first, since the trades integrate them out."""
         whole, law = _whole(work.shared), _law(work.shared)
         courses = tables.draw_courses(whole, law, work.random)
-        spread = work.random.inverse_gamma(
-            WEIGHT[0] + whole.shape[2] / 2, WEIGHT[1] + law.weights.square().sum(2, keepdim=True) / 2
-        )
-        weights = tables.draw_weights(whole, courses, law, spread, work.random)
+        weights = tables.draw_weights(whole, courses, law, _spread(work), work.random)
         work.set_shared(pattern_courses=courses, pattern_loadings=weights)
 
     def draw_pattern_priors(self, work: Sweep) -> None:

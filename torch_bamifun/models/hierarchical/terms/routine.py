@@ -166,9 +166,10 @@ class Routine(AddedTerm):
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         if context.subjects == 1:
             return [(Stage.TRADES, self.sides[turn.number % 2].draw_routines_and_laws)]
-        side = self.sides[turn.number // 2 % 2]
-        step = side.draw_routines_and_scales if turn.number % 2 else side.draw_routines_and_laws
-        return [(Stage.TRADES, step), (Stage.POPULATIONS, self.draw_routine_population)]
+        both = [(side.draw_routines_and_laws, side.draw_routines_and_scales) for side in self.sides]
+        # The scales spread slowly from their common start, so early warm-up takes every step in each sweep.
+        chosen = [*both[0], *both[1]] if turn.climb else [both[turn.number // 2 % 2][turn.number % 2]]
+        return [*((Stage.TRADES, step) for step in chosen), (Stage.POPULATIONS, self.draw_routine_population)]
 
     def subject_steps(self, work: Work) -> list[Step]:
         return [(Stage.TRADES, side.draw_routines_and_scales) for side in self.sides]

@@ -7,9 +7,11 @@ columns run over many terms at a time.
 from torch import Tensor
 
 from ..operands import Covariance, Panel
-from .gaussian import RUN, add_products, clear, padded
+from .gaussian import RUN, padded
 from .memory import Scratch, integers
-from .simd import Vector, filled, helper, routine, sqrt
+from .simd import Vector, filled, helper, routine, sqrt, where
+
+FORGOTTEN = 1e-15  # smaller products would turn denormal, and slow
 
 
 @routine
@@ -61,14 +63,33 @@ def column_rows(count: int, slots: int) -> Scratch:
 
 @routine
 def invert(gram: Scratch, rows: Scratch, slots: int, cov: Covariance, values: Tensor, c: int, j: int, i: slice) -> None:
-    """K^-1, with K^-1 values in the row below it."""
-    for p in range(slots):
-        for s in range(slots):
-            rows[p, s] = 1 if p == s else 0
-    put_values(rows, slots, 0, slots, values, c, j, i)
-    whiten(rows, slots + 1, 0, slots, cov, c, j, i)
-    clear(gram, slots + 1)
-    add_products(gram, rows, slots + 1, rows, 0, slots + 1)
+    """K^-1, with K^-1 values in the row below it.
+
+    Below its diagonal, K0^-1 is a factor of the row, times one of the column, times the filter's memory between them.
+    """
+    spread, level = cov.level_spread[c, j, i], filled(rows, 0)
+    mean = later = back = filled(rows, 0)
+    for s in range(slots):
+        level += spread * cov.pull[c, j, s, i] * values[c, j, s, i]
+    for s in range(slots):
+        scaled = (values[c, j, s, i] - level) * cov.inverse_deviation[c, j, s, i]
+        rows[0, s] = scaled - cov.decay[c, j, s, i] * mean
+        mean = scaled - cov.kept[c, j, s, i] * rows[0, s]
+    for s in range(slots - 1, -1, -1):
+        inverse, link, kept = cov.inverse_deviation[c, j, s, i], cov.decay[c, j, s, i], cov.kept[c, j, s, i]
+        weight, gain, memory = cov.root[c, j, s, i] * cov.root[c, j, s, i], 1.0 - kept, kept * link
+        gram[slots, s] = inverse * (weight * rows[0, s] + gain * back)
+        gram[s, s] = inverse * inverse * (weight + gain * gain * later)
+        back = memory * back - link * weight * rows[0, s]
+        rows[0, s], rows[1, s] = inverse * (gain * later * memory - weight * link), inverse * gain
+        rows[2, s] = cov.pull[c, j, s, i]
+        later = weight * link * link + memory * memory * later
+    for s in range(slots):
+        own, memory, pull = rows[0, s], cov.kept[c, j, s, i] * cov.decay[c, j, s, i], spread * rows[2, s]
+        for t in range(s):
+            gram[s, t] = own * rows[1, t] - pull * rows[2, t]
+            rows[1, t] = where(rows[1, t] > FORGOTTEN, rows[1, t] * memory, 0.0)
+        gram[s, s] -= pull * rows[2, s]
 
 
 @routine

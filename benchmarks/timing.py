@@ -237,13 +237,14 @@ def subjects(device: str) -> Row:
 
 
 def long_series(device: str, hours: int) -> Row:
-    """Seven features with a daily cycle. The number of sweeps is fixed, so that the times compare."""
+    """Seven features with a daily cycle. The sweeps are counted and no function is tried, so that the times compare."""
     rng = np.random.default_rng(0)
     wander = scipy.signal.lfilter([0.3], [1, -0.95], rng.normal(size=(9, hours)))
     shared = rng.normal(size=(7, 3)) @ [*wander[7:], np.sin(np.arange(hours) * np.pi / 12)]
     values = shared + wander[:7] / 2 + rng.normal(0, 0.1, shared.shape)
     seen = np.where(rng.random(values.shape) < 0.15, np.nan, values)[None]
-    return {"hours": hours, "seconds": timed(lambda: bf.impute(seen, seed=0, warmup=30, draws=20, device=device))[1]}
+    settings = {"seed": 0, "warmup": 30, "draws": 20, "transform": None, "device": device}
+    return {"hours": hours, "seconds": timed(lambda: bf.impute(seen, **settings))[1]}
 
 
 def counts(device: str) -> Row:

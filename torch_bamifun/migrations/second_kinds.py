@@ -10,7 +10,7 @@ from ..observation.judging import JUDGED, judge
 
 def _best(column: Column, whole: bool, low: float, high: float) -> Choice:
     values, count = column.values, min(JUDGED, len(column.values))
-    skewed, scores = shapes.skewed(values, low, high).values(), shapes.normal_scores(values)
+    skewed, scores = shapes.skewed(values, low, high, roots=1).values(), shapes.normal_scores(values)
     every = [own._replace(step=float(whole), low=low, high=high) for own in (shapes.identity(values), scores, *skewed)]
     (found, errors, unexplained), margin = judge(every, column), max(0.03, 4 / count)
     if values.min() < 0 and not np.isfinite([low, high]).any():

@@ -7,6 +7,7 @@ from .monotone import REACH, SPACING, Shape, from_function, from_levels, from_sc
 
 HEAP = 0.02  # the share of tied values that makes one
 OFFSETS = (0.15, 0.7, 3)  # of a shifted logarithm's origin beyond the values, in distances from there to the median
+ROOTS = ("square", 1 / 2), ("cube", 1 / 3)  # which make Poisson and gamma values nearly normal
 
 
 def standard(values: np.ndarray) -> tuple[float, float]:
@@ -67,7 +68,7 @@ def ordinal(levels: np.ndarray, values: np.ndarray) -> Shape:
     return from_levels(levels, np.bincount(levels.searchsorted(values), minlength=len(levels)).clip(0.5))
 
 
-def skewed(values: np.ndarray, low: float, high: float) -> dict[str, Shape]:
+def skewed(values: np.ndarray, low: float, high: float, roots: int = len(ROOTS)) -> dict[str, Shape]:
     """Functions for values with a long tail on one side, or between two bounds. The first is the most natural."""
     centre, scale = standard(values)
     sign = 1 if (((values - centre) / scale) ** 3).mean() >= 0 else -1
@@ -77,8 +78,8 @@ def skewed(values: np.ndarray, low: float, high: float) -> dict[str, Shape]:
     if np.isfinite(bound) and bound != edge:
         origins.insert(0, bound)
     found = {f"the logarithm of the distance from {own:.9g}": power(values, 0, own, sign) for own in origins}
-    if np.isfinite(bound):
-        found[f"the square root of the distance from {bound:g}"] = power(values, 0.5, bound, sign)
+    for name, exponent in ROOTS[:roots] if np.isfinite(bound) else ():
+        found[f"the {name} root of the distance from {bound:g}"] = power(values, exponent, bound, sign)
     if -np.inf < low < values.min() and values.max() < high < np.inf:
         found[f"the logit between {low:g} and {high:g}"] = logit(values, low, high)
     return found

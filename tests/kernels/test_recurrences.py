@@ -200,9 +200,9 @@ def test_factors_at_each_visit(backend, features):
     backend.check(found, gaussian(gram, linear, noise.mT).mT)
 
 
-@pytest.mark.parametrize("shape", ["odd sizes", "one slot", "many curves"])
+@pytest.mark.parametrize("shape", [*map(SHAPES.get, ["odd sizes", "one slot", "many curves"]), (2, 3, 40, 5, False)])
 def test_whole_paths_of_factors(backend, shape):
-    case, chosen = Case(*SHAPES[shape]), torch.tensor([2, 0])
+    case, chosen = Case(*shape), torch.tensor([2, 0])
     (chains, features, subjects), visits = case.shape, case.values.shape[2]
     own = Case(chains, FACTORS, visits, subjects, False)
     present = case.panel.mask.amax(0, keepdim=True)

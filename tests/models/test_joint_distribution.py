@@ -11,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores
+from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores, tables
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.numerics import records
 
@@ -161,6 +161,13 @@ def test_a_trade_that_is_too_bold_is_found(monkeypatch):
     real = kernels.trade_paths
     monkeypatch.setattr(kernels, "trade_paths", lambda own, *given: real(own._replace(noise=1.5 * own.noise), *given))
     assert largest_drift("some cells", lattice=True)[0] > LIMIT
+
+
+@pytest.mark.parametrize("step", ["trade", "change_courses", "change_weights"])
+def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
+    real = getattr(tables, step)
+    monkeypatch.setattr(tables, step, lambda *given: 1.5 * real(*given))
+    assert largest_drift("some cells", patterns=True, no_core=True)[0] > LIMIT
 
 
 @pytest.mark.parametrize(

@@ -118,6 +118,6 @@ def draw_paths(
     out = values.new_zeros(chains, count, slots, subjects)
     tasks = grid(chains, 1, subjects, features * triangle * (slots + pairs) + (count * slots) ** 3 / 6)
     scratch = [padded(triangle, FEATURES), padded(pairs, FEATURES), padded(pairs, triangle + 2)]
-    scratch = [padded(3, slots + 1), padded(slots + 1), *scratch, padded(count * slots + 1)]
+    scratch = [padded(slots + 1), padded(slots + 1), *scratch, padded(count * slots + 1)]
     _paths(out.dtype, tasks, cells, values, loadings, own, factors, chosen, noise, out, *scratch)
     return out

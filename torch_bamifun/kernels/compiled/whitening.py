@@ -7,10 +7,11 @@ columns run over many terms at a time.
 from torch import Tensor
 
 from ..operands import Covariance, Panel
-from .gaussian import RUN, padded
+from .gaussian import RUN, add_products, clear, padded
 from .memory import Scratch, integers
 from .simd import Vector, filled, helper, routine, sqrt, where
 
+SHORT = 24  # slots: see `invert`
 FORGOTTEN = 1e-15  # smaller products would turn denormal, and slow
 
 
@@ -62,11 +63,10 @@ def column_rows(count: int, slots: int) -> Scratch:
 
 
 @routine
-def invert(gram: Scratch, rows: Scratch, slots: int, cov: Covariance, values: Tensor, c: int, j: int, i: slice) -> None:
-    """K^-1, with K^-1 values in the row below it.
-
-    Below its diagonal, K0^-1 is a factor of the row, times one of the column, times the filter's memory between them.
-    """
+def _invert_long(
+    gram: Scratch, rows: Scratch, slots: int, cov: Covariance, values: Tensor, c: int, j: int, i: slice
+) -> None:
+    """Below its diagonal, K0^-1 is a factor of the row, one of the column, and the filter's memory between them."""
     spread, level = cov.level_spread[c, j, i], filled(rows, 0)
     mean = later = back = filled(rows, 0)
     for s in range(slots):
@@ -90,6 +90,21 @@ def invert(gram: Scratch, rows: Scratch, slots: int, cov: Covariance, values: Te
             gram[s, t] = own * rows[1, t] - pull * rows[2, t]
             rows[1, t] = where(rows[1, t] > FORGOTTEN, rows[1, t] * memory, 0.0)
         gram[s, s] -= pull * rows[2, s]
+
+
+@routine
+def invert(gram: Scratch, rows: Scratch, slots: int, cov: Covariance, values: Tensor, c: int, j: int, i: slice) -> None:
+    """K^-1, with K^-1 values in the row below it. As a sum of squares, unless the cubic cost of that would tell."""
+    if slots > SHORT:
+        _invert_long(gram, rows, slots, cov, values, c, j, i)
+    else:
+        for p in range(slots):
+            for s in range(slots):
+                rows[p, s] = 1 if p == s else 0
+        put_values(rows, slots, 0, slots, values, c, j, i)
+        whiten(rows, slots + 1, 0, slots, cov, c, j, i)
+        clear(gram, slots + 1)
+        add_products(gram, rows, slots + 1, rows, 0, slots + 1)
 
 
 @routine

@@ -68,3 +68,13 @@ def test_back_ends_agree_where_visits_pass_over_nodes(backend):
     given = path, place % 12, old, law, 0, noise
     for pair in zip(backend.draw_routines(*given), Backend("torch", torch.float64).draw_routines(*given), strict=True):
         backend.check(*pair)
+
+
+def test_a_repeated_time_adds_nothing_to_the_evidence(backend):
+    path, _, place, law, (old, noise) = routine_problem(19, 0.8)
+    order = torch.tensor([*range(8), *range(7, SLOTS)])
+    twice = Path(*(own if own is path.share else own.index_select(-2, order) for own in path))
+    twice.present[:, 8], twice.decay[:, :, 8] = 0, 1
+    found = backend.draw_routines(twice, place[:, order], old, law, 0, noise)
+    for pair in zip(found, backend.draw_routines(path, place, old, law, 0, noise), strict=True):
+        backend.check(*pair)

@@ -14,8 +14,7 @@ def innovations(path: Path) -> tuple[Tensor, Tensor, Tensor]:
     now, before = (
         torch.where(is_real, own, 0) for own in (root * unit, -root * path.decay * tridiagonal.previous(unit))
     )
-    values = torch.where(is_real, path.values, 0)
-    found = now * values + before * tridiagonal.previous(values)
+    found = torch.where(is_real, now * path.values + before * tridiagonal.previous(path.values), 0)
     return found, now * path.moves, before * tridiagonal.previous(path.moves)
 
 

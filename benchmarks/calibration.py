@@ -1,6 +1,7 @@
 """Coverage where it is hardest: joint draws, long gaps, dropout, outliers, new subjects and groups of real cells.
 
-The simulated checks are replicated. --data adds one held-out check of a file, by groups and for joint draws.
+The simulated checks are replicated. With --data, one held-out check of real data takes their place, by groups and for
+joint draws.
 """
 
 import argparse
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import study
+from cases import ACCURACY
 from study import Row
 
 import torch_bamifun as bf
@@ -81,13 +83,17 @@ def trial(kind: str, seed: int) -> list[Row]:
     return [{"check": check, "value": value} for check, value in found.items()]
 
 
-def real(arguments: argparse.Namespace) -> pd.DataFrame:
-    """`values` (subject, [feature,] time), `time`, and the masks `train` and `test`."""
+def split(arguments: argparse.Namespace) -> tuple[np.ndarray, ...]:
+    """Times, values (subject, [feature,] time), and the masks of those to fit and to test."""
+    if arguments.case:
+        case = ACCURACY[arguments.case](arguments.data, np.random.default_rng(0))
+        return case.time, case.values, ~case.hidden, case.hidden
     with np.load(arguments.data) as file:
-        values, grid, train, test = (
-            file[name].reshape(len(file["values"]), -1, len(file["time"])) if name != "time" else file[name]
-            for name in ("values", "time", "train", "test")
-        )
+        return tuple(file[name] for name in ("time", "values", "train", "test"))
+
+
+def real(grid: np.ndarray, *arrays: np.ndarray) -> pd.DataFrame:
+    values, train, test = (own.reshape(len(own), -1, len(grid)) for own in arrays)
     posterior = bf.impute(np.where(train, values, np.nan), grid, seed=0)
     inside = study.covered(values, posterior.interval())
     found = {"all hidden cells": inside[test].mean()}
@@ -126,10 +132,15 @@ def real(arguments: argparse.Namespace) -> pd.DataFrame:
 def main() -> None:
     parser = study.options(__doc__, replications=10)
     parser.add_argument("--data", type=Path, help="an .npz of values, time, and the masks train and test")
+    parser.add_argument("--case", choices=ACCURACY, metavar="NAME", help="of accuracy.py; --data is then its folder")
     arguments = parser.parse_args()
+    if arguments.case and not arguments.data:
+        parser.error("--case needs --data FOLDER")
     if arguments.data:
         arguments.out.mkdir(parents=True, exist_ok=True)
-        study.write_table(real(arguments), arguments.out / f"calibration-{arguments.data.stem}.md")
+        study.write_table(
+            real(*split(arguments)), arguments.out / f"calibration-{arguments.case or arguments.data.stem}.md"
+        )
         return
     rows = study.replicate("calibration", trial, [{"kind": kind} for kind in ("curves", "gaps", "tensors")], arguments)
     table = rows.groupby("check", sort=False)["value"].agg(study.mean_text).rename("%").reset_index()

@@ -102,4 +102,4 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    study.run_cases("microbiome", __doc__, CASES, replications=20)
+    study.run_cases("microbiome", __doc__, CASES, replications=40, once=["Crohn's disease"])

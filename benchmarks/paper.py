@@ -7,7 +7,8 @@
     convergence  S6.1 and S6.4: the PSRF of the single and multiway runs
     time         S6.6: their run times
     case-curves  Section 6.1, on the curves in --data
-    case-tensor  Section 6.2, on the long table (subject, feature, time, value) in --data
+    case-tensor  Section 6.2, on the long table (subject, feature, time, value) in --data; given the benchmarks' folder
+                 of data, on the infant gut
 
 Error is the paper's: squared error over the sum of squares, on the hidden cells. The paper's methods and our default
 are saved apart, so that `--side default` can renew ours alone.
@@ -19,6 +20,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import cases
 import numpy as np
 import pandas as pd
 import study
@@ -130,7 +132,7 @@ def case_curves(data: str, missing: float, **run: Any) -> list[Row]:
 
 
 def case_tensor(data: str, rank: int, **run: Any) -> list[Row]:
-    values, grid = _from_file(data)
+    values, grid = cases.log_ratios(Path(data), "diabimmune", 10) if Path(data).is_dir() else _from_file(data)
     hidden = np.random.default_rng(run["seed"]).random(values.shape) < 0.3
     return Contest(np.where(hidden, np.nan, values), values, grid, run).samplers(rank)
 

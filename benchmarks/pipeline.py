@@ -23,7 +23,8 @@ def rate(work: Callable[[], object], samples: int = BATCH) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    values = cases.intensive_care(parser.parse_args().data, FITTED + BATCH)[0].astype("float32")
+    folder = parser.parse_args().data
+    values = cases.intensive_care(folder, FITTED + BATCH)[0].astype("float32")
     warnings.simplefilter("ignore")
     posterior, batch = bf.impute(values[:FITTED], seed=0, draws=100), torch.tensor(values[FITTED:])
     loader = torch.utils.data.DataLoader(bf.nn.ImputationDataset(posterior), BATCH, shuffle=True)
@@ -40,6 +41,8 @@ def main() -> None:
     }
     for name, own in rates.items():
         print(f"{name:34} {own:7.0f} a second, {own / next(iter(rates.values())):.2f}")
+    values = cases.intensive_care(folder, 1000)[0]
+    print(f"A default fit of 1,000 patients: {timeit.timeit(lambda: bf.impute(values, seed=0), number=1):.0f} s")
 
 
 if __name__ == "__main__":

@@ -117,4 +117,10 @@ CASES = {
 }
 
 if __name__ == "__main__":
-    study.run_cases("series", __doc__, CASES, replications=1)
+    study.run_cases(
+        "series",
+        __doc__,
+        CASES,
+        replications=1,
+        once=[name for name in CASES if name.startswith(("metro", "the next"))],
+    )

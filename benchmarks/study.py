@@ -6,7 +6,7 @@ import multiprocessing
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -107,20 +107,33 @@ def write_figure(rows: pd.DataFrame, x: str, panels: str, measures: Sequence[str
     figure.savefig(path, dpi=120)
 
 
-def _case(cases: Mapping[str, Callable[..., Row]], folder: str, name: str, seed: int) -> list[Row]:
+def _case(
+    cases: Mapping[str, Callable[..., Row]], once: Container[str], folder: str, name: str, seed: int
+) -> list[Row]:
+    if seed and name in once:
+        return []
     start = time.perf_counter()
     row = cases[name](Path(folder), np.random.default_rng(seed))
     return [row | {"seconds": time.perf_counter() - start}]
 
 
-def run_cases(name: str, description: str | None, cases: Mapping[str, Callable[..., Row]], replications: int) -> None:
-    """A whole script, for cases that each turn the data's folder and random numbers into one row of a table."""
+def run_cases(
+    name: str,
+    description: str | None,
+    cases: Mapping[str, Callable[..., Row]],
+    replications: int,
+    once: Container[str] = (),
+) -> None:
+    """A whole script, for cases that each turn the data's folder and random numbers into one row of a table.
+
+    Those in `once` use no random numbers, and so are not replicated.
+    """
     parser = options(description, replications)
     parser.add_argument("data", type=Path)
     parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases), metavar="NAME")
     arguments = parser.parse_args()
     scenarios = [{"folder": str(arguments.data), "name": case} for case in arguments.cases]
-    rows, table = replicate(name, partial(_case, cases), scenarios, arguments), []
+    rows, table = replicate(name, partial(_case, cases, once), scenarios, arguments), []
     for case, own in rows.drop(columns=["folder", "seed"]).groupby("name", sort=False):
         for measure, values in own.drop(columns="name").dropna(axis=1, how="all").astype(float).items():
             error = f" ± {values.sem():.2g}" if len(values) > 1 else ""

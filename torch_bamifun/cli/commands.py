@@ -29,7 +29,7 @@ from ..settings import check_count, check_level
 from ..validation import validate
 from . import findings
 from .request import Loaded, load_data, model_settings, with_output_times
-from .results import MODEL, REPORT, result_names, save_model, write_results
+from .results import MODEL, REPORT, outcome_names, result_names, save_model, write_results
 
 
 def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> tuple[Path, list[str], bool, list[Any]]:
@@ -81,7 +81,8 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
                 own |= {"hide": arguments.validate, "level": arguments.level, **loaded.about}
                 with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; it has its own verdict
                     print(check := validate(loaded.tables[name], **own), flush=True)
-            found = replace(findings.find(posterior, loaded, arguments), check=check)
+            names = outcome_names(view, loaded.options[name])
+            found = replace(findings.find(posterior, loaded, arguments, names), check=check)
             table = name if is_several else None
             write_results(posterior, found, arguments, notes, loaded.options[name], folder, table)
             reports[name] = posterior, found, writing.file_prefix(name) + REPORT

@@ -1,12 +1,13 @@
 """The analyses that `impute --compare` runs."""
 
 from argparse import Namespace
+from collections.abc import Mapping
 
 import pandas as pd
 
 from ..errors import InputError, listing
 from ..inference import diversity, taxa
-from ..inference.comparison import compare_each
+from ..inference.comparison import compare_each, renamed
 from ..inference.groups import regressors_of
 from ..inference.ordination import ordinate_samples
 from ..inference.samples import Samples
@@ -66,7 +67,7 @@ def _endpoint(arguments: Namespace, features: pd.Index | None) -> int:
     return list(features).index(arguments.endpoint)
 
 
-def find(posterior: Posterior, loaded: Loaded, arguments: Namespace) -> Findings:
+def find(posterior: Posterior, loaded: Loaded, arguments: Namespace, names: Mapping[str, str]) -> Findings:
     """For a composition, its diversity and taxa, and an ordination. The other covariates are adjusted for."""
     view, count, regressors = view_of(posterior), max(FEWEST_IMPUTATIONS, arguments.imputations), None
     covariates, events = loaded.covariates, loaded.events
@@ -78,7 +79,7 @@ def find(posterior: Posterior, loaded: Loaded, arguments: Namespace) -> Findings
         statistics = (*diversity.NAMES, *taxa.NAMES) if is_composition else (None,)
         compared = compare_each(posterior, regressors, statistics, count, arguments.level, depth=arguments.depth)
         found = Findings(arguments.compare, dict(zip(statistics, compared, strict=True)))
-        print(*compared, sep="\n", flush=True)
+        print(*(renamed(own, names) for own in compared), sep="\n", flush=True)
         if arguments.strategy or arguments.tipping_point or arguments.events:
             plan = _endpoint(arguments, posterior.features), arguments.strategy, _deltas(arguments.tipping_point)
             found.trial = run_trial(

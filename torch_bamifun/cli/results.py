@@ -95,7 +95,8 @@ def _write_findings(found: Findings, place: Place) -> None:
         writing.write_csv(found.check.cells, place("validation.csv"))
 
 
-def _names(view: View, options: Options) -> dict[str, str]:
+def outcome_names(view: View, options: Options) -> dict[str, str]:
+    """As people read them. The tables keep the labels that programs look for."""
     if view.data.features is None:
         return {"value": options.roles.get("value") or "value"}
     return feature_names(view.data.features, {} if options.taxonomy else dict(options.taxa.values()))
@@ -143,6 +144,6 @@ def write_results(
     _write_json({"version": __version__, "arguments": vars(arguments), "model": fitted, "files": files}, settings)
     first, *others = arguments.file
     source = table or (f"{first.name} and {len(others)} more files" if others else first.name)
-    is_new = arguments.command == "predict"
-    account = Account(source, notes, files, arguments.level, arguments.imputations, is_new, _names(view, options))
+    is_new, names = arguments.command == "predict", outcome_names(view, options)
+    account = Account(source, notes, files, arguments.level, arguments.imputations, is_new, names)
     report.write_text(render(posterior, found, account), encoding="utf-8")

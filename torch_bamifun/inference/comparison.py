@@ -2,8 +2,8 @@
 
 import itertools
 import textwrap
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -58,6 +58,13 @@ class Comparison:
         more = f"\n... and {len(shown) - 12} more" if len(shown) > 12 else ""
         title = f"Differences from {self.reference!r}, pooled over {self.imputations} imputations"
         return "\n".join([title, *textwrap.wrap(self.note, 120), table + more])
+
+
+def renamed(found: Comparison, names: Mapping[str, str]) -> Comparison:
+    def rename(own: pd.DataFrame) -> pd.DataFrame:
+        return own.assign(outcome=own["outcome"].map(lambda name: names.get(name, name)))
+
+    return replace(found, overall=rename(found.overall), over_time=rename(found.over_time), means=rename(found.means))
 
 
 def _table(

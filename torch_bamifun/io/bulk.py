@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,10 @@ from .sources import check_cells
 
 LARGE, SAMPLE = 300_000, 150_000  # bytes
 _DECIMAL = re.compile(r"-?\d*\.\d+(?:[eE][-+]?\d+)?")
-_EXACT_DIGITS = 16  # characters up to which pandas' fast parser rounds as Python does
+# Before 3.1, pandas rounds long numbers as Python does only if asked. Since then it always does, and warns if asked.
+_EXACT: dict[str, Any] = {}
+if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+    _EXACT["float_precision"] = "round_trip"
 
 
 def _is_utf8(content: bytes) -> bool:
@@ -70,13 +74,6 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
         is_varied = len(set(texts)) > len(texts) / 3
         is_decimal = mark != b";" and options.decimal != "," and any(map(_DECIMAL.fullmatch, texts[:200]))
         kinds[number] = float if is_decimal and is_varied else object
-    is_long = any(
-        len(text) > _EXACT_DIGITS or "e" in text
-        for n, own in enumerate(samples)
-        if kinds[n] is float
-        for text in own[:200]
-    )
-
     gaps = [""] if options.blank_zero else ["", "NA", "NaN", "nan"]  # a NaN must then stand for a blank alone
 
     def parse(kinds: dict[int, object]) -> pd.DataFrame:
@@ -90,7 +87,7 @@ def from_large_text(content: bytes, name: str, options: Options) -> Sheet | None
             skipinitialspace=True,
             keep_default_na=False,
             na_values={number: gaps for number, kind in kinds.items() if kind is float},
-            float_precision="round_trip" if is_long else None,
+            **_EXACT,
         ).apply(_trimmed)
 
     def as_text(title: str) -> pd.Series:

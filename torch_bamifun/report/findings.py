@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from .. import plots
-from ..inference.comparison import Comparison
+from ..inference.comparison import Comparison, renamed
 from ..inference.ordination import Ordination
 from ..inference.trial import Trial
 from ..posterior.view import View
@@ -17,13 +16,6 @@ from .markup import picture, table, tag
 
 TITLES = {"shannon": "Diversity", "richness": "Richness", "log": "Taxa by abundance", "presence": "Taxa by presence"}
 SHOWN = 10  # rows of a table
-
-
-def _renamed(found: Comparison, names: Mapping[str, str]) -> Comparison:
-    def rename(own: pd.DataFrame) -> pd.DataFrame:
-        return own.assign(outcome=own["outcome"].map(lambda name: names.get(name, name)))
-
-    return replace(found, overall=rename(found.overall), over_time=rename(found.over_time), means=rename(found.means))
 
 
 def _number(value: float) -> str:
@@ -108,6 +100,6 @@ def sections(view: View, found: Findings, account: Account) -> list[str]:
         if not number:
             parts += [tag("h2", f"Comparison by {found.groups}"), tag("p", prose.comparison(compared, account.level))]
         parts += [tag("h3", TITLES[statistic])] if statistic else []
-        compared = _renamed(compared, account.names)
+        compared = renamed(compared, account.names)
         parts += _differences(compared) + _check(view, compared)
     return parts + (_ordination(found.ordination, account.names) if found.ordination else [])

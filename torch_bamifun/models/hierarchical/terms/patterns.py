@@ -49,6 +49,16 @@ def _whole(shared: Shared) -> Tensor:
     return torch.cat([shared.mean_pattern[:, None], shared.patterns], 1)
 
 
+def _set_whole(work: Sweep, whole: Tensor) -> None:
+    work.set_shared(mean_pattern=whole[:, 0], patterns=whole[:, 1:])
+
+
+def _by_scores(whole: Tensor, local: Local, time: Tensor) -> Tensor:
+    """Each subject's sum of the tables, at its own times."""
+    each = whole.flatten(2).mT @ _with_one(local.pattern_scores).mT
+    return _at_times(each.unflatten(1, whole.shape[2:]), time)
+
+
 def _apart(shared: Shared) -> Tensor:
     """The tables less their courses, which leaves independent features."""
     return _whole(shared) - shared.pattern_loadings @ shared.pattern_courses
@@ -85,9 +95,7 @@ class Patterns(AddedTerm):
         return design.time_scale(times.ravel()).reshape(1, *times.shape)
 
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
-        whole = _whole(shared)
-        each = whole.flatten(2).mT @ _with_one(local.pattern_scores).mT
-        return _at_times(each.unflatten(1, whole.shape[2:]), columns[0])
+        return _by_scores(_whole(shared), local, columns[0])
 
     def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
         patterns, scores, found = block.memo.get(self.name, (None, None, None))  # a sweep needs it several times
@@ -170,7 +178,7 @@ class Patterns(AddedTerm):
         pull = (_apart(work.shared) @ pulled / variance[..., None]).transpose(1, 2).flatten(2)
         change = Gaussian(data.precision + prior, data.linear - pull).draw(work.random)
         new = old + change.unflatten(2, (-1, smooth.shape[1])).transpose(1, 2) @ smooth.T
-        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        _set_whole(work, new)
 
     def move_courses(self, work: Sweep) -> None:
         self._draw_patterns(work, True)
@@ -205,7 +213,7 @@ class Patterns(AddedTerm):
             new, shared = old + change.mT + moved @ courses, {"pattern_loadings": law.weights + moved}
         before = work.map(lambda n: self.subtract(work.residuals[n].values.neg(), *work.own(n)))
         work.set_shared(**shared)
-        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        _set_whole(work, new)
         work.residuals = work.map(lambda n: work.residuals[n]._replace(values=self.subtract(-before[n], *work.own(n))))
 
     def _nodes(self, block: Block, nodes: int) -> Tensor:
@@ -237,12 +245,12 @@ class Patterns(AddedTerm):
         loadings = loadings.index_select(2, chosen)
         change = tables.trade(tables.Equations(*work.total(equations)), old, _law(work.shared), loadings, work.random)
         new = old - loadings[:, None] @ change
-        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        _set_whole(work, new)
 
         def moved(n: int) -> Tensor:
             block, _, local = work.own(n)
-            each = (change.flatten(2).mT @ _with_one(local.pattern_scores).mT).unflatten(1, change.shape[2:])
-            return local.factors.index_add(1, chosen, _at_times(each, block.columns_of(self)[0]) * block.visits.mask)
+            added = _by_scores(change, local, block.columns_of(self)[0])
+            return local.factors.index_add(1, chosen, added * block.visits.mask)
 
         work.set_own("factors", work.map(moved))
 
@@ -251,7 +259,7 @@ class Patterns(AddedTerm):
         products = work.total(lambda n: scores[n].mT @ scores[n])
         of_tables, of_scores = tables.shear(old, _law(work.shared), products, work.random)
         new = (of_tables @ old.flatten(2)).view_as(old)
-        work.set_shared(mean_pattern=new[:, 0], patterns=new[:, 1:])
+        _set_whole(work, new)
         work.set_own("pattern_scores", [own @ of_scores[..., 1:] for own in scores])
 
     def draw_courses(self, work: Sweep) -> None:

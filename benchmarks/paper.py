@@ -193,7 +193,7 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=2, help="of the published method and BAMITA")
     parser.add_argument("--sweeps", type=int, default=0, help="of each of their chains; 0 takes the paper's numbers")
     parser.add_argument("--side", nargs="+", choices=SIDES, default=SIDES, help="whose methods to run")
-    parser.add_argument("--data", type=Path, help="any file that torch_bamifun.read reads without options")
+    parser.add_argument("--data", type=Path, help="a file that torch_bamifun.read reads without options; see above")
     arguments = parser.parse_args()
     if arguments.data is None and any(name.startswith("case") for name in arguments.experiments):
         parser.error("a case study needs --data FILE")

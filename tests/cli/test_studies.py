@@ -92,6 +92,7 @@ def test_a_trial(capsys):
     flags = ["trial.csv", "--value", "pain", "--compare", "arm", "--strategy", "jump", "--tipping-point", "0:4:2"]
     assert impute(*flags) == 2 and "--reference" in capsys.readouterr().err
     assert impute(*flags, "--reference", "sugar", "--by", "arm") == 0
+    assert "pain drug" in " ".join(capsys.readouterr().out.split())  # a row of the comparison
     assert_allclose(pd.read_csv("out/tipping_point.csv")["estimate"].diff()[1:], 2 * 6 / 15)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "The effect on pain at time 3" in page and "6 (40%)" in page and "Carpenter" in page

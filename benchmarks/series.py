@@ -86,16 +86,19 @@ def metro(pattern: str, folder: Path, _: Generator) -> Row:
     return scores(bf.impute(np.where(hidden, np.nan, truth), seed=0), truth, hidden, squared=True)
 
 
-def week(folder: Path, rng: Generator) -> Row:
+def week(days_as_features: bool, folder: Path, rng: Generator) -> Row:
     """Beside the real gaps, three hours go from a third of the days."""
     values, minutes = cases.wide(folder, "nhanes0304_week")
     days = values.reshape(len(values), 7, -1)
     since = np.arange(days.shape[-1]) - rng.integers(540, 1080, (len(days), 7, 1)) // 10
     hidden = (since >= 0) & (since < 18) & (rng.random((len(days), 7, 1)) < 1 / 3)
     hidden &= ~(hidden & np.isnan(days)).any(-1, keepdims=True)
-    seen = np.where(hidden, np.nan, days).reshape(values.shape)
-    posterior = bf.impute(seen, minutes, basis=bf.Basis(period=1440), seed=0)
-    every = np.concatenate([values[None], posterior.imputations(150)]).reshape(-1, *days.shape)
+    seen = np.where(hidden, np.nan, days)
+    if days_as_features:
+        posterior = bf.impute(seen, minutes[: days.shape[-1]], seed=0)
+    else:
+        posterior = bf.impute(seen.reshape(values.shape), minutes, basis=bf.Basis(period=1440), seed=0)
+    every = np.concatenate([days[None], posterior.imputations(150).reshape(-1, *days.shape)])
     totals = np.where(hidden, every, 0).sum(-1)[:, hidden.any(-1)]
     limits = np.quantile(totals[1:], [0.025, 0.975], 0, method="weibull")
     return {
@@ -113,7 +116,8 @@ CASES = {
     "metro, cells": partial(metro, "cells"),
     "metro, blackouts": partial(metro, "blackouts"),
     "metro, whole days": partial(metro, "days"),
-    "a week of activity": week,
+    "a week of activity": partial(week, False),
+    "a week of activity, days as features": partial(week, True),
 }
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pathlib import Path
 import biom
 import numpy as np
 import pandas as pd
+import scipy.stats
 import study
 from cases import Generator
 from study import Row
@@ -51,6 +52,21 @@ def crohns(folder: Path) -> tuple[pd.DataFrame, pd.Series]:
     return table.melt(["subject", "time"], var_name="feature"), sheet.groupby("subject")["ibd"].first()
 
 
+def plain_tests(table: pd.DataFrame, groups: pd.Series) -> Row:
+    """Discoveries by t-tests of each person's average over the observed samples, with no regard to their depths."""
+    counts = table.assign(sample=table.groupby("feature").cumcount()).pivot(
+        index=["subject", "sample"], columns="feature", values="value"
+    )
+    logs, found = np.log(counts + 0.5), {}
+    for name, values in {"log": logs.sub(logs.mean(axis=1), axis=0), "presence": counts > 0}.items():
+        means = values.groupby("subject").mean()
+        p_values = scipy.stats.ttest_ind(*(own for _, own in means.groupby(groups))).pvalue
+        found[f"{name}, by t-tests"] = np.sum(
+            scipy.stats.false_discovery_control(np.nan_to_num(p_values, nan=1)) < 0.05
+        )
+    return found
+
+
 def real(is_shuffled: bool, folder: Path, rng: Generator) -> Row:
     """Shuffled groups go into the model, as real ones would."""
     table, groups = crohns(folder)
@@ -64,7 +80,9 @@ def real(is_shuffled: bool, folder: Path, rng: Generator) -> Row:
         else:
             as_sequenced = bf.compare(posterior, "ibd", name, depth=np.inf, check=False).overall["q_value"] < 0.05
             found |= {name: discoveries(posterior, "ibd", name, 40).sum(), f"{name}, as sequenced": as_sequenced.sum()}
-    return found | ({"ordination: rejected %": 100 * (p_value < 0.05)} if is_shuffled else {"ordination: p": p_value})
+    if is_shuffled:
+        return found | {"ordination: rejected %": 100 * (p_value < 0.05)}
+    return found | {"ordination: p": p_value} | plain_tests(table, groups)
 
 
 def second_table(folder: Path, rng: Generator) -> Row:

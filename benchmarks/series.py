@@ -83,7 +83,9 @@ def metro(pattern: str, folder: Path, _: Generator) -> Row:
     else:
         chance = np.repeat(uniform(days * slots // BLOCK), BLOCK).reshape(1, days, slots)
     truth, hidden = np.where(flows > 0, flows, np.nan).swapaxes(0, 1), ((chance < 0.3) & (flows > 0)).swapaxes(0, 1)
-    return scores(bf.impute(np.where(hidden, np.nan, truth), seed=0), truth, hidden, squared=True)
+    posterior = bf.impute(np.where(hidden, np.nan, truth), seed=0)
+    by_day = np.square(posterior.mean() - truth).sum((1, 2), where=hidden)
+    return scores(posterior, truth, hidden, squared=True) | {"the worst day's share": by_day.max() / by_day.sum()}
 
 
 def week(days_as_features: bool, folder: Path, rng: Generator) -> Row:

@@ -2,30 +2,24 @@
 
 import json
 import warnings
-import weakref
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torch_bamifun as bf
 from torch_bamifun.cli.main import main
-from torch_bamifun.data.observations import Observations
 from torch_bamifun.fitting import imputation
 from torch_bamifun.kernels.reference import pieces
-from torch_bamifun.models.blocks import Design
 from torch_bamifun.models.hierarchical.plan import Plan
-from torch_bamifun.models.hierarchical.sampler import sampler_for
-from torch_bamifun.models.hierarchical.warmup import sizing, states
-from torch_bamifun.numerics import machine, records, splines
-from torch_bamifun.numerics.team import Team
+from torch_bamifun.models.hierarchical.warmup import states
+from torch_bamifun.numerics import records
 
 from support import reference
 from support.helpers import gappy, quick
+from support.memory import sweep_memory
 from support.pretend import PretendCard
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning", "ignore::FutureWarning")
@@ -83,36 +77,10 @@ def test_so_do_warm_up_and_the_command_line(card, tmp_path):
     assert main(["impute", str(tmp_path / "data.npy"), *flags]) == 0
 
 
-class LiveBytes(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.sizes, self.peak = {}, 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = operation(*args, **(kwargs or {}))
-        for storage in (own.untyped_storage() for own in tree_leaves(result) if isinstance(own, torch.Tensor)):
-            if storage._cdata not in self.sizes:
-                self.sizes[storage._cdata] = storage.nbytes()
-                weakref.finalize(storage, self.sizes.pop, storage._cdata)
-        self.peak = max(self.peak, sum(self.sizes.values()))
-        return result
-
-
 @pytest.mark.parametrize(("features", "visits", "subjects"), [(200, 5, 1000), (1, 8, 10_000), (12, 8, 1000)])
 def test_a_sweep_at_the_largest_sizes_takes_under_three_quarters_of_the_card(features, visits, subjects):
-    """A tenth of an 8 GB card, with a tenth of the data. Meta tensors have sizes and no values."""
-    rows, grid = np.arange(subjects * visits), np.linspace(0, 1, 500)
-    column = np.sort(np.random.default_rng(0).integers(500, size=(subjects, visits))).ravel()
-    labels = pd.RangeIndex(subjects), pd.RangeIndex(features)
-    data = Observations(np.zeros((len(rows), features)), rows // visits, grid[column], column, grid, *labels)
-    given = data, np.ones((subjects, 1)), splines.smooth_basis(grid, 64), torch.device("meta"), torch.float32
-    design, kind = Design(*given, memory=8e8), sampler_for(Design(*given))
-    with torch.no_grad(), LiveBytes() as live:
-        sampler = kind(design, design.tensor(np.eye(1)), np.zeros(features), chains=2, key=(0,), team=Team())
-        context, sizes = sampler.context, kind.largest._replace(basis=64)
-        with pieces.room(machine.WORKING_SHARE * design.memory):
-            sampler.sweep(states.start(context, sizes, 2), Plan(sizes, min(2, sizing.joint_factors(context))))
-    assert 1e8 < live.peak < 6e8 and len(sampler.groups) <= 12
+    peak, blocks = sweep_memory(subjects, features, visits, card=8e8)  # a tenth of 8 GB, with a tenth of the data
+    assert 1e8 < peak < 6e8 and blocks <= 12
 
 
 def test_regressions_in_pieces_equal_whole_ones(card):

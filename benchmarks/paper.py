@@ -4,6 +4,7 @@
     prior        S6.2: IG(2, 1) on the smoothing variance
     growing      S6.3: finer grids
     multiway     Section 5.3 and S6.5: the low-rank and the two-level table
+    floor        the error of the true signal in the low-rank table, which no method can beat
     convergence  S6.1 and S6.4: the PSRF of the single and multiway runs
     time         S6.6: their run times
     case-curves  Section 6.1, on the curves in --data
@@ -114,6 +115,13 @@ def multiway(design: str, subjects: int, observed: int, **run: Any) -> list[Row]
     return contest.samplers((2, 3, 4) if design == "low-rank" else "auto")  # up to the true rank
 
 
+def floor(subjects: int, observed: int, **run: Any) -> list[Row]:
+    simulation = bf.simulate_tensor(subjects, observed=observed, low_rank=True, seed=run["seed"])
+    contest = _simulated(simulation, run)
+    contest.record("true signal", time.time(), simulation.signal, rerun=False)
+    return contest.rows
+
+
 def _from_file(path: str) -> tuple[np.ndarray, np.ndarray]:
     table = bf.read(path)
     means = table.groupby([name for name in ("subject", "feature", "time") if name in table])["value"].mean()
@@ -165,6 +173,7 @@ def run(experiment: str, arguments: argparse.Namespace, measures: list[str], pre
         "prior": (prior, sparse),
         "growing": (growing, [{"subjects": n, "points": k} for n in arguments.subjects for k in (50, 100, 200, 400)]),
         "multiway": (multiway, [{"design": design, **own} for design in ("low-rank", "two-level") for own in sparse]),
+        "floor": (floor, sparse),
         "case-curves": (case_curves, [{"data": data, "missing": share} for share in (0.975, 0.95, 0.9)]),
         "case-tensor": (case_tensor, [{"data": data, "rank": rank} for rank in arguments.ranks]),
     }[experiment]
@@ -185,7 +194,17 @@ def main() -> None:
     parser.add_argument(
         "experiments",
         nargs="+",
-        choices=["single", "prior", "growing", "multiway", "convergence", "time", "case-curves", "case-tensor"],
+        choices=[
+            "single",
+            "prior",
+            "growing",
+            "multiway",
+            "floor",
+            "convergence",
+            "time",
+            "case-curves",
+            "case-tensor",
+        ],
     )
     parser.add_argument("--subjects", type=int, nargs="+", default=[100, 300], help="the paper adds 500 and 1000")
     parser.add_argument("--observed", type=int, nargs="+", default=[20, 10, 5], help="points seen on a curve")

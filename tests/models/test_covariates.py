@@ -80,3 +80,19 @@ def test_covariates_help_and_are_matched_by_id():
     assert np.abs(mean - complete)[:12, -1].mean() < 0.6
     with pytest.raises(bf.InputError, match=r"ids do not match.*'s00'"):
         quick(table, covariates=people[1:])
+
+
+@pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning")
+def test_groups_in_the_model_give_nobody_taxa_that_they_never_had():
+    rng, people = np.random.default_rng(0), pd.DataFrame({"group": np.arange(12) % 2})
+    logs = 4 * rng.normal(size=(12, 1, 30)) + 0.5 * rng.normal(size=(12, 20, 30)) - np.linspace(0, 12, 30)
+    counts = rng.multinomial(3000, np.exp(logs) / np.exp(logs).sum(2, keepdims=True)).swapaxes(1, 2)
+    data = np.where(rng.random((12, 1, 20)) < 0.3, np.nan, counts)
+    absent, strays = np.isnan(data) & ~(data > 0).any(2, keepdims=True), []
+    for off in ([], ["smooth_sparse_effects"]):
+        settings = MEDIUM | {"transform": "composition", "execution": bf.Execution(rules_off=off)}
+        posterior = bf.impute(data, covariates=people, **settings)
+        assert ("free_effect_shapes" in set(posterior.decisions["rule"])) == bool(off)
+        strays.append((posterior.imputations(40)[:, absent] > 0).mean(1))
+    error = np.sqrt(np.var(strays, 1).sum() / 40)
+    assert strays[1].mean() - strays[0].mean() > 4 * error

@@ -27,7 +27,7 @@ SINCE_SECOND = frozenset(["interpolate_free_shapes", "merge_visit_windows", "lin
     ["fixed_values", "drop_shallow_samples", "favour_dominant_shares", "scales_follow_covariates"]
 )
 SINCE_SECOND |= {"find_cycles", "leave_out_core", "second_time_scale", "shorten_usual_length", "trade_along_series"}
-SINCE_SECOND |= {"give_routines", "judge_by_forecasts"}
+SINCE_SECOND |= {"give_routines", "judge_by_forecasts", "smooth_sparse_effects"}
 EARLIER = {
     1: Release((80, 150), None, SINCE_SECOND | {"random_effects", "leave_out_outliers"}, weighs_device=False),
     2: Release(rules_off=SINCE_SECOND, choose=second_kinds.choose, screen=second_kinds.far_cells),

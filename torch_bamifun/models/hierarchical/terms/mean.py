@@ -12,7 +12,7 @@ from torch import Tensor
 from ....numerics.layouts import Saved
 from ....numerics.replay import constant
 from ....observation.noise import Noise
-from ....rules import Verdict, rule
+from ....rules import Verdict, retract, rule
 from ...blocks import Block, Design
 from ..conditionals import effects, features, fitted
 from ..conditionals.smoothness import spectrum_prior
@@ -32,6 +32,8 @@ HELD_SPECTRUM, HELD_VARIANCE = (0.003, 4, 4), 0.05  # see `interpolate_free_shap
 SUBJECTS_A_COLUMN = 4  # with fewer, even levels and trends need shrinking
 VALUES_A_SHAPE = 320  # a feature's values for each column whose whole shape is free
 ALWAYS_FREE = 3  # columns, or failing that indicators, whose shapes are free however few the values
+MANY_SHAPES = 20  # features, from which their population shows how smooth an effect is
+EVENTS_A_SHAPE = 10  # at each time, for each column: the usual rule of events per variable
 FEW_COVARIATES = 4  # up to this many, a sum of products beats a matrix product and its transposition
 
 
@@ -40,6 +42,22 @@ def shrink_many_effects(fixed: int, subjects: int) -> Verdict[bool] | None:
     if fixed <= max(ALWAYS_FREE, subjects / SUBJECTS_A_COLUMN):
         return None
     return Verdict(True, "the covariates' effects are shrunk together", f"{fixed} columns for {subjects} subjects")
+
+
+@rule()
+def smooth_sparse_effects(context: Context, columns: int) -> Verdict[bool] | None:
+    """Values in a heap bound an effect on one side only. Where few lie outside it, a free shape is drawn from its
+    prior, and gives subjects taxa that they never had."""
+    design = context.design
+    if design.data.feature_count < MANY_SHAPES:
+        return None
+    ends = np.zeros((2, *design.data.values.shape)) if design.limits is None else design.limits
+    heaps = np.sum(context.team.gather(np.sum(np.isinf(ends) & ~np.isnan(design.data.values), 1)), 0).max(0)
+    events = float(np.median(context.counts - heaps)) / max(1, design.basis.size - 2)
+    if not np.median(heaps) or events >= EVENTS_A_SHAPE * columns:
+        return None
+    evidence = f"a typical feature has {events:.1f} values at a time that are not in a heap, such as zero"
+    return Verdict(True, "effects keep a free level and trend, and are otherwise smoothed over time", evidence)
 
 
 @rule()
@@ -73,6 +91,9 @@ def _effect_prior(context: Context) -> effects.EffectPrior:
     pools = [1 + np.flatnonzero(roles == name) for name in dict.fromkeys(roles[~fixed])]
     shrinks = shrink_many_effects(int(fixed.sum()), context.subjects)
     free = free_effect_shapes(fixed, indicators, 0 if shrinks else context.counts.mean())
+    if free is not None and smooth_sparse_effects(context, int(free.sum())):
+        retract(free_effect_shapes)
+        free = None
     if free is None:
         free = np.zeros_like(fixed)
     elif free_mean_shape(any(context.team.gather(design.limits is not None))):

@@ -46,8 +46,8 @@ def _tied(context: Context) -> float:
 
 
 def _if_tied(context: Context, value: Any, choice: str) -> Verdict[Any] | None:
-    tied = _tied(context)
-    return Verdict(value, choice, f"{tied:.1%} of the values are exact ties") if tied > FEWEST_TIES else None
+    evidence = f"{context.ties.sum():,.0f} of {context.counts.sum():,} values are exact ties"
+    return Verdict(value, choice, evidence) if _tied(context) > FEWEST_TIES else None
 
 
 @rule()

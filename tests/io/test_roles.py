@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import re
+import shlex
 import warnings
 
 import numpy as np
@@ -59,6 +61,18 @@ WELLS = "time,A1,B1\n0,0.1,0.2\n1,0.3,0.5\n2,0.4,0.9\n3,0.8,1\n"
 POSITIONS = "id,seq,test,pos,t,value\n" + "".join(
     f"{who},{n},bp,{['up', 'flat'][n % 2]},{n // 2},{n * n}\n" for who in "AB" for n in range(4)
 )
+LIMITS = "id,t,{0},y\n" + "".join(
+    f"{who},{n},{{{n + 1}}},{value}\n" for who in "AB" for n, value in enumerate((0.5, 7, 4, 9))
+)
+UNITS = "id,t,unit,y\nA,0,mg,139\nA,1,mg,142\nB,0,mmol,{}\nB,1,mmol,{}\n"
+CHARTS = "{},CHARTTIME,y,note\n" + "".join(f"{who},2021-03-0{n} 08:00,{n * who},ok\n" for who in (7, 8) for n in (1, 2))
+MEASURES = "time,type,value\n" + "".join(f"08:0{n},{own},{n * n}\n" for n in range(4) for own in ("hr", "steps"))
+
+
+def hours(*numbers):
+    return list(pd.to_timedelta(numbers, unit="h"))
+
+
 RIGHT = {  # the file, the keywords, the distinct values of some columns, and words of a note
     "codes by value": (CODES, {"missing": -999}, {"value": [5.1, 5.4, 6.0]}, "2 values .* as missing"),
     "a far code": (CODES, {}, {}, "-999 occurs 2 times"),
@@ -227,14 +241,81 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
         {"value": [110, 111, 114]},
         "^(?!.*ANN)Skipped 2 rows",
     ),
+    "signs of limits": (LIMITS.format("op", *"<==="), {}, {"censored": [-1, 0]}, "2 values that 'op'.*2 lower"),
+    "flags of limits": (LIMITS.format("CENS", *"1000"), {}, {"censored": [-1, 0], "value": [0.5, 4, 7, 9]}, "2 lower"),
+    "the values give the side": (LIMITS.format("CENS", *"0001"), {"value": "y"}, {"censored": [0, 1]}, "2 upper"),
+    "limits that are not wanted": (LIMITS.format("BLQ", *"1000"), {"ignore": "BLQ"}, {}, "^(?!.*detection)"),
+    "a zero for a limit": (LIMITS.format("BLQ", *"1000").replace("0.5", "0"), {}, {}, "do not hold that limit"),
+    "a column of limits": (
+        "id,t,BLQ,LLOQ,y\nA,0,Y,0.2,\nA,1,N,0.2,3\nA,2,N,0.2,5\n",
+        {"value": "y"},
+        {"censored": [-1, 0], "value": [0.2, 3, 5]},
+        "",
+    ),
+    "a censored survival time": (
+        "id,t,censored,y\nA,0,1,1\nA,1,1,1\nB,0,0,5\nB,1,0,6\n",
+        {"value": "y"},
+        {},
+        "^(?!.*detection).*not used: 'censored'",
+    ),
+    "units that hardly differ": (UNITS.format(140, 143), {}, {}, "several units in 'unit'"),
+    "invalid rows": ("id,t,valid,y\nA,0,yes,1\nA,1,no,2\nA,2,yes,4\nA,3,yes,3\n", {}, {}, "--keep valid=yes"),
+    "a derived measure": (
+        "id,t,test,PARAMTYP,value\nA,0,kg,,70\nA,0,bmi,DERIVED,24\n",
+        {"feature": "test"},
+        {"feature": ["bmi", "kg"]},
+        "",
+    ),
+    "days and clock times": ("id,day,time,y\nA,1,08:00,5\nA,2,08:00,6\n", {}, {"time": hours(32, 56)}, "together"),
+    "days, hours and minutes": (
+        "id,PAXDAY,H,M,y\nA,1,0,30,5\nA,2,6,0,6\n",
+        {"time": ["PAXDAY", "H", "M"]},
+        {"time": hours(24.5, 54)},
+        "",
+    ),
+    "quarters": (
+        "id,time,y\nA,2020Q4,1\nA,2021Q1,2\n",
+        {},
+        {"time": list(pd.to_datetime(["2020-10-01", "2021-01-01"]))},
+        "",
+    ),
+    "months of years": ("id,time,y\nA,03/2021,1\n", {}, {"time": [pd.Timestamp("2021-03-01")]}, ""),
+    "a summary": ("id,t,y\nA,0,1\nMean,0,2\n", {}, {}, "'Mean' was read as a subject.*--ignore id=Mean"),
+    "rows left out": ("id,t,y\nA,0,1\nMean,0,2\n", {"ignore": "id=mean"}, {"subject": ["A"]}, "1 of 2 rows"),
+    "samples left out": (COUNTS, {"metadata": SHEET, "ignore": "subject=B"}, {"subject": ["A"]}, "2 of 4 rows"),
+    "a final visit": ("id,t,y\nA,0,1\nA,4,2\nA,8,2\nA,99,5\n", {}, {}, "time 99 lies far.*--ignore t=99"),
+    "other names of roles": (CHARTS.format("HADM_ID"), {}, {"subject": ["7", "8"]}, "'CHARTTIME' as the time"),
+    "one person's measures": (MEASURES, {"feature": "type"}, {"subject": ["data"], "feature": ["hr", "steps"]}, ""),
+    "provinces": (
+        "land,part,0,1\nA,,1,2\nB,N,3,4\n",
+        {"subject": ["land", "part"]},
+        {"subject": ["A/", "B/N"]},
+        "",
+    ),
+    "a plate's temperature": (
+        "time,T 600,A1,A2,B1,B2\n" + "".join(f"{n},37,1,2,3,{n * n}\n" for n in range(4)),
+        {},
+        {"subject": ["A1", "A2", "B1", "B2"]},
+        "not used: 'T 600'",
+    ),
 }
 REFUSED = {
+    "a unit for each site": (UNITS.format(5.1, 5.6), {}, "several units.*--keep unit=mg"),
+    "an id by no such name": (CHARTS.format("chick"), {}, "--subject chick"),
+    "a guess upon a guess": (CHARTS.format("user").replace(",note", ",code").replace(",ok", ",3"), {}, "--value"),
+    "a measure for a subject": (MEASURES, {}, "--feature type"),
+    "a numeric code of the test": (
+        "id,t,item,y\nA,0,501,4\nA,0,502,90\nA,1,501,5\nA,1,502,80\n",
+        {},
+        "--keep item=501",
+    ),
+    "two values in a cell": ("id,t,value\nA,0,120/80\n", {}, "several values"),
     "row numbers as ids": ("id,child,day,y\n1,a,0,5.5\n2,a,7,6.5\n3,b,0,4.5\n4,b,7,3.5\n", {}, "--subject child"),
     "a folded date": (PARTS, {"time": "day", "value": "y"}, "--time year month day hour"),
     "positions": (POSITIONS, {"feature": "test"}, "^(?!.*seq).*--keep pos=up"),
     "taxa for times": (",OTU7,OTU12,OTU88\ns1,1,2,3\n", {}, "--metadata"),
     "ids for times": ("who,q71,q3,q88\ns1,1,2,3\n", {}, "--columns times"),
-    "visits with no time": (VISITS, {"time": "visit"}, "--visits Screening=0"),
+    "visits with no time": (VISITS + "A,Week 8,5\n", {"time": "visit"}, "--visits Screening=TIME 'END OF STUDY=TIME' "),
     "a word for a limit": (MONITOR, {}, "--above High=LIMIT"),
     "merged cells": ("id,t,y\nA,0,1\n,1,2\nB,0,3\n", {}, "id is needed"),
     "no time": ("id,AVISIT,FEV1_BL,FEV1\nA,V1,4,5\nA,V2,4,6\n", {}, "--time AVISIT"),
@@ -274,6 +355,28 @@ def test_it_is_read_rightly(name, tmp_path):
 def test_the_doubt_is_named(name, tmp_path):
     with pytest.raises(bf.InputError, match=REFUSED[name][2]):
         read(tmp_path, REFUSED[name][0], **REFUSED[name][1])
+
+
+ADVISED = ["row numbers as ids", "a folded date", "positions", "ids for times", "ids that start again", "two tests"]
+ADVISED += ["a unit for each site", "an id by no such name", "a measure for a subject", "a numeric code of the test"]
+
+
+@pytest.mark.parametrize("name", ADVISED)
+def test_the_advice_gets_the_file_read(name, tmp_path, capsys):
+    text, keywords, _ = REFUSED[name]
+    (path := tmp_path / "data.csv").write_text(text)
+    command = ["inspect", str(path), *(own for key, value in keywords.items() for own in (f"--{key}", value))]
+    assert main(command) == 2
+    advice = [own for own in re.findall(r"(--[^()]*?) \(\w+= in Python", capsys.readouterr().err) if "FILE" not in own]
+    for flag, *values in [shlex.split(own) for own in advice if "COLUMN" not in own] or [None]:
+        earlier = command[: command.index(flag)] + command[command.index(flag) + 2 :] if flag in command else command
+        assert main([*earlier, flag, *values]) == 0, capsys.readouterr().err
+
+
+def test_a_flag_that_is_given_twice_counts_twice(tmp_path, capsys):
+    (path := tmp_path / "data.csv").write_text("id,t,value\nA,0,-9\nA,1,5\nA,2,99\nA,3,6\n")
+    assert main(["inspect", str(path), "--missing", "-9", "--missing", "99"]) == 0
+    assert "2 from 5 to 6; 2 missing" in capsys.readouterr().out
 
 
 def test_typed_cells_keep_their_values_and_a_formula_needs_one(tmp_path):

@@ -77,7 +77,10 @@ def read_tables(arguments: Namespace) -> list[Table]:
         tables = [_read(arguments, name, keep={column: [name]}) for name in names]
     else:
         tables = [_read(arguments, _stem(arguments.file[0]))]
-    return tables + [_further(arguments, text) for text in further]
+    tables += [_further(arguments, text) for text in further]
+    if guessed := tables[0].options.guessed.get("subject"):
+        arguments.subject = [guessed]  # for the covariates
+    return tables
 
 
 def subject_columns(arguments: Namespace, names: list[str], subjects: pd.Index, kind: str = "") -> pd.DataFrame:

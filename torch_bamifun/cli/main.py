@@ -34,6 +34,16 @@ and std.error or variance.""",
 HIDING = ("visits", "cells", "blocks")
 
 
+class _More(argparse.Action):
+    """A flag with several values. Given again, it adds to them, where argparse would drop the earlier ones."""
+
+    def __init__(self, option_strings: Sequence[str], dest: str, default: Any = (), **settings: Any) -> None:
+        super().__init__(option_strings, dest, nargs="+", default=default, **settings)
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, [*(getattr(namespace, self.dest) or ()), *values])
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, nargs="+", help="text, Excel, Parquet, NumPy, BIOM, .qza, Stata, SAS, SPSS or R"
@@ -44,16 +54,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--time", action="append", metavar="COL", help="the column that holds the time, or its parts: year month day")
     for role in ("value", "feature"):
         add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
-    add("--features", nargs="+", default=(), metavar="COL", help="the columns of values; FIRST:LAST is a range")
-    add("--ignore", nargs="+", default=(), metavar="COL", help="columns to leave out")
-    add("--keep", nargs="+", default=(), metavar="COL=VALUE", help="use only the rows, or samples, with these values")
+    add("--features", action=_More, metavar="COL", help="the columns of values; FIRST:LAST is a range")
+    add("--ignore", action=_More, metavar="COL", help="columns to leave out; COL=VALUE leaves out rows")
+    add("--keep", action=_More, metavar="COL=VALUE", help="use only the rows, or samples, with these values")
     add("--columns", choices=("subjects", "features", "times"), help="what the columns of values are")
-    add("--visits", nargs="+", default=(), metavar="NAME=TIME", help="the time of each named visit")
+    add("--visits", action=_More, metavar="NAME=TIME", help="the time of each named visit")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
-    add("--missing", nargs="+", default=(), metavar="TEXT", help="further spellings of a missing value")
+    add("--missing", action=_More, metavar="TEXT", help="further spellings of a missing value")
     add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
-    add("--above", nargs="+", default=(), metavar="WORD=LIMIT", help="words for a value over a limit: High=400")
-    add("--below", nargs="+", default=(), metavar="WORD=LIMIT", help="and under one: Low=40")
+    add("--above", action=_More, metavar="WORD=LIMIT", help="words for a value over a limit: High=400")
+    add("--below", action=_More, metavar="WORD=LIMIT", help="and under one: Low=40")
     add("--blank-zero", action="store_true", help="read empty cells as zeros")
     add("--taxon-level", metavar="RANK", help="of a table with totals at several levels (default: the finest)")
     add("--taxonomy", type=Path, metavar="FILE", help="name the taxa from this .qza, table or BIOM file")
@@ -64,7 +74,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--covariates", type=Path, metavar="FILE", help="a table of subjects; include the outcome of a later regression"
     )
-    add("--covariate-columns", nargs="+", default=(), metavar="COL", help="which of its columns (default: all)")
+    add("--covariate-columns", action=_More, metavar="COL", help="which of its columns (default: all)")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -72,8 +82,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=("hierarchical", "published", "bamita"), default="hierarchical")
     kinds = "auto, none, log, log1p, logit, ranks or ordinal; composition or clr for counts or shares of a sample"
     add("--transform", default="auto", metavar="KIND", help=kinds)
-    add("--feature-transform", nargs="+", default=(), metavar="NAME=KIND", help="the transform of single features")
-    add("--bounds", nargs="+", default=(), metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
+    add("--feature-transform", action=_More, metavar="NAME=KIND", help="the transform of single features")
+    add("--bounds", action=_More, metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
     add("--by", metavar="COL", help="groups that each get their own covariance and covariate effects")
     add("--outliers", choices=("auto", "keep"), default="auto", help="keep uses values that are far from the rest")
     add("--noise", choices=("gaussian", "student"), default="gaussian", help="student is for data with outliers")
@@ -87,7 +97,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="pool rarer features, or for clr drop them (default: 0.1, for compositions only past 200 features)",
     )
     add("--min-depth", type=float, metavar="TOTAL", help="for clr and composition: drop shallower samples")
-    add("--rules-off", nargs="+", default=(), metavar="RULE", help="automatic rules, as the report names them")
+    add("--rules-off", action=_More, metavar="RULE", help="automatic rules, as the report names them")
     add("--seed", type=int, default=0)
     add("--chains", type=int, default=2)
     add("--warmup", type=int, metavar="SWEEPS")
@@ -99,7 +109,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--overwrite", action="store_true", help="replace the results that are in it")
-    add("--times", nargs="+", metavar="T", help="output times: a list, START:STOP:STEP, or 'observed'")
+    add("--times", action=_More, default=None, metavar="T", help="output times: a list, START:STOP:STEP, or 'observed'")
     add("--until", metavar="COL", help="the column of --covariates (or --metadata) with each subject's death or exit")
     add("--until-last-visit", action="store_true", help="no cell exists after a subject's last visit")
     add("--imputations", type=int, default=20, metavar="M", help="completed data sets to write (default: 20)")
@@ -111,7 +121,7 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("several tables").add_argument
     add("--table", action="append", metavar="[NAME=]FILE", help="a further table of the same subjects")
     add("--tables-by", metavar="COL", help="make a table of each value of this column, such as a body site")
-    add("--table-transform", nargs="+", default=(), metavar="NAME=KIND", help="of a table (further ones: auto)")
+    add("--table-transform", action=_More, metavar="NAME=KIND", help="of a table (further ones: auto)")
 
 
 def _add_analysis(parser: argparse.ArgumentParser) -> None:
@@ -122,7 +132,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--clusters", metavar="COL", help="sites, families or cages, which are then the independent units")
     add("--depth", type=float, metavar="READS", help="at which a composition's samples are compared; inf for their own")
     add = parser.add_argument_group("sensitivity to dropout, with --compare and --reference").add_argument
-    add("--strategy", nargs="+", default=(), choices=("jump", "copy", "increments"), help="of following the reference")
+    add("--strategy", action=_More, choices=("jump", "copy", "increments"), help="of following the reference")
     add("--tipping-point", metavar="START:STOP:STEP", help="deltas for the other groups; write =-5:0:1 if negative")
     add("--events", type=Path, metavar="FILE", help="subject, time, and optionally strategy, delta and feature")
     add("--endpoint", metavar="FEATURE", help="the feature that is analysed, if there are several")

@@ -5,6 +5,7 @@ import re
 import shlex
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -38,8 +39,10 @@ _FULL_DATE = re.compile(
     rf"\d{{4}}[/.-]\d\d?([/.-]\d.*)?|(.*[\W\d])?{_MONTH}.*\d{{4}}.*|\d\d?[ -]?{_MONTH}[ -]?\d\d|(19|20)\d{{6}}",
     re.IGNORECASE,
 )
+_PERIOD = re.compile(r"(0?[1-9]|1[0-2])/\d{4}|\d{4}-?Q[1-4]")  # a month or a quarter, which counts as its first day
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d.*)?")
 NUMBERS = re.compile(r"((?:(?<![^\W_])-)?\d+(?:[.,]\d+)?)")  # within a label; a dash that joins words is no sign
+MOST_NAMED = 6  # visits in one piece of advice
 MANY = 2000  # texts, from which they are parsed together
 _LIMIT = re.compile(r"^(?:[<>]=?|[\u2264\u2265])\s*(?=[-+.,\d])")
 Where = Callable[[str], str]  # from a cell's text to its place, for a message
@@ -105,8 +108,8 @@ def _as_limit(sheet: Sheet, text: str) -> str:
     return sheet.options.limits.get(text.casefold(), text)
 
 
-def _not_a_time(place: str, text: str) -> InputError:
-    named = option("visits", shlex.quote(f"{text[:40]}=0") + " ...")
+def _not_a_time(place: str, text: str, *others: str) -> InputError:
+    named = option("visits", " ".join(shlex.quote(f"{own[:40]}=TIME") for own in (text, *others)))
     return InputError(
         f"{place}, which is not a time: a number, a date as 2020-04-03, or 14:30. If it names a visit, give each "
         f"name its time with {named}. If it means unknown, list it with {option('missing')}."
@@ -116,10 +119,12 @@ def _not_a_time(place: str, text: str) -> InputError:
 def _not_a_value(place: str, text: str) -> InputError:
     side = "below" if re.search("lo|<|under|b[ld]?q|nd|neg", text.casefold()) else "above"
     limit = option("censored") if _LIMIT.match(text) else option(side, shlex.quote(f"{text[:40]}=LIMIT"))
+    first = f"If it is a detection limit, give {limit}."
+    if len(NUMBERS.findall(text)) > 1 and not _LIMIT.match(text):
+        first = "If it is several values, give each a column or a row of its own."
     return InputError(
-        f"{place}, which is not a finite number. If it is a detection limit, give {limit}. If it means not measured, "
-        f"list it with {option('missing')}. If such rows are of another test, choose with "
-        f"{option('keep', 'COLUMN=VALUE')}."
+        f"{place}, which is not a finite number. {first} If it means not measured, list it with {option('missing')}. "
+        f"If such rows are of another test, choose with {option('keep', 'COLUMN=VALUE')}."
     )
 
 
@@ -259,6 +264,14 @@ def _day_first(sheet: Sheet, matches: list[re.Match[str]], where: Where) -> bool
     return first
 
 
+def _odd_labels(texts: list[str]) -> list[str]:
+    """The names of visits, but for those such as "Week 4" whose commonest form gives their times."""
+    forms = {text: split_label(text)[0] for text in texts if not (looks_like_time(text) or is_start(text))}
+    usual = Counter(own for own in forms.values() if len(own) > 1).most_common(1)
+    alike = [text for text, own in forms.items() if usual and own == usual[0][0]]
+    return [text for text in forms if text not in alike] if len(alike) > 1 and numbered(alike) else list(forms)
+
+
 def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
     short = {text: match for text in texts if (match := _SHORT_DATE.fullmatch(text))}
     day_first, stamps = _day_first(sheet, list(short.values()), where), []
@@ -269,13 +282,14 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
             year = int(match[3]) + (0 if len(match[3]) == 4 else 2000 if int(match[3]) < 69 else 1900)
             standard = f"{year}-{month:0>2}-{day:0>2} {_undotted(match[4] or '')}".strip()
         try:
-            if not (match or _FULL_DATE.fullmatch(text)) or (match and int(month) > 12):
+            if not (match or _FULL_DATE.fullmatch(text) or _PERIOD.fullmatch(text)) or (match and int(month) > 12):
                 raise ValueError(text)
             with warnings.catch_warnings():
                 warnings.simplefilter("error")  # such as a time zone that would be dropped
-                stamps.append(pd.Timestamp(standard))
+                stamps.append(pd.Period(text).start_time if _PERIOD.fullmatch(text) else pd.Timestamp(standard))
         except (ValueError, OverflowError, Warning):
-            raise _not_a_time(where(text), text) from None
+            odd = _odd_labels(texts) or [text]
+            raise _not_a_time(where(odd[0]), *odd[:MOST_NAMED]) from None
         if (stamps[-1].tz is None) != (stamps[0].tz is None):
             raise InputError(f"{where(text)}, and only some of the times have a zone. Give it to all or to none.")
     if len({stamp.utcoffset() for stamp in stamps}) > 1:

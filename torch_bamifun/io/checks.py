@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, roles
+from . import cells, limits, roles
 from .rows import FEW_KINDS
-from .sheets import Sheet, plain, words
+from .sheets import NoRole, Sheet, plain, words
 from .sources import option
 
 _MEASURE = re.compile(
-    r"(lb|vs)?(test|measure|measurement|param|parameter|assay|marker|biomarker|item|unit)s?(name|cd|code|id)?"
+    r"(lb|vs)?(test|measure|measurement|param|parameter|assay|marker|biomarker|item|unit)s?(concept)?(name|cd|code|id)?"
 )
 _KINDS = {"type", "kind", "status", "specimen", "fluid", "matrix", "source", "method", "position", "posture", "flag"}
+_KINDS |= {"valid", "invalid", "exclude", "excluded", "qc", "quality", "artifact", "wear", "worn", "nonwear"}
+_UNITS = re.compile(r"(value|result)?(units?|uom)(ofmeasure(ment)?|conceptid)?|\w\w(or|st)resu|avalu")
 _CDISC_KINDS = re.compile(r"\w\w(spec|pos|method|cat|stat|loc|lat)|cmt|dvid")
 _FEATURE_WORDS = re.compile(r"z?otu|[ae]?sv|taxon|taxa|gene|seq|feature|probe|denovo|sp|species|cluster|bin|cg|k")
 MOSTLY = 0.8
+OTHER_UNIT = 1.8  # the least ratio of medians that is taken for one of units, as of pounds to kilograms
 
 
 def _quoted(names: Sequence[str]) -> str:
@@ -34,6 +37,10 @@ def _keep(sheet: Sheet, name: str) -> str:
 
 def says_kind(name: str) -> bool:
     return bool(_KINDS & words(name) or _CDISC_KINDS.fullmatch(plain(name)))
+
+
+def names_measure(name: str) -> bool:
+    return bool(_MEASURE.fullmatch(plain(name)))
 
 
 def counts_rows(values: np.ndarray) -> np.ndarray:
@@ -71,10 +78,11 @@ def check_has_no_times(sheet: Sheet, keys: list[str]) -> None:
             and not cells.split_label(name)[1]
             and sheet.cells.duplicated([*keys, name]).mean() < repeats / 4
         ):
-            raise InputError(
+            raise NoRole(
                 f"{sheet.name} has no column 'time', but {name!r} tells a subject's rows apart. If it is the time, "
-                "give "
-                f"{option('time', _quoted([name]))}, and name the values with {option('value', 'COLUMN')}."
+                f"give {option('time', _quoted([name]))}, and name the values with {option('value', 'COLUMN')}.",
+                "time",
+                has_advice=True,
             )
 
 
@@ -108,7 +116,7 @@ def _repeats_error(
     if time in parts and name in parts:
         return InputError(f"{start} To join the parts of the date, give {option('time', _quoted(parts))}.")
     advice = [f"to use one kind of row, give {_keep(sheet, name)}"]
-    if "feature" not in table and subject is not None:
+    if "feature" not in table and "value" in table:
         advice.append(f"if it names what was measured, {option('feature', repr(name))}")
     if subject is None:
         advice.append(f"if it names the subject, {option('subject', _quoted([name]))}")
@@ -125,7 +133,7 @@ def _check_kinds(sheet: Sheet, table: pd.DataFrame, name: str, codes: pd.Series)
     if not len(codes) or codes.groupby(table["subject"][seen], observed=True).nunique().max() < 2:
         return
     is_text = not cells.holds_numbers(sheet, name)
-    if "feature" not in table and (_MEASURE.fullmatch(plain(name)) or (is_text and _separates(values, codes))):
+    if "feature" not in table and (names_measure(name) or (is_text and _separates(values, codes))):
         raise InputError(
             f"The column {name!r} of {sheet.name} seems to say what was measured, so the values would not form one "
             f"curve. If so, give {option('feature', repr(name))} or {_keep(sheet, name)}; if not, "
@@ -141,6 +149,28 @@ def _check_kinds(sheet: Sheet, table: pd.DataFrame, name: str, codes: pd.Series)
             f"is{', since one kind of row has one value only' if has_flat_kind else ''}. "
             f"All {len(kinds)} kinds were read as observations of one curve. To use one, give {_keep(sheet, name)}."
         )
+
+
+def _check_units(sheet: Sheet, table: pd.DataFrame, name: str) -> None:
+    """A site or a laboratory can have its own unit, which then never changes within a subject."""
+    units = pd.Series(cells.labels(sheet, name, required=False)).astype(str).str.casefold()
+    seen = table["value"].notna() & ~cells.blanks(sheet, name, or_missing=True)
+    feature = table.get("feature", pd.Series("", table.index))
+    quartiles = table["value"][seen].groupby([feature[seen], units[seen]], observed=True).quantile([0.25, 0.5, 0.75])
+    for label, own in quartiles.unstack().groupby(level=0, observed=True) if seen.any() else ():
+        if len(own := own.droplevel(0).sort_values(0.5)) < 2:
+            continue
+        what = (
+            f"{f'of {label!r} ' if label else ''}in {sheet.name} have several units in {name!r}: {listing(own.index)}"
+        )
+        (_, low, below), (above, high, _) = own.to_numpy()[[0, -1]]
+        if above > below and high > OTHER_UNIT * low > 0:
+            raise InputError(
+                f"The values {what}, with medians from {low:g} to {high:g}. Convert them to one, or choose with "
+                f"{option('keep', shlex.quote(f'{name}={own.index[-1]}'))}. If that column holds no units, give "
+                f"{option('ignore', _quoted([name]))}."
+            )
+        sheet.options.notes.append(f"The values {what}. They were read as they stand.")
 
 
 def check_unused(
@@ -160,16 +190,23 @@ def check_unused(
             raise _repeats_error(sheet, table, names, subject, time)
     for name, own in columns.items() if "value" in table else ():
         _check_kinds(sheet, table, name, own)
+        if _UNITS.fullmatch(plain(name)):
+            _check_units(sheet, table, name)
 
 
 def doubtful_features(sheet: Sheet, values: np.ndarray, names: list[str], subjects: pd.Categorical) -> None:
-    """Note the columns that count rows, or that describe subjects and not visits."""
+    """Note the columns that count rows, that describe subjects and not visits, or that describe the values."""
     table = pd.DataFrame(values[:100_000], columns=names)
     steps, groups = table.diff().iloc[1:], table.groupby(subjects[:100_000], observed=True)
     counters = (steps == 1).all() | (groups.cumcount().to_numpy()[:, None] + 1 == table).all()
     steady = (groups.nunique().max() <= 1) & (groups.count().max() > 1) & (table.nunique() > 1)
+    if marks := [name for name in names if says_kind(name) or limits.marks_limits(sheet, name)][:8]:
+        sheet.options.notes.append(
+            f"The features {listing(marks)} may say what a row is. If so, name the values with "
+            f"{option('value', 'COLUMN')}, and choose rows with {option('keep', 'COLUMN=VALUE')}."
+        )
     for which, kind in ((counters, "count the rows"), (steady, "are constant within each subject, like covariates")):
         if len(table) > 2 and len(found := table.columns[which]):
             sheet.options.notes.append(
-                f"The features {listing(found)} {kind}. To drop them, give {option('ignore', ' '.join(found[:8]))}."
+                f"The features {listing(found)} {kind}. To drop them, give {option('ignore', _quoted(found[:8]))}."
             )

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, checks, roles, rows
+from . import cells, checks, limits, roles, rows
 from .roles import Roles
-from .sheets import Sheet, plain, visit_key
+from .sheets import ALIASES, Sheet, plain, visit_key
 from .sources import option
 from .totals import TOTALS, parts_only
 
@@ -39,7 +39,7 @@ UNITS = (
     "minute",
 )
 
-
+_WELL = re.compile(r"[A-P]\d\d?")
 _WHO = re.compile(r"|[sp]|id|subj(ect)?|patient|person|participant|mouse|rat|animal|well|sample|rep(licate)?|child")
 
 
@@ -53,6 +53,12 @@ def expand(sheet: Sheet, names: Sequence[str]) -> list[str]:
         first, last = (sheet.columns.index(sheet.column(end)) if end else None for end in name.split(":", 1))
         chosen += sheet.columns[first : None if last is None else last + 1]
     return list(dict.fromkeys(chosen))
+
+
+def without_rows(sheet: Sheet, ignore: Sequence[str]) -> tuple[Sheet, list[str]]:
+    """Without the rows that are named as COLUMN=VALUE; and the columns that the others name."""
+    left, others = rows.unwanted_rows(sheet, ignore)
+    return sheet.with_cells(sheet.cells[~left]) if left.any() else sheet, expand(sheet, others)
 
 
 def stack_visits(
@@ -77,12 +83,14 @@ def _note_unused(sheet: Sheet, used: Sequence[str | None], ignored: Sequence[str
     return [name for name in unused if name not in ignored]
 
 
-def _visits(sheet: Sheet, subject: str | None, time: str, ignored: list[str]) -> tuple[pd.DataFrame, list[str | None]]:
+def _visits(
+    sheet: Sheet, subject: str | None, time: str, ignored: list[str], feature: str | None = None
+) -> tuple[pd.DataFrame, list[str | None]]:
     """Each row's subject and time, and the columns that gave them. A device's file is one subject's."""
     times, used = roles.visit_times(sheet, time, ignored)
     if subject is not None:
         return pd.DataFrame({"subject": cells.labels(sheet, subject), "time": times}), [subject, *used]
-    if not (sheet.options.is_one_of_several or sheet.options.columns or _is_one_subject(sheet, times, used)):
+    if not (sheet.options.is_one_of_several or sheet.options.columns or _is_one_subject(sheet, times, used, feature)):
         raise sheet.absent("subject")
     name = sheet.name.removesuffix(".gz")
     sheet.options.notes.append(
@@ -94,7 +102,11 @@ def _visits(sheet: Sheet, subject: str | None, time: str, ignored: list[str]) ->
     ), [*used]
 
 
-def _is_one_subject(sheet: Sheet, times: pd.Index, used: list[str]) -> bool:
+def _is_one_subject(sheet: Sheet, times: pd.Index, used: list[str], feature: str | None) -> bool:
+    if feature is not None:
+        each = sheet.cells.groupby(feature, observed=True).indices.values()
+        own, rest = max(each, key=len), sheet.cells.drop(columns=feature)
+        return _is_one_subject(sheet.with_cells(rest.iloc[own]), times[own], used, None)
     others = [name for name in sheet.columns if name not in used]
     if times.dtype.kind not in "mM":
         has_ids = any(not cells.holds_numbers(sheet, name) or plain(name).endswith("id") for name in others)
@@ -115,13 +127,15 @@ def _restarts(times: pd.Index) -> bool:
 def _long(
     sheet: Sheet, subject: str | None, feature: str | None, time: str, value: str, ignored: list[str]
 ) -> pd.DataFrame:
-    table, used = _visits(sheet, subject, time, ignored)
+    table, used = _visits(sheet, subject, time, ignored, feature)
     sample = sheet.find("sample", None) if feature is not None else None
     if feature is not None:
         table.insert(1, "feature", cells.labels(sheet, feature))
     table = table.assign(value=cells.numbers(sheet, [value])[:, 0], **cells.censoring(sheet, [value]))
     table = table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
-    checks.check_unused(sheet, table, _note_unused(sheet, [*used, feature, value, sample], ignored), subject, time)
+    used += [feature, value, sample]
+    table, marks = limits.with_limits(sheet, table, [name for name in sheet.columns if name not in {*used, *ignored}])
+    checks.check_unused(sheet, table, _note_unused(sheet, [*used, *marks], ignored), subject, time)
     sheet.options.roles["value"] = value
     return table
 
@@ -163,7 +177,7 @@ def _are_subjects(sheet: Sheet, columns: list[str]) -> bool:
     """Of a table with no column of ids. Headers such as A1, B2 or mouse_3 are ids."""
     if sheet.options.columns or sheet.options.is_one_of_several:
         return sheet.options.columns == "subjects"
-    wells = all(re.fullmatch(r"[A-P]\d\d?", name) for name in columns)
+    wells = all(map(_WELL.fullmatch, columns))
     stems = {"".join(cells.split_label(name)[0]) if re.search(r"\d$", name) else "-" for name in columns}
     return wells or (len(stems) == 1 and bool(_WHO.fullmatch(stems.pop())))
 
@@ -189,7 +203,9 @@ def _by_visit(
         keep = _features(sheet, values, columns, subjects)
         columns, values = list(itertools.compress(columns, keep)), values[:, keep]
     unused = _note_unused(sheet, [*used, *columns], ignored)
-    checks.check_unused(sheet, visits, [] if given.features else unused, subject, time)
+    # A numeric code of the test, or a part of the time, would otherwise pass for a feature.
+    codes = [name for name in columns if checks.names_measure(name) or plain(name) in ALIASES["time"]]
+    checks.check_unused(sheet, visits, [] if given.features else unused + codes, subject, time)
     sheet.options.roles["features"] = listing(columns)
     table = stack_visits(values, subjects, pd.Index(visits["time"].array), list(map(cells.label, columns)))
     return table.assign(**cells.censoring(sheet, columns))
@@ -297,12 +313,14 @@ def _is_bookkeeping(sheet: Sheet, name: str) -> bool:
         return True
     if checks.says_kind(name):
         return sheet.cells[name].nunique() == 1
-    is_counter = re.fullmatch(r"index|idx|no|nr|num|n|obs|(row|record|line)(no|number|id)?|x|\w*seq", plain(name))
+    is_counter = re.fullmatch(
+        r"index|idx|no|nr|num|n|obs|(row|record|line)(no|number|id|names?)?|x|\w*seq", plain(name)
+    )
     return bool(is_counter) and bool(checks.counts_rows(cells.numbers(sheet, [name]))[0])
 
 
 def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
-    ignored = expand(sheet, given.ignore)
+    sheet, ignored = without_rows(sheet, given.ignore)
     if sheet.options.keep:
         sheet = sheet.with_cells(sheet.cells[rows.wanted_rows(sheet)])
     named = [*given.subject, *given.time, *filter(None, (given.value, given.feature)), *sheet.options.keep]
@@ -347,6 +365,11 @@ def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
             rest = [name for name in rest if name != sample and cells.holds_numbers(sheet, name)]
             rest = [name for name in rest if not cells.is_empty(sheet, name)]
             rest = [name for name in rest if not _is_bookkeeping(sheet, name)] or rest
+            if len(rest) == 2:
+                rest = [name for name in rest if not limits.marks_limits(sheet, name)] or rest
+            if subject is None and sheet.options.columns != "features" and not sheet.options.is_one_of_several:
+                wells = list(filter(_WELL.fullmatch, rest))  # a plate reader writes its temperature beside them
+                rest = wells if len(wells) >= checks.MOSTLY * len(rest) else rest
         if not rest or (feature is not None and len(rest) > 1):
             raise sheet.absent("value")
         if subject is None and (len(rest) > 1 or sheet.options.columns) and _are_subjects(sheet, rest):

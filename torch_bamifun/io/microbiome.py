@@ -17,7 +17,7 @@ from . import roles as guessing
 from .formats import load_sheet
 from .layouts import expand, stack_visits
 from .roles import Roles
-from .rows import wanted_rows
+from .rows import unwanted_rows, wanted_rows
 from .sheets import ALIASES, QIIME_IDS, Options, Sheet, plain
 from .sources import check_cells, open_zip, option
 from .totals import parts_only
@@ -159,6 +159,8 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     guessing.report(metadata, roles, {"sample": key, "subject": subject, "time": time})
     known = list(cells.labels(metadata, key))
     _check_unique(known, "samples", metadata.name)
+    unwanted, ignore = unwanted_rows(metadata, roles.ignore)
+    roles = replace(roles, ignore=ignore)
     if packed and (roles.features or roles.ignore):
         raise InputError("features and ignore name columns, which a BIOM table does not have. Filter it beforehand.")
     table = biom or _from_sheet(load_sheet(content, name, options), known, roles)
@@ -178,7 +180,7 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
             f"{metadata.name} ({listing(known, 3)}). Check that the two files belong together."
         )
     unlisted, unused = samples[place < 0], np.delete(np.array(known, object), place[place >= 0])
-    place = np.where(wanted_rows(metadata)[place], place, -1)
+    place = np.where((wanted_rows(metadata) & ~unwanted)[place], place, -1)
     rows = replace(metadata, cells=metadata.cells.iloc[place[place >= 0]])
     subjects, times = cells.labels(rows, subject, required=False), guessing.visit_times(rows, time, (), False)[0]
     # NA can be a subject's id, but the longer spellings cannot.

@@ -18,7 +18,8 @@ from ..settings import check_choice
 from . import cells, doubts, microbiome
 from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
-from .layouts import expand, to_long
+from .guesses import read_table
+from .layouts import expand
 from .roles import Roles, with_subject
 from .rows import located
 from .sheets import QIIME_IDS, TYPED, Options, Sheet, cell_text, visit_key
@@ -106,8 +107,10 @@ def read(
             feature table, BIOM or .qza. Several files, such as one for each person, are read together.
         metadata: a sample sheet, with sample ids in its first column.
         subject, time, value, feature: the columns with these roles, where their names do not say so. Several
-            columns can make up the subject, or the time: a year, a month and so on, or a date and a clock time.
-        features, ignore: the columns to use and to leave out; "first:last" is a range.
+            columns can make up the subject, or the time: a year, a month and so on; or a date or a day's number,
+            and a clock time or an hour and a minute.
+        features, ignore: the columns to use and to leave out; "first:last" is a range. In `ignore`,
+            "column=value" leaves out the rows with that value.
         since_first: count time from each subject's first visit.
         missing: further spellings of a missing value.
         dates: "dmy" or "mdy", for dates such as 03/04/2020.
@@ -180,6 +183,7 @@ def warn_of(options: Options) -> None:
 
 
 def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: Options) -> pd.DataFrame:
+    options.guessed.clear()
     name, named = Path(path).name, [*roles.subject, *roles.time, *filter(None, (roles.value, roles.feature))]
     with _opening(path):
         content = read_bytes(Path(path))
@@ -190,7 +194,7 @@ def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: 
             if roles != Roles():
                 raise InputError(f"{name} holds arrays, which have no columns to name. Leave those options out.")
             return arrays_to_long(arrays, name, options.notes)
-        return to_long(load_sheet(content, name, replace(options, named=named)), roles)
+        return read_table(load_sheet(content, name, replace(options, named=named)), roles)
 
 
 def _together(tables: list[pd.DataFrame], paths: Sequence[PathLike]) -> pd.DataFrame:
@@ -205,6 +209,8 @@ def _together(tables: list[pd.DataFrame], paths: Sequence[PathLike]) -> pd.DataF
     if len({table["time"].dtype for table in tables}) > 1 and not forms[0][2]:
         tables = [table.assign(time=table["time"].dt.tz_convert("UTC")) for table in tables]
     table = pd.concat(tables, ignore_index=True)
+    if "censored" in table:  # which only some of the files may mark
+        table["censored"] = table["censored"].fillna(0).astype(np.int8)
     return table.astype({name: "category" for name in ("subject", "feature", "sample") if name in table})
 
 
@@ -221,6 +227,7 @@ def read_files(
         with _opening(options.taxonomy):
             table = with_names(table, options.taxonomy, options)
     doubts.note_codes(table, options.notes)
+    doubts.note_labels(table, options)
     for role in [role for role in ("subject", "feature") if role in table]:
         doubts.note_alike(table[role].cat.categories, f"{role}s", options.notes)
     if since_first:

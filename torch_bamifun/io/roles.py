@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
@@ -15,6 +16,9 @@ from .sources import option
 
 TIME_WORD = re.compile(r"time|date|day|week|month|year|hour|minute|visit|\bage")
 SERIALS = 15_000, 70_000  # a spreadsheet's dates from 1941 to 2091
+EPOCHS = np.array([6e8, 4e9])  # seconds since 1970, from 1989 to 2096
+HOURS = 24, 1, 1 / 60, 1 / 3600  # of a day, and of its parts
+_STUDY_DAYS = ("day", "studyday", "dayno", "daynumber")
 _PARTS = {
     "year": ("year", "yr", "yyyy"),
     "month": ("month", "mon", "mo"),
@@ -42,7 +46,10 @@ def with_subject(sheet: Sheet, names: Sequence[str], besides: str | None = None)
     if len(names) < 2:
         return sheet, sheet.find("subject", names[0] if names else None, besides)
     columns = [sheet.column(name) for name in names]
-    first, *others = (pd.Series(cells.labels(sheet, column), sheet.cells.index).astype(str) for column in columns)
+    # A part that is empty from the first row on, such as a province, does not continue the row above.
+    needed = [not cells.blanks(sheet, column, or_missing=False)[0] for column in columns]
+    each = (cells.labels(sheet, column, own or not any(needed)) for column, own in zip(columns, needed, strict=True))
+    first, *others = (pd.Series(own, sheet.cells.index).astype(str) for own in each)
     joined = sheet.cells.drop(columns=columns).assign(**{"/".join(columns): first.str.cat(others, "/").astype(object)})
     return sheet.with_cells(joined), "/".join(columns)
 
@@ -51,7 +58,7 @@ def time_candidates(sheet: Sheet) -> list[str]:
     return [name for name in sheet.columns if TIME_WORD.search(name.casefold()) and cells.holds_times(sheet, name)]
 
 
-def _are_stamps(sheet: Sheet, column: str) -> bool:
+def are_stamps(sheet: Sheet, column: str) -> bool:
     return all(map(cells.looks_like_time, cells.sample(sheet, column)))
 
 
@@ -62,7 +69,7 @@ def find_time(sheet: Sheet, given: str | None, subject: str | None, feature: str
     if subject is None:  # a device's file
         dated = [name for name in time_candidates(sheet) if not cells.holds_numbers(sheet, name)]
         dated = [name for name in dated if sheet.cells[name].nunique() > len(sheet.cells) / 2]
-        return sheet.find("time", None) or (dated[0] if len(dated) == 1 and _are_stamps(sheet, dated[0]) else None)
+        return sheet.find("time", None) or (dated[0] if len(dated) == 1 and are_stamps(sheet, dated[0]) else None)
     keys = [name for name in (subject, feature) if name]
     named = [name for name in sheet.columns if plain(name) in ALIASES["time"]]
     if len(named) == 1 and len(sheet.cells.drop_duplicates([*keys, *named])) > 0.8 * len(sheet.cells):
@@ -97,6 +104,13 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
             f"{first:%Y-%m-%d}. "
             f"They count as days. To count from each subject's first visit, give {option('since-first')}."
         )
+    if found.dtype.kind == "f" and words(time) & {"timestamp", "epoch", "unix"}:
+        for unit, word, start in (("s", "seconds", EPOCHS), ("ms", "milliseconds", 1000 * EPOCHS)):
+            if start[0] < found.min() <= found.max() < start[1]:
+                sheet.options.notes.append(
+                    f"The numbers in {time!r} look like {word} since 1970, of which the first is "
+                    f"{pd.Timestamp(found.min(), unit=unit):%Y-%m-%d %H:%M} UTC. They stay in {word}."
+                )
     if not (is_clock or (isinstance(found, pd.DatetimeIndex) and (found == found.normalize()).all())):
         return found, [time]
     pattern = re.compile(r"date|day|datum" if is_clock else r"time|clock|zeit")
@@ -134,6 +148,39 @@ def date_parts(columns: Sequence[str]) -> list[str]:
     return [own[0] for own in itertools.takewhile(lambda own: len(own) == 1, found)]
 
 
+def _day_and_clock(sheet: Sheet, visible: Sequence[str], clocks: list[str]) -> list[str]:
+    """A day's number and a clock time that starts again on each day. An hour that runs on needs no day."""
+    days, hours = ([name for name in visible if plain(name) in own] for own in (_STUDY_DAYS, _PARTS["hour"]))
+    if len(days) != 1 or len(clocks) != 1 or hours or not cells.holds_numbers(sheet, days[0]):
+        return []
+    if any(
+        are_stamps(sheet, name) and not cells.holds_numbers(sheet, name) for name in visible if "date" in words(name)
+    ):
+        return []
+    is_within_day = cells.times(sheet, clocks[0], False).max() < pd.Timedelta(days=1)
+    return days + clocks if is_within_day and sheet.cells[days[0]].nunique() > 1 else []
+
+
+def _from_day(sheet: Sheet, columns: list[str]) -> pd.Index | None:
+    """A date or a day's number, and then a clock time, or an hour and so on down."""
+    parts = sorted((cells.times(sheet, name, False) for name in columns), key=lambda own: "Mfm".index(own.dtype.kind))
+    if not re.fullmatch("[Mf](m|f{1,3})", "".join(own.dtype.kind for own in parts)):
+        return None
+    if any(
+        ((own < 0) | (own > most)).any()
+        for own, most in zip(parts[1:], (24, 60, 60), strict=False)
+        if own.dtype.kind == "f"
+    ):
+        return None
+    if parts[0].dtype.kind == "f" and not any("day" in name.casefold() for name in columns):
+        return None
+    spans = [
+        pd.to_timedelta(own * hours, unit="h").round("us") if own.dtype.kind == "f" else own
+        for own, hours in zip(parts, HOURS, strict=False)
+    ]
+    return sum(spans[1:], spans[0])
+
+
 def with_time(sheet: Sheet, names: Sequence[str], ignored: Sequence[str]) -> tuple[Sheet, str | None]:
     """The time's column, if it was named or is spelled in parts. Several are joined into one."""
     if len(names) == 1:
@@ -142,22 +189,19 @@ def with_time(sheet: Sheet, names: Sequence[str], ignored: Sequence[str]) -> tup
     columns = [sheet.column(name) for name in names] or date_parts(visible)
     whole = [name for name in visible if plain(name) in ("time", "date", "datetime", "timestamp")]
     clocks = [name for name in whole if cells.holds_times(sheet, name) and cells.is_clock(sheet, name)]
+    if numbered_days := [] if names or len(columns) > 1 else _day_and_clock(sheet, visible, clocks):
+        columns = numbered_days
     if len(columns) < 2 or (not names and whole != clocks):
         return sheet, None
     columns = date_parts(columns) if len(date_parts(columns)) == len(columns) else columns
     joined: Any = _parts(sheet, columns) if len(columns) <= len(_PARTS) else None
-    if joined is None and not names:
+    if joined is None and not (names or numbered_days):
         return sheet, None
-    if joined is None:
-        day, *rest = sorted(
-            (cells.times(sheet, name, False) for name in columns), key=lambda own: own.dtype.kind != "M"
+    if joined is None and (joined := _from_day(sheet, columns)) is None:
+        raise InputError(
+            f"The columns {listing(columns)} of {sheet.name} make no time. Name a year, a month and so on down; "
+            "or a date or a day, and then a clock time or an hour and a minute."
         )
-        if day.dtype.kind != "M" or len(rest) > 1 or rest[0].dtype.kind == "M":
-            raise InputError(
-                f"The columns {listing(columns)} of {sheet.name} make no time. Name a year, a month and so on down; "
-                "or a date and a clock time or an hour."
-            )
-        joined = day + (rest[0] if rest[0].dtype.kind == "m" else pd.to_timedelta(rest[0], unit="h"))
     title = "/".join(columns)
     if not names:
         sheet.options.notes.append(f"Took {listing(columns)} together as the time. Otherwise give {option('time')}.")

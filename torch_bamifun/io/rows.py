@@ -1,7 +1,7 @@
 """Which rows of a sheet are observations."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,21 +26,25 @@ def _same(text: str, wanted: str) -> bool:
         return False
 
 
+def having(sheet: Sheet, name: str, values: Sequence[str], required: bool = True) -> np.ndarray:
+    """The rows with one of these values, or with its label."""
+    labels = cells.labels(sheet, column := sheet.column(name), required=False)
+    meanings = sheet.value_labels.get(column, {})
+    matches = np.array(
+        [[_same(text, own) or _same(meanings.get(text, text), own) for text in labels.categories] for own in values]
+    )
+    if required and (absent := [wanted for wanted, own in zip(values, matches, strict=True) if not own.any()]):
+        raise InputError(
+            f"No row of {sheet.name} has {listing(absent)} in {column!r}. Its values are {listing(labels.categories)}."
+        )
+    return np.asarray(matches.any(0))[labels.codes]
+
+
 def wanted_rows(sheet: Sheet) -> np.ndarray:
     """Those with the values that the user chose."""
     kept = np.ones(len(sheet.cells), bool)
     for name, values in sheet.options.keep.items():
-        labels = cells.labels(sheet, column := sheet.column(name), required=False)
-        meanings = sheet.value_labels.get(column, {})
-        matches = np.array(
-            [[_same(text, own) or _same(meanings.get(text, text), own) for text in labels.categories] for own in values]
-        )
-        if absent := [wanted for wanted, own in zip(values, matches, strict=True) if not own.any()]:
-            raise InputError(
-                f"No row of {sheet.name} has {listing(absent)} in {column!r}. Its values are "
-                f"{listing(labels.categories)}."
-            )
-        kept &= matches[:, labels.codes].any(0)
+        kept &= having(sheet, name, values)
     if not kept.any():
         raise InputError(f"No row of {sheet.name} has all the values that are to be kept. Ask for fewer.")
     if not kept.all():
@@ -48,6 +52,20 @@ def wanted_rows(sheet: Sheet) -> np.ndarray:
             f"Kept {kept.sum():,} of {len(kept):,} rows of {sheet.name}, by their {listing(sheet.options.keep)}."
         )
     return kept
+
+
+def unwanted_rows(sheet: Sheet, ignore: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Those that the user named as COLUMN=VALUE, and the rest of what is to be ignored."""
+    pairs = {own: own.split("=", 1) for own in ignore if "=" in own and own.strip() not in sheet.columns}
+    pairs = {own: pair for own, pair in pairs.items() if plain(pair[0]) in map(plain, sheet.columns)}
+    left = np.zeros(len(sheet.cells), bool)
+    for name, value in pairs.values():
+        left |= having(sheet, name, [value], required=not sheet.options.is_one_of_several)
+    if left.all():
+        raise InputError(f"Every row of {sheet.name} is left out by {listing(pairs)}. Leave out fewer.")
+    if left.any():
+        sheet.options.notes.append(f"Left out {left.sum():,} of {len(left):,} rows of {sheet.name}, as asked.")
+    return left, [own for own in ignore if own not in pairs]
 
 
 def _spelled(sheet: Sheet, column: str, pattern: str) -> np.ndarray:
@@ -77,6 +95,8 @@ def _marks(sheet: Sheet, columns: Collection[str], value: str | None) -> Iterato
             and _spelled(sheet, name, yes + "|0|no?|f(alse)?|").all()
         ):
             yield name, _spelled(sheet, name, yes), "derived"
+        elif key == "paramtyp":
+            continue  # ADaM's mark of a whole measure, such as BMI, that is computed from observed ones
         elif not cells.holds_numbers(sheet, name) and sheet.cells[name].nunique() <= FEW_KINDS:
             derived = _spelled(sheet, name, _DERIVED)
             if derived.any() and not derived.all():
@@ -90,8 +110,8 @@ def observations(sheet: Sheet, unnamed: Collection[str], value: str | None) -> S
         marked, marks = marked | own, [*marks, name]
         if own.any():
             sheet.options.notes.append(
-                f"Left out {own.sum():,} rows that {name!r} marks as {what}. To use them, give "
-                f"{option('ignore', name)}."
+                f"Left out {own.sum():,} row{'s' if own.sum() > 1 else ''} that {name!r} marks as {what}. To use such "
+                f"rows, give {option('ignore', name)}."
             )
     if marked.all():
         raise InputError(f"{listing(marks)} mark every row of {sheet.name} as no observation. Give {option('ignore')}.")

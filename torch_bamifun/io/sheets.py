@@ -56,6 +56,14 @@ ALIASES = {
 Rows = Iterable[tuple[int, list[str]]]  # with their numbers in the file
 
 
+class NoRole(InputError):
+    """No column was found for a role."""
+
+    def __init__(self, message: str, role: str = "", has_advice: bool = False) -> None:
+        super().__init__(message)
+        self.role, self.has_advice = role, has_advice
+
+
 def plain(name: str) -> str:
     """A header without what people vary: case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
@@ -93,6 +101,7 @@ class Options:
     elsewhere: Sequence[str] = ()  # columns that are read for another purpose, such as the groups to compare
     notes: list[str] = field(default_factory=list)
     roles: dict[str, str] = field(default_factory=dict)  # the column, or the part of the file, that took each
+    guessed: dict[str, str] = field(default_factory=dict)  # of those, the columns that no usual name gave
     taxa: dict[str, tuple[str, str]] = field(default_factory=dict)  # by feature: its id in the file, and its lineage
 
 
@@ -136,9 +145,10 @@ class Sheet:
         return None
 
     def absent(self, role: str) -> InputError:
-        return InputError(
+        return NoRole(
             f"{self.name} has no column {role!r}. Name it with {option(role, 'COLUMN')}. "
-            f"The columns are {listing(self.columns, 30)}."
+            f"The columns are {listing(self.columns, 30)}.",
+            role,
         )
 
     def need(self, role: str, given: str | None) -> str:

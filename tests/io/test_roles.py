@@ -285,6 +285,12 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     "samples left out": (COUNTS, {"metadata": SHEET, "ignore": "subject=B"}, {"subject": ["A"]}, "2 of 4 rows"),
     "a final visit": ("id,t,y\nA,0,1\nA,4,2\nA,8,2\nA,99,5\n", {}, {}, "time 99 lies far.*--ignore t=99"),
     "other names of roles": (CHARTS.format("HADM_ID"), {}, {"subject": ["7", "8"]}, "'CHARTTIME' as the time"),
+    "an age for the time": (
+        "child_id,age_days,cm\na,0,50\na,30,54\nb,0,49\nb,61,57\n",
+        {"value": "cm"},
+        {"time": [0, 30, 61]},
+        "",
+    ),
     "one person's measures": (MEASURES, {"feature": "type"}, {"subject": ["data"], "feature": ["hr", "steps"]}, ""),
     "provinces": (
         "land,part,0,1\nA,,1,2\nB,N,3,4\n",

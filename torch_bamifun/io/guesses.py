@@ -10,13 +10,16 @@ from ..errors import InputError, listing
 from . import cells, checks, roles
 from .layouts import expand, to_long, without_rows
 from .roles import Roles
-from .sheets import NoRole, Sheet, plain
+from .sheets import NoRole, Sheet, plain, words
 from .sources import option
 
 _WHO = re.compile(
     r"(subj(ect)?|pat(ient)?|pt|person|participant|user|respondent|individual|child|infant|animal|mouse)"
     r"(id|no|nr|num|number|code|key)?"
 )
+_TIME_WORDS = {
+    unit + end for unit in ("minute", "hour", "day", "week", "month", "year", "age", "time") for end in ("", "s")
+}
 DISTINCT = 0.98  # the share of the rows that a subject and a time must tell apart
 
 
@@ -33,7 +36,7 @@ def _says_what(name: str) -> bool:
 
 
 def _times(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
-    """The one column of dates that changes within a subject, if there is one; and all that could be the time."""
+    """The one column of dates, or of a time's name, that changes within a subject; and all that could be the time."""
     free = [name for name in free if not (len(keys) == 1 and _is_within(sheet, keys[0], name))]
     dated = [name for name in free if not cells.holds_numbers(sheet, name) and roles.are_stamps(sheet, name)]
     dated = [name for name in dated if sheet.cells[name].nunique() > 1 and "birth" not in name.casefold()]
@@ -46,6 +49,8 @@ def _times(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, 
         return bool(len(steps) and values.notna().all() and (steps > 0).all())
 
     rising = [name for name in free[:100] if rises(name)]
+    if keys and len(timed := [name for name in rising if words(name) & _TIME_WORDS]) == 1:
+        return timed[0], timed
     return None, rising or [name for name in roles.time_candidates(sheet) if name in free]
 
 
@@ -69,7 +74,8 @@ def _guess(sheet: Sheet, given: Roles, role: str) -> tuple[str | None, list[str]
     named = {"", *subject, feature, value, *map(sheet.column, given.time), *expand(sheet, given.features)}
     free, features = [name for name in sheet.columns if name not in named], list(filter(None, [feature]))
     if role == "time":
-        return _times(sheet, free, subject + features)
+        subject = subject or _subjects(sheet, free, [])[1]
+        return _times(sheet, [name for name in free if name not in subject], subject + features)
     time = list(map(sheet.column, given.time)) or list(filter(None, [roles.find_time(sheet, None, None)]))
     return _subjects(sheet, [name for name in free if name not in time], time and time + features)
 

@@ -147,3 +147,6 @@ def test_only_narrow_clusters_of_times_are_one_visit():
     assert len(merged(planned + rng.integers(-1, 2, (100, 5)) * np.array([0, 1, 1, 5, 5]) / 2)) == 5
     assert merged(planned + np.zeros((100, 1))) is None
     assert merged(np.arange(5) * 12 + rng.integers(0, 12, (100, 1))) is None  # staggered ages are not visits
+    assert merged(np.arange(5) * 12 + 12 * rng.random((300, 1))) is None
+    checkups = 30 * np.array([0, 1, 2, 4, 6, 9, 12, 18, 24, 36])  # whose first windows run into each other
+    assert len(merged(np.round(checkups + rng.normal(0, 7, (250, 10)) * (checkups > 0)).clip(0))) == 10

@@ -58,6 +58,11 @@ def test_pool_agrees_with_mice():
     assert_allclose(np.transpose(found), wanted, rtol=1e-8)
 
 
+def test_an_interval_stays_in_proportion_when_nearly_all_is_imputed():
+    pooled = bf.pool(np.random.default_rng(0).normal(size=100), np.full(100, 1e-4), complete_df=40)
+    assert pooled.df == 1 and np.ptp(pooled.interval()) < 30
+
+
 def test_no_variance_between_imputations():
     pooled = bf.pool([0.1] * 7, [4.0] * 7)
     assert np.isfinite(pooled.df)

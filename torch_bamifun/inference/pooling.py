@@ -14,6 +14,7 @@ from ..settings import check_level, check_positive
 from .discrepancy import Check
 
 TINY_SHARE = 1e-8  # stands for no between-imputation variance, so that degrees of freedom stay finite
+FEWEST_DF = 1.0  # below it, an interval's width passes any bound
 NOISY, WANTED = 0.15, 0.1  # Monte Carlo error over the standard error (White, Royston and Wood 2011)
 
 
@@ -141,6 +142,8 @@ def combine(
         df = np.minimum(df, complete_df)
     elif complete_df is not None:  # Barnard and Rubin (1999); with no within variance, only the imputations count
         df = np.where(within > 0, 1 / (1 / df + 1 / (_observed_df(complete_df) * np.maximum(1 - share, 1e-12))), df)[()]
+        # That tends to none where nearly all is imputed, although the spread of the imputations is then well known.
+        df = np.maximum(df, min(FEWEST_DF, complete_df))
     information = share + (1 - share) * 2 / (df + 3) * (count > 1)
     return Pooled(estimates.mean(0), total, df, information, within, between, count, names, matrices, complete_df)
 

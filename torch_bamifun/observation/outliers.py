@@ -15,8 +15,10 @@ GAP = 2.0  # times the range of all the other values
 LOG_GAP = 0.5  # a long tail of positive values has gaps too, so there the logarithms must also part by this much
 OWN_GAP = 2.0  # further times both, for a value that is far only from its own subject's neighbours
 MOSTLY_TIED = 0.9  # with this share of tied values, neighbours mostly agree, and any step would look far
-SLIPS = 0.4  # the share of far values that a power of ten must mend for them to be slips
-CLEAR_OF_ZERO = 3.0  # times a subject's usual departures; nearer to it, some power of ten mends any value
+SLIPS = 0.4  # the share of far values that must look like slips for all to count as such
+USUAL = 0.98  # the quantile that stands for a subject's usual departures
+CLEAR_OF_ZERO = 3.0  # times those departures; nearer to it, some power of ten mends any value
+STEADY = 8.0  # times those departures; a quantity so steady, such as a height, does not double or halve
 FEW_LEVELS, FEW_LEVELS_GAP = 10, 10.0  # counts and scores have a small range, so they need further times the gap
 MOST, FEWEST_OTHERS = 0.1, 15  # the share that can be outliers on one side, and the values needed to judge
 AT_A_TIME, MOST_TIMES = 7, 400  # the fewest values whose median stands for a time, and the most such medians
@@ -83,16 +85,28 @@ def _is_unusual_subject(values: np.ndarray, far: np.ndarray, subject: np.ndarray
     ).to_numpy()
 
 
+def _is_doubled_or_halved(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    return (values > 2 * usual) | (2 * values < usual)
+
+
+def _is_leap(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Whether a steady, positive quantity doubles or halves. No gap is needed, since such slips can hide each other."""
+    if usual.min() <= 0 or STEADY * np.quantile(np.abs(values / usual - 1), USUAL) > 1:
+        return np.zeros(len(values), bool)
+    return _is_doubled_or_halved(values, usual)
+
+
 def _is_slip(values: np.ndarray, far: np.ndarray, periods: np.ndarray, subject: np.ndarray) -> np.ndarray:
-    """Of the far values: whether a power of ten, as from another unit or a lost point, makes it its subject's usual."""
+    """Of the far values: whether it is its subject's usual times a power of ten, or a leap in a steady quantity."""
     from_time = _from_time(values, periods)
     own = pd.Series(np.where(far, np.nan, from_time)).groupby(subject).transform("median").fillna(0).to_numpy()
-    usual, reach = values - from_time + own, np.quantile(np.abs(from_time - own)[~far], 0.98)
+    usual, reach = values - from_time + own, np.quantile(np.abs(from_time - own)[~far], USUAL)
     is_mended = (np.abs(values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]) <= reach).any(1)
-    return is_mended & (np.abs(usual[far]) > CLEAR_OF_ZERO * reach)
+    is_leap = (usual[far] > STEADY * reach) & _is_doubled_or_halved(values[far], usual[far])
+    return is_leap | is_mended & (np.abs(usual[far]) > CLEAR_OF_ZERO * reach)
 
 
-@rule('outliers="auto" leaves out only slips and codes; set other values to NaN')
+@rule()
 def keep_spikes(spikes: np.ndarray, slips: int, count: int) -> Verdict[bool] | None:
     """Slips and codes are few, or repeat. Many different far values are what the feature does."""
     if len(spikes) < max(FEWEST_SPIKES, SPIKE_SHARE * count) or slips > SLIPS * len(spikes):
@@ -118,7 +132,10 @@ def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray
         far &= ~_is_unusual_subject(values, far, subject)
     if np.mean(counts[place] > 2) < MOSTLY_TIED:
         own_logs = None if by_log is None else _from_neighbours(by_log, subject)
-        far |= _is_far(_from_neighbours(raw, subject), own_logs, further * OWN_GAP)
+        beyond = _from_neighbours(raw, subject)
+        far |= _is_far(beyond, own_logs, further * OWN_GAP)
+        if np.array_equal(values, data.values[rows, feature]):  # a ratio of logs or of scores means nothing
+            far |= _is_leap(values, values - beyond)
     if (lone := far & ~is_code).any():
         given = data.values[rows, feature]
         slips = _is_slip(given, far, periods, subject)[lone[far]]
@@ -132,7 +149,9 @@ def _sentence(data: Observations, far: np.ndarray, where: str) -> str:
     first, count = data.values[far][0], int(far.sum())
     sentence = f"The value {first:g} of {data.describe(far)} is far from {where}"
     if count > 1:
-        sentence += f", as are {count - 1} more ({np.sum(data.values[far] == first)} in all are {first:g})"
+        sentence += f", as {'are' if count > 2 else 'is'} {count - 1} more"
+    if (same := np.sum(data.values[far] == first)) > 1:
+        sentence += f" ({same} in all are {first:g})"
     return sentence
 
 

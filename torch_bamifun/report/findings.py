@@ -18,8 +18,15 @@ TITLES = {"shannon": "Diversity", "richness": "Richness", "log": "Taxa by abunda
 SHOWN = 10  # rows of a table
 
 
-def _number(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+def _figures(estimate: float, lower: float, upper: float, is_ratio: bool = False) -> tuple[str, str]:
+    """An estimate and its interval, rounded alike: to three digits of the width, and two of a ratio's lower end."""
+    size = min(10 * lower, upper - lower) if is_ratio else upper - lower
+    if size > 1e-4 and max(-lower, upper) < 1e9:
+        places = 2 - int(np.floor(np.log10(size)))
+        texts = [f"{round(own, places):,.{max(places, 0)}f}" for own in (estimate, lower, upper)]
+    else:
+        texts = [f"{own:.3g}" for own in (estimate, lower, upper)]
+    return texts[0], f"{texts[1]} to {texts[2]}"
 
 
 def _differences(found: Comparison) -> list[str]:
@@ -30,15 +37,8 @@ def _differences(found: Comparison) -> list[str]:
     is_fold = "fold_change" in rows
     limits = (2 ** rows[["estimate", "lower", "upper"]] if is_fold else rows[["estimate", "lower", "upper"]]).to_numpy()
     lines = [
-        (
-            row.outcome,
-            row.group,
-            _number(own[0]),
-            f"{_number(own[1])} to {_number(own[2])}",
-            f"{row.p_value:.2g}",
-            f"{row.q_value:.2g}",
-        )
-        for row, own in zip(rows.head(SHOWN).itertuples(), limits, strict=False)
+        (row.outcome, row.group, *_figures(estimate, lower, upper, is_fold), f"{row.p_value:.2g}", f"{row.q_value:.2g}")
+        for row, (estimate, lower, upper) in zip(rows.head(SHOWN).itertuples(), limits, strict=False)
     ]
     header = "Outcome", "Group", "Fold change" if is_fold else "Difference", "Interval", "p", "q"
     return [
@@ -74,7 +74,7 @@ def _trial(found: Trial, account: Account) -> list[str]:
         for row in found.dropout.itertuples()
     ]
     effects = [
-        (row.assumption, row.group, f"{row.estimate:.3g}", f"{row.lower:.3g} to {row.upper:.3g}", f"{row.p_value:.2g}")
+        (row.assumption, row.group, *_figures(row.estimate, row.lower, row.upper), f"{row.p_value:.2g}")
         for row in found.effects.itertuples()
     ]
     parts = [

@@ -24,7 +24,7 @@ MOST_CHOICES = 4  # of one rule, that get a row each
 def _facts(posterior: Posterior) -> str:
     data = view_of(posterior).data
     facts = {
-        "subjects": f"{len(data.subjects):,}",
+        "subjects" if len(data.subjects) > 1 else "subject": f"{len(data.subjects):,}",
         **({} if data.feature_count == 1 else {"features": f"{data.feature_count:,}"}),
         "visits": f"{len(data.time):,}",
         "observed values": f"{np.sum(~np.isnan(data.values)):,}",
@@ -43,6 +43,8 @@ def _amounts(view: View, groups: str | None) -> str:
 
 
 def _visits(counts: np.ndarray) -> str:
+    if len(counts) == 1:
+        return f"The one subject has {counts[0]:,} visits."
     if not np.ptp(counts):
         return f"Each subject has {counts[0]:,} visits."
     return f"Subjects have {counts.min():,} to {counts.max():,} visits, with a median of {np.median(counts):g}."
@@ -181,7 +183,8 @@ def render(posterior: Posterior, found: Findings, account: Account) -> str:
     ]
     if len(posterior.subjects) > 2 and len(posterior.time) > 1:
         parts += _components(posterior.components())
-    parts += [tag("h2", "Convergence"), tag("p", prose.convergence(checks), "good" if checks.converged else "bad")]
+    kind = ("care" if checks.caveats else "good") if checks.converged else "bad"
+    parts += [tag("h2", "Convergence"), tag("p", prose.convergence(checks), kind)]
     if view_of(posterior).fit.predicts and view.data.feature_count > 1:
         parts.append(tag("p", prose.SHARED_START))
     if check:

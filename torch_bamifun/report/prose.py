@@ -113,10 +113,8 @@ def held_out(check: Validation) -> str:
     )
     if features > 1:
         text += f"It was as good as the best simple method, or better, on {wins} of {features} features. "
-    text += (
-        f"The {check.level:.0%} intervals held {model['coverage']:.1%} of the values (standard error "
-        f"{model['coverage_se']:.1%})."
-    )
+    error = "" if np.isnan(model["coverage_se"]) else f" (standard error {model['coverage_se']:.1%})"
+    text += f"The {check.level:.0%} intervals held {model['coverage']:.1%} of the values{error}."
     return " ".join([text, *(f"{fault[0].upper()}{fault[1:]}." for fault in held_out_faults(check))])
 
 

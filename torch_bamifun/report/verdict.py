@@ -3,13 +3,19 @@
 import numpy as np
 
 from ..errors import listing
-from ..observation.outliers import leave_out_outliers
+from ..observation.outliers import keep_spikes, leave_out_outliers
 from ..posterior.view import View
 from . import prose
 from .account import Findings
 from .markup import bullets, tag
 
 NEARLY_ALL, FEW_DIFFERENCES = 0.9, 0.05  # shares: of the cells; of those in one table
+FAR_VALUES = {
+    leave_out_outliers.__name__: "look like errors. The fit leaves them out, but the tables and any comparison still "
+    "hold them. Correct or remove them, and run again.",
+    keep_spikes.__name__: "lie far from the rest. They were taken for real spikes, so the imputations have such values "
+    f"too. If they are errors, run again with --rules-off {keep_spikes.__name__}.",
+}
 
 
 def imputed_shares(view: View, groups: str | None) -> dict[str, tuple[int, int, int]]:
@@ -33,7 +39,7 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
     if not checks.converged:
         failed.append("The fit did NOT converge. Run again with a larger --draws.")
     elif checks.caveats:
-        cautions.append(f"The imputations converged, but {' and '.join(checks.caveats)}.")
+        cautions.append(f"The imputations converged, but {' and '.join(checks.caveats)}. See Convergence, below.")
     checked = [(len(own._check.failing), len(own._check.names)) for own in found.compared.values() if own._check]
     if any(count > FEW_DIFFERENCES * total for count, total in checked):
         failed.append(
@@ -51,11 +57,9 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
     shares = {name: imputed / max(1, cells) for name, (_, cells, imputed) in imputed_shares(view, found.groups).items()}
     if (share := shares[name := max(shares, key=shares.__getitem__)]) >= NEARLY_ALL:
         cautions.append(f"Of the cells of {name}, {share:.1%} are imputed, so the results rest mostly on the model.")
-    if screened := [own.feature for own in view.model.decisions if own.rule == leave_out_outliers.__name__]:
-        where = f" of {listing(screened, 3)}" if any(screened) else ""
-        cautions.append(
-            f"Some values{where} look like errors. The fit leaves them out, but the tables still hold them."
-        )
+    for name, text in FAR_VALUES.items():
+        if features := [own.feature for own in view.model.decisions if own.rule == name]:
+            cautions.append(f"Some values{f' of {listing(features, 3)}' if any(features) else ''} {text}")
     return failed, cautions
 
 

@@ -99,3 +99,12 @@ def test_a_trial(capsys):
     assert impute(*flags[:5], "--reference", "sugar", "--events", "events.csv") == 0
     assert len(pd.read_csv("out/sensitivity.csv")) == 2
     assert "tipping_point.csv" not in json.loads(Path("out/settings.json").read_text())["files"]
+
+
+def test_the_verdict_names_far_values_that_are_kept():
+    rng = np.random.default_rng(0)
+    fevers = 37 + 0.1 * rng.normal(size=(40, 12)) + np.eye(40, 12) * rng.uniform(2.5, 4, 12)
+    as_table(fevers).to_csv("ward.csv", index=False)
+    for flags, words in (([], "taken for real spikes"), (["--rules-off", "keep_spikes"], "look like errors")):
+        assert impute("ward.csv", *flags) == 0
+        assert words in Path("out/report.html").read_text(encoding="utf-8").split("</div>")[0]

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import torch_bamifun as bf
+from torch_bamifun.data.scaling import count_ties
 
 from support.helpers import as_table, gappy, quick
 
@@ -66,3 +67,10 @@ def test_a_stray_time_and_an_unused_column_are_named():
         quick(table.assign(time=table["time"].where(table.index > 0, 2021)))
     with pytest.warns(bf.DataWarning, match="'dose' are not used"):
         quick(table.assign(dose=1))
+
+
+def test_a_heap_is_a_tie_and_fine_rounding_is_not():
+    values = np.random.default_rng(0).normal(70, 15, 2000)
+    columns = [values.round(1), np.maximum(values, 60).round(1), 10 * (values / 10).round()]
+    fine, heap, coarse = count_ties(np.column_stack([columns[0], columns[1] + 200, columns[2] + 400]))
+    assert fine == 0 and heap == np.sum(columns[1] == 60) - 1 and coarse > 400

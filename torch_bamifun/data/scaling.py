@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+FINE = 0.1  # standard deviations: under this step, rounding is fine
+BESIDE, CHANCE = 3, 2.0  # neighbours on each side; the multiple of their count, plus its error, that chance can give
+
 
 @dataclass(frozen=True)
 class TimeScale:
@@ -65,6 +68,16 @@ def centre_and_scale(summaries: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     return centre, np.where(constant, borrowed, scale)
 
 
+def _point_mass(column: np.ndarray) -> int:
+    """The repeats of the commonest value, unless they are the chance ties of fine rounding."""
+    distinct, counts = np.unique(column, return_counts=True)
+    top = int(counts.argmax())
+    near = np.r_[max(0, top - BESIDE) : top, top + 1 : min(len(counts), top + 1 + BESIDE)]
+    is_fine = np.abs(distinct[near] - distinct[top]).min() < FINE * column.std()
+    usual = counts[near].mean()
+    return 0 if is_fine and counts[top] <= CHANCE * (usual + np.sqrt(usual)) else int(counts[top]) - 1
+
+
 def count_ties(values: np.ndarray) -> np.ndarray:
     """For each feature, how many of its values sit on a point mass; zero for a constant feature.
 
@@ -73,6 +86,6 @@ def count_ties(values: np.ndarray) -> np.ndarray:
     lowest = values == np.fmin.reduce(values, 1, initial=np.inf)[:, None]
     ties = (lowest & (lowest.sum(1, keepdims=True) > 2)).sum(0).astype(float)
     for feature, column in enumerate(values.T):
-        counts = np.unique(column[~np.isnan(column)], return_counts=True)[1]
-        ties[feature] = max(ties[feature], counts.max() - 1) if len(counts) > 1 else 0
+        seen = column[~np.isnan(column)]
+        ties[feature] = max(ties[feature], _point_mass(seen)) if len(seen) and np.ptp(seen) else 0
     return ties

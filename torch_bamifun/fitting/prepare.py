@@ -165,7 +165,8 @@ def prepare(
         message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
         warn(message, DataWarning)
 
-    if roles and not (scaling.period or scaling.cycles or team.distributed):  # effects are free at each knot
+    has_few_visits = len(data.time) <= LARGEST_BASIS * len(data.subjects)  # otherwise none has a knot of its own
+    if has_few_visits and method == "hierarchical" and not (scaling.period or scaling.cycles or team.distributed):
         seen = seen if (visits := merge_visit_windows(data, scaling.first, scaling.last)) is None else visits
     centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
     scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable

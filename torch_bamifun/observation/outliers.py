@@ -18,7 +18,7 @@ MOSTLY_TIED = 0.9  # with this share of tied values, neighbours mostly agree, an
 SLIPS = 0.4  # the share of far values that must look like slips for all to count as such
 USUAL = 0.98  # the quantile that stands for a subject's usual departures
 CLEAR_OF_ZERO = 3.0  # times those departures; nearer to it, some power of ten mends any value
-STEADY = 8.0  # times those departures; a quantity so steady, such as a height, does not double or halve
+STEADY = 0.07  # those departures, as a share of the value, in a quantity such as a height
 FEW_LEVELS, FEW_LEVELS_GAP = 10, 10.0  # counts and scores have a small range, so they need further times the gap
 MOST, FEWEST_OTHERS = 0.1, 15  # the share that can be outliers on one side, and the values needed to judge
 AT_A_TIME, MOST_TIMES = 7, 400  # the fewest values whose median stands for a time, and the most such medians
@@ -85,25 +85,22 @@ def _is_unusual_subject(values: np.ndarray, far: np.ndarray, subject: np.ndarray
     ).to_numpy()
 
 
-def _is_doubled_or_halved(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    return (values > 2 * usual) | (2 * values < usual)
-
-
-def _is_leap(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+def _is_leap(values: np.ndarray, periods: np.ndarray, subject: np.ndarray) -> np.ndarray:
     """Whether a steady, positive quantity doubles or halves. No gap is needed, since such slips can hide each other."""
-    if usual.min() <= 0 or STEADY * np.quantile(np.abs(values / usual - 1), USUAL) > 1:
-        return np.zeros(len(values), bool)
-    return _is_doubled_or_halved(values, usual)
+    if values.min() > 0 and (usual := values - _from_neighbours(_from_time(values, periods), subject)).min() > 0:
+        ratios = values / usual
+        if np.quantile(np.abs(ratios - 1), USUAL) <= STEADY:
+            return (ratios > 2) | (ratios < 0.5)
+    return np.zeros(len(values), bool)
 
 
 def _is_slip(values: np.ndarray, far: np.ndarray, periods: np.ndarray, subject: np.ndarray) -> np.ndarray:
-    """Of the far values: whether it is its subject's usual times a power of ten, or a leap in a steady quantity."""
+    """Of the far values: whether a power of ten, as from another unit or a lost point, makes it its subject's usual."""
     from_time = _from_time(values, periods)
     own = pd.Series(np.where(far, np.nan, from_time)).groupby(subject).transform("median").fillna(0).to_numpy()
     usual, reach = values - from_time + own, np.quantile(np.abs(from_time - own)[~far], USUAL)
     is_mended = (np.abs(values[far, None] * 10.0 ** np.r_[-3:0, 1:4] - usual[far, None]) <= reach).any(1)
-    is_leap = (usual[far] > STEADY * reach) & _is_doubled_or_halved(values[far], usual[far])
-    return is_leap | is_mended & (np.abs(usual[far]) > CLEAR_OF_ZERO * reach)
+    return is_mended & (np.abs(usual[far]) > CLEAR_OF_ZERO * reach)
 
 
 @rule()
@@ -130,15 +127,13 @@ def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray
     far = _is_far(raw, by_log, further) | is_code
     if far.any():
         far &= ~_is_unusual_subject(values, far, subject)
+    given, is_leap = data.values[rows, feature], np.zeros_like(far)
     if np.mean(counts[place] > 2) < MOSTLY_TIED:
         own_logs = None if by_log is None else _from_neighbours(by_log, subject)
-        beyond = _from_neighbours(raw, subject)
-        far |= _is_far(beyond, own_logs, further * OWN_GAP)
-        if np.array_equal(values, data.values[rows, feature]):  # a ratio of logs or of scores means nothing
-            far |= _is_leap(values, values - beyond)
+        is_leap = _is_leap(given, periods, subject)
+        far |= is_leap | _is_far(_from_neighbours(raw, subject), own_logs, further * OWN_GAP)
     if (lone := far & ~is_code).any():
-        given = data.values[rows, feature]
-        slips = _is_slip(given, far, periods, subject)[lone[far]]
+        slips = _is_slip(given, far, periods, subject)[lone[far]] | is_leap[lone]
         if keep_spikes(np.unique(given[lone]), int(slips.sum()), len(rows)):
             far = is_code
     found[rows] = far

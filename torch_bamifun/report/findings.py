@@ -18,14 +18,17 @@ TITLES = {"shannon": "Diversity", "richness": "Richness", "log": "Taxa by abunda
 SHOWN = 10  # rows of a table
 
 
+def _rounded(value: float, size: float) -> str:
+    """To the place of the third digit of `size`."""
+    if not (size > 1e-4 and abs(value) < 1e9 and np.isfinite(size)):
+        return f"{value:.3g}"
+    places = 2 - int(np.floor(np.log10(size)))
+    return f"{round(value, places):,.{max(places, 0)}f}"
+
+
 def _figures(estimate: float, lower: float, upper: float, is_ratio: bool = False) -> tuple[str, str]:
-    """An estimate and its interval, rounded alike: to three digits of the width, and two of a ratio's lower end."""
-    size = min(10 * lower, upper - lower) if is_ratio else upper - lower
-    if size > 1e-4 and max(-lower, upper) < 1e9:
-        places = 2 - int(np.floor(np.log10(size)))
-        texts = [f"{round(own, places):,.{max(places, 0)}f}" for own in (estimate, lower, upper)]
-    else:
-        texts = [f"{own:.3g}" for own in (estimate, lower, upper)]
+    """A difference and its interval are rounded alike. Ratios can differ by orders of magnitude, and are not."""
+    texts = [_rounded(own, own if is_ratio else upper - lower) for own in (estimate, lower, upper)]
     return texts[0], f"{texts[1]} to {texts[2]}"
 
 

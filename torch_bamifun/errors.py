@@ -59,6 +59,10 @@ def require(module: str, extra: str) -> ModuleType:
         raise ImportError(f'This needs {module}. In the torch_bamifun folder, run: pip install ".[{extra}]"') from error
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def listing(items: object, most: int = 8) -> str:
     """The first few items, quoted, for a message."""
     texts = [str(item) for item in items]  # type: ignore[attr-defined]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-FINE = 0.1  # standard deviations: under this step, rounding is fine
 BESIDE, CHANCE = 3, 2.0  # neighbours on each side; the multiple of their count, plus its error, that chance can give
 
 
@@ -69,13 +68,13 @@ def centre_and_scale(summaries: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
 
 
 def _point_mass(column: np.ndarray) -> int:
-    """The repeats of the commonest value, unless they are the chance ties of fine rounding."""
-    distinct, counts = np.unique(column, return_counts=True)
+    """The repeats of the commonest value. Those of mere rounding hide noise only where they follow each other."""
+    counts = np.unique(column, return_counts=True)[1]
     top = int(counts.argmax())
     near = np.r_[max(0, top - BESIDE) : top, top + 1 : min(len(counts), top + 1 + BESIDE)]
-    is_fine = np.abs(distinct[near] - distinct[top]).min() < FINE * column.std()
-    usual = counts[near].mean()
-    return 0 if is_fine and counts[top] <= CHANCE * (usual + np.sqrt(usual)) else int(counts[top]) - 1
+    repeats, usual = int(counts[top]) - 1, counts[near].mean()
+    is_heap = counts[top] > CHANCE * (usual + np.sqrt(usual))
+    return repeats if is_heap else min(repeats, int(np.sum(np.diff(column) == 0)))
 
 
 def count_ties(values: np.ndarray) -> np.ndarray:

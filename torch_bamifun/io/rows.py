@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..errors import InputError, counted, listing
 from . import cells
 from .sheets import Sheet, plain
 from .sources import option
@@ -110,7 +110,7 @@ def observations(sheet: Sheet, unnamed: Collection[str], value: str | None) -> S
         marked, marks = marked | own, [*marks, name]
         if own.any():
             sheet.options.notes.append(
-                f"Left out {own.sum():,} row{'s' if own.sum() > 1 else ''} that {name!r} marks as {what}. To use such "
+                f"Left out {counted(own.sum(), 'row')} that {name!r} marks as {what}. To use such "
                 f"rows, give {option('ignore', name)}."
             )
     if marked.all():

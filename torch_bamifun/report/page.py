@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..errors import listing
+from ..errors import counted, listing
 from ..plots.axes import short
 from ..posterior.components import Components
 from ..posterior.posterior import Posterior, view_of
@@ -60,7 +60,7 @@ def _reading(posterior: Posterior, groups: str | None, account: Account) -> list
             f"{repeats:,} visits repeat a subject and a time. The model uses each; the tables show their average."
         )
     if unseen := int(np.sum(counts == 0)):
-        notes.append(f"{unseen:,} subjects have no value, so their curves come from the others alone.")
+        notes.append(f"There is no value for {counted(unseen, 'subject')}, whose results come from the others alone.")
     return [
         tag("h2", "What was read"),
         tag("p", f"Times run from {first} to {last}. {_visits(counts)}"),

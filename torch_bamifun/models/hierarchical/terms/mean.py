@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....errors import counted
 from ....numerics.layouts import Saved
 from ....numerics.replay import constant
 from ....observation.noise import Noise
@@ -63,7 +64,7 @@ def smooth_sparse_effects(context: Context, columns: int) -> Verdict[bool] | Non
 @rule()
 def free_effect_shapes(fixed: np.ndarray, indicators: np.ndarray, values: float) -> Verdict[np.ndarray] | None:
     """Shrinking an effect towards a line would bias the analysis that follows. `values` are a typical feature's."""
-    evidence = f"{values:.0f} values a feature for {fixed.sum()} columns"
+    evidence = f"{values:.0f} values a feature for {counted(fixed.sum(), 'column')}"
     if 0 < fixed.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE):
         return Verdict(fixed, "no covariate's effect is smoothed over time", evidence)
     if 0 < indicators.sum() <= ALWAYS_FREE:

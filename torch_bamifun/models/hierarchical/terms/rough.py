@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .... import kernels
+from ....errors import counted
 from ....numerics.layouts import Saved
 from ....numerics.random import Random, noise
 from ....observation.noise import Noise
@@ -93,7 +94,7 @@ def scales_follow_covariates(design: Design) -> Verdict[np.ndarray] | None:
     for roles in (("number", "indicator"), ("indicator",)):
         if 0 < len(columns := 1 + np.flatnonzero(np.isin(design.roles, roles))) <= MOST_SPREADS:
             which = "covariates" if len(roles) > 1 else "groups"
-            return Verdict(columns, f"a subject's variance depends on its {which}", f"they have {len(columns)} columns")
+            return Verdict(columns, f"a subject's variance depends on its {which}", counted(len(columns), "column"))
     return None
 
 

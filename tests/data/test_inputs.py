@@ -72,6 +72,7 @@ def test_a_stray_time_and_an_unused_column_are_named():
 def test_ties_of_rounding_count_only_in_a_row_and_a_heap_always():
     values = np.random.default_rng(0).normal(70, 15, 2000)
     columns = [values.round(1), np.maximum(values, 60).round(1), 10 * (values / 10).round()]
-    fine, heap, coarse = count_ties(np.column_stack([columns[0], columns[1] + 200, columns[2] + 400]))
-    assert fine == np.sum(np.diff(columns[0]) == 0) < np.unique(columns[0], return_counts=True)[1].max() - 1
+    table = np.column_stack([columns[0], columns[1] + 200, columns[2] + 400])
+    fine, heap, coarse = count_ties(table, np.arange(2000) % 5)
+    assert fine == np.sum(np.diff(columns[0]) == 0) < count_ties(table, np.arange(2000) % 50)[0]
     assert heap == np.sum(columns[1] == 60) - 1 and coarse > 300

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 BESIDE, CHANCE = 3, 2.0  # neighbours on each side; the multiple of their count, plus its error, that chance can give
+WIDE_GAP = 1 / 12  # of the range of times; the profile of the variance can single out a gap so wide
 
 
 @dataclass(frozen=True)
@@ -67,24 +68,27 @@ def centre_and_scale(summaries: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     return centre, np.where(constant, borrowed, scale)
 
 
-def _point_mass(column: np.ndarray) -> int:
+def _point_mass(column: np.ndarray, is_strict: bool) -> int:
     """The repeats of the commonest value. Those of mere rounding hide noise only where they follow each other."""
     counts = np.unique(column, return_counts=True)[1]
     top = int(counts.argmax())
     near = np.r_[max(0, top - BESIDE) : top, top + 1 : min(len(counts), top + 1 + BESIDE)]
     repeats, usual = int(counts[top]) - 1, counts[near].mean()
     is_heap = counts[top] > CHANCE * (usual + np.sqrt(usual))
-    return repeats if is_heap else min(repeats, int(np.sum(np.diff(column) == 0)))
+    return repeats if is_heap or not is_strict else min(repeats, int(np.sum(np.diff(column) == 0)))
 
 
-def count_ties(values: np.ndarray) -> np.ndarray:
+def count_ties(values: np.ndarray, time: np.ndarray) -> np.ndarray:
     """For each feature, how many of its values sit on a point mass; zero for a constant feature.
 
     That is its commonest value, or the least value of a visit when features share it, as zeros do in log-ratios.
+    Ties raise the prior's variance. Any excess would gather in a wide gap between times, so there they count strictly.
     """
+    gaps = np.diff(np.unique(time))
+    is_strict = bool(gaps.max(initial=0) > WIDE_GAP * gaps.sum())
     lowest = values == np.fmin.reduce(values, 1, initial=np.inf)[:, None]
     ties = (lowest & (lowest.sum(1, keepdims=True) > 2)).sum(0).astype(float)
     for feature, column in enumerate(values.T):
         seen = column[~np.isnan(column)]
-        ties[feature] = max(ties[feature], _point_mass(seen)) if len(seen) and np.ptp(seen) else 0
+        ties[feature] = max(ties[feature], _point_mass(seen, is_strict)) if len(seen) and np.ptp(seen) else 0
     return ties

@@ -26,7 +26,9 @@ def _part(problem: Problem, number: int) -> Problem:
         what = "nothing was observed" if data.features is None else f"{listing(data.features[unseen])} have no value"
         raise InputError(f"{what}, so it cannot have a model of its own. Leave out by=.")
     precision = joint_precision(((covariates - model.covariate_centre) / model.covariate_scale)[:, by.columns[number]])
-    return Problem(model, data, covariates, precision, count_ties(model.observation.exact_values(data)), number)
+    return Problem(
+        model, data, covariates, precision, count_ties(model.observation.exact_values(data), data.time), number
+    )
 
 
 def _places(problem: Problem) -> list[str]:

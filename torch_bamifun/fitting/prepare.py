@@ -191,7 +191,7 @@ def prepare(
             data,
             own_coded,
             joint_precision((coded - centre) / scale),
-            np.sum(team.gather(count_ties(option.exact_values(data))), 0),
+            np.sum(team.gather(count_ties(option.exact_values(data), data.time)), 0),
         )
         for option in observation.options()
     ]

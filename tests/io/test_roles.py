@@ -75,6 +75,19 @@ def hours(*numbers):
 
 RIGHT = {  # the file, the keywords, the distinct values of some columns, and words of a note
     "codes by value": (CODES, {"missing": -999}, {"value": [5.1, 5.4, 6.0]}, "2 values .* as missing"),
+    "months by name": (
+        "id,year,month,value\nA,2020,Jan,1\nA,2020,September,2\n",
+        {},
+        {"time": list(pd.to_datetime(["2020-01-01", "2020-09-01"]))},
+        "together as the time",
+    ),
+    "files joined end to end": ("id,t,value\nA,0,1.5\nid,t,value\nB,1,2\n", {}, {"value": [1.5, 2]}, "header again"),
+    "one unit in the cells": (
+        "id,t,value\nA,0,21.5 kg/m2\nA,1,NA\nA,2,<15 kg/m2\nA,3,High\n",
+        {"above": {"High": 60}},
+        {"value": [15, 21.5, 60], "censored": [-1, 0, 1]},
+        "without their unit, 'kg/m2'",
+    ),
     "a far code": (CODES, {}, {}, "-999 occurs 2 times"),
     "levels": (
         LEVELS,
@@ -331,6 +344,11 @@ REFUSED = {
     "two tests": (TWO_TESTS.format("test"), {}, "--feature 'test'"),
     "two tests by another name": (TWO_TESTS.format("what"), {}, "--feature 'what'"),
     "weeks and months": ("id,day1,day7,week2,week4\nA,1,2,3,4\n", {}, "different forms"),
+    "visits in weeks and months": ("id,t,value\nA,Week 4,1\nA,Month 2,2\nA,Month 6,3\n", {}, "'Month 6=TIME'"),
+    "two units in the cells": ("id,t,value\nA,0,3.5 kg\nA,1,3600 g\n", {}, "Row 2 .* convert them to one"),
+    "a unit in some cells": ("id,t,value\nA,0,3.5\nA,1,3600 g\n", {}, "Row 3 .* convert them to one"),
+    "a word among units": ("id,t,value\nA,0,35%\nA,1,ND\n", {}, "Row 3 .*--below ND=LIMIT"),
+    "a doubtful mark in a limit": ('id,t,value\nA,0,"<1,234"\nA,1,5\n', {"censored": True}, "'<1,234'.*--decimal"),
     "JSON": ('[{"dateTime":"03/01/21","value":"12"}]', {}, "JSON, which is not read"),
     "text for a time": (COUNTS, {"metadata": SHEET.replace("B,7", "B,PS")}, "'PS'.*not a time"),
 }

@@ -60,7 +60,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--columns", choices=("subjects", "features", "times"), help="what the columns of values are")
     add("--visits", action=_More, metavar="NAME=TIME", help="the time of each named visit")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
-    add("--missing", action=_More, metavar="TEXT", help="further spellings of a missing value")
+    add("--missing", action=_More, metavar="TEXT", help="further missing values: -999, or glucose=99 in one feature")
     add("--censored", action="store_true", help="read <0.5 and >400 as detection limits")
     add("--above", action=_More, metavar="WORD=LIMIT", help="words for a value over a limit: High=400")
     add("--below", action=_More, metavar="WORD=LIMIT", help="and under one: Low=40")

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..errors import InputError
+from .codes import from_columns
 from .sheets import TYPED, Sheet, cell_text, visit_key
 from .sources import option
 
@@ -34,7 +35,8 @@ _NUMBER = {
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.([0-5]\d)")
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T,]+(.*))?")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
 _FULL_DATE = re.compile(
     rf"\d{{4}}[/.-]\d\d?([/.-]\d.*)?|(.*[\W\d])?{_MONTH}.*\d{{4}}.*|\d\d?[ -]?{_MONTH}[ -]?\d\d|(19|20)\d{{6}}",
     re.IGNORECASE,
@@ -45,6 +47,8 @@ NUMBERS = re.compile(r"((?:(?<![^\W_])-)?\d+(?:[.,]\d+)?)")  # within a label; a
 MOST_NAMED = 6  # visits in one piece of advice
 MANY = 2000  # texts, from which they are parsed together
 _LIMIT = re.compile(r"^(?:[<>]=?|[\u2264\u2265])\s*(?=[-+.,\d])")
+_MEASURED = re.compile(r"([-+\u2212\d.,]*\d)\s?((?:[%\u00b0]|/?[^\W\d_](?!\d\d))\S*)")  # a number and its unit
+_SPANS = ("minute", "hour", "day", "week", "month", "year")
 Where = Callable[[str], str]  # from a cell's text to its place, for a message
 
 
@@ -122,15 +126,34 @@ def _not_a_value(place: str, text: str) -> InputError:
     first = f"If it is a detection limit, give {limit}."
     if len(NUMBERS.findall(text)) > 1 and not _LIMIT.match(text):
         first = "If it is several values, give each a column or a row of its own."
+    if _MEASURED.fullmatch(text):
+        first = f"A unit is passed over only if all values have the same one, so convert them to one. {first}"
     return InputError(
         f"{place}, which is not a finite number. {first} If it means not measured, list it with {option('missing')}. "
         f"If such rows are of another test, choose with {option('keep', 'COLUMN=VALUE')}."
     )
 
 
-def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool = False) -> np.ndarray:
-    if sheet.options.censored and is_value:
-        texts = [_LIMIT.sub("", _as_limit(sheet, text)) for text in texts]
+def _bare(sheet: Sheet, written: list[str]) -> list[str]:
+    """Values without a unit that all of them have, and without the signs of their limits."""
+    texts, given = written, (own for own in written if not is_missing(sheet, own))
+    if not any(is_number(own) for own in given):
+        found = [None if is_missing(sheet, own) else _MEASURED.fullmatch(_LIMIT.sub("", own)) for own in written]
+        if len(units := {own[2] for own in found if own}) == 1:
+            unit = units.pop()
+            sheet.options.notes.append(f"Read the values of {sheet.name} without their unit, {unit!r}.")
+            texts = [
+                text.removesuffix(unit).rstrip() if own else text for text, own in zip(written, found, strict=True)
+            ]
+    return [_LIMIT.sub("", _as_limit(sheet, text)) for text in texts] if sheet.options.censored else texts
+
+
+def parse_numbers(sheet: Sheet, written: list[str], where_written: Where, is_value: bool = False) -> np.ndarray:
+    texts = _bare(sheet, written) if is_value else written
+
+    def where(text: str) -> str:
+        return where_written(written[texts.index(text)])
+
     mark = _decimal_mark(sheet, texts, where)
     cleaning = str.maketrans({**dict.fromkeys(_SPACES + ".,"), mark: ".", "\u2212": "-"})
     result = np.full(len(texts), np.nan)
@@ -148,16 +171,6 @@ def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool =
     return result
 
 
-def _without_codes(sheet: Sheet, values: np.ndarray) -> np.ndarray:
-    """Codes for a missing value match by value, however they are spelled."""
-    codes = [float(own.replace(",", ".")) for own in sheet.options.missing if re.fullmatch(r"[-+]?\d+([.,]\d*)?", own)]
-    if count := int((coded := np.isin(values, codes)).sum()):
-        sheet.options.notes.append(
-            f"Took {count:,} values of {sheet.name} as missing: {listing(np.unique(values[coded]))}."
-        )
-    return np.where(coded, np.nan, values) if count else values
-
-
 def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
     """(row, column), NaN where missing."""
     values = np.empty((len(sheet.cells), len(columns)))
@@ -172,7 +185,7 @@ def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
         values[:, ~is_typed] = found[codes]
     if sheet.options.blank_zero:
         values[:, is_typed] = np.nan_to_num(values[:, is_typed])
-    return _without_codes(sheet, values)
+    return from_columns(sheet, values, columns)
 
 
 def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -268,6 +281,8 @@ def _odd_labels(texts: list[str]) -> list[str]:
     """The names of visits, but for those such as "Week 4" whose commonest form gives their times."""
     forms = {text: split_label(text)[0] for text in texts if not (looks_like_time(text) or is_start(text))}
     usual = Counter(own for own in forms.values() if len(own) > 1).most_common(1)
+    if len({own[0] for own in forms.values() if len(own) > 1 and own[0] in _SPANS}) > 1:
+        return list(forms)  # the 4 of Week 4 and the 6 of Month 6 are on different scales
     alike = [text for text, own in forms.items() if usual and own == usual[0][0]]
     return [text for text in forms if text not in alike] if len(alike) > 1 and numbered(alike) else list(forms)
 
@@ -296,6 +311,18 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
         sheet.options.notes.append(f"The times of {sheet.name} have several offsets, so they were converted to UTC.")
         return pd.to_datetime(stamps, utc=True)
     return pd.DatetimeIndex(stamps)
+
+
+def with_numbered_months(sheet: Sheet, column: str) -> Sheet:
+    """If the column has names of months, in English."""
+    if holds_numbers(sheet, column):
+        return sheet
+    codes, texts, _ = _distinct(sheet, [column])
+    found = [re.fullmatch(rf"{_MONTH}\.?", text.casefold()) for text in texts]
+    if not all(own or is_missing(sheet, text) for own, text in zip(found, texts, strict=True)):
+        return sheet
+    months = np.array([str(_MONTHS.index(own[1]) + 1) if own else "" for own in found], object)
+    return sheet.with_cells(sheet.cells.assign(**{column: months[codes[:, 0]]}))
 
 
 def looks_like_time(text: str) -> bool:

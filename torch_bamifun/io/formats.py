@@ -3,6 +3,7 @@
 from ..errors import InputError, listing
 from . import packages, typed
 from .bulk import from_large_text
+from .rows import without_repeated_headers
 from .sheets import Options, Sheet, from_text
 from .sources import open_zip
 
@@ -10,7 +11,7 @@ from .sources import open_zip
 def _text(content: bytes, name: str, options: Options) -> Sheet:
     if content[:200].lstrip(b"\xef\xbb\xbf \r\n\t").startswith((b"[{", b"[\n", b"[\r", b"[ ", b"[[", b"{")):
         raise InputError(f"{name} is JSON, which is not read. Convert it to CSV, for example with pandas.read_json.")
-    return from_large_text(content, name, options) or from_text(content, name, options)
+    return without_repeated_headers(from_large_text(content, name, options) or from_text(content, name, options))
 
 
 def load_sheet(content: bytes, name: str, options: Options) -> Sheet:
@@ -22,7 +23,7 @@ def load_sheet(content: bytes, name: str, options: Options) -> Sheet:
         return packages.from_package(content, name, options) or _text(content, name, options)
     archive = open_zip(content, name)
     if "xl/workbook.xml" in archive.namelist():
-        return typed.from_excel(content, name, options)
+        return without_repeated_headers(typed.from_excel(content, name, options))
     members = [own for own in archive.namelist() if not own.endswith("/") and not own.startswith("__MACOSX")]
     if len(members) != 1:
         raise InputError(

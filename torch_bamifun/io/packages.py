@@ -1,6 +1,7 @@
 """The files of Stata, SAS, SPSS and R, with their value labels and their declared missing values."""
 
 import re
+import shlex
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -46,7 +47,7 @@ def _with_labels(table: pd.DataFrame, labels: Labels, name: str, options: Option
         elif partly := [f"{cell_text(code)} ({text})" for code, text in meanings.items() if (values == code).any()]:
             options.notes.append(
                 f"In {column!r}, only {listing(partly)} have labels, and were read as numbers. If one stands for a "
-                f"missing value, list it with {option('missing')}."
+                f"missing value, list it with {option('missing', shlex.quote(f'{column}=CODE'))}."
             )
     if whole:
         options.notes.append(

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_choice
-from . import cells, doubts, microbiome
+from . import cells, codes, doubts, microbiome
 from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .guesses import read_table
@@ -112,7 +112,7 @@ def read(
         features, ignore: the columns to use and to leave out; "first:last" is a range. In `ignore`,
             "column=value" leaves out the rows with that value.
         since_first: count time from each subject's first visit.
-        missing: further spellings of a missing value.
+        missing: further spellings of a missing value. "glucose=99" is a code of that feature or column alone.
         dates: "dmy" or "mdy", for dates such as 03/04/2020.
         decimal: "point" or "comma", for numbers such as 1,234.
         encoding, sheet: of a text file, and of a workbook.
@@ -226,7 +226,8 @@ def read_files(
     if options.taxonomy is not None:
         with _opening(options.taxonomy):
             table = with_names(table, options.taxonomy, options)
-    doubts.note_codes(table, options.notes)
+    table = codes.from_features(table, options)
+    codes.note_codes(table, options.notes)
     doubts.note_labels(table, options)
     for role in [role for role in ("subject", "feature") if role in table]:
         doubts.note_alike(table[role].cat.categories, f"{role}s", options.notes)
@@ -259,8 +260,8 @@ def read_covariates(
         if kind == "times":
             table[name] = cells.times(sheet, name, required=False)
         elif kind != "codes" and (meanings := sheet.value_labels.get(name)):
-            codes = pd.Series(np.asarray(cells.labels(sheet, name, False)))
-            named = codes.mask(codes.isin(options.missing)).map(meanings)
+            coded = pd.Series(np.asarray(cells.labels(sheet, name, False)))
+            named = coded.mask(coded.isin(options.missing) | (f"{name}=" + coded).isin(options.missing)).map(meanings)
             table[name] = pd.Categorical(named, list(dict.fromkeys(meanings.values()))).remove_unused_categories()
         elif cells.holds_numbers(sheet, name, or_limits=False):
             table[name] = cells.numbers(sheet, [name])[:, 0]

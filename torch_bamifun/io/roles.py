@@ -132,6 +132,7 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
 
 def _parts(sheet: Sheet, names: Sequence[str]) -> pd.Series | None:
     """The dates that these columns spell from the year downwards, if they do."""
+    sheet = cells.with_numbered_months(sheet, names[1])
     if not all(cells.holds_numbers(sheet, name, or_limits=False) for name in names):
         return None
     parts = pd.DataFrame(cells.numbers(sheet, names), sheet.cells.index, list(_PARTS)[: len(names)])

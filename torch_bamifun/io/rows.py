@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError, counted, listing
 from . import cells
-from .sheets import Sheet, plain
+from .sheets import TYPED, Sheet, plain
 from .sources import option
 
 _DOSES = ("amt", "dose", "doseamt", "doseamount", "dosemg", "amountdosed")
@@ -38,6 +38,23 @@ def having(sheet: Sheet, name: str, values: Sequence[str], required: bool = True
             f"No row of {sheet.name} has {listing(absent)} in {column!r}. Its values are {listing(labels.categories)}."
         )
     return np.asarray(matches.any(0))[labels.codes]
+
+
+def without_repeated_headers(sheet: Sheet) -> Sheet:
+    """Files that were joined end to end keep their headers."""
+    names, repeats = [name for name in sheet.columns if name], sheet.cells.index
+    if not (worded := [name for name in names if not cells.is_number(name)]) or len(names) < 2:
+        return sheet
+    for name in dict.fromkeys([*worded, *names]):
+        if name in worded and sheet.cells[name].dtype.kind == "f":
+            return sheet
+        own = sheet.as_text(name) if sheet.as_text and sheet.cells[name].dtype.kind == "f" else sheet.cells[name]
+        if not len(repeats := repeats[own.loc[repeats].isin([name, name + TYPED])]):
+            return sheet
+    if len(repeats) == len(sheet.cells):
+        raise InputError(f"{sheet.name} has no rows of data below a header.")
+    sheet.options.notes.append(f"Skipped {counted(len(repeats), 'row')} of {sheet.name} with its header again.")
+    return sheet.with_cells(sheet.cells.drop(repeats))
 
 
 def wanted_rows(sheet: Sheet) -> np.ndarray:

@@ -1,0 +1,98 @@
+"""Numbers that stand for a missing value: leaving out those that the user named, and noting likely ones."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import counted, listing
+from .sheets import Options, Sheet, cell_text
+from .sources import option
+
+_LOOKS = re.compile(r"-\d{1,2}0*|-?(9{2,}[6-9]?|8{2,}|7{2,}|6{3,})(\.9+)?")  # as in -1, -200, 99, 9998 or -999.9
+_NAMED = re.compile(r"(?:(.+)=)?([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")
+
+
+def _named(options: Options, name: str = "") -> list[float]:
+    """The codes that were given as NAME=CODE, or else those with no name. They match by value, however spelled."""
+    found = filter(None, map(_NAMED.fullmatch, options.missing))
+    return [float(own[2].replace(",", ".")) for own in found if (own[1] or "").casefold() == name.casefold()]
+
+
+def _without(values: np.ndarray, codes: list[float], place: str, options: Options) -> np.ndarray:
+    if not codes or not (coded := np.isin(values, codes)).any():
+        return values
+    options.notes.append(
+        f"Took {counted(coded.sum(), 'value')} of {place} as missing: {listing(np.unique(values[coded]))}."
+    )
+    return np.where(coded, np.nan, values)
+
+
+def from_columns(sheet: Sheet, values: np.ndarray, columns: Sequence[str]) -> np.ndarray:
+    """(row, column), with NaN for the codes of the whole file and of each column."""
+    for n, name in enumerate(columns):
+        if name and (own := _named(sheet.options, name)):
+            values[:, n] = _without(values[:, n], own, repr(name), sheet.options)
+    return _without(values, _named(sheet.options), sheet.name, sheet.options)
+
+
+def from_features(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """The long table, with NaN for the codes of each feature, and for those of "value", which leave the times alone."""
+    for name in ["value", *(table["feature"].cat.categories if "feature" in table else ())]:
+        if name != "" and (own := _named(options, str(name))):
+            rows = table.index if name == "value" else table["feature"] == name
+            table.loc[rows, "value"] = _without(table.loc[rows, "value"].to_numpy(), own, repr(name), options)
+    return table
+
+
+def is_code(end: float, values: np.ndarray, by_looks: bool) -> bool:
+    """Whether the least or the greatest value lies apart. One that looks like a code need not lie so far."""
+    if by_looks and not _LOOKS.fullmatch(f"{end:g}"):
+        return False
+    rest = values[values != end]
+    if not end or len(rest) < 3 or not np.ptp(rest):
+        return False
+    count, gap = len(values) - len(rest), np.abs(rest - end).min() / np.ptp(rest)
+    if not by_looks:
+        return bool(count > 1 and gap > 10)
+    if count == 1 and end > 0 and np.mean(rest == 0) > 0.5:  # a burst, as sparse counts have
+        return False
+    if end < 0 <= rest.min() and count > 1:  # the only negative value, and far commoner than its neighbours
+        return bool(gap > 0.5 or (len(rest) >= 30 and rest.min() - end > 3 * np.median(np.diff(np.unique(rest)))))
+    return bool(gap > (0.5 if count > 1 else 3))
+
+
+def _advice(table: pd.DataFrame, code: float, suspects: list[str]) -> str:
+    """A bare code is taken from every column, so it is advised only where nothing real would go with it."""
+    holders = table["feature"][table["value"] == code].unique() if suspects else ()
+    others = [str(name) for name in holders if str(name) not in suspects]
+    is_a_time = "time" in table and table["time"].dtype.kind == "f" and (table["time"] == code).any()
+    names = suspects if others else ["value"] if is_a_time else []
+    given = " ".join(shlex.quote(f"{name}={cell_text(code)}") for name in names) or cell_text(code)
+    real = f" It also occurs in {listing(others)}, where it may be real." if others else ""
+    return f"If it stands for a missing value, give {option('missing', given)}.{real}"
+
+
+def note_codes(table: pd.DataFrame, notes: list[str]) -> None:
+    """Judged among all values, and within each feature."""
+    seen = table[table["value"].notna()]
+    each: Any = seen.groupby("feature", observed=True)["value"] if "feature" in seen else [("", seen["value"])]
+    # A feature that is one positive number throughout, such as an incubator's temperature, is no code.
+    varies = (each.transform("min") < each.transform("max")) | (seen["value"] < 0) if "feature" in seen else slice(None)
+    parts = [("", seen["value"][varies], False)]
+    found: dict[float, dict[str, int]] = {}
+    for feature, own, by_looks in [*parts, *((str(name), own, True) for name, own in each)]:
+        values = own.to_numpy()
+        for end in {values.min(), values.max()} if len(values) else ():
+            if is_code(end, values, by_looks):
+                found.setdefault(end, {})[feature] = int(np.sum(values == end))
+    for code, counts in found.items():
+        features = list(filter(None, counts))
+        place = f" of {listing(features)}" if features else ""
+        notes.append(
+            f"The value {code:g} occurs {counted(counts.get('') or sum(counts.values()), 'time')}, far from all other "
+            f"values{place}. {_advice(table, code, [] if '' in counts else features)}"
+        )

@@ -88,6 +88,12 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
         {"value": [15, 21.5, 60], "censored": [-1, 0, 1]},
         "without their unit, 'kg/m2'",
     ),
+    "a unit or an answer for each feature": (
+        "id,t,weight,height,ill\nA,0,3.5 kg,51 cm,TRUE\nA,1,4 kg,NA,FALSE\n",
+        {"features": "weight:ill"},
+        {"value": [0, 1, 3.5, 4, 51]},
+        "'kg'.*'cm'.*true .* as 1",
+    ),
     "a far code": (CODES, {}, {}, "-999 occurs 2 times"),
     "levels": (
         LEVELS,
@@ -349,6 +355,8 @@ REFUSED = {
     "a unit in some cells": ("id,t,value\nA,0,3.5\nA,1,3600 g\n", {}, "Row 3 .* convert them to one"),
     "a word among units": ("id,t,value\nA,0,35%\nA,1,ND\n", {}, "Row 3 .*--below ND=LIMIT"),
     "a doubtful mark in a limit": ('id,t,value\nA,0,"<1,234"\nA,1,5\n', {"censored": True}, "'<1,234'.*--decimal"),
+    "a unit for each time": ("id,0,1\nA,3500 g,4 kg\n", {}, "convert them to one"),
+    "a third answer": ("id,t,value\nA,0,yes\nA,1,maybe\nA,2,no\n", {}, "'maybe'.*--missing"),
     "JSON": ('[{"dateTime":"03/01/21","value":"12"}]', {}, "JSON, which is not read"),
     "text for a time": (COUNTS, {"metadata": SHEET.replace("B,7", "B,PS")}, "'PS'.*not a time"),
 }
@@ -401,6 +409,13 @@ def test_a_flag_that_is_given_twice_counts_twice(tmp_path, capsys):
     (path := tmp_path / "data.csv").write_text("id,t,value\nA,0,-9\nA,1,5\nA,2,99\nA,3,6\n")
     assert main(["inspect", str(path), "--missing", "-9", "--missing", "99"]) == 0
     assert "2 from 5 to 6; 2 missing" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("text", ["3600 g", "N"])
+def test_words_beside_typed_numbers_are_refused_as_in_text(text, tmp_path):
+    pd.DataFrame({"id": ["a"], "0": [3.5], "1": [text]}).to_parquet(path := tmp_path / "data.parquet")
+    with pytest.raises(bf.InputError, match=text):
+        bf.read(path)
 
 
 def test_typed_cells_keep_their_values_and_a_formula_needs_one(tmp_path):

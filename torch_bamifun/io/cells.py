@@ -47,7 +47,8 @@ NUMBERS = re.compile(r"((?:(?<![^\W_])-)?\d+(?:[.,]\d+)?)")  # within a label; a
 MOST_NAMED = 6  # visits in one piece of advice
 MANY = 2000  # texts, from which they are parsed together
 _LIMIT = re.compile(r"^(?:[<>]=?|[\u2264\u2265])\s*(?=[-+.,\d])")
-_MEASURED = re.compile(r"([-+\u2212\d.,]*\d)\s?((?:[%\u00b0]|/?[^\W\d_](?!\d\d))\S*)")  # a number and its unit
+_MEASURED = re.compile(r"[-+\u2212\d.,]*\d\s?((?:[%\u00b0]|/?[^\W\d_](?!\d\d))\S*)")  # a number and its unit
+_ANSWERS = dict.fromkeys(("true", "yes", "y"), "1") | dict.fromkeys(("false", "no", "n"), "0")
 _SPANS = ("minute", "hour", "day", "week", "month", "year")
 Where = Callable[[str], str]  # from a cell's text to its place, for a message
 
@@ -134,26 +135,30 @@ def _not_a_value(place: str, text: str) -> InputError:
     )
 
 
-def _bare(sheet: Sheet, written: list[str]) -> list[str]:
-    """Values without a unit that all of them have, and without the signs of their limits."""
-    texts, given = written, (own for own in written if not is_missing(sheet, own))
-    if not any(is_number(own) for own in given):
-        found = [None if is_missing(sheet, own) else _MEASURED.fullmatch(_LIMIT.sub("", own)) for own in written]
-        if len(units := {own[2] for own in found if own}) == 1:
-            unit = units.pop()
-            sheet.options.notes.append(f"Read the values of {sheet.name} without their unit, {unit!r}.")
-            texts = [
-                text.removesuffix(unit).rstrip() if own else text for text, own in zip(written, found, strict=True)
-            ]
-    return [_LIMIT.sub("", _as_limit(sheet, text)) for text in texts] if sheet.options.censored else texts
+def _from_words(sheet: Sheet, written: list[str]) -> list[str]:
+    """Where no value is a plain number: answers of yes or no as 1 or 0, or numbers without their common unit."""
+    given = [own for own in written if not is_missing(sheet, own) and own.casefold() not in sheet.options.limits]
+    if plain := {own: _ANSWERS[own.casefold()] for own in given if own.casefold() in _ANSWERS}:
+        sheet.options.notes.append(f"Read yes or true in {sheet.name} as 1, and no or false as 0.")
+    else:
+        units = {own: match[1] for own in given if (match := _MEASURED.fullmatch(_LIMIT.sub("", own)))}
+        if len(distinct := set(units.values())) != 1:
+            return written
+        sheet.options.notes.append(f"Read the values of {sheet.name} without their unit, {distinct.pop()!r}.")
+        plain = {own: own.removesuffix(unit).rstrip() for own, unit in units.items()}
+    return [plain.get(own, own) for own in written]
 
 
-def parse_numbers(sheet: Sheet, written: list[str], where_written: Where, is_value: bool = False) -> np.ndarray:
-    texts = _bare(sheet, written) if is_value else written
+def _values(sheet: Sheet, written: list[str], where: Where, beside_numbers: bool) -> np.ndarray:
+    texts = written
+    if not (beside_numbers or any(is_number(own) for own in written if not is_missing(sheet, own))):
+        texts = _from_words(sheet, written)
+    if sheet.options.censored:
+        texts = [_LIMIT.sub("", _as_limit(sheet, text)) for text in texts]
+    return parse_numbers(sheet, texts, lambda text: where(written[texts.index(text)]), is_value=True)
 
-    def where(text: str) -> str:
-        return where_written(written[texts.index(text)])
 
+def parse_numbers(sheet: Sheet, texts: list[str], where: Where, is_value: bool = False) -> np.ndarray:
     mark = _decimal_mark(sheet, texts, where)
     cleaning = str.maketrans({**dict.fromkeys(_SPACES + ".,"), mark: ".", "\u2212": "-"})
     result = np.full(len(texts), np.nan)
@@ -180,7 +185,8 @@ def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
     if not is_typed.all():
         words = [own for own in sheet.options.missing if not is_number(own)]
         codes, texts, where = _distinct(sheet, list(itertools.compress(columns, ~is_typed)))
-        found = parse_numbers(replace(sheet, options=replace(sheet.options, missing=words)), texts, where, True)
+        with_words = replace(sheet, options=replace(sheet.options, missing=words))
+        found = _values(with_words, texts, where, beside_numbers=not np.isnan(values[:, is_typed]).all())
         found[np.array(texts, object) == ""] = 0 if sheet.options.blank_zero else np.nan
         values[:, ~is_typed] = found[codes]
     if sheet.options.blank_zero:

@@ -197,7 +197,11 @@ def _by_column(sheet: Sheet, time: str, columns: list[str], ignored: list[str]) 
 def _by_visit(
     sheet: Sheet, subject: str | None, time: str, columns: list[str], given: Roles, ignored: list[str]
 ) -> pd.DataFrame:
-    values, (visits, used) = cells.numbers(sheet, columns), _visits(sheet, subject, time, ignored)
+    if given.features and not all(cells.holds_numbers(sheet, name) for name in columns):
+        values = np.hstack([cells.numbers(sheet, [name]) for name in columns])  # each has its own unit, or words
+    else:
+        values = cells.numbers(sheet, columns)
+    visits, used = _visits(sheet, subject, time, ignored)
     subjects = pd.Categorical(visits["subject"])
     if not given.features:
         keep = _features(sheet, values, columns, subjects)

@@ -52,8 +52,9 @@ def test_two_processes_compile_once_and_say_so(tmp_path):
     assert [own.returncode for own in both] == [0, 0], [own.stderr for own in both]
     assert sorted(own.stderr.count("Compiling the CPU kernels") for own in both) == [0, 1]
     assert len({own.stdout.splitlines()[-1] for own in both}) == 1
-    # The one that compiled found some kernels done by its own second process.
-    assert all("data loaded" in own.stdout for own in both)
+    # Both ran kernels from the cache alone, since those fresh from the compiler can round differently.
+    saved = [line for own in both for line in own.stdout.splitlines() if "data saved" in line]
+    assert saved and all("_marker" in line for line in saved)
 
 
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):

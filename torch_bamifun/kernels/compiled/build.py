@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numba
 import torch
 from numba import types
-from numba.core import config, event
+from numba.core import config
 
 from .. import interrupts
 from . import cache, crew, launch
@@ -22,34 +22,35 @@ from .simd import OPTIONS
 _NAMES = """components curves factors gaussian interpolation latent mixture moves regressions residuals routines
 shifts streams tables trades variances"""
 MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
+CREW = types.void(types.int64, types.int64)  # the signature of its functions
 
 
-class _FirstCompilation(event.Listener):
-    """If anything has to be compiled, says one line and starts a second process on the other end of the list."""
+def _marker() -> None:
+    """Its place in the cache says that all the kernels are there."""
 
-    def __init__(self, precision: str) -> None:
-        self.precision, self.has_begun = precision, False
-        self.second: subprocess.Popen[bytes] | None = None
 
-    def on_start(self, _: Any) -> None:
-        if self.has_begun:
-            return
-        self.has_begun = True
-        print(f"Compiling the CPU kernels for {self.precision}; this is done once.", file=sys.stderr, flush=True)
-        # In an application that embeds Python, the executable is that application.
-        if (os.cpu_count() or 1) > 1 and Path(sys.executable or "").name.lower().startswith("python"):
-            command = [sys.executable, "-P", "-m", __name__, self.precision, config.CACHE_DIR]
-            environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-            with suppress(OSError):  # this process compiles whatever it does not find in the cache
-                self.second = subprocess.Popen(command, env=environment, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
+def _fill_cache(precision: str) -> None:
+    """In other processes, one from each end of the list.
 
-    def on_end(self, _: Any) -> None:
-        pass
-
-    def close(self) -> None:
-        if self.second:
-            self.second.kill()  # Numba renames each file into place, so none is left half written
-            self.second.wait()
+    Kernels that were just compiled can round differently from the same ones loaded from the cache. If this process
+    compiled them, a seed would give one result in the first run, and another ever after.
+    """
+    print(f"Compiling the CPU kernels for {precision}; this is done once.", file=sys.stderr, flush=True)
+    if not Path(sys.executable or "").name.lower().startswith("python"):  # an application that embeds Python
+        return
+    environment, started = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}, []
+    try:
+        with suppress(OSError):  # this process compiles whatever it does not find in the cache
+            for step in ("1", "-1")[: os.cpu_count() or 1]:
+                command = [sys.executable, "-P", "-m", __name__, precision, config.CACHE_DIR, step]
+                started.append(
+                    subprocess.Popen(command, env=environment, stdin=DEVNULL, stdout=DEVNULL, stderr=DEVNULL)
+                )
+            started[0].wait()
+    finally:
+        for process in started:
+            process.kill()  # Numba renames each file into place, so none is left half written
+            process.wait()
 
 
 class _Compiler:
@@ -78,21 +79,24 @@ def load(dtype: torch.dtype) -> dict[str, Any]:
     if config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     precision, compile_ = {torch.float32: "float32", torch.float64: "float64"}[dtype], _Compiler()
-    with (
-        cache.using(precision),
-        closing(_FirstCompilation(precision)) as listener,
-        event.install_listener("numba:compile", listener),
-    ):
+    with cache.using(precision):
+        if is_new := not compile_(_marker, types.void()).cache_hits:
+            with suppress(OSError):
+                cache.forget(_marker)
+            _fill_cache(precision)
         for function in (crew.lead, crew.serve):
             if function.__name__ not in launch.ENTRIES:
-                launch.ENTRIES[function.__name__] = compile_(function, types.void(types.int64, types.int64))
+                launch.ENTRIES[function.__name__] = compile_(function, CREW)
         for kernel in launch.KERNELS:
             if dtype not in kernel.compiled:
                 kernel.compiled[dtype] = compile_(kernel.body, kernel.signature(getattr(types, precision)))
+        if is_new:
+            compile_(_marker, types.void())
     return {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
-if __name__ == "__main__":  # the second process, given the precision and the cache's folder
-    config.CACHE_DIR = sys.argv[2]
-    for each in reversed(launch.KERNELS):
-        numba.cfunc(each.signature(getattr(types, sys.argv[1])), cache=True, **OPTIONS)(each.body)
+if __name__ == "__main__":  # for `_fill_cache`, given the precision, the cache's folder and a direction
+    config.CACHE_DIR, real = sys.argv[2], getattr(types, sys.argv[1])
+    wanted = [(crew.lead, CREW), (crew.serve, CREW), *((own.body, own.signature(real)) for own in launch.KERNELS)]
+    for body, kinds in wanted[:: int(sys.argv[3])]:
+        numba.cfunc(kinds, cache=True, **OPTIONS)(body)

@@ -1,10 +1,12 @@
 """Loading the compiled back end, doing without it, and sharing it among threads."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -45,6 +47,10 @@ def test_threads_that_share_a_kernel_do_not_change_the_result(shape):
 
 
 def test_two_processes_compile_once_and_say_so(tmp_path):
+    dispatch.compiled(torch.float32)
+    with cache.using("float32"):  # a copy that lacks a few kernels is much quicker to fill than an empty folder
+        full, lacking = Path(build.config.CACHE_DIR), shutil.ignore_patterns("*._marker-*", "tables.*")
+        shutil.copytree(full, tmp_path / full.relative_to(full.parents[1]), ignore=lacking)
     environment = os.environ | {cache.CACHE_VARIABLE: str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     with ThreadPoolExecutor(2) as pool:
         run = partial(subprocess.run, env=environment, capture_output=True, text=True, timeout=280)

@@ -59,6 +59,7 @@ def test_two_processes_compile_once_and_say_so(tmp_path):
     assert sorted(own.stderr.count("Compiling the CPU kernels") for own in both) == [0, 1]
     assert len({own.stdout.splitlines()[-1] for own in both}) == 1
     # Both ran kernels from the cache alone, since those fresh from the compiler can round differently.
+    assert all("data loaded" in own.stdout for own in both)
     saved = [line for own in both for line in own.stdout.splitlines() if "data saved" in line]
     assert saved and all("_marker" in line for line in saved)
 

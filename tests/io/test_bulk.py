@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torch_bamifun as bf
-from torch_bamifun.io import bulk, cells
+from torch_bamifun.io import bulk, time_cells
 
 ODD_VALUES = [
     "",
@@ -68,7 +68,11 @@ def test_size_changes_nothing(seed, tmp_path, monkeypatch):
         path.write_bytes(content)
         small = outcome(path, options)
         with monkeypatch.context() as patch:
-            for module, name, value in ((bulk, "LARGE", 0), (bulk, "SAMPLE", len(content) // 2), (cells, "MANY", 10)):
+            for module, name, value in (
+                (bulk, "LARGE", 0),
+                (bulk, "SAMPLE", len(content) // 2),
+                (time_cells, "MANY", 10),
+            ):
                 patch.setattr(module, name, value)
             assert outcome(path, options) == small, (content, options)
     assert len(parsed) >= 10  # the fast reader did take part

@@ -486,7 +486,7 @@ def test_a_large_file_is_read_as_a_small_one_is(times, fault, tmp_path, monkeypa
     assert (bulk.from_large_text(text.encode(), "", cell_options()) is None) == (fault in ("1.10,", "# a remark"))
     fast = outcome()
     monkeypatch.setattr(bulk, "LARGE", 10**9)
-    monkeypatch.setattr("torch_bamifun.io.cells.MANY", 10**9)
+    monkeypatch.setattr("torch_bamifun.io.time_cells.MANY", 10**9)
     assert fast == outcome()
 
 
@@ -502,6 +502,19 @@ def test_value_labels(tmp_path):
     with pytest.warns(bf.DataWarning):
         arms = read_covariates(path, (), ["arm"], cell_options())["arm"]
     assert arms.tolist() == ["Drug", "Placebo"] and arms.cat.categories[0] == "Placebo"
+
+
+@pytest.mark.parametrize("code", ["9", "9.0", "smokes=9", "Smokes=9.0"])
+def test_a_labelled_covariate_loses_its_missing_code_however_spelled(tmp_path, code):
+    import pyreadstat
+
+    frame = pd.DataFrame({"id": [1, 2, 3], "smokes": [0, 9, 1]})
+    labels = {"smokes": {0: "Never", 1: "Daily", 9: "Other"}}
+    pyreadstat.write_sav(frame, str(path := tmp_path / "data.sav"), variable_value_labels=labels)
+    with pytest.warns(bf.DataWarning) as said:
+        smokes = read_covariates(path, (), ["smokes"], cell_options(missing=[code]))["smokes"]
+    assert smokes.isna().tolist() == [False, True, False] and smokes.cat.categories.tolist() == ["Never", "Daily"]
+    assert any("as missing: '9'." in str(own.message) for own in said)
 
 
 def test_a_label_in_latin_1(tmp_path):

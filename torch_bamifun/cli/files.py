@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..io import cells
+from ..io import cells, time_cells
 from ..io.reading import cell_options, configure, read_covariates, read_files, read_sheet
 from ..io.roles import with_subject
 from ..io.sheets import Options, plain
@@ -109,7 +109,7 @@ def read_events(arguments: Namespace) -> pd.DataFrame:
     if subject is None:
         raise InputError(f"{sheet.name} needs the columns subject and time, but has {listing(sheet.columns)}.")
     time = sheet.need("time", None)
-    table = pd.DataFrame({"subject": list(cells.labels(sheet, subject)), "time": cells.times(sheet, time)})
+    table = pd.DataFrame({"subject": list(cells.labels(sheet, subject)), "time": time_cells.times(sheet, time)})
     for column in [name for name in sheet.columns if name not in ("", subject, time)]:
         texts = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, column, required=False)]
         table[plain(column)] = cells.numbers(sheet, [column])[:, 0] if plain(column) == "delta" else texts

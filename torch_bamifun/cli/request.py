@@ -15,7 +15,7 @@ from ..data.observations import Observations
 from ..data.times import regrid
 from ..errors import DataWarning, InputError, listing, warn
 from ..fitting.several import aligned
-from ..io import cells
+from ..io import cells, time_cells
 from ..io.reading import cell_options, warn_of
 from ..io.sheets import Options, Sheet
 from ..io.writing import file_prefix
@@ -159,7 +159,7 @@ def _parse_times(texts: list[str], data: Observations, dates: str | None) -> np.
     texts = [piece.strip() for text in texts for piece in text.split(",") if piece.strip()]
     is_range = len(texts) == 1 and texts[0].count(":") == 2 and clock != "duration" and " " not in texts[0]
     *ends, step = texts[0].split(":") if is_range else [*texts, "1"]
-    given = cells.parse_times(sheet, ends, lambda text: f"--times has {text!r}")
+    given = time_cells.parse_times(sheet, ends, lambda text: f"--times has {text!r}")
     times, kind = to_times(given.tz_localize(zone) if isinstance(given, pd.DatetimeIndex) and not given.tz else given)
     if kind != clock or not np.isfinite(times).all() or not len(times) or not cells.is_number(step):
         raise InputError(f"--times must be {clock}s, as the data's times are: a list, or START:STOP:STEP.")

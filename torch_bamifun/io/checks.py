@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, limits, roles
+from . import cells, limits, roles, time_cells
 from .rows import FEW_KINDS
 from .sheets import NoRole, Sheet, plain, words
 from .sources import option
@@ -75,7 +75,7 @@ def check_has_no_times(sheet: Sheet, keys: list[str]) -> None:
     for name in roles.time_candidates(sheet):
         if (
             name not in keys
-            and not cells.split_label(name)[1]
+            and not time_cells.split_label(name)[1]
             and sheet.cells.duplicated([*keys, name]).mean() < repeats / 4
         ):
             raise NoRole(
@@ -88,7 +88,7 @@ def check_has_no_times(sheet: Sheet, keys: list[str]) -> None:
 
 def check_header_times(sheet: Sheet, headers: list[str], times: pd.Index, units: Sequence[str]) -> None:
     """Numbers in headers can also be the ids of taxa, which come in no order."""
-    word = "".join(cells.split_label(headers[-1])[0])
+    word = "".join(time_cells.split_label(headers[-1])[0])
     is_ordered = times.is_monotonic_increasing or times.is_monotonic_decreasing or headers == sorted(headers)
     is_time = word in units[2:] or roles.TIME_WORD.search(word) or times.dtype.kind != "f" or sheet.options.visits
     if sheet.options.columns is None and (_FEATURE_WORDS.fullmatch(word) or not (is_ordered or is_time or not word)):

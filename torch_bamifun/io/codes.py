@@ -16,33 +16,44 @@ _LOOKS = re.compile(r"-\d{1,2}0*|-?(9{2,}[6-9]?|8{2,}|7{2,}|6{3,})(\.9+)?")  # a
 _NAMED = re.compile(r"(?:(.+)=)?([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")
 
 
-def _named(options: Options, name: str = "") -> list[float]:
-    """The codes that were given as NAME=CODE, or else those with no name. They match by value, however spelled."""
-    found = filter(None, map(_NAMED.fullmatch, options.missing))
-    return [float(own[2].replace(",", ".")) for own in found if (own[1] or "").casefold() == name.casefold()]
+def _given(options: Options) -> dict[str, list[float]]:
+    """The codes, by the casefolded NAME of NAME=CODE, or "" if they had none. They match by value, however spelled."""
+    given: dict[str, list[float]] = {}
+    for own in filter(None, map(_NAMED.fullmatch, options.missing)):
+        given.setdefault((own[1] or "").casefold(), []).append(float(own[2].replace(",", ".")))
+    return given
 
 
 def _without(values: np.ndarray, codes: list[float], place: str, options: Options) -> np.ndarray:
     if not codes or not (coded := np.isin(values, codes)).any():
         return values
-    options.notes.append(
-        f"Took {counted(coded.sum(), 'value')} of {place} as missing: {listing(np.unique(values[coded]))}."
-    )
+    found = listing([cell_text(own) for own in np.unique(values[coded]).tolist()])
+    options.notes.append(f"Took {counted(coded.sum(), 'value')} of {place} as missing: {found}.")
     return np.where(coded, np.nan, values)
 
 
 def from_columns(sheet: Sheet, values: np.ndarray, columns: Sequence[str]) -> np.ndarray:
     """(row, column), with NaN for the codes of the whole file and of each column."""
+    given = _given(sheet.options)
     for n, name in enumerate(columns):
-        if name and (own := _named(sheet.options, name)):
+        if name and (own := given.get(name.casefold())):
             values[:, n] = _without(values[:, n], own, repr(name), sheet.options)
-    return _without(values, _named(sheet.options), sheet.name, sheet.options)
+    return _without(values, given.get("", []), sheet.name, sheet.options)
+
+
+def from_labelled(sheet: Sheet, coded: pd.Series, column: str) -> pd.Series:
+    """The codes of a column with value labels, as text, without those that mean missing."""
+    numbers = pd.to_numeric(coded, errors="coerce")
+    left = from_columns(sheet, numbers.to_numpy(float, copy=True)[:, None], [column])[:, 0]
+    spelled = coded.isin(sheet.options.missing) | (f"{column}=" + coded).isin(sheet.options.missing)
+    return coded.mask(spelled | (numbers.notna() & np.isnan(left)))
 
 
 def from_features(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     """The long table, with NaN for the codes of each feature, and for those of "value", which leave the times alone."""
+    given = _given(options)
     for name in ["value", *(table["feature"].cat.categories if "feature" in table else ())]:
-        if name != "" and (own := _named(options, str(name))):
+        if name != "" and (own := given.get(str(name).casefold())):
             rows = table.index if name == "value" else table["feature"] == name
             table.loc[rows, "value"] = _without(table.loc[rows, "value"].to_numpy(), own, repr(name), options)
     return table

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, checks, limits, roles, rows
+from . import cells, checks, limits, roles, rows, time_cells
 from .roles import Roles
 from .sheets import ALIASES, Sheet, plain, visit_key
 from .sources import option
@@ -178,7 +178,7 @@ def _are_subjects(sheet: Sheet, columns: list[str]) -> bool:
     if sheet.options.columns or sheet.options.is_one_of_several:
         return sheet.options.columns == "subjects"
     wells = all(map(_WELL.fullmatch, columns))
-    stems = {"".join(cells.split_label(name)[0]) if re.search(r"\d$", name) else "-" for name in columns}
+    stems = {"".join(time_cells.split_label(name)[0]) if re.search(r"\d$", name) else "-" for name in columns}
     return wells or (len(stems) == 1 and bool(_WHO.fullmatch(stems.pop())))
 
 
@@ -229,16 +229,18 @@ def _measures(forms: dict[tuple[str, ...], list[str]]) -> dict[str, list[str]] |
 
 def _header_times(sheet: Sheet, candidates: list[str], strict: bool = True) -> dict[str, list[str]]:
     """The columns that stand for times, by the feature that they hold. With one, its name is empty."""
-    direct = [name for name in candidates if cells.looks_like_time(name) or visit_key(name) in sheet.options.visits]
+    direct = [
+        name for name in candidates if time_cells.looks_like_time(name) or visit_key(name) in sheet.options.visits
+    ]
     forms: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for name in candidates:
-        if name not in direct and not cells.is_start(name) and len(words := cells.split_label(name)[0]) > 1:
+        if name not in direct and not time_cells.is_start(name) and len(words := time_cells.split_label(name)[0]) > 1:
             forms[words].append(name)
     if len(direct) < 2 and sum(map(len, forms.values())) < len(candidates) / 4:
         return {}  # a few names that happen to hold a digit
     if len(forms) + bool(direct) <= 1:
         names = direct or next(iter(forms.values()), [])
-        return {"": [name for name in candidates if name in names or cells.is_start(name)]}
+        return {"": [name for name in candidates if name in names or time_cells.is_start(name)]}
     if not direct and (measures := _measures(forms)):
         return measures
     if not strict:
@@ -254,7 +256,9 @@ def _wide(
     sheet: Sheet, subject: str | None, feature: str | None, candidates: list[str], ignored: list[str]
 ) -> pd.DataFrame:
     first = sheet.columns[0]
-    if subject is None and not (cells.looks_like_time(first) or cells.is_start(first) or cells.split_label(first)[1]):
+    if subject is None and not (
+        time_cells.looks_like_time(first) or time_cells.is_start(first) or time_cells.split_label(first)[1]
+    ):
         subject = first
         if first:
             sheet.options.notes.append(f"Took {first!r} as the subject.")
@@ -274,14 +278,16 @@ def _wide(
         raise sheet.absent("subject")
     times = []
     for names in measures.values():
-        has_words = any(not (cells.looks_like_time(name) or cells.is_start(name)) for name in names)
+        has_words = any(not (time_cells.looks_like_time(name) or time_cells.is_start(name)) for name in names)
         texts = [
-            name if has_words or not cells.is_start(name) or visit_key(name) in sheet.options.visits else "0"
+            name if has_words or not time_cells.is_start(name) or visit_key(name) in sheet.options.visits else "0"
             for name in names
         ]
-        times.append(cells.parse_times(sheet, texts, lambda text: f"The header of {sheet.name} has {text!r}"))
+        times.append(time_cells.parse_times(sheet, texts, lambda text: f"The header of {sheet.name} has {text!r}"))
         checks.check_header_times(sheet, names, times[-1], UNITS)
-    if starts := [name for name in headers if cells.is_start(name) and visit_key(name) not in sheet.options.visits]:
+    if starts := [
+        name for name in headers if time_cells.is_start(name) and visit_key(name) not in sheet.options.visits
+    ]:
         sheet.options.notes.append(
             f"Took {listing(starts)} as time 0. If it is not a value, give {option('ignore', starts[0])}."
         )

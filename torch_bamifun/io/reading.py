@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_choice
-from . import cells, codes, doubts, microbiome
+from . import cells, codes, doubts, microbiome, time_cells
 from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .guesses import read_table
@@ -258,10 +258,10 @@ def read_covariates(
         if name in ("", key) or (not columns and name == sheet.columns[0] and name.lower() in QIIME_IDS[1:]):
             continue
         if kind == "times":
-            table[name] = cells.times(sheet, name, required=False)
+            table[name] = time_cells.times(sheet, name, required=False)
         elif kind != "codes" and (meanings := sheet.value_labels.get(name)):
             coded = pd.Series(np.asarray(cells.labels(sheet, name, False)))
-            named = coded.mask(coded.isin(options.missing) | (f"{name}=" + coded).isin(options.missing)).map(meanings)
+            named = codes.from_labelled(sheet, coded, name).map(meanings)
             table[name] = pd.Categorical(named, list(dict.fromkeys(meanings.values()))).remove_unused_categories()
         elif cells.holds_numbers(sheet, name, or_limits=False):
             table[name] = cells.numbers(sheet, [name])[:, 0]

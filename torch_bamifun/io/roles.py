@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells
+from . import cells, time_cells
 from .sheets import ALIASES, Sheet, plain, words
 from .sources import option
 
@@ -55,11 +55,11 @@ def with_subject(sheet: Sheet, names: Sequence[str], besides: str | None = None)
 
 
 def time_candidates(sheet: Sheet) -> list[str]:
-    return [name for name in sheet.columns if TIME_WORD.search(name.casefold()) and cells.holds_times(sheet, name)]
+    return [name for name in sheet.columns if TIME_WORD.search(name.casefold()) and time_cells.holds_times(sheet, name)]
 
 
 def are_stamps(sheet: Sheet, column: str) -> bool:
-    return all(map(cells.looks_like_time, cells.sample(sheet, column)))
+    return all(map(time_cells.looks_like_time, cells.sample(sheet, column)))
 
 
 def find_time(sheet: Sheet, given: str | None, subject: str | None, feature: str | None = None) -> str | None:
@@ -95,7 +95,7 @@ def report(sheet: Sheet, roles: Roles, found: dict[str, str | None]) -> None:
 
 def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool = True) -> tuple[pd.Index, list[str]]:
     """The times, and the columns that they come from: a date and a clock time are taken together."""
-    found = cells.times(sheet, time, required)
+    found = time_cells.times(sheet, time, required)
     is_clock = found.dtype.kind == "m"
     if found.dtype.kind == "f" and "date" in words(time) and SERIALS[0] < found.min() <= found.max() < SERIALS[1]:
         first = pd.Timestamp("1899-12-30") + pd.Timedelta(days=found.min())
@@ -115,8 +115,8 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
         return found, [time]
     pattern = re.compile(r"date|day|datum" if is_clock else r"time|clock|zeit")
     names = [name for name in sheet.columns if name not in (time, *ignored) and pattern.search(name.casefold())]
-    names = [name for name in names if "birth" not in name.casefold() and cells.holds_times(sheet, name)]
-    others = {name: own for name in names if (own := cells.times(sheet, name, False)).dtype.kind == "mM"[is_clock]}
+    names = [name for name in names if "birth" not in name.casefold() and time_cells.holds_times(sheet, name)]
+    others = {name: own for name in names if (own := time_cells.times(sheet, name, False)).dtype.kind == "mM"[is_clock]}
     if not others:
         return found, [time]
     if len(others) > 1:
@@ -127,12 +127,12 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
     sheet.options.notes.append(
         f"Took {name!r} and {time!r} together as the time. Leave one out with {option('ignore')}."
     )
-    return found + (cells.times(sheet, name) if required else other), [time, name]
+    return found + (time_cells.times(sheet, name) if required else other), [time, name]
 
 
 def _parts(sheet: Sheet, names: Sequence[str]) -> pd.Series | None:
     """The dates that these columns spell from the year downwards, if they do."""
-    sheet = cells.with_numbered_months(sheet, names[1])
+    sheet = time_cells.with_numbered_months(sheet, names[1])
     if not all(cells.holds_numbers(sheet, name, or_limits=False) for name in names):
         return None
     parts = pd.DataFrame(cells.numbers(sheet, names), sheet.cells.index, list(_PARTS)[: len(names)])
@@ -158,13 +158,15 @@ def _day_and_clock(sheet: Sheet, visible: Sequence[str], clocks: list[str]) -> l
         are_stamps(sheet, name) and not cells.holds_numbers(sheet, name) for name in visible if "date" in words(name)
     ):
         return []
-    is_within_day = cells.times(sheet, clocks[0], False).max() < pd.Timedelta(days=1)
+    is_within_day = time_cells.times(sheet, clocks[0], False).max() < pd.Timedelta(days=1)
     return days + clocks if is_within_day and sheet.cells[days[0]].nunique() > 1 else []
 
 
 def _from_day(sheet: Sheet, columns: list[str]) -> pd.Index | None:
     """A date or a day's number, and then a clock time, or an hour and so on down."""
-    parts = sorted((cells.times(sheet, name, False) for name in columns), key=lambda own: "Mfm".index(own.dtype.kind))
+    parts = sorted(
+        (time_cells.times(sheet, name, False) for name in columns), key=lambda own: "Mfm".index(own.dtype.kind)
+    )
     if not re.fullmatch("[Mf](m|f{1,3})", "".join(own.dtype.kind for own in parts)):
         return None
     if any(
@@ -189,7 +191,7 @@ def with_time(sheet: Sheet, names: Sequence[str], ignored: Sequence[str]) -> tup
     visible = [name for name in sheet.columns if name not in ignored]
     columns = [sheet.column(name) for name in names] or date_parts(visible)
     whole = [name for name in visible if plain(name) in ("time", "date", "datetime", "timestamp")]
-    clocks = [name for name in whole if cells.holds_times(sheet, name) and cells.is_clock(sheet, name)]
+    clocks = [name for name in whole if time_cells.holds_times(sheet, name) and time_cells.is_clock(sheet, name)]
     if numbered_days := [] if names or len(columns) > 1 else _day_and_clock(sheet, visible, clocks):
         columns = numbered_days
     if len(columns) < 2 or (not names and whole != clocks):

@@ -43,7 +43,7 @@ def having(sheet: Sheet, name: str, values: Sequence[str], required: bool = True
 def without_repeated_headers(sheet: Sheet) -> Sheet:
     """Files that were joined end to end keep their headers."""
     names, repeats = [name for name in sheet.columns if name], sheet.cells.index
-    if not (worded := [name for name in names if not cells.is_number(name)]) or len(names) < 2:
+    if not (worded := dict.fromkeys(name for name in names if not cells.is_number(name))) or len(names) < 2:
         return sheet
     for name in dict.fromkeys([*worded, *names]):
         if name in worded and sheet.cells[name].dtype.kind == "f":

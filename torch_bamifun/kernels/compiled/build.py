@@ -29,6 +29,15 @@ def _marker() -> None:
     """Its place in the cache says that all the kernels are there."""
 
 
+def _wanted(precision: str) -> list[tuple[Callable[..., None], Any, dict[Any, Any], Any]]:
+    """Each function to compile, with its signature, and the table and key under which it is then found."""
+    real, dtype = getattr(types, precision), getattr(torch, precision)
+    return [
+        *((own, CREW, launch.ENTRIES, own.__name__) for own in (crew.lead, crew.serve)),
+        *((own.body, own.signature(real), own.compiled, dtype) for own in launch.KERNELS),
+    ]
+
+
 def _fill_cache(precision: str) -> None:
     """In other processes, one from each end of the list.
 
@@ -84,19 +93,15 @@ def load(dtype: torch.dtype) -> dict[str, Any]:
             with suppress(OSError):
                 cache.forget(_marker)
             _fill_cache(precision)
-        for function in (crew.lead, crew.serve):
-            if function.__name__ not in launch.ENTRIES:
-                launch.ENTRIES[function.__name__] = compile_(function, CREW)
-        for kernel in launch.KERNELS:
-            if dtype not in kernel.compiled:
-                kernel.compiled[dtype] = compile_(kernel.body, kernel.signature(getattr(types, precision)))
+        for function, signature, table, key in _wanted(precision):
+            if key not in table:
+                table[key] = compile_(function, signature)
         if is_new:
             compile_(_marker, types.void())
     return {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 if __name__ == "__main__":  # for `_fill_cache`, given the precision, the cache's folder and a direction
-    config.CACHE_DIR, real = sys.argv[2], getattr(types, sys.argv[1])
-    wanted = [(crew.lead, CREW), (crew.serve, CREW), *((own.body, own.signature(real)) for own in launch.KERNELS)]
-    for body, kinds in wanted[:: int(sys.argv[3])]:
+    config.CACHE_DIR = sys.argv[2]
+    for body, kinds, *_ in _wanted(sys.argv[1])[:: int(sys.argv[3])]:
         numba.cfunc(kinds, cache=True, **OPTIONS)(body)

@@ -14,7 +14,7 @@ PINS = ROOT / "scripts" / "constraints.txt"
 PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 TASKS = {  # the extra that each needs, and what it runs
     "demo": ("", ["torch_bamifun", "demo"]),
-    "test": ("[dev]", ["pytest", "-q", "-n", str(min(4, os.cpu_count() or 1))]),
+    "test": ("[dev]", ["pytest", "-q", "--dist", "worksteal", "-n", str(min(4, os.cpu_count() or 1))]),
 }
 
 

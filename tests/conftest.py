@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,9 +14,22 @@ os.environ.setdefault("TRITON_INTERPRET", str(int(not torch.cuda.is_available())
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests run side by side
+os.environ["OMP_NUM_THREADS"] = "1"  # for NumPy too, in the workers and processes that start from here
 if not torch._C._dispatch_has_kernel_for_dispatch_key("aten::_standard_gamma", "Meta"):  # before torch 2.13
     LIBRARY = torch.library.Library("aten", "IMPL", "Meta")
     LIBRARY.impl("_standard_gamma", lambda shape, generator=None: torch.empty_like(shape))
+
+
+def pytest_collection_finish():
+    """The imported libraries are millions of objects, which every full collection would search again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Pictures are composed but not painted, which is most of a small report's time. Other tests paint each kind."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture(params=["cpu", "cuda"])

@@ -71,7 +71,7 @@ def test_every_call_works_on_the_card(case, card, tmp_path):
     assert all(np.isfinite(np.asarray(own)).all() for own in found)
 
 
-def test_so_do_warm_up_and_the_command_line(card, tmp_path):
+def test_so_do_warm_up_and_the_command_line(card, tmp_path, blank_pictures):
     np.save(tmp_path / "data.npy", gappy(10, 3, 4, share=0.2))
     flags = ["--device", "cuda", "--warmup", "25", "--draws", "4", "--imputations", "2", "--out", str(tmp_path / "out")]
     assert main(["impute", str(tmp_path / "data.npy"), *flags]) == 0

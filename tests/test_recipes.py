@@ -39,7 +39,7 @@ def test_a_kind_of_value(box_cox, transform, tmp_path):
         quick(-box_cox, transform=transform)
 
 
-def test_the_command_line_takes_its_name(box_cox, tmp_path):
+def test_the_command_line_takes_its_name(blank_pictures, box_cox, tmp_path):
     as_table(box_cox).to_csv(tmp_path / "data.csv", index=False)
     flags = ["--transform", "box_cox", "--out", str(tmp_path / "out"), *SHORT_FLAGS]
     assert main(["impute", str(tmp_path / "data.csv"), *flags]) == 0

@@ -152,7 +152,7 @@ def test_inspecting_a_table_does_not_load_torch(tmp_path):
     assert "were kept apart" in printed and printed.split()[-1] == "False"
 
 
-def test_the_gaps_of_a_device_that_wrote_no_rows_are_imputed(capsys):
+def test_the_gaps_of_a_device_that_wrote_no_rows_are_imputed(capsys, blank_pictures):
     stamps = pd.date_range("2026-03-01", periods=100, freq="5min")
     table = pd.DataFrame({"time": stamps, "value": np.random.default_rng(0).normal(size=100).cumsum()})
     table.drop(range(40, 52)).to_csv("device.csv", index=False)

@@ -38,7 +38,7 @@ def files(tmp_path, monkeypatch):
     return table
 
 
-def test_a_microbiome_study(files):
+def test_a_microbiome_study(files, request):
     biom = pytest.importorskip("biom")
     flags = ["--taxonomy", "taxonomy.qza", "--min-prevalence", "0.1", "--compare", "arm", "--reference", "2"]
     assert impute(*GUT, *flags, "--format", "biom", "--saved-draws", "4") == 0
@@ -63,11 +63,12 @@ def test_a_microbiome_study(files):
             "feature"
         ].cat.categories.str[:13]
     )
+    request.getfixturevalue("blank_pictures")
     assert impute(*GUT) == 0  # and nothing of the earlier run stays beside it
     assert not list(Path("out").glob("*.biom")) and Path("out/compositions.csv").samefile("out/completed.csv")
 
 
-def test_several_tables(capsys):
+def test_several_tables(capsys, blank_pictures):
     visits = as_table(gappy(12, 4))
     visits.assign(subject=visits["subject"].str[1:].astype(int)).to_csv("crp.csv", index=False)
     assert impute(*GUT, "--tables-by", "site", "--table", "crp.csv") == 0
@@ -81,7 +82,7 @@ def test_several_tables(capsys):
     assert main(["predict", "out/model.bamifun", "crp.csv", "--out", "new", "--model-table", "crp"]) == 0
 
 
-def test_a_trial(capsys):
+def test_a_trial(capsys, request):
     scores = gappy(30, 4, share=0)
     scores[:12, 2:] = np.nan
     table = as_table(scores).rename(columns={"value": "pain"})
@@ -96,12 +97,13 @@ def test_a_trial(capsys):
     assert_allclose(pd.read_csv("out/tipping_point.csv")["estimate"].diff()[1:], 2 * 6 / 15)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "The effect on pain at time 3" in page and "6 (40%)" in page and "Carpenter" in page
+    request.getfixturevalue("blank_pictures")
     assert impute(*flags[:5], "--reference", "sugar", "--events", "events.csv") == 0
     assert len(pd.read_csv("out/sensitivity.csv")) == 2
     assert "tipping_point.csv" not in json.loads(Path("out/settings.json").read_text())["files"]
 
 
-def test_the_verdict_names_far_values_that_are_kept():
+def test_the_verdict_names_far_values_that_are_kept(blank_pictures):
     rng = np.random.default_rng(0)
     fevers = 37 + 0.1 * rng.normal(size=(40, 12)) + np.eye(40, 12) * rng.uniform(2.5, 4, 12)
     as_table(fevers).to_csv("ward.csv", index=False)

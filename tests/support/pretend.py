@@ -2,8 +2,6 @@
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_bamifun.numerics import random
 
@@ -21,13 +19,23 @@ def _names_card(value):
 
 
 def _tensors(*values):
-    return [own for own in tree_leaves(values) if isinstance(own, torch.Tensor)]
+    """It runs for every operation, and torch's `tree_leaves` takes several times as long."""
+    found = []
+    for own in values:
+        if isinstance(own, torch.Tensor):
+            found.append(own)
+        elif isinstance(own, (tuple, list, dict)):
+            found += _tensors(*(own.values() if isinstance(own, dict) else own))
+    return found
+
+
+def _on_card(tensor):
+    return "on_card" in vars(tensor)
 
 
 class PretendCard(TorchFunctionMode):
     def __init__(self, monkeypatch):
         super().__init__()
-        self.on_card = WeakIdKeyDictionary()
         monkeypatch.setattr(
             random, "_generator", lambda device: CardGenerator() if _names_card(device) else torch.Generator()
         )
@@ -37,27 +45,27 @@ class PretendCard(TorchFunctionMode):
         places = [
             own for own in (*arguments, keywords.get("device")) if isinstance(own, str | torch.device | torch.Tensor)
         ]
-        wanted = name == "cuda" or (name == "to" and tensor in self.on_card)
+        wanted = name == "cuda" or (name == "to" and _on_card(tensor))
         for place in places:
-            wanted = place in self.on_card if isinstance(place, torch.Tensor) else _names_card(place)
+            wanted = _on_card(place) if isinstance(place, torch.Tensor) else _names_card(place)
         types = (getattr(own, "dtype", own) for own in (*arguments, keywords.get("dtype")))
         dtype = next((own for own in types if isinstance(own, torch.dtype)), tensor.dtype)
-        return tensor.to(dtype, copy=wanted != (tensor in self.on_card)), wanted
+        return tensor.to(dtype, copy=wanted != _on_card(tensor)), wanted
 
     def _place(self, name, arguments, keywords):
         """Whether the result is on the card. It raises where a real one would."""
         every = _tensors(arguments, keywords)
         if name in FOLLOW_THE_FIRST:
             indices = _tensors(arguments[1]) if name.endswith("item__") else []
-            if arguments[0] not in self.on_card and any(own in self.on_card for own in indices):
+            if not _on_card(arguments[0]) and any(_on_card(own) for own in indices):
                 raise RuntimeError("a tensor on the host was indexed from the card")
-            if name == "__setitem__" and indices and len({own in self.on_card for own in _tensors(arguments[::2])}) > 1:
+            if name == "__setitem__" and indices and len({_on_card(own) for own in _tensors(arguments[::2])}) > 1:
                 raise RuntimeError("values were put from one device into another")
-            return arguments[0] in self.on_card
-        found = any(own in self.on_card for own in every)
+            return _on_card(arguments[0])
+        found = any(_on_card(own) for own in every)
         if keywords.get("device") is not None:
             found, keywords["device"] = _names_card(keywords["device"]), "cpu"
-        elif found and any(own.ndim and own not in self.on_card for own in every):
+        elif found and any(own.ndim and not _on_card(own) for own in every):
             raise RuntimeError(f"{name} was given tensors on two devices")
         if found and name in ("numpy", "__array__"):
             raise TypeError("NumPy cannot read the card")
@@ -70,7 +78,7 @@ class PretendCard(TorchFunctionMode):
         if name == "_constant":  # of `numerics.replay`, whose argument makes the calls
             with self:
                 return function(*args)
-        if name == "__get__" and function.__self__.__name__ in ANSWERS and args[0] in self.on_card:
+        if name == "__get__" and function.__self__.__name__ in ANSWERS and _on_card(args[0]):
             return ANSWERS[function.__self__.__name__]
         if name in ("to", "cpu", "cuda"):
             result, is_on_card = self._move(name, args[0], args[1:], keywords)
@@ -78,5 +86,6 @@ class PretendCard(TorchFunctionMode):
             is_on_card = self._place(name, args, keywords)
             result = function(*args, **keywords)
         if is_on_card:
-            self.on_card.update((own, True) for own in _tensors(result))
+            for own in _tensors(result):
+                own.on_card = True
         return result

@@ -55,7 +55,7 @@ def warning(ending: Ending, found: Diagnostics) -> str:
         else "Run longer, with posterior.extend() or more draws; if that does not help, try a smaller rank."
     )
     return (
-        f"The chains have not converged: R-hat is {found.rhat:.3f} (at most {RHAT_LIMIT} is wanted) and ESS "
+        f"The chains have not converged: R-hat is {found.rhat:#.4g} (at most {RHAT_LIMIT} is wanted) and ESS "
         f"{found.ess:.0f} (at least {ESS_LIMIT:.0f}) after {found.draws} draws a chain, so the intervals may be wrong. "
         + advice
     )

@@ -38,11 +38,11 @@ class Diagnostics:
         if self.chains == 1:
             found.append("one chain cannot show whether another would agree")
         if self.variance_rhat is not None and self.variance_rhat > VARIANCE_RHAT_LIMIT:
-            found.append(f"the variance parameters have not mixed (R-hat {self.variance_rhat:.2f})")
+            found.append(f"the variance parameters have not mixed (R-hat {self.variance_rhat:#.3g})")
         return tuple(found)
 
     def __str__(self) -> str:
-        figures = f"(R-hat {self.rhat:.3f}, ESS {self.ess:.0f})"
+        figures = f"(R-hat {self.rhat:#.4g}, ESS {self.ess:.0f})"
         if not self.converged:
             return f"NOT converged {figures}"
         return (

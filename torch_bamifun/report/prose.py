@@ -44,11 +44,11 @@ def convergence(checks: Diagnostics) -> str:
     figures = (
         f"Over {checks.chains} chains of {checks.draws:,} draws, "
         f"95% of {checks.cells} monitored cells, and of the monitored means, variances and effects, have an R-hat of "
-        f"at most {checks.rhat:.3f} ({RHAT_LIMIT} or less is wanted) and an effective sample size of at least "
+        f"at most {checks.rhat:#.4g} ({RHAT_LIMIT} or less is wanted) and an effective sample size of at least "
         f"{checks.ess:.0f} ({ESS_LIMIT:.0f} or more is wanted)."
     )
     if checks.variance_rhat is not None:
-        figures += f" For the variance parameters R-hat is at most {checks.variance_rhat:.2f}."
+        figures += f" For the variance parameters R-hat is at most {checks.variance_rhat:#.3g}."
     if (checks.variance_rhat or 1) > VARIANCE_RHAT_LIMIT:
         figures += " Several terms can explain the same variation, so do not report how it is split among them."
     if checks.acceptance:
@@ -159,7 +159,7 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
         f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "
         "sweeps of warm-up "
         f"(seed {model.seed}); for 95% of the monitored cells, "
-        f"rank-normalised split R-hat was at most {checks.rhat:.3f} "
+        f"rank-normalised split R-hat was at most {checks.rhat:#.4g} "
         "and the effective sample size at least "
         f"{checks.ess:.0f}{'' if checks.converged else ', which falls short of convergence'}.",
     ]

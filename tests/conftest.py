@@ -32,6 +32,12 @@ def blank_pictures(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
+@pytest.fixture
+def rough_bands(monkeypatch):
+    """For tests that use the components, but do not judge their bands."""
+    monkeypatch.setattr("torch_bamifun.posterior.components.DRAWS", 8)
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():

@@ -19,7 +19,7 @@ def blocks(page):
 
 
 @pytest.fixture(autouse=True)
-def short_runs(tmp_path, monkeypatch):
+def short_runs(tmp_path, monkeypatch, rough_bands):
     monkeypatch.chdir(tmp_path)
     short = partial(bf.impute, warmup=30, draws=10)
     monkeypatch.setattr("torch_bamifun.validation.impute", short)

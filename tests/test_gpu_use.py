@@ -34,7 +34,7 @@ CASES = {
 
 
 @pytest.fixture
-def card(monkeypatch):
+def card(monkeypatch, rough_bands):
     with PretendCard(monkeypatch):
         yield
 

@@ -15,7 +15,7 @@ from support.helpers import SHORT_FLAGS, as_table, gappy, quick
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, rough_bands):
     monkeypatch.chdir(tmp_path)
     as_table(gappy(6, 8)).to_csv("data.csv", index=False)
     return tmp_path

@@ -23,7 +23,7 @@ def impute(*flags):
 
 
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
+def files(tmp_path, monkeypatch, rough_bands):
     monkeypatch.chdir(tmp_path)
     counts = gut_study(0, subjects=12, taxa=8)[0]
     subject, time = np.nonzero(~np.isnan(counts[:, 0]))

@@ -48,8 +48,8 @@ def test_threads_that_share_a_kernel_do_not_change_the_result(shape):
 
 def test_two_processes_compile_once_and_say_so(tmp_path):
     dispatch.compiled(torch.float32)
-    with cache.using("float32"):  # a copy that lacks a few kernels is much quicker to fill than an empty folder
-        full, lacking = Path(build.config.CACHE_DIR), shutil.ignore_patterns("*._marker-*", "tables.*")
+    with cache.using("float32"):  # a copy that has lost a few kernels is much quicker to fill than an empty folder
+        full, lacking = Path(build.config.CACHE_DIR), shutil.ignore_patterns("tables.*")
         shutil.copytree(full, tmp_path / full.relative_to(full.parents[1]), ignore=lacking)
     environment = os.environ | {cache.CACHE_VARIABLE: str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     with ThreadPoolExecutor(2) as pool:
@@ -61,7 +61,7 @@ def test_two_processes_compile_once_and_say_so(tmp_path):
     # Both ran kernels from the cache alone, since those fresh from the compiler can round differently.
     assert all("data loaded" in own.stdout for own in both)
     saved = [line for own in both for line in own.stdout.splitlines() if "data saved" in line]
-    assert saved and all("_marker" in line for line in saved)
+    assert saved and all("marker" in line for line in saved)
 
 
 def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):

@@ -25,10 +25,6 @@ MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.s
 CREW = types.void(types.int64, types.int64)  # the signature of its functions
 
 
-def _marker() -> None:
-    """Its place in the cache says that all the kernels are there."""
-
-
 def _wanted(precision: str) -> list[tuple[Callable[..., None], Any, dict[Any, Any], Any]]:
     """Each function to compile, with its signature, and the table and key under which it is then found."""
     real, dtype = getattr(types, precision), getattr(torch, precision)
@@ -89,15 +85,15 @@ def load(dtype: torch.dtype) -> dict[str, Any]:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     precision, compile_ = {torch.float32: "float32", torch.float64: "float64"}[dtype], _Compiler()
     with cache.using(precision):
-        if is_new := not compile_(_marker, types.void()).cache_hits:
+        if is_new := not compile_(cache.marker, types.void()).cache_hits:
             with suppress(OSError):
-                cache.forget(_marker)
+                cache.forget(cache.marker)
             _fill_cache(precision)
         for function, signature, table, key in _wanted(precision):
             if key not in table:
                 table[key] = compile_(function, signature)
         if is_new:
-            compile_(_marker, types.void())
+            compile_(cache.marker, types.void())
     return {name: getattr(module, name) for module in MODULES for name in module.__all__}
 
 

@@ -33,22 +33,30 @@ def _checksums(folder: Path) -> dict[str, str]:
     return {path.relative_to(folder).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
 
+def marker() -> None:
+    """Its place in the cache says that all the kernels are there."""
+
+
+def _files(folder: Path, function: Callable[..., None]) -> list[Path]:
+    return list(folder.glob(f"*/{function.__module__.rpartition('.')[2]}.{function.__name__}-*"))
+
+
 def _remove_damaged(folder: Path) -> dict[str, str]:
     """Numba does not wait for the disk, so a power cut can spoil a file, and it would run spoiled machine code."""
     try:
         wanted = dict(json.loads((folder / CHECKSUMS).read_text()))
     except (OSError, ValueError, TypeError):
         return {}
-    for name, found in _checksums(folder).items():
-        if wanted.get(name, found) != found:
-            (folder / name).unlink()
+    found = _checksums(folder)
+    if lost := [name for name in wanted if found.get(name) != wanted[name]]:
+        for path in {*(folder / name for name in lost if name in found), *_files(folder, marker)}:
+            path.unlink()
     return wanted
 
 
 def forget(function: Callable[..., None]) -> None:
     """Remove a function's files from the folder in use."""
-    module, name = function.__module__.rpartition(".")[2], function.__name__
-    for path in Path(config.CACHE_DIR).glob(f"*/{module}.{name}-*"):
+    for path in _files(Path(config.CACHE_DIR), function):
         path.unlink(missing_ok=True)
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 
 import numba
 import pytest
@@ -84,3 +85,21 @@ def test_loading_goes_on_after_an_interruption(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         dispatch.compiled(torch.float32)
     assert dispatch.compiled(torch.float32) and set(launch.ENTRIES) == {"lead", "serve"}
+
+
+def test_installations_and_pythons_keep_their_own_kernels(monkeypatch):
+    folders = {cache._version()}
+    monkeypatch.setattr(cache, "__file__", cache.__file__.replace("compiled", "compiled/../compiled"))
+    folders.add(cache._version())
+    monkeypatch.setattr(sys, "version", "3.99")
+    assert len(folders | {cache._version()}) == 3
+
+
+def test_an_absent_package_is_named(monkeypatch):
+    def load(dtype):
+        raise ModuleNotFoundError("No module named 'platformdirs'", name="platformdirs")
+
+    monkeypatch.setattr(build, "load", load)
+    monkeypatch.setattr(dispatch, "_loaded", {})
+    with pytest.warns(RuntimeWarning, match="pip install platformdirs$"):
+        assert not dispatch.compiled(torch.float32)

@@ -7,8 +7,10 @@ from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
+from scipy.special import erfcx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bamifun as bf
@@ -24,6 +26,7 @@ from torch_bamifun.posterior.posterior import view_of
 
 from support import reference
 from support.helpers import interpret_triton
+from support.pretend import PretendCard
 
 CPU, LOOP_FOR = torch.device("cpu"), checked.loop_for.__wrapped__
 COMPILE = """
@@ -35,10 +38,13 @@ from torch_bamifun import kernels
 for name, capability, kind in itertools.product(checked.REFERENCES, (80, 90), ("*fp32", "*fp64")):
     program = getattr(programs, name)
     constants = {"LANES": loops.LANES, "REVERSE": capability == 80, "FARTHEST": loops.FARTHEST, "WIDTH": 32}
+    constants["TERMS"] = 12
     kinds = dict.fromkeys(programs.SIZES, "i32") | dict.fromkeys(constants, "constexpr")
     signature = {n: kinds.get(n, kind) for n in program.arg_names}
     source = triton.compiler.ASTSource(program, signature, {n: v for n, v in constants.items() if n in signature})
-    print(len(triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]))
+    found = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm
+    assert kind == "*fp64" or ".f64" not in found["ptx"], f"{name} uses float64, which consumer cards do slowly"
+    print(len(found["cubin"]))
 """
 
 
@@ -47,6 +53,16 @@ def test_triton_compiles_for_two_generations_of_gpu(tmp_path):
     settings = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     sizes = subprocess.check_output([sys.executable, "-c", COMPILE], env=settings, text=True).split()
     assert len(sizes) == 4 * len(checked.REFERENCES) and min(map(int, sizes)) > 1000
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 3e-7), (torch.float64, 1e-13)])
+def test_tritons_normal_tail_is_exact_to_rounding(dtype, tolerance, monkeypatch):
+    interpret_triton(monkeypatch)
+    from torch_bamifun.kernels.gpu import loops, programs
+
+    x, pivot = np.r_[0, np.geomspace(1e-3, 1e3, 500)], programs.PIVOT.value
+    ratio = np.polynomial.chebyshev.chebval((x - pivot) / (x + pivot), loops.mills_series(CPU, dtype).double().numpy())
+    assert np.allclose(ratio / (x + pivot), erfcx(x / 2**0.5) * (np.pi / 2) ** 0.5, rtol=tolerance, atol=0)
 
 
 @pytest.mark.parametrize("name", checked.REFERENCES)
@@ -109,6 +125,34 @@ def test_a_sweep_makes_few_launches(pattern, monkeypatch):
         sampler.sweep(state, plan)
     assert made.counts.total() <= (1000 if pattern == "matrix" else 2000)
     assert 50 < made.counts.total() - made.in_kernels <= (700 if pattern == "matrix" else 1500)
+
+
+class UnorderedSums(TorchDispatchMode):
+    """The operations whose rounding on CUDA depends on which thread comes first."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.overloadpacket.__name__.rstrip("_")
+        repeats = name == "index_add" and len(args[2].unique()) < len(args[2])
+        if repeats or (name in ("scatter_add", "scatter_reduce", "put") and args[0].is_floating_point()):
+            self.found.add(name)
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("terms", [{"patterns": True}, {"routine": (3, 3)}, {"further": True, "latent": True}], ids=str)
+def test_a_sweep_adds_in_a_fixed_order(terms, monkeypatch):
+    with PretendCard(monkeypatch), UnorderedSums() as sums:
+        sampler = reference.small_sampler("some cells", 2, **terms, device=torch.device("cuda"))
+        plan = Plan(reference.sizes_for("some cells"), joint_factors=2)
+        state = states.start(sampler.context, plan.sizes, 2)
+        for step in range(4):
+            state = sampler.sweep(state, plan, step)
+        assert not sums.found
+        torch.zeros(1).scatter_add(0, torch.zeros(2, dtype=torch.long), torch.ones(2))
+        assert sums.found
 
 
 def test_an_interval_seldom_waits_for_the_device(fitted, monkeypatch):

@@ -40,9 +40,11 @@ def _load(dtype: torch.dtype) -> dict[str, Any]:
         return build.load(dtype)
     except Exception as error:  # a compiler can fail in many ways, and torch gives the same results
         reason = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name and "." not in error.name
+        mend = getattr(error, "name", "") if is_absent else "--upgrade --force-reinstall numba"
         warn(
             f"The compiled kernels could not be loaded ({reason}), so this runs on torch alone, several times more "
-            "slowly. Try: pip install --upgrade --force-reinstall numba",
+            f"slowly. Try: pip install {mend}",
             RuntimeWarning,
         )
         return {}

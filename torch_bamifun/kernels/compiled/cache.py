@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,6 +13,7 @@ import filelock
 import numba
 import platformdirs
 from numba.core import config
+from numba.core.registry import cpu_target
 
 from .memory import IS_CHECKED
 from .simd import LANES
@@ -22,9 +24,13 @@ LOCK_SECONDS = 180
 
 
 def _version() -> str:
-    """Numba notices a change in a kernel's own file only, and not in the helpers that it takes in."""
+    """Numba notices a change in a kernel's own file only, and not in the helpers that it takes in.
+
+    It also keeps the kernels of each installation, Python and processor apart, so each needs a marker of its own.
+    """
     sources = [Path(__file__).parent.parent / "operands.py", *sorted(Path(__file__).parent.glob("*.py"))]
-    settings = repr((numba.__version__, LANES, IS_CHECKED)).encode()
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    settings = repr((numba.__version__, LANES, IS_CHECKED, __file__, sys.version, processor)).encode()
     return hashlib.sha256(b"".join([settings, *(path.read_bytes() for path in sources)])).hexdigest()[:16]
 
 

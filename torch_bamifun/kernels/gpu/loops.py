@@ -1,7 +1,10 @@
 """The loops of the reference that have these names, as one launch each."""
 
+import functools
 from typing import Any
 
+import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -11,6 +14,7 @@ from . import programs
 from .current import made_current
 
 LANES = 128
+DEGREES = {torch.float32: 11, torch.float64: 26}  # at which `mills_series` is exact to rounding
 
 
 def _launch(program: Any, result: Tensor, *arguments: Any, **constants: Any) -> Tensor:
@@ -31,9 +35,26 @@ def predict_variances(fresh: Tensor, link: Tensor, precision: Tensor) -> Tensor:
     return _launch(programs.predict_variances, fresh.contiguous(), link, precision)
 
 
+@functools.cache
+def mills_series(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Chebyshev coefficients of (x + c) times Mills' ratio, in z = (x - c) / (x + c).
+
+    Triton's interpreter has no erfcx, and 1 - erf loses all of float32's digits by x = 5.
+    """
+    pivot = programs.PIVOT.value
+
+    def scaled_ratio(z: np.ndarray) -> np.ndarray:
+        x = pivot * (1 + z) / (1 - z)
+        return (x + pivot) * scipy.special.erfcx(x / np.sqrt(2)) * np.sqrt(np.pi / 2)
+
+    return torch.tensor(np.polynomial.chebyshev.chebinterpolate(scaled_ratio, DEGREES[dtype])).to(device, dtype)
+
+
 def latent_changes(*operands: Tensor) -> Tensor:
     parts = torch.stack(torch.broadcast_tensors(*operands))
-    return _launch(programs.latent_changes, torch.empty_like(parts[0]), parts, parts[0].numel(), FARTHEST=FARTHEST)
+    series = mills_series(parts.device, parts.dtype)
+    arguments = torch.empty_like(parts[0]), parts, series, parts[0].numel()
+    return _launch(programs.latent_changes, *arguments, TERMS=len(series), FARTHEST=FARTHEST)
 
 
 def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:

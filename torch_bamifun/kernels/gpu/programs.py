@@ -7,6 +7,7 @@ import triton
 import triton.language as tl
 
 SIZES = ["size", "factor_size", "count", "slots", "curves"]  # one compiled program serves all shapes
+PIVOT = tl.constexpr(3.0)  # the point that is taken to the middle of a Chebyshev series' range
 
 
 @triton.jit
@@ -49,43 +50,43 @@ def predict_variances(fresh, link, precision, count, slots, curves, LANES: tl.co
 
 
 @triton.jit
-def _tail(x):
-    """For x of zero or more, the normal's upper tail over its density, and the logarithm of the tail."""
-    near, far = tl.minimum(x, 5.0), tl.maximum(x, 5.0)
-    fraction = far
-    for term in tl.static_range(14):  # Laplace's continued fraction, where 1 - erf has lost its digits
-        fraction = far + (14 - term) / fraction
-    direct = (1 - tl.erf(near * 0.7071067811865476)) * tl.exp(0.5 * near * near) * 1.2533141373155003
-    ratio = tl.where(x < 5, direct, 1 / fraction)
+def _tail(x, series, TERMS: tl.constexpr):
+    """For x of zero or more, Mills' ratio and the logarithm of the normal's upper tail. See `loops.mills_series`."""
+    z, near, far = (x - PIVOT) / (x + PIVOT), 0 * x, 0 * x
+    for term in tl.static_range(TERMS - 1):  # Clenshaw's recurrence
+        near, far = 2 * z * near - far + tl.load(series + (TERMS - 1 - term)), near
+    ratio = (z * near - far + tl.load(series)) / (x + PIVOT)
     return ratio, tl.log(ratio) - 0.5 * x * x - 0.9189385332046727
 
 
 @triton.jit
-def _log_tail(x):
-    _, found = _tail(tl.abs(x))
+def _log_tail(x, series, TERMS: tl.constexpr):
+    _, found = _tail(tl.abs(x), series, TERMS)
     return tl.where(x < 0, tl.log(1 - tl.exp(found)), found)
 
 
 @triton.jit
-def _truncated_normal(lower, upper, uniform, FARTHEST: tl.constexpr):
+def _truncated_normal(lower, upper, uniform, series, TERMS: tl.constexpr, FARTHEST: tl.constexpr):
     lower = tl.minimum(tl.maximum(lower, -FARTHEST), FARTHEST)
     upper = tl.minimum(tl.maximum(upper, -FARTHEST), FARTHEST)
     mirrored = lower + upper < 0
     near, far = tl.where(mirrored, -upper, lower), tl.where(mirrored, -lower, upper)
-    start = _log_tail(near)
-    tail = start + tl.log(1 - uniform + uniform * tl.exp(_log_tail(far) - start))
+    start = _log_tail(near, series, TERMS)
+    tail = start + tl.log(1 - uniform + uniform * tl.exp(_log_tail(far, series, TERMS) - start))
     is_upper = tail < -0.6931471805599453
     wanted = tl.where(is_upper, tail, tl.log(tl.maximum(1 - tl.exp(tail), 1e-8)))
     x = tl.sqrt(tl.maximum(-2 * wanted - 1.3862943611198906, 0.0))
     for _ in tl.static_range(6):
-        ratio, found = _tail(x)
+        ratio, found = _tail(x, series, TERMS)
         x = tl.maximum(x + (found - wanted) * ratio, 0.0)
     x = tl.minimum(tl.maximum(tl.where(is_upper, x, -x), near), far)
     return tl.where(mirrored, -x, x)
 
 
 @triton.jit(do_not_specialize=SIZES)
-def latent_changes(changes, parts, size, count, slots, curves, FARTHEST: tl.constexpr, LANES: tl.constexpr):
+def latent_changes(
+    changes, parts, series, size, count, slots, curves, TERMS: tl.constexpr, FARTHEST: tl.constexpr, LANES: tl.constexpr
+):
     """`parts` stacks the operands of the reference, each of `size` numbers."""
     at, on = _lanes(count, slots, curves, LANES)
     shift, done, size = tl.zeros([LANES], changes.dtype.element_ty), 0, size.to(tl.int64)
@@ -97,13 +98,11 @@ def latent_changes(changes, parts, size, count, slots, curves, FARTHEST: tl.cons
         spread = tl.load(here + 6 * size, on, 1.0)
         centre = ((1 - kept) * ahead - tl.load(here + 3 * size, on, 0.0) * error) * spread * spread
         lower, upper = tl.load(here + 7 * size, on, 0.0), tl.load(here + 8 * size, on, 0.0)
+        uniform = tl.load(here + 9 * size, on, 0.5)
         drawn = _truncated_normal(
-            ((lower - centre) / spread).to(tl.float64),
-            ((upper - centre) / spread).to(tl.float64),
-            tl.load(here + 9 * size, on, 0.5).to(tl.float64),
-            FARTHEST,
+            (lower - centre) / spread, (upper - centre) / spread, uniform, series, TERMS, FARTHEST
         )
-        change = tl.where(lower < upper, centre + spread * drawn.to(centre.dtype), 0.0)
+        change = tl.where(lower < upper, centre + spread * drawn, 0.0)
         tl.store(changes + at, change, on)
         shift, at = shift + (1 - kept) * change, at + curves
         done += 1

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..operands import Path, Seasonal
+from .sums import sum_into
 from .trades import innovations
 from .tridiagonal import previous
 
@@ -30,11 +31,8 @@ def _products(weights: Tensor, places: Tensor, values: Tensor, nodes: int, width
     low, apart = places[..., None, :], places[..., None] - places[..., None, :]
     pairs = weights[..., None] * weights[..., None, :] * (apart >= 0)
     index = (low * width + apart.clamp(0, width - 1)).expand_as(pairs).flatten(-3)
-    band = pairs.new_zeros(*pairs.shape[:-3], nodes * width).scatter_add(-1, index, pairs.flatten(-3))
-    pulls = weights * values[..., None]
-    pull = pulls.new_zeros(*pulls.shape[:-2], nodes).scatter_add(
-        -1, places.expand_as(pulls).flatten(-2), pulls.flatten(-2)
-    )
+    band, pulls = sum_into(pairs.flatten(-3), index, nodes * width), weights * values[..., None]
+    pull = sum_into(pulls.flatten(-2), places.expand_as(pulls).flatten(-2), nodes)
     return band.unflatten(-1, (nodes, width)), pull
 
 

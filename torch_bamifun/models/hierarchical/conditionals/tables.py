@@ -8,6 +8,7 @@ from torch import Tensor
 from ....kernels.operands import Path
 from ....kernels.reference import tridiagonal
 from ....kernels.reference.gaussian import add_diagonal, cholesky, draw_gaussian, solve_lower, solve_upper
+from ....kernels.reference.sums import sum_into
 from ....kernels.reference.trades import innovations
 from ....numerics.random import Random
 
@@ -65,8 +66,7 @@ def squares(values: Tensor, links: Tensor) -> Tensor:
 
 def at_nodes(values: Tensor, node: Tensor, nodes: int) -> Tensor:
     """Sums (..., visit, subject) into (..., node, subject)."""
-    sums = values.new_zeros(*values.shape[:-2], nodes, values.shape[-1])
-    return sums.scatter_add_(-2, node.expand_as(values), values)
+    return sum_into(values, node, nodes, -2)
 
 
 def _separate(link: Tensor, precision: Tensor, pull: Tensor) -> Equations:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from optree import tree_leaves
 
 import torch_bamifun as bf
 from torch_bamifun.cli.main import main
-from torch_bamifun.fitting import imputation
+from torch_bamifun.fitting import methods
 from torch_bamifun.kernels.reference import pieces
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.warmup import states
-from torch_bamifun.numerics import records
 
 from support import reference
 from support.helpers import gappy, quick
@@ -53,7 +53,7 @@ def test_every_call_works_on_the_card(case, card, tmp_path):
     options = options | {"device": "cuda", "warmup": 2, "execution": bf.Execution(checkpoint=tmp_path / "run")}
     quick(data, draws=4, **options)
     posterior = quick(data, draws=5, **options).extend(1)
-    assert posterior._view.fit.draws.scores.is_cuda
+    assert all(own.is_cuda for own in tree_leaves(posterior._view.fit.draws))
     posterior.save(tmp_path / "model")
     found = [bf.load(tmp_path / "model", "cuda").mean(), posterior.median("curve"), *posterior.interval()]
     found += [*posterior.interval(simultaneous=True), posterior.imputations(2), posterior.components(1).functions]
@@ -90,21 +90,21 @@ def test_regressions_in_pieces_equal_whole_ones(card):
         plan = Plan(reference.sizes_for("some cells"), joint_factors=2)
         with pieces.room(size):
             state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
-        ends.append(torch.cat([own.flatten() for own in records.tensors(state)]).cpu())
+        ends.append(torch.cat([own.flatten() for own in tree_leaves(state)]).cpu())
     assert torch.allclose(*ends) and not torch.equal(*ends)
 
 
 def test_after_running_out_of_memory_it_goes_on_with_smaller_blocks_or_says_so(card, monkeypatch):
-    real, seen = imputation._run_hierarchical, []
+    real, seen = methods._run_hierarchical, []
 
     def limited(most):
-        def run(problem, request, *others):
-            seen.append(request.memory)
-            if request.memory > most:
+        def run(problem, setting, *others):
+            seen.append(setting.team.memory)
+            if setting.team.memory > most:
                 raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
-            return real(problem, request, *others)
+            return real(problem, setting, *others)
 
-        monkeypatch.setattr(imputation, "_run_hierarchical", run)
+        monkeypatch.setattr(methods, "_run_hierarchical", run)
         return quick(gappy(12, 5), warmup=1, draws=4, device="cuda", execution=bf.Execution(gpu_memory=4e6))
 
     assert "smaller_blocks" in set(limited(1e6).decisions["rule"]) and seen == [4e6, 1e6]

@@ -60,7 +60,7 @@ def test_a_term_with_latent_variables(tmp_path):
     data, options = np.where(hidden, np.nan, truth), {"rank": 1, "warmup": 30, "basis": bf.Basis(size=6)}
     asking = options | {"basis": bf.Basis(size=6, period=24 * 40)}
     without = quick(data, hours, **asking)
-    ADDED_TERMS.append(documented("DailyWave")())
+    ADDED_TERMS.append(documented("DailyWave"))
     try:
         assert not quick(data, hours, **options | {"warmup": 1})._view.model.terms
         execution = bf.Execution(checkpoint=tmp_path / "run")

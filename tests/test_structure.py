@@ -7,7 +7,7 @@ from pathlib import Path
 import torch_bamifun
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.warmup import states
-from torch_bamifun.numerics import records
+from torch_bamifun.numerics import trees
 
 from support import reference
 
@@ -77,5 +77,5 @@ def test_the_saved_names_cover_every_tensor():
     sampler = reference.small_sampler("some cells", 1, student=True, latent=True, further=True)
     state = states.start(sampler.context, reference.sizes_for("some cells"), 1)
     restored = sampler.unpack(*sampler.pack(state, Plan(reference.sizes_for("some cells")), None))[0]
-    pairs = zip(records.named_tensors(state), records.named_tensors(restored), strict=True)
+    pairs = zip(trees.named_tensors(state), trees.named_tensors(restored), strict=True)
     assert all(old[0] == new[0] and old[1] is new[1] for old, new in pairs)

@@ -178,7 +178,7 @@ class Execution:
         checkpoint: a file to which the run saves itself. The same call resumes from it.
         checkpoint_seconds: the time between saves.
         distributed: share the fit among the processes of torch.distributed, each giving its own subjects.
-        gpu_memory: the bytes of a GPU's memory to plan for. By default, those that are free.
+        gpu_memory: the bytes of a GPU's memory to plan for. By default, all that it has.
         rules_off: automatic rules that are not to act, by their names in `posterior.decisions`.
 
     Example:

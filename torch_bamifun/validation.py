@@ -1,5 +1,6 @@
 """`validate`: hide some of the user's own data, and see how well it is recovered."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +10,16 @@ import pandas as pd
 from .data.covariates import with_until
 from .data.inputs import observe
 from .data.observations import Observations
-from .errors import InputError, listing
+from .errors import InputError, listing, naming
 from .fitting.imputation import impute
+from .fitting.request import Request
+from .fitting.several import table_requests
+from .fitting.stopping import shortfall
 from .numerics.calls import public
 from .observation.layer import kind_of
 from .posterior import realism
 from .posterior.diagnostics import Diagnostics
-from .posterior.posterior import view_of
+from .posterior.posterior import Posterior, view_of
 from .posterior.view import View
 from .settings import check_choice, check_count, check_level
 
@@ -24,7 +28,7 @@ METHODS = {"model": "mean", "linear interpolation": "interpolation", "feature me
 
 @dataclass(frozen=True, repr=False)
 class Validation:
-    """`cells` has a row for each hidden value: subject, [feature,] time, value, and what each method made of it."""
+    """`cells` has a row for each hidden value: [table,] subject, [feature,] time, value, and each method's guess."""
 
     cells: pd.DataFrame
     hide: str
@@ -33,13 +37,13 @@ class Validation:
     distributions: pd.DataFrame  # by feature: the values that were kept, beside draws at the same cells
 
     def summary(self, by: str | None = None) -> pd.DataFrame:
-        """A row for each method, within each group of `by` ("feature", "subject" or "time") if that is given.
+        """A row for each method, within each group of `by`: "feature", "subject", "time" or "table".
 
         error is the mean squared error over the hidden values' variance, within each feature and then averaged.
         coverage_se treats subjects as independent.
         """
         if by is not None:
-            check_choice("by", by, [name for name in ("subject", "feature", "time") if name in self.cells])
+            check_choice("by", by, [name for name in ("table", "subject", "feature", "time") if name in self.cells])
             return pd.concat(
                 {key: replace(self, cells=part).summary() for key, part in self.cells.groupby(by)}, names=[by]
             )
@@ -92,7 +96,7 @@ def _choose(data: Observations, hide: str, share: float, rng: np.random.Generato
 def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """Each method's answers, as (visit, feature). Only the times that are needed are computed."""
     found = {name: np.full(hidden.shape, np.nan) for name in ("mean", "lower", "upper")}
-    for subjects in view.groups:
+    for subjects in view.partition:
         rows = np.arange(data.starts[subjects[0]], data.starts[subjects[-1] + 1])
         if len(rows := rows[hidden[rows].any(1)]):
             part = view.part(subjects, np.unique(data.time[rows]))
@@ -107,6 +111,44 @@ def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -
         for feature in np.flatnonzero(known.any(0) & hidden[start:end].any(0)):
             lines[start:end, feature] = np.interp(time, time[known[:, feature]], values[known[:, feature], feature])
     return found | {"interpolation": lines, "feature_mean": means}
+
+
+def _scored_as(seen: Observations, until: Any, settings: Mapping[str, Any], hide: str) -> tuple[Observations, Any]:
+    """The data from which some are hidden, and the transform under which the rest are fitted."""
+    seen, transform = with_until(seen, until), settings.get("transform", "auto")
+    seen = replace(seen, until=None if settings.get("event") is None else seen.until)  # every hidden cell exists
+    seen, transform = kind_of(transform).for_validation(seen, transform, hide)
+    if not len(seen.values):
+        raise InputError("Nothing was observed: every value is missing.")
+    return seen.on_grid(np.union1d(seen.grid, seen.time)), transform
+
+
+def _without(seen: Observations, hidden: np.ndarray) -> Observations:
+    return seen.with_values(np.where(hidden, np.nan, seen.values))
+
+
+def _score(posterior: Posterior, seen: Observations, hidden: np.ndarray, hide: str, level: float) -> Validation:
+    view, (row, feature) = view_of(posterior), np.nonzero(hidden)
+    table = {
+        "subject": seen.subjects[seen.subject[row]],
+        **({} if seen.features is None else {"feature": seen.features[feature]}),
+    }
+    table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
+    table |= {name: answer[hidden] for name, answer in _recover(view, seen, hidden, level).items()}
+    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics(), realism.compare(view))
+
+
+def _joined(each: Mapping[str, Validation]) -> Validation:
+    """With the diagnostics of the table that converged least. A feature's label starts with its table's."""
+    cells, distributions = [], []
+    for name, own in each.items():
+        features = f"{name}: " + own.cells["feature"].astype(str) if "feature" in own.cells else f"{name}: value"
+        cells.append(own.cells.assign(table=name, feature=features))
+        distributions.append(own.distributions.rename(lambda label, name=name: f"{name}: {label}"))
+    worst = max(each.values(), key=lambda own: shortfall(own.diagnostics))
+    table = pd.concat(cells, ignore_index=True)
+    labels = ["table", "subject", "feature"]
+    return replace(worst, cells=table[[*labels, *table.columns.drop(labels)]], distributions=pd.concat(distributions))
 
 
 @public
@@ -141,20 +183,25 @@ def validate(
     check_level(level)
     if not 0 < share < 1:
         raise InputError(f"share must lie between 0 and 1, such as 0.2, not {share!r}.")
-    seen = with_until(observe(data, time, settings.pop("censored", None)), settings.pop("until", None))
-    seen = replace(seen, until=None if settings.get("event") is None else seen.until)  # every hidden cell exists
-    transform = settings.get("transform", "auto")
-    seen, settings["transform"] = kind_of(transform).for_validation(seen, transform, hide)
-    if not len(seen.values):
-        raise InputError("Nothing was observed: every value is missing.")
-    seen = seen.on_grid(np.union1d(seen.grid, seen.time))
-    hidden = _choose(seen, hide, share, np.random.default_rng([check_count("seed", seed, 0), 10]))
-    posterior = impute(seen.with_values(np.where(hidden, np.nan, seen.values)), seed=seed, **settings)
-    view, (row, feature) = view_of(posterior), np.nonzero(hidden)
-    table = {
-        "subject": seen.subjects[seen.subject[row]],
-        **({} if seen.features is None else {"feature": seen.features[feature]}),
-    }
-    table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
-    table |= {name: answer[hidden] for name, answer in _recover(view, seen, hidden, level).items()}
-    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics(), realism.compare(view))
+    rng = np.random.default_rng([check_count("seed", seed, 0), 10])
+    if isinstance(data, dict):
+        return _joined(validate_tables(data, time, hide=hide, share=share, level=level, seed=seed, **settings))
+    seen = observe(data, time, settings.pop("censored", None))
+    seen, settings["transform"] = _scored_as(seen, settings.pop("until", None), settings, hide)
+    hidden = _choose(seen, hide, share, rng)
+    return _score(impute(_without(seen, hidden), seed=seed, **settings), seen, hidden, hide, level)
+
+
+def validate_tables(
+    data: dict[str, Any], time: Any = None, *, hide: str, share: float = 0.2, level: float, seed: int, **settings: Any
+) -> dict[str, Validation]:
+    """Each table loses values of its own, and they are fitted together, so that what they borrow counts."""
+    requests, rng = table_requests(Request(data, time, **settings)), np.random.default_rng([seed, 10])
+    seen, transforms = dict[str, Observations](), {}
+    for name, own in requests.items():
+        with naming(f"In the table {name!r}"):
+            seen[name], transforms[name] = _scored_as(own.data, own.until, vars(own), hide)
+    hidden = {name: _choose(own, hide, share, rng) for name, own in seen.items()}
+    settings |= {"transform": transforms, "censored": None, "until": None}
+    fitted = impute({name: _without(own, hidden[name]) for name, own in seen.items()}, seed=seed, **settings)
+    return {name: _score(fitted.table(name), own, hidden[name], hide, level) for name, own in seen.items()}

@@ -56,8 +56,9 @@ def test_a_posterior_by_group_answers_as_any_other(study, tmp_path):
     assert np.isfinite(bf.compare(posterior, "arm", imputations=5).discrepancy).all()
     assert posterior.extend(10).diagnostics().draws == 60 and len(posterior.components(2).functions) == 2
     assert_sound(posterior.predict(time=[0.5, 2]))
-    with pytest.raises(bf.InputError, match="every subject needs one"):
-        posterior.predict(data[:2])
+    unknown = posterior.predict(data[:9])  # a subject's own values say which arm is likely
+    assert_sound(unknown)
+    assert_allclose(unknown.mean(), posterior.mean()[:9], atol=1)
     with pytest.raises(bf.InputError, match="by must name"):
         bf.impute(data, covariates=people, by="sex")
 
@@ -120,7 +121,7 @@ def test_the_event_and_its_hazard_enter_the_model():
     lifelines, rng = pytest.importorskip("lifelines"), np.random.default_rng(0)
     ends, died = rng.integers(4, 9, 40).astype(float), rng.random(40) < 0.5
     fitter = lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False).fit(ends, died)
-    assert_allclose(nelson_aalen(ends, died), fitter.cumulative_hazard_at_times(ends))
+    assert_allclose(nelson_aalen(ends, died, ends), fitter.cumulative_hazard_at_times(ends))
     assert "covariate cumulative hazard" in str(bf.impute(gappy(40, 5), until=ends, event=died, **SHORT))
     for options, message in (({"event": died}, "until="), ({"until": ends, "event": 1 + died}, "0 and 1")):
         with pytest.raises(bf.InputError, match=message):

@@ -8,11 +8,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import torch_bamifun as bf
-from torch_bamifun.data.cycles import find_cycles
+from torch_bamifun.data import cycles
+from torch_bamifun.data.cohort import Cohort
 from torch_bamifun.data.inputs import from_array
 from torch_bamifun.models.hierarchical import sampler
 
 from support.helpers import assert_sound, coverage_error, quick, relative_error
+
+
+def find_cycles(data):
+    return cycles.find_cycles(data, Cohort.alone(data))
 
 
 def wander(rng, *shape, memory=0.9):
@@ -131,8 +136,15 @@ def test_patterns_are_chosen_by_evidence_and_serve_everywhere(traffic, tmp_path)
     filled = bf.load(tmp_path / "model").predict(data[18:]).mean()
     for own in (filled, *(module(posterior, data[18:], causal=causal) for causal in (False, True))):
         assert relative_error(truth[18:], own, hidden[18:]) < 0.1
-    with pytest.raises(bf.InputError, match="patterns"):
-        posterior.predict(time=[41])
+    lower, upper = posterior.predict(time=[39, 60]).interval()
+    assert np.mean((upper - lower)[..., 1]) > 2.5 * truth.std()  # a jagged course says nothing of what follows
+
+
+def test_a_useless_covariate_leaves_the_patterns_in(traffic):
+    (truth, hidden), useless = traffic, np.random.default_rng(1).normal(size=21)
+    posterior = quick(np.where(hidden, np.nan, truth), covariates=useless, warmup=30, draws=40, transform=None)
+    assert "scores on patterns" in choices(posterior)["try_patterns"]
+    assert relative_error(truth, posterior.mean(), hidden) < 0.08
 
 
 @pytest.mark.parametrize("features", [1, 3])
@@ -147,20 +159,26 @@ def test_routines_serve_everywhere(features, tmp_path):
     assert "a routine of its own" in choices(posterior)["give_routines"]
     assert_array_equal(posterior.mean(), quick(data[:12], basis=basis, warmup=60, draws=40).mean())
     assert relative_error(truth[:12], posterior.mean(), hidden[:12]) < 0.2
-    assert coverage_error(truth[:12], posterior.interval(), hidden[:12]) < 4
+    lower, upper = posterior.interval()
+    assert coverage_error(truth[:12], (lower, upper), hidden[:12]) < 4
+    assert np.mean((upper - lower)[hidden[:12]]) < 1.5 * 3.92 * 0.3  # the noise alone would give a factor of 1
     posterior.save(tmp_path / "model", subjects=False)
     for own in (bf.load(tmp_path / "model").predict(data[12:]).mean(), module(posterior, data[12:])):
         assert relative_error(truth[12:], own, hidden[12:]) < 0.25
     causal, late = module(posterior, data[12:], causal=True), hidden[12:] & (np.arange(120) >= 48)
-    assert relative_error(truth[12:], causal, late) < 0.7
+    yesterday = pd.DataFrame(data[12:].reshape(-1, 5, 24).transpose(1, 0, 2).reshape(5, -1)).ffill().fillna(0)
+    repeated = yesterday.to_numpy().reshape(5, -1, 24).transpose(1, 0, 2).reshape(causal.shape)
+    assert relative_error(truth[12:], causal, late) < relative_error(truth[12:], repeated, late)
     assert_allclose(causal[..., :60], module(posterior, data[12:, :, :60], causal=True), atol=1e-5)
 
 
 def test_smooth_data_get_no_patterns():
     rng = np.random.default_rng(0)
     values = wander(rng, 12, 25, 40)
-    posterior = quick(np.where(rng.random(values.shape) < 0.2, np.nan, values))
-    assert not posterior._view.model.terms
+    hidden = rng.random(values.shape) < 0.2
+    posterior = quick(np.where(hidden, np.nan, values), warmup=30, draws=20)
+    assert not posterior._view.model.terms and "scores on patterns" not in "".join(choices(posterior))
+    assert relative_error(values, posterior.mean(), hidden) < 0.2  # two seen neighbours leave 0.105
 
 
 def test_a_harmonic_of_the_day_stands_for_the_day():

@@ -19,9 +19,9 @@ def slope(y, x):
 @pytest.fixture(scope="module")
 def study():
     rng = np.random.default_rng(0)
-    level = rng.normal(size=300)
-    y, unknown = level + rng.normal(size=300), level**2 + 0.3 * rng.normal(size=300)
-    data = np.where(rng.random((300, 4)) < 0.5, np.nan, level[:, None] + rng.normal(size=(300, 4)))
+    level = rng.normal(size=600)
+    y, unknown = level + rng.normal(size=600), level**2 + 0.3 * rng.normal(size=600)
+    data = np.where(rng.random((600, 4)) < 0.5, np.nan, level[:, None] + rng.normal(size=(600, 4)))
     return bf.impute(data, covariates=y, seed=0, draws=40), y, unknown
 
 

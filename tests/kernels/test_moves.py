@@ -8,7 +8,7 @@ from torch.distributions import InverseGamma, MultivariateNormal, Normal
 
 from torch_bamifun.kernels.operands import Chance, Hyperprior, Rotations, Spectra, Variances
 from torch_bamifun.kernels.reference.streams import random_words
-from torch_bamifun.numerics.random import BulkRandom
+from torch_bamifun.numerics.random import Random
 
 from support.kernel_cases import SHAPES, Case, gaussian
 
@@ -226,7 +226,7 @@ def test_random_numbers_in_bulk(backend):
 
 
 def test_a_bulk_stream_is_normal_and_never_repeats():
-    random = BulkRandom([3], torch.device("cpu"), torch.float32)
+    random = Random([3], torch.device("cpu"), torch.float32)
     first, second = random.normal(3, 33_333).flatten(), random.normal(99_999)
     assert scipy.stats.kstest(first, "norm").pvalue > 1e-4 > scipy.stats.kstest(1.05 * first, "norm").pvalue
     for other in (second, first.roll(1), first.roll(50_000)):

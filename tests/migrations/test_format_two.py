@@ -1,26 +1,22 @@
 """Models and checkpoints of format 2 open, and give the answers that they gave when saved. This test stays."""
 
-import shutil
-
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import torch_bamifun as bf
 
 from fixtures.make_format_two import CHECKPOINTS, FOLDER, SHORT, answers, cases
+from support.saved import assert_goes_on, assert_same_stack
 
 RECORDED = np.load(FOLDER / "answers.npz")
 
 
 @pytest.mark.parametrize("name", cases())
 def test_its_models_give_their_own_answers(name):
-    assert_allclose(answers(bf.load(FOLDER / f"{name}.bamifun")), RECORDED[name], rtol=1e-3, atol=1e-3)
+    assert_same_stack(answers(bf.load(FOLDER / f"{name}.bamifun")), RECORDED[name])
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
-def test_its_checkpoints_resume(name, tmp_path):
-    (data, settings), path = cases()[name], shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path)
-    settings = SHORT | settings | {"execution": bf.Execution(checkpoint=path)}
-    assert_allclose(answers(bf.impute(data, **settings)), RECORDED[name], rtol=1e-3, atol=1e-3)
-    assert bf.impute(data, **settings | {"draws": 12}).diagnostics().draws == 12
+def test_its_checkpoints_go_on(name, tmp_path):
+    data, settings = cases()[name]
+    assert_goes_on(FOLDER / f"{name}.checkpoint", tmp_path, data, SHORT | settings)

@@ -64,7 +64,7 @@ def test_a_rough_part_does_not_pass_for_white_noise(monkeypatch):
     def lengths():
         data = np.random.default_rng(0).normal(size=(40, 4))
         posterior = bf.impute(data, seed=0, draws=600, transform=None)
-        return np.quantile(view_of(posterior).fit.draws.shared.cells.correlation[:, 0, 1], 0.1)
+        return np.quantile(view_of(posterior).fit.draws[0].shared.cells.correlation[:, 0, 1], 0.1)
 
     least = np.log(1 / 3) - process.SHORT_LENGTH
     assert lengths() > least - 0.7

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from optree import tree_map
 from torch.testing import assert_close
 
 from torch_bamifun.kernels.reference.variances import correlation_parts
@@ -17,7 +18,6 @@ from torch_bamifun.models.hierarchical.conditionals import (
     visits,
 )
 from torch_bamifun.models.hierarchical.conditionals.covariance import build_curves
-from torch_bamifun.numerics import records
 from torch_bamifun.numerics.gaussian import Gaussian
 from torch_bamifun.observation.noise import Student
 
@@ -114,7 +114,7 @@ def test_scores_deviations_and_covariate_gaps(pattern):
     assert_close(torch.linalg.inv(conditional.precision)[0, 0, :2, :2], covariance[:2, :2], **CLOSE)
 
     count = 20_000
-    shared, local = records.apply(lambda tensor: tensor.expand(count, *tensor.shape[1:]), (shared, local))
+    shared, local = tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), (shared, local))
     cells = build_curves(block.cells, shared.cells, local.scale, local.weights)
     drawn = vector(scores.redraw(block, shared, local, cells.covariance, prior, stream(6)))
     errors = ((covariance.square() + covariance.diag().outer(covariance.diag())) / count).sqrt()

@@ -1,8 +1,11 @@
 """GPU-readiness without a GPU: fake tensors raise on a read of a value, and on a stray tensor on the CPU."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from optree import tree_map
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 import torch_bamifun as bf
@@ -10,7 +13,7 @@ from torch_bamifun.models.hierarchical.conditionals import shifts
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.models.published import sampler as published
-from torch_bamifun.numerics import records, splines
+from torch_bamifun.numerics import splines, trees
 from torch_bamifun.numerics.random import Random
 
 from support import reference
@@ -21,17 +24,17 @@ META = torch.device("meta")
 def fake_sweep(sampler, state, plan):
     with FakeTensorMode() as mode:
 
-        def move(value):
-            if isinstance(value, Random):
+        def fake(leaf):
+            if isinstance(leaf, Random):
                 return Random([0], META, sampler.dtype)
-            if isinstance(value, list):
-                return list(map(move, value))
-            return records.apply(lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device=META), value)
+            return torch.empty(leaf.shape, dtype=leaf.dtype, device=META) if torch.is_tensor(leaf) else leaf
+
+        move = partial(tree_map, fake)
 
         for owner in (sampler, *(getattr(sampler, name) for name in ("packer", "context") if hasattr(sampler, name))):
             vars(owner).update({name: move(value) for name, value in vars(owner).items()})
         drawn = sampler.keep(sampler.sweep(move(state), plan))
-        assert all(mode.is_our_fake(tensor) and tensor.device == META for _, tensor in records.named_tensors(drawn))
+        assert all(mode.is_our_fake(tensor) and tensor.device == META for _, tensor in trees.named_tensors(drawn))
 
 
 def hierarchical(pattern):

@@ -3,6 +3,7 @@
 Each of many chains starts from its own exact draw, so the chains are independent and the standard errors are exact.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 from torch_bamifun import kernels
 from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores, tables
 from torch_bamifun.models.hierarchical.plan import Plan
-from torch_bamifun.numerics import records
+from torch_bamifun.numerics import trees
 
 from support.reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
 
@@ -27,13 +28,14 @@ def statistics(sampler, state):
     local = local._replace(factors=local.factors * block.visits.mask)
     values = local.latent if local.latent.numel() else block.values
     fit = low_rank_terms(block, shared, local) * block.cells.mask
-    named = {**dict(records.named_tensors(shared)), **local._asdict(), "fit": fit, "residual": values - fit}
+    named = {**dict(trees.named_tensors((shared, local))), "fit": fit, "residual": values - fit}
     named["fit x residual"] = fit * named["residual"]
     named["factor products"] = local.factors.prod(1)
     named["squares by variance"] = named["residual"].square() / shared.cells.variance[..., None, None]
     result = {}
     for name, value in named.items():
-        value = (value.log() if name.endswith(POSITIVE) and "squares" not in name else value).reshape(len(value), -1)
+        is_positive = name.endswith(POSITIVE) and "squares" not in name and not re.search(r"added\..*\.weights", name)
+        value = (value.log() if is_positive else value).reshape(len(value), -1)
         if value.numel():
             squashed = value.asinh()
             result |= {f"{name} mean": squashed.mean(1), f"{name} size": squashed.abs().mean(1)}

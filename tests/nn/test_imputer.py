@@ -91,8 +91,8 @@ def test_only_a_causal_module_is_blind_to_later_times(mixed):
 
 
 def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted, monkeypatch):
-    for name in ("FILTERS", "PAIRED_DRAWS"):  # so that both average over the same parameters
-        monkeypatch.setattr(f"torch_bamifun.nn.filling.{name}", 32)
+    for name in ("models.hierarchical.group_fit.FILTERS", "nn.filling.PAIRED_DRAWS"):
+        monkeypatch.setattr(f"torch_bamifun.{name}", 32)  # so that both average over the same parameters
     batch = torch.tensor(curves.data[:40])
     causal, usual = (bf.nn.Imputer(fitted, causal=own, std=True).eval() for own in (True, False))
     found = causal(batch)

@@ -8,10 +8,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from optree import tree_leaves, tree_map
 
 from torch_bamifun import kernels
 from torch_bamifun.models.hierarchical.plan import Plan
-from torch_bamifun.numerics import records, replay
+from torch_bamifun.numerics import replay
 from torch_bamifun.numerics.team import Team
 
 from support import reference
@@ -41,7 +42,7 @@ def repeats(monkeypatch):
 
 
 def same(first, second):
-    return all(torch.equal(*pair) for pair in zip(records.tensors(first), records.tensors(second), strict=True))
+    return all(torch.equal(*pair) for pair in zip(tree_leaves(first), tree_leaves(second), strict=True))
 
 
 @given(st.lists(st.tuples(st.sampled_from(OPERATIONS), st.integers(0, 99), st.integers(0, 99)), min_size=2, max_size=9))
@@ -103,7 +104,7 @@ def test_replayed_sweeps_are_the_plain_ones(pattern, settings, repeats):
         state = reference.draw_prior(sampler, plan.sizes, reference.stream(1))
         with sampler.team.replaying(sampler.device, sampler.dtype) if replayed else nullcontext():
             for step in range(6):
-                state = records.apply(torch.Tensor.contiguous, sampler.sweep(state, plan, step))
+                state = tree_map(torch.Tensor.contiguous, sampler.sweep(state, plan, step))
         ends.append(state)
     assert same(*ends) and len(repeats) >= 4
 

@@ -6,8 +6,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
+from torch_bamifun.data.cohort import Cohort
 from torch_bamifun.data.inputs import observe
-from torch_bamifun.numerics.team import Team
 from torch_bamifun.observation.layer import Asked, Observation
 
 from support.helpers import as_table, assert_sound, quick
@@ -67,7 +67,7 @@ def test_compositions_have_real_zeros_and_the_right_richness(counts, tmp_path):
 
 
 def test_a_zero_says_less_in_a_shallow_sample(counts):
-    observation, data = Observation.prepare(observe(counts[1]), Asked("composition"), Team())
+    observation, data = Observation.prepare(data := observe(counts[1]), Asked("composition"), Cohort.alone(data))
     zeros = data.values[:, 8] == 0
     upper = observation.working(data).upper[zeros, 8][np.argsort(data.limit[zeros])]
     assert (np.diff(upper) >= 0).all() and upper[-1] > upper[0] + 0.3

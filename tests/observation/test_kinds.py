@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
+from torch_bamifun.data.cohort import Cohort
 from torch_bamifun.data.inputs import observe
-from torch_bamifun.numerics.team import Team
 from torch_bamifun.observation.layer import Asked, Observation
 
 from support.helpers import as_table, gappy, quick
@@ -98,7 +98,7 @@ def test_a_run_with_latent_values_resumes_exactly(tmp_path):
 def test_every_value_comes_back_from_its_latent_value(name, seed, subjects):
     data = observe(KINDS[name][0](latent(subjects, 8, seed=seed)))
     with warnings.catch_warnings(action="ignore"):
-        observation, data = Observation.prepare(data, Asked(outliers="keep"), Team())
+        observation, data = Observation.prepare(data, Asked(outliers="keep"), Cohort.alone(data))
     found = observation.values.back(torch.from_numpy(observation.working(data).values.T)).T
     assert_allclose(found, data.values, rtol=1e-7, atol=1e-9)
 

@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from optree import tree_map
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
 from torch_bamifun.kernels.operands import Law, Panel, Terms
-from torch_bamifun.numerics import records
 
 from support.helpers import interpret_triton
 
@@ -29,16 +29,19 @@ class Backend:
             with pytest.MonkeyPatch.context() as patch:
                 interpret_triton(patch)
 
+    def _cast(self, leaf):
+        return leaf.to(self.dtype, copy=True) if torch.is_tensor(leaf) and leaf.is_floating_point() else leaf
+
     def __getattr__(self, kernel):
         function = getattr(kernels, kernel).__wrapped__  # the reference, whose loops Triton's replace
         function = function if self.name != "numba" else kernels.dispatch.compiled(self.dtype)[kernel]
 
         def call(*arguments):
-            cast = records.apply(lambda t: t.to(self.dtype, copy=True) if t.is_floating_point() else t, arguments)
+            cast = tree_map(self._cast, arguments)
             with pytest.MonkeyPatch.context() as patch:
                 if self.name == "triton":
                     interpret_triton(patch)
-                return records.apply(torch.Tensor.double, function(*cast))
+                return tree_map(torch.Tensor.double, function(*cast))
 
         return call
 

@@ -46,4 +46,4 @@ def sweep_memory(subjects, features, visits, card, sizes=None):
         context, sizes = sampler.context, sizes or kind.largest._replace(basis=64)
         with pieces.room(machine.WORKING_SHARE * design.memory):
             sampler.sweep(states.start(context, sizes, 2), Plan(sizes, min(2, sizing.joint_factors(context))))
-    return live.peak, len(sampler.groups)
+    return live.peak, len(sampler.partition)

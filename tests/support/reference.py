@@ -1,12 +1,15 @@
 """The hierarchical model written out densely, from docs/model.md: its prior, and data given its parameters."""
 
 import re
+import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import torch
+from optree import tree_map
 
 from torch_bamifun.data.inputs import from_array
 from torch_bamifun.data.observations import Observations
@@ -18,10 +21,10 @@ from torch_bamifun.models.hierarchical.conditionals.spreads import BOUND, SPREAD
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
-from torch_bamifun.models.hierarchical.terms.patterns import LINKS, SCALE, SHAPE, WEIGHT, Patterns
+from torch_bamifun.models.hierarchical.terms.patterns import EXPLAINED, LINKS, SCALE, SHAPE, WEIGHT, Patterns
 from torch_bamifun.models.hierarchical.terms.routine import SPREAD, Routine
 from torch_bamifun.models.hierarchical.warmup import states
-from torch_bamifun.numerics import records, splines
+from torch_bamifun.numerics import splines
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.numerics.team import Team
 from torch_bamifun.observation.noise import Noise, Student
@@ -46,8 +49,8 @@ def documented(name):
     """A class from the recipes of docs/architecture.md."""
     text = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
     (block,) = [own for own in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if f"class {name}(" in own]
-    exec(block, names := {"__name__": name})
-    return names[name]
+    exec(block, vars(module := sys.modules.setdefault(name, ModuleType(name))))  # a dataclass looks for its module
+    return getattr(module, name)
 
 
 class Wave(documented("DailyWave")):
@@ -90,7 +93,7 @@ def small_sampler(
             rng.normal(size=(8, 1)), np.arange(8) // 2, np.arange(8) % 2 / 2, None, time, data.subjects, None
         )
         data = replace(data, changing=dose)
-    terms = (ChangingCovariates(), Wave()) if further else (Patterns(),) if patterns else ()
+    terms = (ChangingCovariates(), Wave()) if further else (Patterns(11),) if patterns else ()
     extras = (Student if student else Noise)(), limits, (Routine(*routine),) if routine else terms, roles
     scale = TimeScale(0, 1, None, cycles=(0.37,) if routine else ())
     design = Design(data, table, splines.smooth_basis(time, 5), device, dtype, *extras, time_scale=scale)
@@ -129,8 +132,10 @@ def small_sampler(
     )
     prior = prior._replace(effects=prior.effects._replace(floor=prior.effects.floor.clamp_max(0.2)))
     if routine:
-        prior = prior._replace(routine=(design.tensor(np.log([0.7, 0.3, 2])), prior.routine[1] / 3))
-    sampler.context = replace(sampler.context, prior=prior._replace(changing=1.0) if further else prior)
+        prior.added[Routine.name] = design.tensor(np.log([0.7, 0.3, 2])), prior.added[Routine.name][1] / 3
+    if further:
+        prior.added[ChangingCovariates.name] = 1.0
+    sampler.context = replace(sampler.context, prior=prior)
     return sampler
 
 
@@ -195,19 +200,20 @@ def low_rank_terms(block, shared, local):
     total = torch.einsum("jsil,cjpl,cip->cjsi", basis, shared.mean.coefficients, local.covariates)
     functions = torch.einsum("jsil,crl->cjsir", basis, shared.components.coefficients)
     total = total + torch.einsum("cjsir,cjir,cjr->cjsi", functions, scores, shared.loadings[..., :count])
-    if "patterns" in shared._fields:
-        node = (block.columns[0][0] * (shared.patterns.shape[-1] - 1)).round().long()
-        own = torch.einsum("cpjvi,cip->cjvi", shared.patterns[..., node], local.pattern_scores)
-        total = total + block.to_slots(shared.mean_pattern[..., node] + own)
-    elif "routines" in local._fields:
-        between = (1 - (block.columns[0][0][..., None] - torch.arange(local.routines.shape[-1])).abs()).clamp_min(0)
-        own = local.routines
-        if local.factor_routines.numel():
-            own = own + shared.loadings[:, None, :, count:] @ local.factor_routines
+    if tables := shared.added.get(Patterns.name):
+        node = (block.columns[0][0] * (tables.values.shape[-1] - 1)).round().long()
+        own = torch.einsum("cpjvi,cip->cjvi", tables.values[..., node], local.added[Patterns.name].scores)
+        total = total + block.to_slots(tables.mean[..., node] + own)
+    elif routines := local.added.get(Routine.name):
+        own = routines.features
+        between = (1 - (block.columns[0][0][..., None] - torch.arange(own.shape[-1])).abs()).clamp_min(0)
+        if routines.factors.numel():
+            own = own + shared.loadings[:, None, :, count:] @ routines.factors
         total = total + block.to_slots(torch.einsum("cijn,vin->cjvi", own, between))
     elif block.terms:
-        total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", shared.changing, block.columns[0]))
-        total = total + block.to_slots(torch.einsum("cip,pvi->cvi", local.wave, block.columns[1])[:, None])
+        slopes, waves = shared.added[ChangingCovariates.name].slopes, local.added[Wave.name].weights
+        total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", slopes, block.columns[0]))
+        total = total + block.to_slots(torch.einsum("cip,pvi->cvi", waves, block.columns[1])[:, None])
     return total + block.to_slots(torch.einsum("cjf,cfvi->cjvi", shared.loadings[..., count:], local.factors))
 
 
@@ -271,7 +277,7 @@ def draw_prior(sampler, sizes, random, slopes=False):
         while own.shortness and wanted.any():
             wanted &= ~random.accept(-0.5 * own.shortness * short_penalty(found[0], seen).sum(1))
             fresh = members(start.correlation, start.population, own.correlation)
-            found = records.apply(partial(torch.where, wanted[:, None, None]), fresh, found)
+            found = tree_map(partial(torch.where, wanted[:, None, None]), fresh, found)
         return found
 
     def process(start, own, like, seen):
@@ -313,43 +319,51 @@ def draw_prior(sampler, sizes, random, slopes=False):
         factors=factors,
         noise=df,
     )
-    if "patterns" in shared._fields:
-        size = random.gamma(SCALE[0], torch.full_like(shared.pattern_scale, SCALE[1]))
-        variance = inverse_gamma(shared.pattern_variance, SHAPE, size[..., None])
+
+    def with_gaps_filled():
+        if block.unknown is None:
+            return local.covariates
+        return local.covariates + block.unknown * normal(
+            local.covariates, 0.0, 1 / sampler.context.covariate_precision.diagonal()
+        )
+
+    def set_added(tree, name, *parts):
+        tree.added[name] = type(tree.added[name])(*parts)
+
+    if old := shared.added.get(Patterns.name):
+        size = random.gamma(SCALE[0], torch.full_like(old.scale, SCALE[1]))
+        variance = inverse_gamma(old.variance, SHAPE, size[..., None])
         link = torch.tensor(LINKS, dtype=size.dtype)[(random.uniform(*size.shape) * len(LINKS)).long()]
-        nodes = torch.arange(shared.patterns.shape[-1])
+        nodes = torch.arange(old.values.shape[-1])
         root = torch.linalg.cholesky(link[..., None, None] ** (nodes[:, None] - nodes).abs())
         tables = random.normal(*variance.shape, len(nodes)) @ root.mT * variance.sqrt()[..., None]
-        weights = normal(shared.pattern_loadings, 0.0, inverse_gamma(shared.pattern_loadings[:, :, :1], *WEIGHT))
-        courses = normal(shared.pattern_courses) @ root.mT / (1 - link.square()).sqrt()[..., None, None]
-        tables, shared = tables + weights @ courses, shared._replace(pattern_loadings=weights, pattern_courses=courses)
-        shared = shared._replace(mean_pattern=tables[:, 0], patterns=tables[:, 1:])
-        shared = shared._replace(pattern_variance=variance, pattern_scale=size, pattern_link=link)
-        local = local._replace(pattern_scores=normal(local.pattern_scores))
-    elif "routines" in local._fields:
-        (term,), spread = block.terms, inverse_gamma(shared.routine_spread, *SPREAD)
-        local = local._replace(routine_level=normal(local.routine_level, 0.0, spread[:, None, None]))
-        shared = shared._replace(routine_spread=spread)
-        for name, own in (("routine_law", "routines"), ("factor_routine_law", "factor_routines")):
-            logs = normal(getattr(shared, name), *prior.routine)
-            variance, length, cycles = logs.exp()[:, None].unbind(-1)
+        weights = normal(old.weights, 0.0, inverse_gamma(old.weights[:, :, :1], *WEIGHT))
+        courses = normal(old.courses) @ root.mT / (1 - link.square()).sqrt()[..., None, None]
+        tables, columns = tables + weights @ courses, old.effects.shape[2]
+        effects = normal(old.effects, 0.0, EXPLAINED / (columns - 1)) * (torch.arange(columns) > 0)
+        set_added(shared, Patterns.name, tables[:, 0], tables[:, 1:], variance, size, link, courses, weights, effects)
+        set_added(local, Patterns.name, normal(local.added[Patterns.name].scores, with_gaps_filled() @ effects.mT))
+    elif old := shared.added.get(Routine.name):
+        (term,), spread, blank = block.terms, inverse_gamma(old.spread, *SPREAD), local.added[Routine.name]
+        level, laws, routines = normal(blank.level, 0.0, spread[:, None, None]), [], []
+        for kind in range(2):
+            laws.append(normal(old[kind], *prior.added[Routine.name]))
+            variance, length, cycles = laws[kind].exp()[:, None].unbind(-1)
             links = (-1 / (length * term.per_cycle)).exp(), (-1 / cycles).exp()
             root = torch.linalg.cholesky(routine_covariance(*links, term.size, term.period))
-            drawn = (root @ random.normal(*getattr(local, own).shape[:3], term.size, 1))[..., 0]
-            drawn = drawn * (variance * local.routine_level.exp()).sqrt()[..., None]
-            shared, local = shared._replace(**{name: logs}), local._replace(**{own: drawn})
+            drawn = (root @ random.normal(*blank[kind].shape[:3], term.size, 1))[..., 0]
+            routines.append(drawn * (variance * level.exp()).sqrt()[..., None])
+        set_added(shared, Routine.name, *laws, spread)
+        set_added(local, Routine.name, *routines, level)
     elif block.terms:
-        variance = inverse_gamma(shared.wave_variance, *prior.wave)
-        shared = shared._replace(changing=normal(shared.changing), wave_variance=variance)
-        local = local._replace(wave=normal(local.wave, 0.0, variance[:, None, None]))
-    weights, covariates = local.weights, local.covariates
+        variance = inverse_gamma(shared.added[Wave.name].variance, *prior.added[Wave.name])
+        set_added(shared, ChangingCovariates.name, normal(shared.added[ChangingCovariates.name].slopes))
+        set_added(shared, Wave.name, variance)
+        set_added(local, Wave.name, normal(local.added[Wave.name].weights, 0.0, variance[:, None, None]))
+    weights, covariates = local.weights, with_gaps_filled()
     if local.weights.numel():
         half = (df / 2)[:, None, None, None].expand(-1, *block.values.shape[1:])
         weights = random.gamma(half, half)
-    if block.unknown is not None:
-        covariates = covariates + block.unknown * normal(
-            covariates, 0.0, 1 / sampler.context.covariate_precision.diagonal()
-        )
     drawn = draw_process(block.visits, factors, factor_scale, 1.0, random)
     local = local._replace(scores=normal(local.scores), deviations=normal(local.deviations), factors=drawn)
     local = local._replace(covariates=covariates, scale=scale, factor_scale=factor_scale, weights=weights)

@@ -26,7 +26,7 @@ from ..posterior.tables import Tables, load
 from ..posterior.view import View
 from ..report.account import Findings
 from ..settings import check_count, check_level
-from ..validation import validate
+from ..validation import Validation, validate, validate_tables
 from . import findings
 from .request import Loaded, load_data, model_settings, with_output_times
 from .results import MODEL, REPORT, outcome_names, result_names, save_model, write_results
@@ -49,13 +49,29 @@ def _load(arguments: Namespace, notes: list[str]) -> Loaded:
     return found
 
 
-def _fit(loaded: Loaded, settings: dict[str, dict[str, Any]]) -> dict[str, View]:
+def _keywords(loaded: Loaded, settings: dict[str, dict[str, Any]]) -> tuple[Any, dict[str, Any]]:
+    """The data and the keywords of `impute`."""
     name, *others = settings
-    if not others:
-        return {name: view_of(impute(loaded.only, **loaded.about, **settings[name]))}
     each = {key: {table: own[key] for table, own in settings.items()} for key in settings[name] if key in BY_TABLE}
-    found = impute(loaded.tables, **loaded.about, **settings[name] | each)
-    return {table: view_of(found.table(table)) for table in settings}
+    return loaded.tables if others else loaded.only, loaded.about | settings[name] | (each if others else {})
+
+
+def _fit(loaded: Loaded, settings: dict[str, dict[str, Any]]) -> dict[str, View]:
+    data, keywords = _keywords(loaded, settings)
+    found = impute(data, **keywords)
+    return {name: view_of(found.table(name) if isinstance(found, Tables) else found) for name in settings}
+
+
+def _check(loaded: Loaded, settings: dict[str, dict[str, Any]], arguments: Namespace) -> dict[str, Validation]:
+    data, keywords = _keywords(loaded, settings)
+    keywords |= {"execution": replace(keywords["execution"], checkpoint=None)}
+    keywords |= {"hide": arguments.validate, "level": arguments.level}
+    with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; it has its own verdict
+        return (
+            validate_tables(data, **keywords)
+            if len(settings) > 1
+            else dict.fromkeys(settings, validate(data, **keywords))
+        )
 
 
 def _impute(arguments: Namespace, notes: list[str]) -> None:
@@ -64,23 +80,21 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
         check_count("--saved-draws", arguments.saved_draws, 4)
     writing.check_folder(*_folder(arguments))  # before a large file is read
     loaded = _load(arguments, notes)
-    findings.check_names(arguments, loaded)
     first = with_output_times(loaded.only, arguments, arguments.method == "hierarchical")
     loaded = loaded._replace(tables={name: regrid(data, first.grid) for name, data in loaded.tables.items()})
     settings = {name: model_settings(loaded.settings[name], data.features) for name, data in loaded.tables.items()}
-    if arguments.validate == "cells" and any(kind_of(own["transform"]).has_shares for own in settings.values()):
+    findings.check_analyses(arguments, loaded, kinds := [kind_of(own["transform"]) for own in settings.values()])
+    if arguments.validate == "cells" and any(kind.has_shares for kind in kinds):
         raise InputError("A sample's other values give a hidden one away. Use --validate visits or blocks.")
     is_several = len(settings) > 1
     with writing.result_folder(*_folder(arguments, list(settings) if is_several else ())) as folder:
         views, reports = save_model(_fit(loaded, settings), folder / MODEL, arguments.saved_draws), {}
+        checks = _check(loaded, settings, arguments) if arguments.validate else {}
         for name, view in views.items():
-            posterior, shared, check = Posterior(view), len(notes), None
+            posterior, shared = Posterior(view), len(notes)
             print(f"{name}: {posterior}" if is_several else posterior, flush=True)
-            if arguments.validate:
-                own = settings[name] | {"execution": replace(settings[name]["execution"], checkpoint=None)}
-                own |= {"hide": arguments.validate, "level": arguments.level, **loaded.about}
-                with warnings.catch_warnings(action="ignore"):  # they would repeat the fit's; it has its own verdict
-                    print(check := validate(loaded.tables[name], **own), flush=True)
+            if check := checks.get(name):
+                print(check, flush=True)
             names = outcome_names(view, loaded.options[name])
             found = replace(findings.find(posterior, loaded, arguments, names), check=check)
             table = name if is_several else None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from optree import tree_map
 
 from .. import __version__, kernels
 from ..data.simulate import simulate_tensor
@@ -16,7 +17,6 @@ from ..errors import NumericalError
 from ..fitting.imputation import impute
 from ..kernels.gpu import checked
 from ..kernels.operands import Law, Panel
-from ..numerics import records
 from ..numerics.calls import thread_count
 from ..posterior.posterior import view_of
 
@@ -52,7 +52,7 @@ def _kernel_error(device: torch.device) -> float:
         kernels.draw_latent: (covariance, values, values, torch.stack([values - 1, values + 2]), uniform(*cells)),
     }
     for kernel, arguments in calls.items():
-        found = kernel(*records.apply(lambda own: own.to(device, torch.float32), arguments))
+        found = kernel(*tree_map(lambda own: own.to(device, torch.float32), arguments))
         pairs = zip(found, kernel.__wrapped__(*arguments), strict=True)
         errors += [float((own.cpu() - wanted).abs().max() / wanted.abs().max()) for own, wanted in pairs]
     return float(np.max(errors))

@@ -1,18 +1,22 @@
 """The analyses that `impute --compare` runs."""
 
+import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from ..data.observations import Observations
 from ..errors import InputError, listing
 from ..inference import diversity, taxa
 from ..inference.comparison import compare_each, renamed
-from ..inference.groups import regressors_of
-from ..inference.ordination import ordinate_samples
-from ..inference.samples import Samples
+from ..inference.groups import Regressors, regressors_for
+from ..inference.ordination import ordinate_view
+from ..inference.samples import check_depth
 from ..inference.trial import run_trial
+from ..observation.base import Values
 from ..observation.composition import Composition
+from ..posterior import dropout
 from ..posterior.posterior import Posterior, view_of
 from ..report.account import Findings
 from .request import Loaded
@@ -34,13 +38,34 @@ def check_flags(arguments: Namespace) -> None:
     _deltas(arguments.tipping_point)
 
 
-def check_names(arguments: Namespace, loaded: Loaded) -> None:
-    if arguments.reference and loaded.covariates is not None:
-        levels = list(map(str, loaded.covariates[arguments.compare].dropna().unique()))
-        if arguments.reference not in levels:
-            raise InputError(f"--reference must be one of {listing(levels)}, not {arguments.reference!r}.")
+def _regressors(arguments: Namespace, data: Observations, covariates: pd.DataFrame) -> Regressors:
+    """The other covariates are adjusted for."""
+    groups, clusters = (
+        name and covariates.loc[data.subjects, name] for name in (arguments.compare, arguments.clusters)
+    )
+    others = covariates.drop(columns=[name for name in (arguments.compare, arguments.clusters) if name])
+    return regressors_for(
+        data, groups, others.loc[data.subjects] if others.shape[1] else None, arguments.reference, clusters
+    )
+
+
+def check_analyses(arguments: Namespace, loaded: Loaded, kinds: Sequence[type[Values]]) -> None:
+    """Before the fit too: whatever `find` would refuse. `kinds` are those of the tables."""
+    check_depth(arguments.depth, Composition if Composition in kinds else kinds[0])
+    if not arguments.compare or (covariates := loaded.covariates) is None:
+        return
+    levels = list(map(str, covariates[arguments.compare].dropna().unique()))
+    if arguments.reference and arguments.reference not in levels:
+        raise InputError(f"--reference must be one of {listing(levels)}, not {arguments.reference!r}.")
+    with warnings.catch_warnings(action="ignore"):  # `find` gives them
+        _regressors(arguments, loaded.only, covariates)
     if arguments.strategy or arguments.tipping_point or arguments.events:
         _endpoint(arguments, loaded.only.features)
+        if arguments.tipping_point and not kinds[0].is_cellwise:
+            raise InputError("Shares cannot all be shifted, since they sum to one. Leave out --tipping-point.")
+        column = covariates.loc[loaded.only.subjects, arguments.compare]
+        reference = {arguments.compare: column[column.astype(str) == arguments.reference].iloc[0]}
+        dropout.check_in_advance(loaded.only, covariates.loc[loaded.only.subjects], reference, loaded.events)
 
 
 def _deltas(text: str | None) -> list[float]:
@@ -68,16 +93,15 @@ def _endpoint(arguments: Namespace, features: pd.Index | None) -> int:
 
 
 def find(posterior: Posterior, loaded: Loaded, arguments: Namespace, names: Mapping[str, str]) -> Findings:
-    """For a composition, its diversity and taxa, and an ordination. The other covariates are adjusted for."""
+    """For a composition, its diversity and taxa, and an ordination."""
     view, count, regressors = view_of(posterior), max(FEWEST_IMPUTATIONS, arguments.imputations), None
     covariates, events = loaded.covariates, loaded.events
     is_composition, found = isinstance(view.model.observation.values, Composition), Findings()
+    depth = arguments.depth if is_composition else None
     if arguments.compare and covariates is not None:
-        others = covariates.drop(columns=[own for own in (arguments.compare, arguments.clusters) if own])
-        adjusted = others.loc[posterior.subjects] if others.shape[1] else None
-        regressors = regressors_of(view, arguments.compare, adjusted, arguments.reference, arguments.clusters)
+        regressors = _regressors(arguments, view.data, covariates)
         statistics = (*diversity.NAMES, *taxa.NAMES) if is_composition else (None,)
-        compared = compare_each(posterior, regressors, statistics, count, arguments.level, depth=arguments.depth)
+        compared = compare_each(posterior, regressors, statistics, count, arguments.level, depth=depth)
         found = Findings(arguments.compare, dict(zip(statistics, compared, strict=True)))
         print(*(renamed(own, names) for own in compared), sep="\n", flush=True)
         if arguments.strategy or arguments.tipping_point or arguments.events:
@@ -87,6 +111,6 @@ def find(posterior: Posterior, loaded: Loaded, arguments: Namespace, names: Mapp
             )
             print(found.trial.effects.iloc[:, :6].to_string(index=False, float_format="{:.3g}".format), flush=True)
     if is_composition and min(view.data.feature_count, len(set(view.data.subject))) > 2:
-        found.ordination = ordinate_samples(Samples.of(view, count, "ordinate"), regressors, AXES, arguments.depth)
+        found.ordination = ordinate_view(view, regressors, AXES, count, depth)
         print(found.ordination, flush=True)
     return found

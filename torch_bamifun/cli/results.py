@@ -15,7 +15,7 @@ from ..data.taxonomy import feature_names
 from ..io import writing
 from ..io.feature_tables import biom_names, write_biom
 from ..io.sheets import Options
-from ..numerics import records
+from ..numerics import trees
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.tables import Tables, thinned
 from ..posterior.view import View
@@ -51,7 +51,7 @@ def save_model(views: Mapping[str, View], path: Path, most: int | None) -> dict[
     """Returns the views, with a decision if the file has fewer draws than they."""
     found, counts = dict(views), {}
     for name, view in views.items():
-        size = sum(own.numel() * own.element_size() for own in records.tensors(view.fit.draws))
+        size = trees.size(view.fit.draws)
         counts[name] = most or max(FEWEST_SAVED, int(view.fit.count * MODEL_BYTES / len(views) / size))
         if most is None and counts[name] < view.fit.count:
             choice, evidence = (

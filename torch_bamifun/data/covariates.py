@@ -10,7 +10,7 @@ import torch
 
 from ..errors import DataWarning, InputError, listing, warn
 from ..rules import Verdict, record, rule
-from .inputs import label_order, to_numpy, to_times
+from .inputs import as_pandas, label_order, to_numpy, to_times
 from .observations import Observations
 
 MAX_COLUMNS, MAX_LEVELS = 200, 400  # the second for random effects, in all
@@ -19,9 +19,14 @@ ATTENDED = 0.8  # the share of the visits with a row of covariates, from which t
 
 
 def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = False) -> pd.DataFrame:
-    """A table in the order of `subjects`. pandas objects are matched by id, and arrays by position."""
+    """A table in the order of `subjects`. What has labels is matched by id, and an array by position."""
+    given = as_pandas(given, name)
     if isinstance(given, dict):
-        given = pd.DataFrame(given)
+        columns = {key: as_pandas(own, name) for key, own in given.items()}
+        if any(np.ndim(own) == 0 and not isinstance(own, dict) for own in columns.values()):  # a value for each id
+            return by_subject(pd.Series(columns), subjects, name)
+        each = (by_subject(own, subjects, name, reordered).set_axis([key], axis=1) for key, own in columns.items())
+        return pd.concat([pd.DataFrame(index=range(len(subjects))), *each], axis=1)
     if not isinstance(given, pd.Series | pd.DataFrame):
         array = to_numpy(given, name) if isinstance(given, torch.Tensor | np.ma.MaskedArray) else np.asarray(given)
         if array.ndim not in (1, 2) or len(array) != len(subjects):
@@ -71,7 +76,7 @@ def with_until(data: Observations, until: Any) -> Observations:
         if until != "last":
             raise InputError(f'until must be "last", or a time for each subject; not {until!r}.')
         return replace(data, until=data.last_times())
-    table = by_subject(pd.Series(until) if isinstance(until, dict) else until, data.subjects, "until", data.reordered)
+    table = by_subject(until, data.subjects, "until", data.reordered)
     known, ends = table.iloc[:, 0].notna().to_numpy(), np.full(len(table), np.inf)
     ends[known], clock = to_times(table.iloc[known, 0]) if known.any() else (np.inf, data.clock)
     if table.shape[1] != 1 or clock != data.clock:
@@ -103,6 +108,23 @@ def _note_carried(changing: pd.DataFrame, data: Observations) -> None:
         )
 
 
+def _by_visit(given: Any) -> pd.DataFrame | None:
+    """As a table with the columns subject and time, if it has them."""
+    table = as_pandas(given, "covariates")
+    table = table.to_frame() if isinstance(table, pd.Series) else table
+    table = table.reset_index() if isinstance(table, pd.DataFrame) and "subject" in table.index.names else table
+    return table if isinstance(table, pd.DataFrame) and {"subject", "time"} <= set(table) else None
+
+
+def changing_names(given: Any) -> list[str]:
+    """Of the covariates that differ within some subject."""
+    if (table := _by_visit(given)) is None:
+        return []
+    return [
+        str(name) for name, count in table.drop(columns="time").groupby("subject").nunique().max().items() if count > 1
+    ]
+
+
 def split_changing(
     given: Any, data: Observations, known: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -113,12 +135,7 @@ def split_changing(
     """
     if given is None:
         return pd.DataFrame(index=range(len(data.subjects))), None
-    table = given.reset_index() if isinstance(given, pd.DataFrame) and "subject" in given.index.names else given
-    if not (
-        isinstance(table, pd.DataFrame)
-        and {"subject", "time"} <= set(table)
-        and (known or table["subject"].duplicated().any())
-    ):
+    if (table := _by_visit(given)) is None or not (known or table["subject"].duplicated().any()):
         return by_subject(given, data.subjects, "covariates", data.reordered), None
     time, clock = to_times(table["time"])
     if clock != data.clock or not np.isfinite(time).all() or table.duplicated(["subject", "time"]).any():
@@ -126,8 +143,8 @@ def split_changing(
             f"covariates needs at most one row for each subject and time, and times that are {data.clock}s."
         )
     table = table.drop(columns="time").set_index(pd.Index(time)).sort_index(kind="stable")
-    groups = table.groupby("subject")
-    moving = [name for name, count in groups.nunique().max().items() if count > 1 or str(name) in known]
+    groups, varying = table.groupby("subject"), {*known, *changing_names(given)}
+    moving = [name for name in table.columns.drop("subject") if str(name) in varying]
     steady = by_subject(groups.first().drop(columns=moving), data.subjects, "covariates")
     if not moving:
         return steady, None

@@ -1,6 +1,5 @@
-"""Finding clear cycles in long series, from their average periodogram, and whether they can show routines."""
+"""Finding clear cycles in long series, from their average periodogram."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,9 @@ import scipy.fft
 import scipy.signal
 
 from ..rules import Verdict, rule
+from .cohort import Cohort
 from .observations import Observations
+from .scaling import TimeScale
 
 FEWEST_VISITS, FEWEST_CYCLES, FEWEST_GAPS = 64, 5, 3  # of a series; of a series; and in a period
 MOST_SUBJECTS, MOST_FEATURES, LONGEST = 40, 20, 2**17  # that are looked at; the last in usual gaps
@@ -18,9 +19,7 @@ LEAST_SHARE = 0.015  # of the variance
 CLEAR = 5.0, 20.0  # a peak over its surroundings: the first, plus the second over the root of the number of subjects
 DAILY_HARMONICS = 8
 DRIFT = 0.25  # cycles over a whole series, by which a period may be rounded
-FEWEST_NODES, MOST_NODES, DRIFTING_NODES = 6, 144, 48  # in a cycle; a drift's cost grows with their square
-REPEATS, DRIFTING_CYCLES = 2, 10  # cycles that show a routine, and that show its drift
-DRIFTING_SHARE = 0.25  # visits for each node of a drift
+REPEATS = 2  # cycles over which a subject shows what recurs in each
 
 
 def usual_gap(data: Observations) -> float:
@@ -47,19 +46,20 @@ class Spectrum(NamedTuple):
         return start + int(self.power[start : start + FINER + 1].argmax())
 
 
-def _spectrum(data: Observations, gap: float) -> Spectrum | None:
-    counts = np.diff(data.starts)
+def _spectrum(own: Observations, cohort: Cohort, gap: float) -> Spectrum | None:
+    counts = np.diff(cohort.visits(own).starts)
     if counts[counts >= FEWEST_VISITS].sum() < counts.sum() / 2 or not gap:
         return None
-    subjects = np.flatnonzero(counts >= FEWEST_VISITS)
-    subjects, features = subjects[:: -(-len(subjects) // MOST_SUBJECTS)], -(-data.feature_count // MOST_FEATURES)
-    spans = data.time[data.starts[subjects + 1] - 1] - data.time[data.starts[subjects]]
+    long = np.flatnonzero(counts >= FEWEST_VISITS)
+    features = slice(None, None, -(-own.feature_count // MOST_FEATURES))
+    data = cohort.whole(own.with_features(features), long[:: -(-len(long) // MOST_SUBJECTS)])
+    subjects, spans = range(len(data.subjects)), data.time[data.starts[1:] - 1] - data.time[data.starts[:-1]]
     length, values = min(LONGEST, round(np.median(spans) / gap) + 1), data.usable()
     power = np.zeros(FINER * length // 2 + 1)
     for subject in subjects:
         rows = slice(*data.starts[subject : subject + 2])
         place = np.round((data.time[rows] - data.time[rows][0]) / gap).astype(int)
-        ranks = pd.DataFrame(values[rows, ::features]).rank(pct=True).groupby(place).mean().reindex(range(length))
+        ranks = pd.DataFrame(values[rows]).rank(pct=True).groupby(place).mean().reindex(range(length))
         series = scipy.signal.detrend((ranks - ranks.mean()).fillna(0).to_numpy(), 0) * ranks.notna().to_numpy()
         tapered = series * scipy.signal.windows.tukey(length, 0.3)[:, None]
         power += np.sum(abs(scipy.fft.rfft(tapered, FINER * length, 0)) ** 2, 1)
@@ -91,9 +91,9 @@ def _whole_day(period: float, day: float, length: int) -> float:
 
 
 @rule("basis=Basis(period=...), with () for none")
-def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
+def find_cycles(data: Observations, cohort: Cohort) -> Verdict[tuple[float, ...]] | None:
     """The strongest, and perhaps a longer one."""
-    if (spectrum := _spectrum(data, gap := usual_gap(data))) is None:
+    if (spectrum := _spectrum(data, cohort, gap := usual_gap(cohort.visits(data)))) is None:
         return None
     peaks = scipy.signal.find_peaks(spectrum.power[: FINER * spectrum.length // FEWEST_GAPS], distance=2 * FINER)[0]
     peaks = peaks[peaks >= FINER * (FEWEST_CYCLES - 0.5)]
@@ -116,21 +116,16 @@ def find_cycles(data: Observations) -> Verdict[tuple[float, ...]] | None:
     return Verdict(tuple(own * gap for own in periods), choice, evidence)
 
 
-@rule()
-def give_routines(
-    counts: np.ndarray, turns: np.ndarray, gap: float, whole: float | None
-) -> Verdict[tuple[int, int]] | None:
-    """For `TimeScale.routine`. Each subject has `counts` visits over so many `turns` of the cycle, usually `gap` apart.
+def typical_series(data: Observations, scale: TimeScale) -> tuple[float, float]:
+    """The medians, over the subjects who have any, of their visits and of the cycles that those span."""
+    counts = np.diff(data.starts)
+    if not (scale.period or scale.cycles) or not counts.any():
+        return 0.0, 0.0
+    turns = scale.turns(data.time)
+    spans = turns[data.starts[1:][counts > 0] - 1] - turns[data.starts[:-1][counts > 0]]
+    return float(np.median(counts[counts > 0])), float(np.median(spans))
 
-    `whole` is the turns of the fitted range, unless the user has asked for a cycle that repeats exactly.
-    """
-    per_cycle, visits, seen = round(1 / gap) if gap else 0, float(np.median(counts)), float(np.median(turns))
-    if per_cycle < FEWEST_NODES or visits < FEWEST_VISITS or seen < REPEATS:
-        return None
-    evidence = f"a typical subject has {visits:,.0f} visits over {seen:.0f} cycles"
-    nodes = min(per_cycle, DRIFTING_NODES), math.ceil(whole or 0)
-    if whole and seen >= DRIFTING_CYCLES and visits >= DRIFTING_SHARE * math.prod(nodes):
-        return Verdict(nodes, "each curve has a routine of its own, which drifts from cycle to cycle", evidence)
-    if len(counts) == 1:  # the mean curve does that work
-        return None
-    return Verdict((min(per_cycle, MOST_NODES), 0), "each curve has a routine of its own in every cycle", evidence)
+
+def repeats(visits: float, cycles: float) -> bool:
+    """Whether such a series shows what recurs in each cycle."""
+    return visits >= FEWEST_VISITS and cycles >= REPEATS

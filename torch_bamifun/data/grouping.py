@@ -1,6 +1,6 @@
-"""The groups of `by=`, each of which has a model of its own."""
+"""The groups of `by=`, each of which has parameters of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ class Grouping:
     name: str  # of the covariate
     levels: tuple[str, ...]
     columns: np.ndarray  # (group, column): those of the coded covariates that say something within the group
+    sizes: tuple[int, ...]  # their numbers of subjects in the fit
 
     @classmethod
     def of(cls, name: object, coding: Coding, coded: np.ndarray) -> "Grouping":
@@ -28,18 +29,26 @@ class Grouping:
                 f"by needs at most {MOST_GROUPS} groups of {FEWEST_SUBJECTS} or more subjects, but {name!r} has "
                 f"{counts.head(9).to_dict()}."
             )
-        own = cls(name, tuple(map(str, counts.index)), np.empty(0))
-        member = own.members(coding, coded)
-        return cls(name, own.levels, np.array([_informative(coded[member == n]) for n in range(len(counts))]))
-
-    def members(self, coding: Coding, coded: np.ndarray) -> np.ndarray:
-        labels = [str(own) for own in coding.decode(coded, self.name)]
-        if unknown := set(labels) - set(self.levels):
+        own = cls(name, tuple(map(str, counts.index)), np.empty(0), tuple(counts.tolist()))
+        if (lacking := own.shares(coding, coded).max(1) < 1).any():
             raise InputError(
-                f"Each group of {self.name!r} has its own model ({listing(self.levels)}), so every subject needs one "
-                f"of them in covariates, not {listing(sorted(unknown))}."
+                f"by needs every subject's {name!r}, but {lacking.sum()} lack it. Give it, or leave out by."
             )
-        return np.array([self.levels.index(label) for label in labels], int)
+        return replace(own, columns=np.array([_informative(coded[rows > 0]) for rows in own.shares(coding, coded).T]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{self.name} = {level}" for level in self.levels)
+
+    def shares(self, coding: Coding, coded: np.ndarray) -> np.ndarray:
+        """(subject, group): one for its own, or if that is not given, the groups' shares of the fitted subjects."""
+        given = coding.decode(coded, self.name)
+        found = np.array([str(own) for own in given], object)[:, None] == np.array(self.levels, object)
+        if (unknown := given.notna().to_numpy() & ~found.any(1)).any():
+            raise InputError(
+                f"The model has the groups {listing(self.names)}, and not {listing(given[unknown].unique())}."
+            )
+        return np.where(found.any(1, keepdims=True), found, np.divide(self.sizes, sum(self.sizes)))
 
 
 def _informative(coded: np.ndarray) -> np.ndarray:

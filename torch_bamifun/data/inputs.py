@@ -210,6 +210,8 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
                 f"censored must name one of the columns {listing(table.columns)}, or have a flag for each row."
             )
         _refuse_booleans(given := table[censored] if isinstance(censored, str) else censored)
+        if isinstance(given, pd.Series):
+            given = given.iloc[by_labels(given.index, table.index, "censored", "table's rows")]
         flags = np.zeros(values.shape, np.int8)
         flags[visit, feature] = _flags(to_numpy(given, "censored"), value)
     return Observations(
@@ -219,6 +221,34 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
 
 def is_xarray(data: Any) -> bool:
     return type(data).__module__.startswith("xarray.")
+
+
+def as_pandas(given: Any, name: str) -> Any:
+    """An xarray with coordinates as the pandas object of the same labels, and a tensor as an array; others as given."""
+    if isinstance(given, torch.Tensor):
+        return given.detach().cpu().to(torch.float64 if given.is_floating_point() else given.dtype).numpy()
+    if not is_xarray(given):
+        return given
+    if not given.indexes and hasattr(given, "dtype"):
+        return given.to_numpy()
+    given = given.reset_coords(drop=True)
+    if not hasattr(given, "dtype") or "time" in given.dims:  # a Dataset, or values by subject and time
+        return given.to_dataframe(given.name or "x0") if hasattr(given, "dtype") else given.to_dataframe()
+    if given.ndim > 2:
+        raise InputError(f"{name} has the dimensions {listing(given.dims)}. It needs a row for each subject.")
+    return (given.transpose("subject", ...) if "subject" in given.dims else given).to_pandas()
+
+
+def by_labels(given: Any, labels: pd.Index, name: str, what: str) -> np.ndarray:
+    """The positions, in an index, of these labels, which it must have exactly."""
+    if given.equals(labels):
+        return np.arange(len(labels))
+    if given.has_duplicates or len(given) != len(labels) or ((place := given.get_indexer(labels)) < 0).any():
+        raise InputError(
+            f"{name} is labelled {listing(given, 4)}, but the {what} are {listing(labels, 4)}. Give it the same "
+            "labels, or pass a plain array in their order."
+        )
+    return place
 
 
 def xarray_dims(data: Any) -> list[str]:
@@ -261,7 +291,14 @@ def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
             if index.has_duplicates:
                 raise InputError(f"{dim} repeats the labels {listing(index[index.duplicated()])}. Make them unique.")
         result = from_array(data.transpose(*dims).to_numpy(), labels[-1] if time is None else time, *labels[:-1])
-        censored = censored.transpose(*dims) if is_xarray(censored) else censored
+        if isinstance(censored, pd.DataFrame) and len(dims) == 2:
+            censored = type(data)(censored, dims=dims)
+        if is_xarray(censored):
+            if set(censored.dims) != set(dims):
+                raise InputError(f"censored has the dimensions {listing(censored.dims)}, and the data {listing(dims)}.")
+            shared = [dim for dim in dims if dim in censored.indexes and dim in data.indexes]
+            places = {dim: by_labels(censored.indexes[dim], data.indexes[dim], "censored", "data") for dim in shared}
+            censored = censored.isel(places).transpose(*dims)
     else:
         result = from_array(data, time)
     if censored is not None and not isinstance(data, pd.DataFrame):

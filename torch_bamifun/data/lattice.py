@@ -1,4 +1,4 @@
-"""Data on evenly spaced times, as one array: gaps that are like its own, and a quick fit of low rank."""
+"""Data on evenly spaced times, as one array, and a quick fit of low rank."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from .observations import Observations
 
-MOST_NODES, HELD_OUT, STEPS = 2000, 0.12, 30
-COUNTS = (1, 2, 3, 4, 6, 8, 12)  # of patterns that are tried, up to a third of the subjects
-AS_GOOD, SEED = 1.03, 12
+MOST_NODES, STEPS, SEED = 2000, 30, 12
+FEWEST_CELLS, DENSE = 1000, 0.4  # of a subject, and the share of them that is observed, in a dense tensor
+COUNTS = (1, 2, 3, 4, 6, 8, 12)  # of components that are tried, up to a third of the subjects
+AS_GOOD = 1.03
 
 
 def nodes_of(times: np.ndarray) -> int:
@@ -25,22 +26,14 @@ def as_array(data: Observations, nodes: int) -> np.ndarray:
     return table
 
 
-def like_own_gaps(seen: np.ndarray) -> np.ndarray:
-    """Cells to hold out: some subjects also get another's gaps. Where there are few, random cells make them up."""
-    rng = np.random.default_rng(SEED)
-    order, hidden = rng.permutation(len(seen)), np.zeros_like(seen)
-    count = int(np.clip(HELD_OUT / max(1 - seen.mean(), 1e-9), 0, 1) * len(seen))
-    hidden[order[:count]] = ~seen[np.roll(order, 1)[:count]]
-    short = HELD_OUT / 2 - np.mean(hidden[seen])
-    return seen & (hidden | (rng.random(seen.shape, np.float32) < short))
+def is_dense(subjects: int, cells: int, observed: int) -> bool:
+    """`cells` are one subject's."""
+    return cells >= FEWEST_CELLS and observed >= DENSE * cells * subjects
 
 
 class LowRank(NamedTuple):
-    scores: np.ndarray  # (subject, pattern): ones, and then columns of variance one
     patterns: np.ndarray  # (pattern, feature, node): the mean, and then the ways in which subjects differ
-
-    def fitted(self) -> np.ndarray:
-        return np.tensordot(self.scores, self.patterns, 1)
+    error: float  # the mean square to be expected at a new cell, by generalised cross-validation
 
 
 def low_rank(table: np.ndarray, count: int) -> LowRank:
@@ -57,14 +50,15 @@ def low_rank(table: np.ndarray, count: int) -> LowRank:
         patterns = scores.T @ filled / subjects
         patterns *= (1 - noise / subjects / np.mean(patterns**2, 1, keepdims=True).clip(1e-12)).clip(0.01)
         fit = mean + scores @ patterns
-    return LowRank(np.c_[np.ones(subjects), scores], np.r_[mean[None], patterns].reshape(-1, *table.shape[1:]))
+    free = 1 - (np.minimum(seen.sum(0), count + 1).sum() + count * (subjects - count - 1)) / seen.sum()
+    return LowRank(np.r_[mean[None], patterns].reshape(-1, *table.shape[1:]), float(noise / max(free, 1e-3) ** 2))
 
 
-def best_count(table: np.ndarray) -> tuple[int, float]:
-    """The fewest patterns that are about as good as any number, and their squared error on held-out cells."""
-    hidden, errors = like_own_gaps(~np.isnan(table)), dict[int, float]()
+def best_fit(table: np.ndarray) -> LowRank:
+    """With the fewest components that are about as good as any number."""
+    fits: list[LowRank] = []
     for count in [own for own in COUNTS if own <= max(1, len(table) / 3)]:
-        errors[count] = float(np.mean((low_rank(np.where(hidden, np.nan, table), count).fitted() - table)[hidden] ** 2))
-        if len(errors) > 2 and min(list(errors.values())[-2:]) > min(errors.values()):
+        fits.append(low_rank(table, count))
+        if len(fits) > 2 and min(own.error for own in fits[-2:]) > min(own.error for own in fits):
             break
-    return next(pair for pair in errors.items() if pair[1] <= AS_GOOD * min(errors.values()))
+    return next(own for own in fits if own.error <= AS_GOOD * min(other.error for other in fits))

@@ -58,6 +58,10 @@ class Observations:
         step = np.arange(max(1, counts.max(initial=0)))[:, None]
         return np.where(step < counts, self.starts[subjects] + step, -1)
 
+    def counts(self) -> np.ndarray:
+        """(subject,): its values."""
+        return np.bincount(self.subject, (~np.isnan(self.values)).sum(1), len(self.subjects))
+
     def last_times(self) -> np.ndarray:
         """Of each subject's visits; minus infinity if it has none."""
         return np.where(np.diff(self.starts) > 0, np.append(self.time, 0)[self.starts[1:] - 1], -np.inf)
@@ -121,7 +125,7 @@ class Observations:
             until=None if self.until is None else self.until[subjects],
         )
 
-    def with_features(self, keep: np.ndarray) -> "Observations":
+    def with_features(self, keep: np.ndarray | slice) -> "Observations":
         flags = None if self.flags is None else self.flags[:, keep]
         features = None if self.features is None else self.features[keep]
         return replace(self, values=self.values[:, keep], flags=flags, features=features)

@@ -16,7 +16,6 @@ class TimeScale:
     period: float | None
     zone: str | None = None  # a cycle follows this zone's clock, which skips and repeats hours
     cycles: tuple[float, ...] = ()  # the periods of those that stand beside a trend
-    routine: tuple[int, int] = (0, 0)  # its nodes in a cycle, and the cycles over which it drifts: see `give_routines`
 
     def _local(self, time: np.ndarray) -> np.ndarray:
         if not (self.zone and len(time)):

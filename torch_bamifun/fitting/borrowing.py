@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .. import rules
 from ..numerics import ridge
-from ..numerics.team import Team
 from ..posterior.answers import Answers
 from ..posterior.borrowed import Borrowed, Link
 from ..posterior.view import View
@@ -64,13 +63,13 @@ def _held_out(own: Latent, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     for number in range(int(np.clip(FOLDS * MOST_ROWS // own.seen.sum().clip(1), 1, FOLDS))):
         hidden = own.seen & (fold == number)
         rest = data.with_visits((data.column < 0) | ~hidden[data.subject, data.column])
-        with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
+        with design.working() as team:
             given = view.model.design(rest, view.covariates, design.device, design.dtype)
             fit = view.fit.for_new_subjects(given, view.model.key, team, True)[0]
-            means = [fit.paired_moments(block, "value", view.model.key) for block in view.groups]
-        errors = (
-            own.observed - torch.cat([own[0] for own in means if own is not None], 2).permute(2, 1, 0).cpu().numpy()
-        )
+            means: Any = [
+                fit.paired_mean(block, "value", view.model.key, lambda mean, _: mean) for block in view.partition
+            ]
+        errors = own.observed - torch.cat(means).mT.numpy()
         parts.append((_columns(others, own.seen & ~hidden, hidden), errors[hidden], hidden.nonzero()[0]))
     columns, errors, subjects = map(np.concatenate, zip(*parts, strict=True))
     return columns, errors, subjects
@@ -98,7 +97,7 @@ def borrow(own: Latent, others: Mapping[str, Latent], earlier: list[str]) -> Ver
     if not found.slopes.any():
         return Verdict(None, alone, f"the others did not clearly help at {len(errors):,} held-out visits")
 
-    shift, centre, variance = np.zeros_like(own.centre), np.nan_to_num(own.centre), np.nan_to_num(own.variance, nan=1)
+    shift, variance = np.zeros_like(own.centre), np.nan_to_num(own.variance, nan=1)
     shift[gaps] = (_columns(values, own.seen, gaps) - middle) @ found.slopes
     # In a long gap it is the usual amount that is explained, and in a short one the usual share.
     gain = found.explained * np.minimum(np.nansum(errors**2, 0) / seen.sum(0).clip(1) / variance.clip(1e-12), 1)
@@ -110,13 +109,13 @@ def borrow(own: Latent, others: Mapping[str, Latent], earlier: list[str]) -> Ver
     left, added, links = 1 - gain * known, np.zeros_like(shift), []
     for (name, other), slope in zip(others.items(), slopes, strict=True):
         if name in earlier and (both := gaps & ~other.seen).any():
-            links.append(Link(other.view.fit, other.view.model.key, _saved(np.nan_to_num(other.centre)), both, slope))
+            links.append(Link(name, other.view.fit, other.view.model.key, both, slope))
             with torch.no_grad():
                 moved = links[-1].shift(own.view.rows, LINK_DRAWS, (9,)).square().mean(0).cpu().numpy()
             added[both] += moved.swapaxes(1, 2)[both].mean(0) / variance[both].mean(0)
     scale, joint = (np.sqrt(share.clip(LEAST_VARIANCE)) for share in (left, left - added))
     evidence = f"they took {found.explained.mean():.1%} off the squared error at {len(errors):,} held-out visits"
-    borrowed = Borrowed(_saved(centre), _saved(shift), _saved(scale), _saved(joint), tuple(links))
+    borrowed = Borrowed(_saved(shift), _saved(scale), _saved(joint), tuple(links))
     return Verdict(borrowed, f"{gaps.sum():,} missed visits borrow from the other tables", evidence)
 
 

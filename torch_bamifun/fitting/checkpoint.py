@@ -2,110 +2,143 @@
 
 import hashlib
 import operator
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from optree import tree_leaves
 
-from .. import rules
-from ..data.observations import AT_MOST, SET_ASIDE
+from .. import __version__, rules
 from ..errors import Damaged, DataWarning, InputError, warn
-from ..migrations import files
-from ..models.base import GibbsSampler
+from ..migrations import checkpoints
+from ..models.base import GibbsSampler, Start
 from ..models.driver import Run
-from ..models.hierarchical.terms import ADDED_TERMS
-from ..numerics import layouts, records
-from ..observation.layer import Observation
+from ..numerics import layouts, trees
+from ..numerics.team import Team
 from ..posterior import soundness
-from ..posterior.archive import VERSION, group, naming_damage, read_archive, write_archive
+from ..posterior.archive import group, naming_damage, read_archive, write_archive
 from .prepare import Problem
+from .request import Request
+
+Parts = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
-def fingerprint(*parts: object) -> str:
-    digest = hashlib.sha256()
+def fingerprint(problem: Problem, request: Request, device: torch.device) -> str:
+    """Of the data and the settings of all processes, so that one run's file is never taken for another's."""
+    data, model, digest = problem.data, problem.model, hashlib.sha256()
+    parts = [
+        request.settings(),
+        request.seed,
+        device.type,
+        model.observation.values.kinds(),
+        problem.covariates,
+        data.grid,
+    ]
+    for own in (data, data.changing) if data.changing else (data,):
+        parts += [own.values, own.subject, own.time, own.flags, own.limit]
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()
+    return " ".join(problem.cohort.team.gather(digest.hexdigest()))
 
 
 class Checkpoint:
-    def __init__(self, path: Path, has_weights: bool) -> None:
-        if not path.parent.is_dir():
-            raise InputError(f"The checkpoint's folder {path.parent} does not exist. Create it.")
-        self.path, self.identity = path, ""
-        self.header, self.arrays = read_archive(path, "checkpoint") if path.exists() else ({}, {})
-        with naming_damage(path):
-            if self.header:
-                files.checkpoint(self.header, self.arrays, has_weights)
-            self.decisions = tuple(map(rules.Decision._make, self.header.get("decisions", ())))
-        self.format_begun: int = self.header.get("format_begun", VERSION)  # whose defaults the run keeps
+    """Each process has a file of its own. All write the new one beside the old before any replaces it, so that
+    whenever they are killed, they have one sweep in common."""
 
-    def claim(self, parts: list[Any], since_third: list[Any]) -> None:
-        """The parts stand for the data and the settings, so that one run's file is never taken for another's."""
-        self.identity = fingerprint(*parts, *since_third)
-        wanted = self.identity if self.header.get("version", VERSION) >= 3 else fingerprint(*parts)
-        if self.header.get("identity", wanted) != wanted:
-            raise InputError(
-                f"The checkpoint {self.path} belongs to other data or settings. Repeat the call that made it (only "
-                "draws may change), or delete it, or name another file."
-            )
-
-    def of_group(self, problem: Problem) -> "Checkpoint":
-        """Each group's run has a file of its own."""
-        own = Checkpoint(Path(f"{self.path}.by{problem.group}"), False)
-        own.claim([self.identity], [problem.group])
-        rules.current().entries |= {entry[:2]: entry for entry in own.decisions}
-        return own
-
-    def as_begun(self, problem: Problem) -> Problem | None:
-        """With the kinds of value, the outliers and the terms that the run began with, if the file holds them."""
-        if "observation" not in self.header:
-            return None
-        data, flags = problem.data, self.arrays.get("flags")
+    def __init__(self, request: Request, problem: Problem, team: Team) -> None:
+        assert request.execution.checkpoint is not None
+        self.team, self.identity = team, fingerprint(problem, request, team.device)
+        self.seconds, self.winners = request.execution.checkpoint_seconds, list[str]()
+        self.path = Path(f"{request.execution.checkpoint}{f'.process{team.rank}' if team.distributed else ''}")
+        self.newer = Path(f"{self.path}.new")
+        if not self.path.parent.is_dir():
+            raise InputError(f"The checkpoint's folder {self.path.parent} does not exist. Create it.")
+        self.header, self.arrays = self._read()
+        self.first: tuple[Start | None, ...] = ()
+        self.kept_as: Path | None = None
         with naming_damage(self.path):
-            observation = Observation.unpack(
-                self.header["observation"], group(self.arrays, "observation."), data.feature_count
-            )
-            if flags is not None:
-                layouts.check_axes("flags", flags, "{} {}".format(*data.values.shape), {})
-                layouts.check_indices("flags", flags, AT_MOST, SET_ASIDE + 1)
-            layouts.check_axes("ties", self.arrays["ties"], str(len(observation.values.centre)), {})
-        known = [term.name for term in ADDED_TERMS]
-        model = replace(
-            problem.model, observation=observation, terms=tuple(own for own in self.header["terms"] if own in known)
+            if self.header.get("release") != __version__:
+                self._take_over(problem)
+            elif self.header["identity"] != self.identity:
+                raise InputError(
+                    f"The checkpoint {self.path} belongs to other data or settings. Repeat the call that made it (only "
+                    "draws may change), or delete it, or name another file."
+                )
+            self.decisions = tuple(rules.Decision(*own) for own in self.header.get("decisions", ()))
+            self.winners = list(self.header.get("winners", ()))
+
+    def _read(self) -> Parts:
+        found = {path: read_archive(path, "checkpoint") for path in (self.path, self.newer) if path.exists()}
+        with naming_damage(self.path):
+            by_sweep = {(own[0]["run"]["sweeps"], own[0]["run"]["goal"]): path for path, own in found.items()}
+        if not (common := set.intersection(*self.team.gather(set(by_sweep)))):
+            if any(self.team.gather(self.path.exists())):
+                raise InputError(
+                    f"The processes' checkpoints ({self.path} here) are not of one sweep, or some are missing. Resume "
+                    "with the same processes and files, or delete them all."
+                )
+            return {}, {}
+        if (path := by_sweep[max(common)]) == self.newer:
+            path.replace(self.path)
+        return found[path]
+
+    def _take_over(self, problem: Problem) -> None:
+        """Another release's model can differ, so its chains only give today's a place to start."""
+        groups = len(problem.precisions)
+        files: Sequence[Parts] = [(self.header, self.arrays)] if self.header else []
+        others = [] if files else checkpoints.group_files(self.path, groups)
+        files = files or [read_archive(path, "checkpoint") if path.exists() else ({}, {}) for path in others]
+        if not any(header for header, _ in files):
+            return
+        sizes = problem.model.groups(problem.covariates).shares.sum(0).astype(int).tolist()
+        ends = [end for header, arrays in files for end in checkpoints.ends(header, arrays)]
+        features = problem.model.observation.working(problem.data.with_visits(slice(0))).values.shape[1]
+        if len(ends) != groups or any(
+            end and end.shape != (size, features) for end, size in zip(ends, sizes, strict=True)
+        ):
+            raise InputError(f"The checkpoint {self.path} belongs to other data. Delete it, or name another file.")
+        self.first = tuple(end and end.start for end in ends)
+        stays = "Its files stay as they are."
+        if self.header:
+            self.kept_as = Path(f"{self.path}.{self.header.get('release', 'format' + str(self.header['version']))}")
+            stays = f"The file is kept as {self.kept_as.name}."
+        warn(
+            f"The checkpoint {self.path} is from another release. The run goes on from its chains' state with a new "
+            f"warm-up, and makes all of its draws with today's sampler. {stays}",
+            DataWarning,
         )
-        return replace(problem, model=model, data=replace(data, flags=flags), ties=self.arrays["ties"])
+        self.forget()
 
     def save(self, sampler: GibbsSampler, run: Run, problem: Problem) -> None:
-        plan, tensors = sampler.pack(run.state, run.plan, records.concatenate(run.kept) if run.kept else None)
-        observation, tables = problem.model.observation.pack()
-        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()} | {"ties": problem.ties}
+        plan, tensors = sampler.pack(run.state, run.plan, trees.concatenate(run.kept) if run.kept else None)
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         arrays |= {f"stream.{n}": stream.generator.get_state().numpy() for n, stream in enumerate(sampler.streams)}
-        arrays |= {f"group.{n}": own for n, own in enumerate(sampler.groups)}
-        arrays |= {f"observation.{name}": array for name, array in tables.items()}
+        arrays |= {f"block.{n}": own for n, own in enumerate(sampler.partition)}
         if run.trace:
-            arrays["trace"] = run.joined_trace().numpy()
-        if problem.data.flags is not None:
-            arrays["flags"] = problem.data.flags
+            arrays["trace"] = torch.cat(run.trace).numpy()
         header = {
+            "release": __version__,
             "identity": self.identity,
-            "format_begun": self.format_begun,
             "run": {"sweeps": run.sweeps, "goal": run.goal, "thinning": run.thinning},
             "options": plan,
             "dtype": str(sampler.dtype),
-            "observation": observation,
-            "terms": problem.model.terms,
+            "winners": self.winners,
             "decisions": list(rules.current().entries.values()),
             "cross_validation": problem.model.cross_validation,
         }
-        write_archive(self.path, "checkpoint", header, arrays)
+        with self.team.together():
+            write_archive(self.newer, "checkpoint", header, arrays)
+        if self.kept_as:
+            self.path.replace(self.kept_as)
+            self.kept_as = None
+        self.newer.replace(self.path)
 
-    def groups(self, subjects: int) -> list[np.ndarray]:
-        """The saved state's blocks of subjects, which another release or another card might cut differently."""
+    def partition(self, subjects: int) -> list[np.ndarray]:
+        """The saved state's blocks of subjects, which another card might cut differently."""
         with naming_damage(self.path):
-            found = [self.arrays[f"group.{number}"] for number in range(len(group(self.arrays, "group.")))]
+            found = [self.arrays[f"block.{number}"] for number in range(len(group(self.arrays, "block.")))]
             for own in found:
                 layouts.check_indices("a block", own, 0, subjects)
             if found and (sorted(np.concatenate(found)) != list(range(subjects)) or not all(map(len, found))):
@@ -116,15 +149,11 @@ class Checkpoint:
         """Do not resume from what was read; the next save replaces it."""
         self.header, self.arrays = {}, {}
 
-    def restore(self, sampler: GibbsSampler) -> tuple[Any, Any, Any]:
-        """The state, the plan and the kept draws."""
+    def _run(self, sampler: GibbsSampler, warmup: int) -> Run:
         soundness.check_draws(self.arrays, ("state.", "kept."))
         names = [name for name in self.arrays if name.startswith(("state.", "kept."))]
-        tensors = {name: torch.from_numpy(self.arrays[name].copy()).to(sampler.device, sampler.dtype) for name in names}
-        return sampler.unpack(self.header["options"], tensors)
-
-    def _run(self, sampler: GibbsSampler, warmup: int) -> Run:
-        state, plan, kept = self.restore(sampler)
+        tensors = {name: torch.from_numpy(self.arrays[name].copy()).to(sampler.dtype) for name in names}
+        state, plan, kept = sampler.unpack(self.header["options"], tensors)
         for number, stream in enumerate(sampler.streams):
             try:
                 stream.generator.set_state(torch.from_numpy(self.arrays[f"stream.{number}"].copy()))
@@ -133,27 +162,19 @@ class Checkpoint:
         sweeps, goal, thinning = (operator.index(self.header["run"][name]) for name in ("sweeps", "goal", "thinning"))
         if min(sweeps, goal, thinning - 1) < 0:
             raise Damaged("its counts of sweeps are negative")
-        run = Run(state, plan, sweeps, goal, thinning)
+        run, chains = Run(trees.moved(state, sampler.device), plan, sweeps, goal, thinning), sampler.chains
         if kept is not None:
-            drawn = run.sweeps - warmup
-            layouts.check_axes("trace", self.arrays["trace"], f"{drawn} {sampler.chains} quantity", {})
-            layouts.check_axes("kept.scores", kept.scores[:, 0, 0], str(drawn // run.thinning * sampler.chains), {})
-            starts = range(0, len(kept.scores), sampler.chains)
-            run.kept = [records.apply(operator.itemgetter(slice(n, n + sampler.chains)), kept) for n in starts]
+            layouts.check_axes("trace", self.arrays["trace"], f"{sweeps - warmup} {chains} quantity", {})
+            if {len(own) for own in tree_leaves(kept)} != {(sweeps - warmup) // thinning * chains}:
+                raise Damaged("it does not hold as many draws as it made")
+            run.kept = [trees.take(kept, slice(n, n + chains)) for n in range(0, trees.count(kept), chains)]
             run.trace = [torch.from_numpy(self.arrays["trace"].copy())]
-        elif run.sweeps > warmup:
+        elif sweeps > warmup:
             raise Damaged("its draws are missing")
         return run
 
     def resume(self, sampler: GibbsSampler, warmup: int) -> Run | None:
         if self.header.get("dtype") != str(sampler.dtype):
             return None
-        with naming_damage(self.path):
-            run = self._run(sampler, warmup)
-        if self.header["version"] < VERSION:
-            warn(
-                f"The checkpoint {self.path} is from an earlier release. The run resumes from its migrated state, "
-                "so its further draws are valid, but are not those that the earlier release would have made.",
-                DataWarning,
-            )
-        return run
+        with self.team.together(), naming_damage(self.path):
+            return self._run(sampler, warmup)

@@ -1,15 +1,16 @@
-"""From checked input to a `Model` and its standardised data, agreed among all processes."""
+"""From checked input to a `Model` and its data, the same in all processes, with the candidates for a trial."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from ..data.covariates import Coding, as_changing, joint_precision, split_changing
-from ..data.cycles import find_cycles, give_routines, usual_gap
+from ..data.cohort import Cohort
+from ..data.covariates import Coding, as_changing, changing_names, joint_precision, split_changing
+from ..data.cycles import find_cycles, usual_gap
 from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
@@ -17,62 +18,85 @@ from ..data.survival import with_event
 from ..data.times import period_of
 from ..data.visits import merge_visit_windows
 from ..errors import DataWarning, InputError, listing, warn
-from ..models.blocks import Design
-from ..models.hierarchical.terms import ADDED_TERMS
-from ..models.hierarchical.terms.routine import Routine
+from ..models.base import Start
+from ..models.hierarchical.term import Study
+from ..models.hierarchical.terms import ADDED_TERMS, core
 from ..numerics import splines
 from ..numerics.calls import one_blas_thread
-from ..numerics.team import Team
-from ..observation.layer import Asked, Observation
+from ..observation.choosing import IDENTITY
+from ..observation.layer import Observation
 from ..observation.outliers import FEW_LEVELS, FEW_LEVELS_GAP, GAP, LOG_GAP, far_values
 from ..posterior.model import Model
-from ..settings import Basis, Priors, PublishedPriors
+from ..rules import Trial, current
+from .request import Request
 
 LARGEST_BASIS = 64
 TREND, STEADY_TREND = 16, 4  # functions, beside cycles
 PUBLISHED_BASIS = 15
+SAMPLED_VALUES, FEWEST_SAMPLED, FEWEST_OF_GROUP = 100_000, 20, 10  # for the trial; the last two are of subjects
 
 
 @dataclass(frozen=True)
 class Problem:
     model: Model
-    data: Observations
+    data: Observations  # of this process's subjects, as are the next
     covariates: np.ndarray  # coded, but not standardised
-    covariate_precision: np.ndarray
-    ties: np.ndarray
-    group: int | None = None  # if the data are those of one group of `model.by`
+    cohort: Cohort
+    precisions: tuple[np.ndarray, ...]  # of each group's covariates
+    has_core: bool = True
+    first: tuple[Start | None, ...] = ()  # for each group
 
-    def design(self, device: torch.device, dtype: torch.dtype) -> Design:
-        design = self.model.design(self.data, self.covariates, device, dtype)
-        if self.model.by is None or self.group is None:
-            return design
-        return design.part(np.arange(len(self.covariates)), self.model.by.columns[self.group])
+    @property
+    def membership(self) -> np.ndarray:
+        """(subject, group), of the subjects of all processes."""
+        return self.model.groups(self.cohort.by_subject(self.covariates)).shares > 0
 
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """(group, feature): see `count_ties`."""
+        values = self.model.observation.exact_values(self.data)
+        exact, membership = replace(self.data, values=values, features=None, flags=None), self.membership
+        parts = [
+            [count_ties(whole.values[rows], whole.time[rows]) for rows in membership[whole.subject].T]
+            for _, whole in self.cohort.by_features(exact)
+        ]
+        return np.hstack(parts)
 
-def _share_features(data: Observations, team: Team) -> Observations:
-    """Give every process the features of all, in one order."""
-    subjects = pd.Index(np.concatenate(team.gather(data.subjects.to_numpy(object))))
-    if not isinstance(data.subjects, pd.RangeIndex) and subjects.has_duplicates:
-        raise InputError(
-            f"The subjects {listing(subjects[subjects.duplicated()])} are in two processes. Give each to one."
+    def sample(self) -> "Problem":
+        """Of some subjects of each group, from all processes, for one process alone."""
+        order = self.cohort.sample(self.data.counts(), np.inf)
+        each = [order[members[order]][:FEWEST_OF_GROUP] for members in self.membership.T]
+        subjects = np.unique(
+            np.concatenate([self.cohort.sample(self.data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED), *each])
         )
-    gathered = team.gather(data.features)
-    if any(features is None for features in gathered):
-        if not all(features is None for features in gathered):
-            raise InputError("Some processes have features and others have none. Give all the same columns.")
-        return data
-    features = pd.Index(np.concatenate([np.asarray(part) for part in gathered])).unique()
-    return data.among(features, np.nan)
+        data = self.cohort.whole(self.data, subjects)
+        return replace(
+            self, data=data, covariates=self.cohort.by_subject(self.covariates)[subjects], cohort=Cohort.alone(data)
+        )
+
+    def with_model(self, **parts: Any) -> "Problem":
+        return replace(self, model=replace(self.model, **parts))
 
 
-def _check_seen(data: Observations, team: Team) -> None:
-    counts = np.sum(team.gather((~np.isnan(data.values)).sum(0)), 0)
+class Candidate(NamedTuple):
+    trial: Trial
+    change: Callable[[Problem], Problem]
+
+
+def _check_seen(counts: np.ndarray, features: pd.Index | None, group: str = "") -> None:
+    place, mend = (f"For {group}: ", "Leave out by=.") if group else ("", "Remove them, or give some.")
     if not counts.any():
-        raise InputError("Nothing was observed: every value is missing.")
-    if data.features is not None and not counts.all():
-        raise InputError(
-            f"The features {listing(data.features[counts == 0])} have no value. Remove them, or give some."
-        )
+        raise InputError(f"{place}Nothing was observed: every value is missing.")
+    if features is not None and not counts.all():
+        raise InputError(f"{place}The features {listing(features[counts == 0])} have no value. {mend}")
+
+
+def _check_groups(model: Model, data: Observations, covariates: np.ndarray, cohort: Cohort) -> None:
+    shares, _, names = model.groups(covariates)
+    for name, members in zip(names, shares.T > 0, strict=True) if model.by else ():
+        if not members.any():
+            raise InputError(f"This process has no subject with {name}. Give each process some of every group.")
+        _check_seen(cohort.total(np.sum(~np.isnan(data.usable()[members[data.subject]]), 0)), data.features, name)
 
 
 def _stray_times(times: np.ndarray) -> np.ndarray:
@@ -85,113 +109,119 @@ def _stray_times(times: np.ndarray) -> np.ndarray:
     return far != 0
 
 
-def _time_scale(data: Observations, period: Any, team: Team, may_look: bool) -> TimeScale:
-    if (stray := _stray_times(data.time)).any():
+def _time_scale(data: Observations, visits: Observations, cohort: Cohort, request: Request) -> TimeScale:
+    if (stray := _stray_times(visits.time)).any():
         warn(
-            f"The visit of {data.describe(stray[:, None] & ~np.isnan(data.values))} is far from all others in time "
+            f"The visit of {replace(visits, features=None).describe(stray[:, None])} is far from all others in time "
             f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
             DataWarning,
         )
-    zone, cycles = getattr(data.stamps, "tz", None), (find_cycles(data) if period is None and may_look else None) or ()
+    period, zone = request.basis.period, getattr(data.stamps, "tz", None)
+    cycles = (find_cycles(data, cohort) if period is None and request.is_hierarchical else None) or ()
     if isinstance(period, tuple):
-        period, cycles = None, tuple(period_of(own, data) for own in period)
-    period = None if period is None else period_of(period, data)
-    times = np.concatenate([data.time, data.grid])
-    first, last = np.transpose(team.gather((times.min(), times.max())))
+        cycles, period = tuple([period_of(own, visits) for own in period]), None
+    period, times = None if period is None else period_of(period, visits), np.concatenate([visits.time, visits.grid])
+    if not period and np.ptp(visits.time) < 0.7 * np.ptp(times):
+        message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
+        warn(message, DataWarning)
     return TimeScale(
-        float(first.min()), float(last.max()), period, str(zone) if (period or cycles) and zone else None, cycles
+        float(times.min()), float(times.max()), period, str(zone) if (period or cycles) and zone else None, cycles
     )
 
 
-def _with_routine(scaling: TimeScale, data: Observations, gap: float, team: Team) -> TimeScale:
-    counts, turns = np.diff(data.starts), scaling.turns(data.time)
-    spans = turns[data.starts[1:][counts > 0] - 1] - turns[data.starts[:-1][counts > 0]]
-    counts, spans = (np.concatenate(team.gather(own)) for own in (counts[counts > 0], spans))
-    whole = None if scaling.period else float(scaling.turns(np.array([scaling.last]))[0])
-    routine = give_routines(counts, spans, gap / (scaling.period or min(scaling.cycles)), whole)
-    return replace(scaling, routine=routine) if routine else scaling
-
-
-def _basis(
-    times: np.ndarray, scaling: TimeScale, gap: float, method: str, settings: Basis, is_alone: bool
-) -> splines.SplineBasis:
-    if method != "hierarchical":
-        return splines.plain_basis(settings.size or PUBLISHED_BASIS)
+def _basis(visits: Observations, scaling: TimeScale, request: Request, has_own_trends: bool) -> splines.SplineBasis:
+    """`has_own_trends` if a term lets each subject drift."""
+    if not request.is_hierarchical:
+        return splines.plain_basis(request.basis.size or PUBLISHED_BASIS)
     if scaling.period:
-        return splines.periodic_basis(settings.size or LARGEST_BASIS)
+        return splines.periodic_basis(request.basis.size or LARGEST_BASIS)
+    times = np.unique(visits.time)
+    if not scaling.cycles and len(visits.time) <= LARGEST_BASIS * len(visits.subjects):  # or none has its own knot
+        times = times if (merged := merge_visit_windows(visits, scaling.first, scaling.last)) is None else merged
     # One subject's drift could not be told from a mean that changes too, and it forecasts better.
-    is_steady = is_alone and bool(scaling.routine[1])
+    is_steady = has_own_trends and len(visits.subjects) == 1
     size = (STEADY_TREND if is_steady else TREND) if scaling.cycles else LARGEST_BASIS
-    trend = splines.smooth_basis(scaling(times).clip(0, 1), settings.size or size)
+    trend = splines.smooth_basis(scaling(times).clip(0, 1), request.basis.size or size)
     if not scaling.cycles:
         return trend
-    return splines.with_cycles(trend, [own / scaling.span for own in scaling.cycles], gap / scaling.span, not is_steady)
+    periods = [own / scaling.span for own in scaling.cycles]
+    return splines.with_cycles(trend, periods, usual_gap(visits) / scaling.span, not is_steady)
+
+
+def _covariates(
+    data: Observations, cohort: Cohort, request: Request
+) -> tuple[Observations, np.ndarray, dict[str, Any]]:
+    """The data with any changing covariates; the others, coded; and the fields of the `Model` that describe them."""
+    gather, fields = cohort.team.gather, dict[str, Any]()
+    table, changing = split_changing(
+        request.covariates, data, sorted(set().union(*gather(changing_names(request.covariates))))
+    )
+    names = gather([sorted(map(str, () if own is None else own.columns)) for own in (table, changing)])
+    if any(own != names[0] for own in names):
+        raise InputError(f"The processes' covariates differ: {listing(names)}. Give all the same columns.")
+    if request.event is not None:
+        table, fields["hazard"] = with_event(table, request.event, data, cohort)
+    coding = Coding.learn(pd.concat(gather(table), ignore_index=True), with_random=True)
+    every = cohort.by_subject(coded := coding.encode(table))
+    roles = coding.roles(every)
+    centre, scale = centre_and_scale([summarise(every)]) if every.size else (np.empty(0), np.empty(0))
+    scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
+    fields |= {"coding": coding, "covariate_centre": centre, "covariate_scale": scale, "roles": roles}
+    if request.by is not None:
+        fields["by"] = Grouping.of(request.by, coding, every)
+    if changing is not None:
+        fields["changing_coding"] = own = Coding.learn(rows := pd.concat(gather(changing)))
+        fields["changing_scaling"] = np.stack(centre_and_scale([summarise(own.encode(rows))]))
+        data = replace(data, changing=as_changing(changing, own, data))
+    return data, coded, fields
+
+
+def _candidates(problem: Problem, study: Study, terms: list[Any], has_rank: bool) -> list[Candidate]:
+    """In the order in which they are tried."""
+    found = []
+    if not has_rank and core.can_do_without(study):
+        found.append(Candidate(core.WITHOUT_CORE, lambda own: replace(own, has_core=False)))
+
+    def adding(term: Any) -> Candidate:
+        return Candidate(term.trial, lambda own: own.with_model(terms=(*own.model.terms, term)))
+
+    found += [adding(term) for term in terms if term.trial]
+    if rival := problem.model.observation.rival():
+        found.append(Candidate(IDENTITY, lambda own: own.with_model(observation=rival)))
+    return [own for own in found if own.trial.name not in current().off]
 
 
 @one_blas_thread()
-def prepare(
-    data: Observations,
-    covariates: Any,
-    asked: Asked,
-    basis: Basis,
-    team: Team,
-    *,
-    method: str,
-    seed: int,
-    warmup: int,
-    priors: Priors | PublishedPriors,
-    arguments: Mapping[str, Any],
-) -> list[Problem]:
-    """One problem, or two between which only a trial can choose. `arguments` are those of `impute`."""
-    if team.distributed:
-        data = _share_features(data, team)
-    _check_seen(data, team)
-    if asked.plain and data.flags is not None:
-        raise InputError(f'method="{method}" has no censored values. Use method="hierarchical".')
-    table, changing = split_changing(covariates, data)
-    if arguments["event"] is not None:
-        table = with_event(table, arguments["event"], data, team.gather, team.rank)
-    everyone = pd.concat(team.gather(table), ignore_index=True)
-    coding = Coding.learn(everyone, with_random=True)
-    coded, own_coded = coding.encode(everyone), coding.encode(table)
-    roles = coding.roles(coded)
-    by = None if arguments["by"] is None else Grouping.of(arguments["by"], coding, coded)
-    if "number" in roles:
-        asked = replace(asked, covariates=own_coded[:, np.isin(roles, ("number", "indicator"))])
-    observation, data = Observation.prepare(data, asked, team)
-    scaling = _time_scale(data, basis.period, team, not (asked.plain or team.distributed))
-    seen = np.unique(np.concatenate(team.gather(np.unique(data.time))))
-    if not scaling.period and np.ptp(seen) < 0.7 * (scaling.last - scaling.first):
-        message = "Much of the output grid lies beyond every observation, where results rest on the prior alone."
-        warn(message, DataWarning)
+def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -> tuple[Problem, list[Candidate]]:
+    _check_seen(cohort.total(np.sum(~np.isnan(data.values), 0)), data.features)
+    if not request.is_hierarchical and data.flags is not None:
+        raise InputError(f'method="{request.method}" has no censored values. Use method="hierarchical".')
+    (data, coded, fields), asked = _covariates(data, cohort, request), request.asked
+    if "number" in fields["roles"]:
+        asked = replace(asked, covariates=coded[:, np.isin(fields["roles"], ("number", "indicator"))])
+    observation, data = Observation.prepare(data, asked, cohort)
+    visits = cohort.visits(data)
+    scaling = _time_scale(data, visits, cohort, request)
 
-    has_few_visits = len(data.time) <= LARGEST_BASIS * len(data.subjects)  # otherwise none has a knot of its own
-    if has_few_visits and method == "hierarchical" and not (scaling.period or scaling.cycles or team.distributed):
-        seen = seen if (visits := merge_visit_windows(data, scaling.first, scaling.last)) is None else visits
-    centre, scale = centre_and_scale([summarise(coded)]) if coded.size else (np.empty(0), np.empty(0))
-    scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
-    gap = min(team.gather(usual_gap(data))) if scaling.period or scaling.cycles else 0.0
-    scaling = _with_routine(scaling, data, gap, team) if gap and not asked.plain else scaling
-    functions = _basis(seen, scaling, gap, method, basis, len(everyone) == 1)
-    model = Model(method, seed, warmup, priors, observation, scaling, functions, coding, centre, scale)
-    if changing is not None:
-        every = pd.concat(team.gather(changing))
-        own = Coding.learn(every)
-        data = replace(data, changing=as_changing(changing, own, data))
-        model = replace(
-            model, changing_coding=own, changing_scaling=np.stack(centre_and_scale([summarise(own.encode(every))]))
-        )
-    terms = tuple(
-        term.name for term in ADDED_TERMS if not asked.plain and any(team.gather(term.applies(data, arguments)))
+    @cache
+    def latent_sample() -> Observations:
+        own = cohort.whole(data, np.sort(cohort.sample(data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED)))
+        return replace(own, values=observation.working(own).values, time=scaling(own.time))
+
+    sizes = data.feature_count, int(cohort.total(data.counts().sum()))
+    study = Study(visits, *sizes, scaling, observation.values.is_cellwise, data.changing is not None, latent_sample)
+    kinds = [kind for kind in ADDED_TERMS if not (kind.trial and kind.trial.name in current().off)]
+    terms = [term for kind in kinds if request.is_hierarchical and (term := kind.propose(study))]
+    certain = tuple(term for term in terms if not term.trial)
+    basis = _basis(visits, scaling, request, any("trend" in term.replaces for term in certain))
+    model = Model(
+        request.method, request.seed, warmup, request.priors, observation, scaling, basis, terms=certain, **fields
     )
-    terms += (Routine.name,) * bool(scaling.routine[0])
-    return [
-        Problem(
-            replace(model, observation=option, terms=terms, roles=roles, by=by),
-            data,
-            own_coded,
-            joint_precision((coded - centre) / scale),
-            np.sum(team.gather(count_ties(option.exact_values(data), data.time)), 0),
-        )
-        for option in observation.options()
-    ]
+    _check_groups(model, data, coded, cohort)
+    every = cohort.by_subject(coded)
+    standard, (shares, columns, _) = (every - model.covariate_centre) / model.covariate_scale, model.groups(every)
+    precisions = tuple(
+        joint_precision(standard[rows > 0][:, used]) for rows, used in zip(shares.T, columns, strict=True)
+    )
+    problem = Problem(model, data, coded, cohort, precisions)
+    return problem, _candidates(problem, study, terms, bool(request.ranks)) if request.is_hierarchical else []

@@ -13,7 +13,7 @@ from ..kernels.switch import BACKEND_VARIABLE
 from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
-from ..numerics import records
+from ..numerics import trees
 from ..posterior import heterogeneity, realism
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.monitor import CELLS, Monitor, judge_by_forecasts
@@ -23,9 +23,8 @@ from ..posterior.view import View
 from . import stopping
 from .checkpoint import Checkpoint
 from .prepare import Problem
-from .stopping import MOST_DRAWS, Ending, Schedule
+from .stopping import JUDGED_FROM, MOST_DRAWS, Ending, Schedule
 
-JUDGED_FROM = 20  # sweeps of warm-up; draws after fewer say little about the model
 Rescue = Callable[[NumericalError, Schedule, bool | None], Posterior]
 
 
@@ -44,12 +43,11 @@ class Job:
     as_fit: Callable[[Any], Fit]  # from a batch of draws
     output: Output
     checkpoint: Checkpoint | None = None
-    checkpoint_seconds: float = 60.0
     rescue: Rescue | None = None  # takes over if extending the run fails
 
     def run(self, schedule: Schedule, progress: bool | None, earlier: Run | None = None) -> Posterior:
         sampler, checkpoint, model = self.sampler, self.checkpoint, self.problem.model
-        cells = max(50, CELLS // len(sampler.team.gather(0)))
+        cells = max(50, CELLS // sampler.team.size)
         watched = judge_by_forecasts(self.as_fit(None)) or self.as_fit(None)
         monitor = Monitor(watched, model.observation.values, (model.seed, sampler.team.rank), cells)
 
@@ -60,12 +58,12 @@ class Job:
         if earlier is None and checkpoint:
             earlier = checkpoint.resume(sampler, schedule.warmup)
         with Driver(
-            sampler, schedule.warmup, Hooks(monitor, save, self.checkpoint_seconds, progress), earlier
+            sampler, schedule.warmup, Hooks(monitor, save, checkpoint.seconds if checkpoint else 0.0, progress), earlier
         ) as driver:
             (ending, diagnostics), run = stopping.run_to_end(driver, schedule, judge), driver.run
         if ending is not Ending.CONVERGED:
             warn(stopping.warning(ending, diagnostics), ConvergenceWarning)
-        fit = replace(self.as_fit(records.concatenate(run.kept)), chains=sampler.chains)
+        fit = replace(self.as_fit(trees.concatenate(run.kept)), chains=sampler.chains)
         run.kept = []  # the fit holds them now
         states = [stream.generator.get_state() for stream in sampler.streams]
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from ..errors import InputError
 from ..numerics.calls import public
 from ..observation.composition import Composition
 from ..posterior.posterior import Posterior, view_of
@@ -145,9 +144,7 @@ def _outcomes(
     """A function of completed data. What the first call settles, such as the depth, holds for later ones."""
     settled: dict[str, Any] = {}
     is_composition = isinstance(view.model.observation.values, Composition)
-    if depth is not None and not is_composition:
-        raise InputError('depth needs a model that was fitted with transform="composition". Leave it out.')
-    check_depth(depth)
+    check_depth(depth, type(view.model.observation.values))
 
     def outcomes_of(source: View, count: int) -> list[Outcomes]:
         drawn = cache(lambda: source.imputations(count))

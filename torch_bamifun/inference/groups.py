@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import label_order
+from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
 from ..posterior.view import View
 
@@ -29,19 +30,17 @@ class Regressors(NamedTuple):
         return (self.columns[:, 1 : len(self.levels)] @ np.arange(1, len(self.levels))).astype(int)
 
 
-def _column(view: View, given: Any, name: str) -> pd.Series:
-    if isinstance(given, str):
-        return view.covariate(given)
-    table = by_subject(given, view.data.subjects, name, view.data.reordered)
+def _column(data: Observations, given: Any, name: str) -> pd.Series:
+    table = by_subject(given, data.subjects, name, data.reordered)
     if table.shape[1] != 1:
         raise InputError(f"{name} must be one column, but it has {listing(table.columns)}.")
     return table.iloc[:, 0]
 
 
-def _clusters(view: View, given: Any, kept: np.ndarray, member: pd.Series) -> np.ndarray:
-    codes = pd.factorize(_column(view, given, "clusters")[kept])[0]
+def _clusters(data: Observations, given: Any, kept: np.ndarray, member: pd.Series) -> np.ndarray:
+    codes = pd.factorize(_column(data, given, "clusters")[kept])[0]
     if (codes < 0).any():
-        raise InputError(f"The subjects {listing(view.data.subjects[kept][codes < 0])} have no cluster. Give each one.")
+        raise InputError(f"The subjects {listing(data.subjects[kept][codes < 0])} have no cluster. Give each one.")
     if pd.Series(codes).groupby(member.to_numpy()).nunique().min() < 2:
         raise InputError("A group lies in one cluster, so the two cannot be told apart. Each needs two or more.")
     return codes
@@ -50,7 +49,15 @@ def _clusters(view: View, given: Any, kept: np.ndarray, member: pd.Series) -> np
 def regressors_of(view: View, groups: Any, covariates: Any, reference: Any, clusters: Any = None) -> Regressors:
     view.check_subjects()
     view.check_whole("A comparison")
-    data, member = view.data, _column(view, groups, "groups")
+    groups, clusters = (
+        view.covariate(own).set_axis(view.data.subjects) if isinstance(own, str) else own for own in (groups, clusters)
+    )
+    return regressors_for(view.data, groups, covariates, reference, clusters)
+
+
+def regressors_for(data: Observations, groups: Any, covariates: Any, reference: Any, clusters: Any) -> Regressors:
+    """It needs no fit, so a command can check its comparison first."""
+    member = _column(data, groups, "groups")
     others = (
         member.to_frame()[[]]
         if covariates is None
@@ -79,7 +86,7 @@ def regressors_of(view: View, groups: Any, covariates: Any, reference: Any, clus
     if np.linalg.matrix_rank(columns) < columns.shape[1] or len(columns) < columns.shape[1] + 2:
         raise InputError("The covariates determine the groups or each other, or subjects are too few. Remove some.")
     names = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
-    clusters = None if clusters is None else _clusters(view, clusters, kept, member[kept])
+    clusters = None if clusters is None else _clusters(data, clusters, kept, member[kept])
     return Regressors(columns, kept, names, tuple(coding.owners()), clusters)
 
 

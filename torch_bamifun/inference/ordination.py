@@ -7,7 +7,7 @@ and are not chosen to separate the groups.
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,10 @@ from ..data.times import sample_ids
 from ..errors import InputError
 from ..numerics.calls import public
 from ..numerics.splines import trapezoid_weights
+from ..observation.logratios import LogRatios
 from ..posterior.archive import PathLike, atomic
 from ..posterior.posterior import Posterior, view_of
+from ..posterior.view import View
 from ..settings import check_choice, check_count
 from .groups import Regressors, distance_test, is_congenial, regressors_of, warn_of_sites
 from .outcomes import centred, time_average
@@ -101,7 +103,7 @@ def ordinate(
     """Place the subjects, samples and taxa of a composition on a few axes, and test whether groups differ.
 
     Args:
-        posterior: of a fit with transform="composition".
+        posterior: of a fit with transform="composition", or "clr", whose log-ratios are taken as they are.
         groups, covariates, clusters, imputations: as for `compare`. The subject, or the cluster, is the unit.
         axes: their number, if the data have that many.
         depth: the number of reads to which samples are thinned. By default, with groups, each group gets the depths of
@@ -119,34 +121,63 @@ def ordinate(
     view = view_of(posterior)
     view.check_whole("ordinate")
     regressors = None if groups is None else regressors_of(view, groups, covariates, None, clusters)
-    return ordinate_samples(
-        Samples.of(view, check_count("imputations", imputations, 2), "ordinate"), regressors, axes, depth
-    )
+    return ordinate_view(view, regressors, axes, check_count("imputations", imputations, 2), depth)
 
 
-def ordinate_samples(samples: Samples, regressors: Regressors | None, axes: int, depth: float | None) -> Ordination:
-    view, data, taxa = samples.view, samples.view.data, samples.taxa
-    check_depth(depth)
-    everyone = Regressors(np.ones((len(data.subjects), 1)), np.ones(len(data.subjects), bool), ["all"])
-    thinning, rng = (
-        Thinning.of(samples.observed, regressors or everyone, depth),
-        np.random.default_rng([*view.model.key, 23]),
-    )
+class LogRatioTable(NamedTuple):
+    observed: np.ndarray  # (visit, taxon)
+    completed: np.ndarray  # (imputation, subject, taxon, time)
+    taxa: np.ndarray  # (feature,): those that count
+    note: str
+
+
+def _of_composition(
+    view: View, regressors: Regressors | None, count: int, depth: float | None, rng: np.random.Generator
+) -> LogRatioTable:
+    samples, subjects = Samples.of(view, count, "ordinate"), len(view.data.subjects)
+    everyone, taxa = Regressors(np.ones((subjects, 1)), np.ones(subjects, bool), ["all"]), samples.taxa
+    thinning = Thinning.of(samples.observed, regressors or everyone, depth)
     is_thinned = bool((thinning.depths(samples.observed) < 0.99 * samples.observed.depths).any())
-    count = min(check_count("axes", axes, 1, 20), int(taxa.sum()) - 1, len(np.unique(data.subject)) - 1)
-    if count < 1:
-        raise InputError("ordinate needs at least two observed subjects and two features.")
 
     def ratios(own: Reads) -> np.ndarray:
         draws = [rng] * THINNINGS if is_thinned and samples.has_depths else [None]
         return np.mean([_robust_log_ratios(thinning.shares(own, draw)[:, taxa]) for draw in draws], 0)
+
+    observed, usual = ratios(samples.observed), np.median(thinning.depths(samples.observed))
+    completed = samples.on_grid(lambda own: observed if own is samples.observed else ratios(own))
+    depths = f"after thinning to like depths, with a median of {usual:,.0f}" if is_thinned else "as sequenced"
+    note = f"The values are log-ratios among those of {taxa.sum()} features that each sample has, {depths}."
+    return LogRatioTable(observed, completed, taxa, note)
+
+
+def _of_log_ratios(view: View, count: int) -> LogRatioTable:
+    note = (
+        f"The values are the centred log-ratios of {view.data.feature_count} features, as fitted. Their pseudocount "
+        "makes them depend on a sample's depth."
+    )
+    return LogRatioTable(view.data.values, view.imputations(count), np.ones(view.data.feature_count, bool), note)
+
+
+def ordinate_view(
+    view: View, regressors: Regressors | None, axes: int, imputations: int, depth: float | None
+) -> Ordination:
+    data, kind, rng = view.data, view.model.observation.values, np.random.default_rng([*view.model.key, 23])
+    check_count("axes", axes, 1, 20)
+    check_depth(depth, type(kind))
+    if isinstance(kind, LogRatios):
+        observed, completed, taxa, note = _of_log_ratios(view, imputations)
+    else:
+        observed, completed, taxa, note = _of_composition(view, regressors, imputations, depth, rng)
+    if (count := min(axes, int(taxa.sum()) - 1, len(np.unique(data.subject)) - 1)) < 1:
+        raise InputError("ordinate needs at least two observed subjects and two features.")
+    gaps = np.isnan(view.observed()[:, 0]) & ~data.ended(view.rows)
 
     def polynomials(times: np.ndarray) -> np.ndarray:
         """Of the times' ranks, so that they are as fine as the visits are dense, and flat beyond them."""
         distinct, ranks = np.unique(data.time), np.unique(scipy.stats.rankdata(data.time)) / len(data.time)
         return np.polynomial.legendre.legvander(2 * np.interp(times, distinct, ranks) - 1, min(DEGREE, len(ranks) - 1))
 
-    basis, grid, observed = polynomials(data.time), polynomials(data.grid), ratios(samples.observed)
+    basis, grid = polynomials(data.time), polynomials(data.grid)
     mean = np.linalg.lstsq(basis, observed)[0]
     rest, found, explained = observed - basis @ mean, [], []
     total = float(np.square(rest).sum()) or 1.0
@@ -161,7 +192,6 @@ def ordinate_samples(samples: Samples, regressors: Regressors | None, axes: int,
     weights = weights / weights.sum()
     trends = trends * (np.where(trends @ weights < 0, -1, 1) / np.sqrt(trends**2 @ weights).clip(1e-300))[:, None]
 
-    completed = samples.on_grid(lambda own: observed if own is samples.observed else ratios(own))
     along = (loadings.astype(np.float32) @ completed).astype(float)  # (imputation, subject, axis, time)
     reach = (~np.isnan(along[0]) * trends**2) @ weights
     with np.errstate(invalid="ignore"):
@@ -172,15 +202,13 @@ def ordinate_samples(samples: Samples, regressors: Regressors | None, axes: int,
     if regressors is not None:
         labels = pd.Series(np.array(regressors.levels)[regressors.member], data.subjects[regressors.kept])
         subjects["group"] = labels.astype(pd.CategoricalDtype(regressors.levels))
-        if samples.gaps.any():
+        if gaps.any():
             is_congenial(view, regressors)
         warn_of_sites(view, regressors)
     subject, time = np.nonzero(~data.ended(view.rows))
     cells = pd.DataFrame({"subject": data.subjects[subject], "time": data.time_labels()[time]})
-    cells["observed"] = ~samples.gaps[subject, time]
+    cells["observed"] = ~gaps[subject, time]
     cells[names] = along.mean(0)[subject, :, time] - loadings @ observed.mean(0)
-    usual = np.median(thinning.depths(samples.observed))
-    depths = f"after thinning to like depths, with a median of {usual:,.0f}" if is_thinned else "as sequenced"
     return Ordination(
         subjects,
         cells,
@@ -188,7 +216,7 @@ def ordinate_samples(samples: Samples, regressors: Regressors | None, axes: int,
         pd.DataFrame(trends.T, data.time_labels().rename("time"), names),
         np.array(explained)[order],
         np.nan if regressors is None else distance_test(regressors, time_average(centred(completed), data.grid), rng),
-        f"The values are log-ratios among those of {taxa.sum()} features that each sample has, {depths}.",
+        note,
         np.einsum("mia,mib->iab", spread, spread) / (len(scores) - 1),
         total / len(observed),
     )

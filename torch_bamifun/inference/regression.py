@@ -235,7 +235,7 @@ def sofr(
     seen = np.union1d(data.time[(distinct[0] < data.time) & (data.time < distinct[-1])], distinct[[0, -1]])
     if of == "curve" and 4 <= len(seen) <= min(basis_size, len(distinct) - 1) and view_of(posterior).fit.predicts:
         # Between a few common visits nothing informs the outcome's effect, and the regression would feed on its draws.
-        source, nodes = Posterior(view_of(posterior).on_grid(seen)), seen
+        source, nodes = Posterior(view_of(posterior).with_times(data.on_grid(seen))), seen
     basis = splines.smooth_basis((nodes - distinct[0]) / np.ptp(distinct), basis_size)
     functions, at_nodes = (basis((own - distinct[0]) / np.ptp(distinct)) for own in (data.grid, nodes))
     weights = at_nodes * splines.trapezoid_weights(nodes)[:, None]

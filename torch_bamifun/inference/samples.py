@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..observation.base import Values
 from ..observation.composition import Composition
 from ..observation.samples import REMAINDER
 from ..posterior.view import View
@@ -16,7 +17,9 @@ from ..settings import check_positive
 SHALLOWEST = 0.02  # the share of the samples that may fall short of the common depth
 
 
-def check_depth(depth: float | None) -> None:
+def check_depth(depth: float | None, kind: type[Values]) -> None:
+    if depth is not None and not issubclass(kind, Composition):
+        raise InputError('depth needs a model that was fitted with transform="composition". Leave it out.')
     if depth not in (None, np.inf) and check_positive("depth", depth) < 2:
         raise InputError(f"depth is a number of reads, such as 5000, not {depth!r}.")
 

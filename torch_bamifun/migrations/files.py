@@ -1,99 +1,98 @@
-"""The header and the arrays of an earlier format, rewritten in place as today's."""
+"""A saved model of any format, as today's. Each function is pure, and takes one format to the next."""
 
-from collections.abc import MutableMapping
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..data.survival import hazard_table
 from ..errors import Damaged
 
 Header = dict[str, Any]
-Arrays = MutableMapping[str, Any]
-EVERY_FACTOR = 10**6  # the sampler lowers it to what one joint draw can hold
+Arrays = dict[str, Any]
 
 
-def _name_changing_effects(arrays: Arrays) -> None:
-    """Format 2 numbered the added terms, of which there was one."""
-    for name in [name for name in arrays if name.endswith("shared.further.0")]:
-        arrays[name.replace("further.0", "changing")] = arrays.pop(name)
+def _beside(arrays: Arrays, ending: str, name: str, like: str | None = None) -> Arrays:
+    """Beside each array with that ending, one of that name, like it or its sibling `like` but with no entries."""
+    prefixes = [own.removesuffix(ending) for own in arrays if own.endswith(ending)]
+    return arrays | {prefix + name: arrays[prefix + (like or ending)][:, :0] for prefix in prefixes}
 
 
-def _add_spreads(arrays: Arrays) -> None:
-    """Before format 3 no scale depended on the covariates."""
-    for name in [name for name in arrays if name.endswith("shared.cells.variance")]:
-        arrays[name.replace("cells.variance", "spreads")] = arrays[name][:, :0]
-
-
-def _add_latent(arrays: Arrays) -> None:
-    """Format 1 had no latent values."""
-    for name in [name for name in arrays if name.endswith(".factor_scale")]:
-        prefix = name.removesuffix("factor_scale")
-        arrays[f"{prefix}latent"] = arrays[f"{prefix}weights"][:, :0]
-
-
-def _first_posterior(header: Header, arrays: Arrays) -> None:
-    """It held the transform with the scaling, and the log-ratios' settings apart."""
+def _from_first(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """It held the transform with the scaling, and the log-ratios' settings apart. It had no latent values."""
     scaling, settings = header["scaling"], {"notes": header["notes"]}
     if header["clr"]:
         settings |= {"settings": header["clr"], "given": header["clr_inputs"], "depth": None}
     observation = {"values": scaling["transform"] or "identity", "noise": header["noise"], "settings": settings}
-    header |= {"observation": observation, "time": scaling, "format_fitted": 1, "backend": "torch"}
-    header |= {"terms": [], "doubts": [], "random": [], "changing": None}
-    for name in [name for name in arrays if name.startswith("scaling.")]:
-        arrays[name.replace("scaling.", "observation.")] = arrays.pop(name)
-    _add_latent(arrays)
+    header = header | {"observation": observation, "time": scaling, "backend": "torch"}
+    arrays = {re.sub(r"^scaling\.", "observation.", name): own for name, own in arrays.items()}
+    lacking: Header = {"terms": [], "doubts": [], "random": [], "changing": None}
+    return header | lacking, _beside(arrays, ".factor_scale", ".latent", ".weights")
 
 
-def posterior(header: Header, arrays: Arrays) -> None:
-    if header["version"] == 1:
-        _first_posterior(header, arrays)
-    if header["version"] <= 2:
-        _name_changing_effects(arrays)
-        _add_spreads(arrays)
-        header["decisions"] = []
+def _from_second(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """It numbered the added terms, of which there was one, and no scale depended on the covariates."""
+    arrays = {name.replace("shared.further.0", "shared.changing"): own for name, own in arrays.items()}
+    lacking: Header = {"decisions": [], "cycles": [], "by": None, "reordered": False, "stamps": None}
+    return lacking | header, _beside(arrays, "shared.cells.variance", "shared.spreads")
 
 
-def _first_plan(plan: Header, arrays: Arrays) -> Header:
-    """It held neither the sizes nor the number of joint factors. A core that it left idle is now always drawn."""
-    basis, (core, deviation) = (
-        arrays["state.shared.mean.coefficients"].shape[-1],
-        (arrays[f"state.locals.0.{name}"].shape[-1] for name in ("scores", "deviations")),
+def _column(header: Header, arrays: Arrays, name: str) -> np.ndarray:
+    """The coded columns of one covariate, which is no random effect."""
+    widths = [len(levels) - (own not in header["random"]) if levels else 1 for own, levels in header["covariates"]]
+    return arrays["covariates.values"][:, np.repeat([own == name for own, _ in header["covariates"]], widths)]
+
+
+def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Its terms had no settings of their own, a fit without `by` had no group, and it kept no hazard."""
+    header, arrays = (
+        dict(header),
+        {name: own for name, own in arrays.items() if not re.match(r"(borrowed|link\.\d+)\.centre", name)},
     )
-    sizes = [basis, core, deviation, arrays["state.locals.0.factors"].shape[1]]
-    flags = {name: bool(plan.get(name)) for name in ("bare", "strong", "full", "tried", "slopes")}
-    return {"sizes": sizes, "joint": EVERY_FACTOR if plan["joint"] else 0, **flags}
+    if header["method"] == "hierarchical":
+        group = re.compile(r"^(draws|fit)\.(?:by(\d+)\.)?")
+        arrays = {group.sub(lambda found: f"{found[1]}.{found[2] or 0}.", name): own for name, own in arrays.items()}
+    terms: dict[str, Any] = {name: {} for name in header["terms"]}
+    if "routines" in terms:
+        terms["routines"] = dict(zip(("per_cycle", "cycles"), header["routine"], strict=True))
+    for name in [name for name in arrays if name.endswith("shared.patterns.values")]:
+        values, terms["patterns"] = arrays[name], {"nodes": arrays[name].shape[-1]}
+        arrays[name.replace("values", "effects")] = np.zeros((*values.shape[:2], 1), values.dtype)
+    if by := header["by"]:
+        counts = np.unique(_column(header, arrays, by[0])[:, ::-1], axis=0, return_counts=True)[1]
+        header["by"] = [*by, counts.tolist() if len(counts) == len(by[1]) else [1] * len(by[1])]
+    if "cumulative hazard" in dict(header["covariates"]) and len(arrays.get("data.until", ())):
+        events = _column(header, arrays, "event").prod(1)  # with no such column, all had it
+        if np.isfinite(events).all() and events.any():
+            arrays["hazard"] = hazard_table(arrays["data.until"], events, arrays["data.grid"])
+    return header | {"terms": terms}, arrays
 
 
-def checkpoint(header: Header, arrays: Arrays, has_weights: bool) -> None:
-    header.setdefault("format_begun", header["version"])
-    if header["version"] == 1 and "state.shared.loadings" in arrays:
-        _add_latent(arrays)
-        header["options"] = _first_plan(header["options"], arrays)
-        if not has_weights:  # it held ones
-            for name in [name for name in arrays if name.startswith("state.locals.") and name.endswith(".weights")]:
-                arrays[name] = arrays[name][:, :0]
-    if header["version"] <= 2:
-        _name_changing_effects(arrays)
-        _add_spreads(arrays)
-        header["decisions"] = []
+def posterior(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    for migrate in (_from_first, _from_second, _from_third)[max(0, header["version"] - 1) :]:
+        header, arrays = migrate(header, arrays)
+    return header, arrays
 
 
-def state_dict(old: Arrays, grid: np.ndarray, header: Header, arrays: Arrays) -> None:
+def state_dict(old: Mapping[str, np.ndarray], grid: np.ndarray, header: Header, arrays: Arrays) -> Arrays:
     """Before format 3 a module's state was only some tensors. They are laid over the module that loads them.
 
     `grid` holds that module's times, from zero to one, as the state does.
     """
     if "limits" in old and not np.allclose(old["centre"], arrays["observation.centre"], rtol=1e-5):
         raise Damaged("it lacks the functions of its features, so only a module of its own model can load it")
-    if not np.allclose(time := old.pop("time"), grid, atol=1e-6):
-        scale = header["time"]
-        arrays["data.grid"] = scale["first"] + (scale["period"] or scale["last"] - scale["first"]) * time.astype(float)
-    arrays["draws.shared.spreads"] = np.zeros((len(old["shared__loadings"]), 0), arrays["draws.shared.spreads"].dtype)
-    for name, array in old.items():
+    found, scale = dict(arrays), header["time"]
+    if not np.allclose(time := old["time"], grid, atol=1e-6):
+        found["data.grid"] = scale["first"] + (scale["period"] or scale["last"] - scale["first"]) * time.astype(float)
+    spreads = "draws.0.shared.spreads"
+    found[spreads] = np.zeros((len(old["shared__loadings"]), 0), arrays[spreads].dtype)
+    for name in old.keys() - {"time"}:
         if name.startswith("shared__"):
-            target = "draws." + name.replace("__", ".")
+            target = "draws.0." + name.replace("__", ".")
         elif name in ("covariate_precision", "scales"):
-            target = f"fit.{name}"
+            target = f"fit.0.{name}"
         else:
             target = f"basis.{name}" if name in ("knots", "rotation", "frequency") else f"observation.{name}"
-        arrays[target] = array.astype(arrays[target].dtype)
+        found[target] = old[name].astype(arrays[target].dtype)
+    return found

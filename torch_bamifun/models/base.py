@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,16 @@ from ..numerics.team import Team
 StateT = TypeVar("StateT")
 PlanT = TypeVar("PlanT")
 DrawT = TypeVar("DrawT")
+
+
+class Start(NamedTuple):
+    """Where another run's chains stood: the trial's, or those in an earlier release's checkpoint.
+
+    The model need not be the same. A chain takes over what fits, and a whole warm-up follows.
+    """
+
+    shared: Mapping[str, Tensor]  # (chain, ...) by saved name
+    rank: int
 
 
 class GibbsSampler(ABC, Generic[StateT, PlanT, DrawT]):
@@ -29,7 +39,7 @@ class GibbsSampler(ABC, Generic[StateT, PlanT, DrawT]):
         self.random = Random([*key, 0], device, dtype)  # the same in every process
         # Beside the state and the plan, these two are all that a checkpoint must save.
         self.streams = [self.random]
-        self.groups: Sequence[np.ndarray] = ()  # the subjects of each block
+        self.partition: Sequence[np.ndarray] = ()  # the subjects of each block
 
     @abstractmethod
     def start(self, tick: Callable[[], object]) -> tuple[StateT, PlanT]:
@@ -49,7 +59,7 @@ class GibbsSampler(ABC, Generic[StateT, PlanT, DrawT]):
 
     @abstractmethod
     def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[StateT, PlanT, DrawT | None]:
-        """The inverse of `pack`, from any format so far."""
+        """The inverse of `pack`, which checks the shapes."""
 
     def warm(self, state: StateT, plan: PlanT, step: int, total: int) -> tuple[StateT, PlanT]:
         """A warm-up sweep, which may also adapt."""

@@ -4,7 +4,10 @@ A block holds some subjects. Its arrays are (chain, feature, slot, subject): eac
 in time order. An axis of length one is shared, as the feature axis is when every visit holds every feature.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,8 +18,11 @@ from ..data.observations import Observations
 from ..data.scaling import TimeScale
 from ..kernels.operands import Panel
 from ..kernels.reference.curves import at_slots
-from ..numerics.machine import WORKING_SHARE, free_device_memory
+from ..numerics import trees
+from ..numerics.machine import WORKING_SHARE, device_memory
 from ..numerics.splines import SplineBasis
+from ..numerics.team import Team
+from ..numerics.trees import Tree
 from ..observation.noise import Noise
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
@@ -33,6 +39,21 @@ class Added(Protocol):
     def add_factor_products(self, products: Tensor, shared: Any, local: Any) -> Tensor: ...
     def mix_factors(self, local: Any, mixture: Tensor) -> Any: ...
     def axes(self, features: int) -> dict[str, int]: ...
+    def footprint(self) -> int: ...
+    @property
+    def replaces(self) -> frozenset[str]: ...
+
+
+class Groups(NamedTuple):
+    """Each group of subjects has parameters of its own. A fit without `by` has one group."""
+
+    shares: np.ndarray  # (subject, group): the probability of being in it, which is one where that is known
+    columns: np.ndarray  # (group, covariate after the constant): those that say something within it
+    names: tuple[str, ...]
+
+    @classmethod
+    def one(cls, subjects: int, columns: int) -> "Groups":
+        return cls(np.ones((subjects, 1)), np.ones((1, columns), bool), ("",))
 
 
 class BlockSizes(NamedTuple):
@@ -104,8 +125,8 @@ class Design:
     limits: np.ndarray | None = None  # (2, visit, feature)
     terms: tuple[Added, ...] = ()
     roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
-    group: np.ndarray | None = None  # (subject,) if each group has a model of its own
-    memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
+    by: Groups | None = None
+    memory: float | None = None  # bytes of a GPU's to plan for; by default all
     original: Observations | None = None  # the same visits and grid, in the user's units
     time_scale: TimeScale | None = None  # from those units
 
@@ -128,27 +149,60 @@ class Design:
             covariates=self.covariates[subjects][:, np.append(True, columns)],
             limits=None if self.limits is None else self.limits[:, np.isin(self.data.subject, subjects)],
             roles=tuple(role for role, kept in zip(self.roles, columns, strict=True) if kept),
-            group=None,
+            by=None,
             original=self.original and self.original.of_subjects(subjects),
         )
+
+    @cached_property
+    def groups(self) -> Groups:
+        return self.by or Groups.one(*self.covariates[:, 1:].shape)
+
+    def members(self, group: int) -> np.ndarray:
+        """The subjects who may be in it."""
+        return np.flatnonzero(self.groups.shares[:, group])
+
+    def of_group(self, group: int) -> "Design":
+        return self.part(self.members(group), self.by.columns[group]) if self.by else self
+
+    def on_grid(self, given: Observations) -> "Design":
+        """`given` has the same visits in the user's units, and another grid."""
+        assert self.time_scale is not None
+        return replace(
+            self, data=replace(self.data, grid=self.time_scale(given.grid), column=given.column), original=given
+        )
+
+    def without_visits(self) -> "Design":
+        return replace(
+            self, data=self.data.with_visits(slice(0)), limits=None, original=self.given.with_visits(slice(0))
+        )
+
+    @contextmanager
+    def working(self) -> Iterator[Team]:
+        """For answers, which one process gives alone."""
+        with torch.no_grad(), (team := Team(memory=self.memory)).working(self.device, self.dtype):
+            yield team
+
+    def kept(self, draws: Tree) -> Tree:
+        """On the device if there is room for them, and otherwise in main memory."""
+        return trees.moved(draws, Team(memory=self.memory).home(self.device, trees.size(draws)))
 
     def tensor(self, array: np.ndarray) -> Tensor:
         dtype = np.int64 if array.dtype.kind == "i" else HOST_TYPES[self.dtype]
         return torch.from_numpy(np.array(array, dtype, order="C", ndmin=1)).to(self.device)
 
     def partition(self, chains: int, footprint: Footprint, sizes: BlockSizes = FITTING) -> list[np.ndarray]:
-        """Groups of subjects, from those with the most visits to those with the fewest."""
+        """The subjects of each block, from those with the most visits to those with the fewest."""
         if self.device.type == "cpu":
             return self._for_cache(chains, sizes)
-        counts, groups = np.diff(self.data.starts), []
-        room = WORKING_SHARE * (self.memory or free_device_memory(self.device)) / (self.dtype.itemsize * chains)
+        counts, blocks = np.diff(self.data.starts), []
+        room = WORKING_SHARE * (self.memory or device_memory(self.device)) / (self.dtype.itemsize * chains)
         order = np.argsort(-counts, kind="stable")
         while len(order):  # a GPU pays for each launch, so its blocks are as large as its memory allows
             size = max(1, int(room / (footprint.by_subject + footprint.by_visit * (counts[order[0]] + 1))))
             size = -(-len(order) // -(-len(order) // size))
-            groups.append(order[:size])
+            blocks.append(order[:size])
             order = order[size:]
-        return groups
+        return blocks
 
     def _for_cache(self, chains: int, sizes: BlockSizes) -> list[np.ndarray]:
         counts = np.diff(self.data.starts)
@@ -159,16 +213,16 @@ class Design:
         pieces = int(np.ceil(counts.sum() * per_visit / sizes.cells))
         budget = counts.sum() / max(1, pieces + pieces % 2 * (pieces > 1))  # an even number shares out better
         fewest = -(-BLOCK_CURVES // (chains * features))
-        groups, start = [], 0
+        blocks, start = [], 0
         while start < len(order):
             rest = counts[order[start:]]
             real, padded = np.cumsum(rest), rest[0] * np.arange(1, len(rest) + 1)
             size = max(fewest, int(np.sum((real - rest < budget) & ((padded - real) * per_visit <= sizes.padding))))
             size += -size % sizes.multiple if size > sizes.multiple / 2 else 0
             size = len(rest) if len(rest) - size < fewest / 2 else size
-            groups.append(order[start : start + size])
+            blocks.append(order[start : start + size])
             start += size
-        return groups
+        return blocks
 
     def block(self, subjects: np.ndarray, can_pack: bool = True) -> Block:
         rows = self.data.rows(subjects)

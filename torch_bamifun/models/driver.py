@@ -1,5 +1,6 @@
 """The one driver: warm-up, thinning, health checks, progress and checkpoints."""
 
+import re
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -8,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from optree import tree_map
 from torch import Tensor
 from tqdm import tqdm
 
 from ..errors import NumericalError
-from ..numerics import records
+from ..numerics import trees
 from .base import GibbsSampler
 
 CHECK_EVERY = 25  # sweeps between reads from the device
@@ -35,14 +37,7 @@ class Run:
 
     def traces(self) -> np.ndarray:
         """(chain, draw, cell)."""
-        return self.joined_trace().transpose(0, 1).numpy()
-
-    def joined_trace(self) -> Tensor:
-        """A run from the first format traced fewer quantities at first. The others are NaN there."""
-        width = self.trace[-1].shape[-1]
-        return torch.cat(
-            [torch.nn.functional.pad(own, (0, width - own.shape[-1]), value=torch.nan) for own in self.trace]
-        )
+        return torch.cat(self.trace).transpose(0, 1).numpy()
 
 
 @dataclass(frozen=True)
@@ -54,9 +49,9 @@ class Hooks:
 
 
 def _first_fault(watched: object) -> str | None:
-    names, tensors = zip(*records.named_tensors(watched), strict=True)
+    names, tensors = zip(*trees.named_tensors(watched), strict=True)
     finite = torch.stack([tensor.isfinite().all() for tensor in tensors]).tolist()
-    return None if all(finite) else f"{names[finite.index(False)].replace('.', ' ').replace('_', ' ')} is not finite"
+    return None if all(finite) else f"{re.sub('[._0-9]+', ' ', names[finite.index(False)]).strip()} is not finite"
 
 
 def _check_health(sampler: GibbsSampler, run: Run, recent: list[object]) -> None:
@@ -70,18 +65,29 @@ def _check_health(sampler: GibbsSampler, run: Run, recent: list[object]) -> None
         raise NumericalError(f"The sampler failed at sweep {sweep}: {cause}. {sampler.advice}")
 
 
+def _room(sampler: GibbsSampler, size: int) -> int:
+    """The most sweeps whose draws, of that many bytes each, are kept."""
+    return max(int(min(KEPT_DRAWS / sampler.chains, KEPT_BYTES / size)), 2 * -(-FEWEST_KEPT // sampler.chains))
+
+
+def _at_home(sampler: GibbsSampler, draw: Any) -> Any:
+    """Joining the kept draws holds them twice."""
+    size = trees.size(draw)
+    return trees.moved(draw, sampler.team.home(sampler.device, 2 * size * (_room(sampler, size) + CHECK_EVERY)))
+
+
 def _store(sampler: GibbsSampler, run: Run, draws: list[Any], drawn: int, hooks: Hooks) -> None:
     """Monitor the newest draws, keep some, and thin what is kept when it outgrows its room."""
-    size = sum(tensor.numel() * tensor.element_size() for tensor in records.tensors(draws[0]))
+    size = trees.size(draws[0])
     batch = max(1, int(KEPT_BYTES / 10 // size))
     for start in range(0, len(draws), batch):
-        cells = hooks.monitor(records.concatenate(draws[start : start + batch]), run.sweeps + start)
+        cells = hooks.monitor(trees.concatenate(draws[start : start + batch]), run.sweeps + start)
         run.trace.append(cells.unflatten(0, (-1, sampler.chains)).float().cpu())
-    room = min(sampler.team.gather(int(min(KEPT_DRAWS / sampler.chains, KEPT_BYTES / size))))
+    room = min(sampler.team.gather(_room(sampler, size)))
     for number, draw in enumerate(draws, drawn - len(draws) + 1):
         if number % run.thinning == 0:
             run.kept.append(draw)
-        if len(run.kept) > max(room, 2 * -(-FEWEST_KEPT // sampler.chains)):
+        if len(run.kept) > room:
             run.kept, run.thinning = run.kept[1::2], run.thinning * 2
 
 
@@ -101,6 +107,7 @@ class Driver:
             bar = tqdm(desc="starting", disable=hidden, delay=0 if progress else 2, unit=" sweeps", leave=False)
             self.bar, self.saved = stack.enter_context(bar), time.monotonic()
             self.run = self.earlier or Run(*sampler.start(bar.update))
+            self.run.kept = [_at_home(sampler, draw) for draw in self.run.kept]
             bar.n, self.stack = self.run.sweeps, stack.pop_all()
         return self
 
@@ -122,9 +129,9 @@ class Driver:
                 else:
                     state = sampler.sweep(run.state, run.plan, run.sweeps)
                 # Rounding follows the layout in memory, which must be the same in a run that resumes from a file.
-                run.state = records.apply(Tensor.contiguous, state)
+                run.state = tree_map(Tensor.contiguous, state)
                 if drawn >= 0:
-                    draws.append(sampler.keep(run.state))
+                    draws.append(_at_home(sampler, sampler.keep(run.state)))
                 run.sweeps += 1
                 recent.append(sampler.watched(run.state))
                 self.bar.update()

@@ -1,40 +1,25 @@
-"""What a posterior asks of a fitted model. Results are latent values, as (feature, time, subject, draw)."""
+"""What a posterior asks of a fitted model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
-from ..numerics import records
-from ..numerics.random import Random
+from ..numerics import trees
 from ..numerics.team import Team
 from .blocks import Design
-
-EVERY = slice(None)
-
-
-class Cells(Protocol):
-    """Some subjects under a batch of draws. `of` is "curve", "fit" or "value"; the cells' own noise stands apart."""
-
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' own noise that is included."""
-
-    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """Over the draws too: (feature, time, subject)."""
-
-    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """Of all the white noise, the cells' own and any that features share."""
-
-    def noise_variance(self) -> Tensor: ...
-    def draw(self, of: str, random: Random) -> Tensor: ...
+from .cells import Reconstructor
 
 
-class Reconstructor(Protocol):
-    def __call__(self, draws: Any, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
-        """Under the draws that `index` chooses. For the rest, see `Reconstruction`."""
+def spread(count: int, total: int, chains: int) -> np.ndarray:
+    """That many of the draws, evenly spaced in time and shared among the chains; past all of them, round again."""
+    if count >= total:
+        return np.arange(count) % total
+    order = np.concatenate([np.arange(chain, total, chains) for chain in range(chains)])
+    return order[((np.arange(count) + 0.5) * total / count).astype(int)]
 
 
 @dataclass(frozen=True)
@@ -43,29 +28,24 @@ class Fit(ABC):
     has_certain_curves: ClassVar[bool] = False  # whether a draw leaves no uncertainty but the noise
 
     design: Design
-    draws: Any
+    draws: Any  # on the design's device, or in main memory: see `Design.kept`
     chains: int = field(default=2, kw_only=True)  # consecutive draws come from the chains in turn
 
     @property
     def count(self) -> int:
-        return len(next(records.named_tensors(self.draws))[1])
+        return trees.count(self.draws)
 
     def spread(self, count: int) -> np.ndarray:
-        """That many draws, evenly spaced in time and shared among the chains; past all of them, round again."""
-        if count >= self.count:
-            return np.arange(count) % self.count
-        order = np.concatenate([np.arange(chain, self.count, self.chains) for chain in range(self.chains)])
-        return order[((np.arange(count) + 0.5) * self.count / count).astype(int)]
+        return spread(count, self.count, self.chains)
 
     @abstractmethod
     def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         """A function from a batch of draws to these subjects at these columns of the grid."""
 
     def select(self, index: Sequence[int] | np.ndarray) -> Any:
-        chosen = self.design.tensor(np.asarray(index))
-        return records.apply(lambda tensor: tensor[chosen], self.draws)
+        return trees.take(self.draws, np.asarray(index))
 
-    def thinned(self, count: int) -> "Fit":
+    def thinned(self, count: int) -> Self:
         """With about that many of the draws, as many from each chain."""
         sweeps, kept = self.count // self.chains, max(1, count // self.chains)
         if kept >= sweeps:
@@ -73,20 +53,16 @@ class Fit(ABC):
         starts = ((np.arange(kept) + 0.5) * sweeps / kept).astype(int) * self.chains
         return replace(self, draws=self.select((starts[:, None] + np.arange(self.chains)).ravel()))
 
-    def noise_parameter(self, index: np.ndarray) -> Tensor:
-        """The noise's own, in the chosen draws."""
-        return self.design.tensor(np.ones(len(index)))
+    def on_grid(self, grid: np.ndarray) -> Self:
+        """At other times, in the user's units. Only for one that `predicts`."""
+        return replace(self, design=self.design.on_grid(self.design.given.on_grid(grid)))
 
     def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
-        """(draw, cell): the latent values of observations that are known only to lie in an interval."""
+        """(draw, cell), in main memory: the latent values of observations that are known only within an interval."""
         raise NotImplementedError
 
     def effects(self, draws: Any, columns: np.ndarray) -> Tensor | None:
         """The covariates' effects at these columns of the grid: (draw, feature, covariate, time)."""
-        return None
-
-    def ahead(self, count: int, share: float) -> "Fit | None":
-        """On a grid of that many times, over a share of the fitted range past its end; if it can forecast."""
         return None
 
     def without_subjects(self) -> "Fit":
@@ -95,11 +71,14 @@ class Fit(ABC):
     def for_new_subjects(
         self, design: Design, key: Sequence[int], team: Team, with_pairs: bool
     ) -> "tuple[Fit, Callable[[], Fit]]":
-        """One that is good only for `paired_moments`, and a function that makes the whole, which takes far longer."""
+        """One that is good only for `paired_mean`, and a function that makes the whole, which takes far longer."""
         raise NotImplementedError
 
-    def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor | None:
-        """The latent mean and variance of new subjects' cells, (2, feature, time, subject); None for fitted ones."""
+    def paired_mean(
+        self, subjects: np.ndarray, of: str, key: Sequence[int], expect: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor | None:
+        """For new subjects, `expect` of the latent mean and variance; None for fitted ones. All three are
+        (subject, feature, time), in float64 and main memory."""
         return None
 
     def from_prior(self, design: Design, count: int, key: Sequence[int], team: Team) -> "Fit":
@@ -110,8 +89,8 @@ class Fit(ABC):
         """For other subjects, under each of these very draws."""
         raise NotImplementedError
 
-    def mean_splines(self, subjects: np.ndarray, index: np.ndarray) -> Tensor:
-        """The mean curves that their covariates imply, in the chosen draws: (feature, function, subject, draw)."""
+    def with_covariance_of(self, group: int, key: Sequence[int], team: Team) -> "Fit":
+        """These subjects again, about their own groups' means, as if they varied as that group's do."""
         raise NotImplementedError
 
     def variances(self, draws: Any) -> Tensor:
@@ -135,4 +114,5 @@ class Fit(ABC):
 
     @classmethod
     @abstractmethod
-    def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> "Fit": ...
+    def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> "Fit":
+        """The tensors are in main memory."""

@@ -12,18 +12,19 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..models.blocks import Block, Design
-from ..models.hierarchical import filtering
 from ..models.hierarchical.fit import HierarchicalFit
+from ..models.hierarchical.group_fit import GroupFit
 from ..models.hierarchical.newcomers import INTERVALS, MOMENTS, ONE_DRAW, Purpose
 from ..models.hierarchical.reconstruct import Reconstruction
 from ..models.hierarchical.scene import build_grid
-from ..numerics.random import BulkRandom, CommonRandom, PairedRandom, Random
+from ..numerics import trees
+from ..numerics.random import CommonRandom, PairedRandom, Random
 from ..observation.base import Values
 from ..observation.learned import Learned
-from ..posterior.summaries import add_noise
 from ..posterior.view import View
+from .covariates import Coded
 
-PAIRED_DRAWS, FILTERS, JOINT_DRAWS = 12, 4, 32  # parameter draws for a mean: in pairs; causally; of a composition
+PAIRED_DRAWS, JOINT_DRAWS = 12, 32  # parameter draws for a mean: in pairs; and of a composition
 RARE = 1e-3  # any learned function can meet a value on a bound
 NODES = 16  # of the quadrature for a standard deviation
 
@@ -75,26 +76,24 @@ def latent_share(view: View) -> float:
     return max(rare, 0.0 if lower is None else float(np.mean(lower < upper)))
 
 
-def _deviation(values: Values, mean: Tensor, variance: Tensor, expected: Tensor) -> Tensor:
+def _variance(values: Values, mean: Tensor, variance: Tensor, expected: Tensor) -> Tensor:
     nodes, weights = np.polynomial.hermite_e.hermegauss(2 if values.is_linear else NODES)
     squares = (
         float(weight) * (values.back(mean + float(node) * variance.sqrt()) - expected).square()
         for node, weight in zip(nodes, weights / weights.sum(), strict=True)
     )
-    return sum(squares, torch.zeros_like(mean)).clamp_min(1e-30).sqrt()
+    return sum(squares, torch.zeros_like(mean))
 
 
-class Filling:
-    """`batch` is (subject, feature, time), NaN where missing, and so are the results. `covariates` are coded."""
+class _InGroup:
+    """The batch, if all of its subjects were in one group."""
 
-    def __init__(self, view: View, share: float, batch: Tensor, covariates: np.ndarray, causal: bool) -> None:
-        assert isinstance(view.fit, HierarchicalFit)
-        self.fit, self.causal, self.observation = view.fit, causal, view.model.observation
-        self.values, self.newcomers = self.observation.values, view.fit.newcomers(share)
-        self.device, self.dtype = view.fit.design.device, view.fit.design.dtype
-        data = self.values.accept_results(_as_data(batch.detach().cpu().double().numpy(), view.data))
-        self.sparse = view.model.design(self.observation.screen_new(data), covariates, self.device, self.dtype)
-        self.batch, self.times, self.subjects = batch, view.data.grid, np.arange(len(batch))
+    def __init__(
+        self, fit: GroupFit, values: Values, share: float, batch: Tensor, sparse: Design, causal: bool
+    ) -> None:
+        self.fit, self.causal, self.values, self.newcomers = fit, causal, values, fit.newcomers(share)
+        self.device, self.dtype, self.sparse = sparse.device, sparse.dtype, sparse
+        self.batch, self.subjects = batch, np.arange(len(batch))
 
     def _layout(self, design: Design, block: Block) -> Layout:
         if not self.batch.requires_grad:
@@ -121,27 +120,88 @@ class Filling:
         local = self.newcomers.draw(block, shared, self.newcomers.effort(purpose, block), random)
         grid = build_grid(design, self.subjects)
         grid = grid._replace(visit=grid.visit.where(block.visits.mask[0].gather(0, grid.visit.clamp_min(0)) > 0, -1))
-        return Reconstruction(fit.terms, block, grid, shared, local, fit.covariate_precision, random, False)
+        return Reconstruction(
+            fit.terms, block, grid, shared, local, fit.covariate_precision, design.noise, random, False
+        )
 
     def _evaluated(self, purpose: Purpose, count: int, random: Random) -> Reconstruction:
         shared = self.fit.chosen(self.newcomers.effort(purpose, self.dense.block), count)
         return self._cells(self.dense, purpose, shared, random)
 
-    def _filtered(self, shared: Any) -> tuple[Tensor, Tensor]:
-        given = self.dense.block, shared, self.newcomers.sizes, self.fit.covariate_precision, self.fit.scales
-        found = filtering.filter_cells(self.fit.design, *given, self.observation.noise.has_weights)
-        mean, variance = found.index_select(-1, self.sparse.tensor(np.argsort(self.times, kind="stable").argsort()))
+    def _on_grid(self, by_slot: Tensor) -> Tensor:
+        return by_slot.index_select(-1, self.sparse.tensor(np.argsort(self.sparse.given.grid, kind="stable").argsort()))
+
+    def _filtered(self, shared: Any = None) -> tuple[Tensor, Tensor]:
+        mean, variance = map(self._on_grid, self.fit.filtered(self.dense.block, shared)[:2])
         return mean.mean(0), (variance + (mean - mean.mean(0)).square()).mean(0)
 
-    def _joint(self, cells: Reconstruction, random: Random) -> Tensor:
-        drawn = add_noise(
-            cells.draw("value", random), cells.noise_variance(), self.observation.noise, cells.shared.noise, random
-        )
-        return drawn.permute(3, 2, 0, 1)
+    def evidence(self) -> Tensor:
+        """(subject, 1, time): the log density of the values up to then, or of all of them unless it is causal."""
+        logs = self.fit.filtered(self.dense.block, with_evidence=True).evidence.logsumexp(0)[:, None]
+        return self._on_grid(logs) if self.causal else logs[..., -1:]
 
     def _finished(self, latent: Tensor) -> Tensor:
         drawn = self.values.back(latent.double())
         return drawn if self.values.is_cellwise else self.values.complete(drawn, "value")
+
+    def draw(self, seed: int) -> Tensor:
+        random = Random([seed], self.device, self.dtype)
+        shared = self.fit.shared(np.array([seed % trees.count(self.fit.draws)]))
+        if self.causal:
+            mean, variance = self._filtered(shared)
+            return self._finished(mean + variance.sqrt() * random.normal(*mean.shape))
+        cells = self._cells(self._layout(self.sparse, self.sparse.block(self.subjects)), ONE_DRAW, shared, random)
+        return self._finished(cells.draw("value", random)[..., 0].movedim(2, 0))
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        if self.causal:
+            return self._filtered()
+        cells = self._evaluated(MOMENTS, PAIRED_DRAWS, PairedRandom([0], self.device, self.dtype))
+        mean, variance = cells.pooled_moments("value").permute(0, 3, 1, 2).double()
+        return mean, variance
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        """A share depends on the others, so its mean comes from whole samples."""
+        random = CommonRandom([0], self.device, self.dtype)
+        if not self.causal:
+            cells = self._evaluated(INTERVALS, JOINT_DRAWS, random)
+            return self._finished(cells.draw("value", random).permute(3, 2, 0, 1))
+        mean, variance = self._moments
+        return self._finished(mean + variance.sqrt() * random.normal(JOINT_DRAWS, *mean.shape, subjects=1))
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.values.expect(*self._moments) if self.values.is_cellwise else self._shares.mean(0)
+
+    def variance(self) -> Tensor:
+        return _variance(self.values, *self._moments, self.mean) if self.values.is_cellwise else self._shares.var(0)
+
+
+class Filling:
+    """`batch` is (subject, feature, time), NaN where missing, and so are the results."""
+
+    def __init__(self, view: View, share: float, batch: Tensor, covariates: Coded, causal: bool) -> None:
+        assert isinstance(view.fit, HierarchicalFit)
+        self.observation, self.times, like = view.model.observation, view.data.grid, view.fit.design
+        values = self.observation.values
+        data = values.accept_results(_as_data(batch.detach().cpu().double().numpy(), view.data))
+        data = replace(self.observation.screen_new(data), changing=covariates.changing)
+        design = view.model.design(data, covariates.steady, like.device, like.dtype)
+        (shares, columns, _), every = design.groups, np.arange(len(batch))
+        present = np.flatnonzero(shares.any(0))
+        designs = (design.part(every, columns[n]) if design.by else design for n in present)
+        self.groups = [
+            _InGroup(view.fit.groups[n], values, share, batch, own, causal)
+            for n, own in zip(present, designs, strict=True)
+        ]
+        self.weights = design.tensor(shares.T[present, :, None, None]).double()  # (group, subject, 1, time)
+        if (shares.max(1) < 1).any():
+            self.weights = (self.weights.log() + torch.stack([own.evidence() for own in self.groups])).softmax(0)
+
+    def _mixed(self, parts: list[Tensor]) -> Tensor:
+        return parts[0] if len(parts) == 1 else (self.weights * torch.stack(parts)).sum(0)
 
     def _with_fixed(self, results: Tensor, is_deviation: bool = False) -> Tensor:
         for feature, time, value in self.observation.fixed:
@@ -150,40 +210,17 @@ class Filling:
         return results
 
     def draw(self, seed: int) -> Tensor:
-        random, shared = BulkRandom([seed], self.device, self.dtype), self.fit.select([seed % self.fit.count]).shared
-        if self.causal:
-            mean, variance = self._filtered(shared)
-            latent = mean + variance.sqrt() * random.normal(*mean.shape)
-        else:
-            layout = self._layout(self.sparse, self.sparse.block(self.subjects))
-            latent = self._joint(self._cells(layout, ONE_DRAW, shared, random), random)[0]
-        return self._with_fixed(self._finished(latent))
-
-    @cached_property
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        if self.causal:
-            return self._filtered(self.fit.select(self.fit.spread(min(FILTERS, self.fit.count))).shared)
-        cells = self._evaluated(MOMENTS, PAIRED_DRAWS, PairedRandom([0], self.device, self.dtype))
-        mean, variance = cells.pooled_moments("value", torch.ones_like(cells.shared.noise)).permute(0, 3, 1, 2).double()
-        return mean, variance
-
-    @cached_property
-    def _shares(self) -> Tensor:
-        """A share depends on the others, so its mean comes from whole samples."""
-        random = CommonRandom([0], self.device, self.dtype)
-        if not self.causal:
-            return self._finished(self._joint(self._evaluated(INTERVALS, JOINT_DRAWS, random), random))
-        mean, variance = self._moments
-        return self._finished(mean + variance.sqrt() * random.normal(JOINT_DRAWS, *mean.shape, subjects=1))
-
-    @cached_property
-    def _expected(self) -> Tensor:
-        return self.values.expect(*self._moments) if self.values.is_cellwise else self._shares.mean(0)
+        found = self.groups[0].draw(seed)
+        if len(self.groups) > 1:
+            chance = Random([seed, 1], found.device, found.dtype).uniform(len(found), 1, 1)
+            for own, before in zip(self.groups[1:], self.weights.cumsum(0), strict=False):
+                found = torch.where(chance >= before, own.draw(seed), found)
+        return self._with_fixed(found)
 
     def mean(self) -> Tensor:
-        return self._with_fixed(self._expected)
+        return self._with_fixed(self._mixed([own.mean for own in self.groups]))
 
     def deviation(self) -> Tensor:
-        if not self.values.is_cellwise:
-            return self._shares.var(0).clamp_min(1e-30).sqrt()
-        return self._with_fixed(_deviation(self.values, *self._moments, self._expected), True)
+        mean = self._mixed([own.mean for own in self.groups])
+        variance = self._mixed([own.variance() + (own.mean - mean).square() for own in self.groups])
+        return self._with_fixed(variance.clamp_min(1e-30).sqrt(), True)

@@ -5,21 +5,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.inputs import to_numpy
 from ..errors import InputError, listing
 from ..migrations import files
-from ..numerics import records
+from ..numerics import trees
 from ..numerics.calls import public
 from ..numerics.team import Team
 from ..posterior import archive, storage
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
 from ..settings import check_count
+from .covariates import Coded, coded
 from .filling import Filling, latent_share
 
 STATE, KIND = "_extra_state", "module"  # torch's name for a module's own state, and ours for its archive
@@ -30,10 +28,6 @@ def _bare(posterior: Posterior, draws: int) -> View:
     view = view_of(posterior)
     if not view.fit.predicts:
         raise InputError(f'method="{view.model.method}" cannot impute new subjects. Fit with method="hierarchical".')
-    if view.model.by:
-        raise InputError("An Imputer holds one model. Fit without by=, or fit and impute each group on its own.")
-    if view.model.changing_coding:
-        raise InputError("A batch cannot hold covariates that change over time. Use predict, or fit without them.")
     view = replace(view, chosen=None).without_subjects()
     chosen = view.fit.select(view.fit.spread(min(draws, view.fit.count)))
     diagnostics = view.model.diagnostics and replace(view.model.diagnostics, chains=1)
@@ -47,7 +41,9 @@ def _parse(state: Tensor) -> tuple[View, dict[str, bool]]:
         raise InputError(f"{name} must stay bytes. Convert only the floating-point tensors of a state dict.")
     header, arrays = archive.parse(io.BytesIO(state.cpu().numpy().tobytes()), state.numel(), name, KIND)
     with archive.naming_damage(name):
-        return storage.assemble(header, arrays, "cpu"), {name: bool(header["options"][name]) for name in OPTIONS}
+        return storage.assemble(*files.posterior(header, arrays), "cpu"), {
+            name: bool(header["options"][name]) for name in OPTIONS
+        }
 
 
 class Imputer(torch.nn.Module):
@@ -87,8 +83,6 @@ class Imputer(torch.nn.Module):
         self._hold(_bare(posterior, check_count("draws", draws)))
         design = view_of(posterior).fit.design
         self.register_buffer("_anchor", torch.empty(0, dtype=design.dtype, device=design.device), persistent=False)
-        if causal and (names := [term.name for term in list[Any](design.terms) if not term.has_states]):
-            raise InputError(f"causal=True cannot follow the model's {listing(names)}. Leave it out, or refit without.")
 
     def _hold(self, view: View) -> None:
         self._view, self._placed, self._share = view, view, latent_share(view)
@@ -128,7 +122,7 @@ class Imputer(torch.nn.Module):
             old = {name.removeprefix(prefix): state_dict.pop(name).cpu().numpy() for name in names}
             header, arrays = storage.parts(self._view)
             with archive.naming_damage("The Imputer's state"):
-                files.state_dict(old, self._view.fit.design.data.grid, header, arrays)
+                arrays = files.state_dict(old, self._view.fit.design.data.grid, header, arrays)
                 self._hold(storage.assemble(header, arrays, "cpu"))
             state_dict[prefix + STATE] = self.get_extra_state()
         super()._load_from_state_dict(state_dict, prefix, *others)
@@ -142,11 +136,8 @@ class Imputer(torch.nn.Module):
         if (self._placed.fit.design.device, self._placed.fit.design.dtype) != (device, dtype):
             fit: Any = self._view.fit
             with torch.inference_mode(False):
-                moved = records.apply(
-                    lambda own: own.to(device, dtype), (fit.draws, fit.covariate_precision, fit.scales)
-                )
-            design = replace(fit.design, device=device, dtype=dtype)
-            fit = replace(fit, design=design, draws=moved[0], covariate_precision=moved[1], scales=moved[2])
+                draws, constants = trees.moved((fit.draws, fit.constants), device, dtype)
+            fit = replace(fit, design=replace(fit.design, device=device, dtype=dtype), draws=draws, constants=constants)
             self._placed = replace(self._view, fit=fit)
         return self._placed
 
@@ -171,35 +162,6 @@ class Imputer(torch.nn.Module):
             )
         return batch
 
-    def _coded(self, covariates: Any, count: int) -> np.ndarray:
-        coding = self._view.model.coding
-        if covariates is None:
-            return np.full((count, len(coding.names)), np.nan)
-        if isinstance(covariates, Mapping):
-            covariates = pd.DataFrame(
-                {name: own.cpu() if torch.is_tensor(own) else own for name, own in covariates.items()}
-            )
-        elif not isinstance(covariates, pd.DataFrame):
-            covariates = self._from_numbers(to_numpy(covariates, "covariates"))
-        if len(covariates) != count:
-            raise InputError(f"covariates has {len(covariates)} rows, but the batch has {count} subjects.")
-        return coding.encode(covariates)
-
-    def _from_numbers(self, numbers: np.ndarray) -> pd.DataFrame:
-        """A column for each covariate, in the order of the fit. A category is given by its position."""
-        levels, numbers = self._view.model.coding.levels, numbers[:, None] if numbers.ndim == 1 else numbers
-        if numbers.ndim != 2 or numbers.shape[1] != len(levels):
-            raise InputError(
-                f"covariates has shape {numbers.shape}, but needs a column for each of {listing(levels) or 'none'}."
-            )
-        table = pd.DataFrame(numbers, columns=list(levels))
-        for name, own in levels.items():
-            if own is not None:
-                if not table[name].dropna().isin(range(len(own))).all():
-                    raise InputError(f"The covariate {name!r} must be a position among {listing(own)}, or NaN.")
-                table[name] = table[name].map(dict(enumerate(own)))
-        return table
-
     @staticmethod
     def _padding(lengths: Any, batch: Tensor) -> Tensor:
         lengths = torch.as_tensor(lengths).to(batch.device)
@@ -207,12 +169,14 @@ class Imputer(torch.nn.Module):
             raise InputError(f"lengths needs a number from 0 to {batch.shape[2]} for each of {len(batch)} subjects.")
         return torch.arange(batch.shape[2], device=batch.device) >= lengths[:, None, None]
 
-    def _fill(self, batch: Tensor, covariates: np.ndarray) -> list[Tensor]:
+    def _fill(self, batch: Tensor, covariates: Coded) -> list[Tensor]:
         """The values, and if wanted their standard deviations."""
-        view, missing, times = self._on_device(), batch.isnan(), batch.shape[2]
+        view, counts, times = self._on_device(), batch, batch.shape[2]
+        batch = view.model.observation.values.as_results(counts)
+        missing = batch.isnan()
         if not bool(missing.any()):
             return [batch, torch.zeros_like(batch)] if self.std else [batch]
-        whole = torch.nn.functional.pad(batch, (0, len(view.data.grid) - times), value=torch.nan)
+        whole = torch.nn.functional.pad(counts, (0, len(view.data.grid) - times), value=torch.nan)
         with Team().working(view.fit.design.device, view.fit.design.dtype):
             filling = Filling(view, self._share, whole, covariates, self.causal)
             draws = self.training and self.sample
@@ -228,14 +192,14 @@ class Imputer(torch.nn.Module):
         Args:
             lengths: each subject's number of times. Whatever follows them is ignored, and comes back as zeros.
             covariates: a table or a dict by name, or numbers in the order of the fit, with a row for each subject.
-                Those that are not given are integrated out.
+                Those that are not given are integrated out. One that changes is (subject, time), in the dict.
         """
         own = self._by_feature(batch)
         padding = None if lengths is None else self._padding(lengths, own)
         own = own if padding is None else own.masked_fill(padding, torch.nan)
         if bool(own.isinf().any()):
             raise InputError("The batch has a value that is infinite. Use NaN for a gap.")
-        found = torch.cat(self._fill(own, self._coded(covariates, len(own))), 1)
+        found = torch.cat(self._fill(own, coded(self._view, covariates, len(own), self.causal)), 1)
         found = found if padding is None else found.masked_fill(padding, 0)
         if batch.ndim == 2 and not self.std:
             return found[:, 0]

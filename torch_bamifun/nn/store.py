@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..numerics.team import Team
 from ..posterior.view import View
 
 AHEAD, MOST_BYTES = 16, 2e9  # imputations of each subject, as far as that much memory allows
@@ -29,7 +28,7 @@ class Store:
         room = int(MOST_BYTES / (math.prod(view.shape) * self.dtype.itemsize))
         self.ahead, self.keeps = min(AHEAD, max(1, room)), room > 0
         self.order = np.random.default_rng(seed).permutation(view.fit.count)
-        self.blocks = view.groups if self.keeps else view.rows[:, None]
+        self.blocks = view.partition if self.keeps else view.rows[:, None]
         self.block_of = np.repeat(np.arange(len(self.blocks)), list(map(len, self.blocks)))
         self._allocate()
 
@@ -83,7 +82,6 @@ class Store:
                     self.rounds[subject] = turn + 1
 
         if missing:
-            design = self.view.fit.design
-            with torch.inference_mode(), (team := Team()).working(design.device, design.dtype):
+            with self.view.fit.design.working() as team, torch.inference_mode():
                 team.map(fill, list(missing))
         return found

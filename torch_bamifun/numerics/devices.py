@@ -1,11 +1,20 @@
 """Choosing a device."""
 
+import os
+
 import torch
 
 from ..errors import InputError
 from ..rules import record
 
 GPU_VALUES = 500_000  # with fewer, a sweep's launches would probably outlast its arithmetic; no GPU has confirmed it
+HOST = torch.device("cpu")
+
+
+def own_gpu() -> torch.device:
+    """torchrun numbers a machine's processes in LOCAL_RANK. A scheduler may also show each only its own card."""
+    number = os.environ.get("LOCAL_RANK", "")
+    return torch.device("cuda", int(number) % torch.cuda.device_count()) if number.isdigit() else torch.device("cuda")
 
 
 def resolve_device(device: str | torch.device, values: float = float("inf")) -> torch.device:
@@ -14,7 +23,7 @@ def resolve_device(device: str | torch.device, values: float = float("inf")) -> 
         if values < float("inf") and torch.cuda.is_available():
             where = "the GPU" if values >= GPU_VALUES else "the CPU"
             record("device", where, f"{values:,} values, against a threshold of {GPU_VALUES:,}", "device=")
-        return torch.device("cuda" if values >= GPU_VALUES and torch.cuda.is_available() else "cpu")
+        return own_gpu() if values >= GPU_VALUES and torch.cuda.is_available() else HOST
     if str(device).startswith("mps"):
         raise InputError('Apple\'s "mps" lacks the float64 and the special functions that results need. Use "cpu".')
     try:

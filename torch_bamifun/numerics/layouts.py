@@ -1,4 +1,4 @@
-"""A layout is a record like a state, with a `Saved` in place of each tensor. It packs, unpacks and checks that state.
+"""A layout is a tree like a state, with a `Saved` in place of each tensor. It packs, unpacks and checks that state.
 
 Kernels trust the shapes that they are given, so whatever comes from a file is checked first.
 """
@@ -8,18 +8,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from optree import tree_leaves, tree_map
 from torch import Tensor
 
 from ..errors import Damaged
-from . import records
 
 
 @dataclass(frozen=True)
 class Saved:
     name: str  # in files, for good
     axes: str  # those after the chain, by name or length
-    kept: bool = True  # in a draw; if not, it is drawn again when it is needed
+    is_prior: bool = False  # whether the prior sets it, so that a chain never takes it over from another
+    is_mean: bool = False  # whether it is part of the mean given the covariates, and not of the covariance
     fresh: float = 1.0  # multiplies the copy from which a new component, deviation or factor starts in warm-up
+
+    def axis(self, name: str) -> int | None:
+        """Its position in the tensor, if it has that axis."""
+        return 1 + names.index(name) if name in (names := self.axes.split()) else None
 
 
 def check_axes(name: str, array: np.ndarray | Tensor, axes: str, sizes: dict[str, int]) -> None:
@@ -43,9 +48,7 @@ def check_finite(name: str, array: np.ndarray) -> None:
 
 
 def pack(layout: Any, state: Any, prefix: str = "") -> dict[str, Tensor]:
-    found: dict[str, Tensor] = {}
-    records.apply(lambda saved, tensor: found.update({prefix + saved.name: tensor}), layout, state, leaf=Saved)
-    return found
+    return {prefix + saved.name: tensor for saved, tensor in zip(tree_leaves(layout), tree_leaves(state), strict=True)}
 
 
 def unpack(layout: Any, tensors: Mapping[str, Tensor], prefix: str, sizes: dict[str, int]) -> Any:
@@ -57,4 +60,4 @@ def unpack(layout: Any, tensors: Mapping[str, Tensor], prefix: str, sizes: dict[
         check_axes(name, tensors[name], f"chain {saved.axes}", sizes)
         return tensors[name]
 
-    return records.apply(find, layout, leaf=Saved)
+    return tree_map(find, layout)

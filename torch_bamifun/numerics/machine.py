@@ -10,7 +10,8 @@ import torch
 from ..errors import InputError
 
 GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-WORKING_SHARE = 0.25  # of a GPU's free memory: for a block's arrays, and again for a piece of a regression
+WORKING_SHARE = 0.25  # of a GPU's memory: for a block's arrays, and again for a piece of a regression
+KEPT_SHARE = 0.1  # and for kept draws, which otherwise stay in main memory
 SMALL_CARD = 8e9  # bytes, assumed of a device that does not say what it has
 
 
@@ -51,13 +52,11 @@ def memory_limit() -> float:
     return min([total, *(float(limit) for limit in limits if limit.strip().isdigit())])
 
 
-def free_device_memory(device: torch.device) -> float:
-    """Bytes, counting what torch has reserved but does not use. Rounded, so that a seed gives the same blocks again."""
+def device_memory(device: torch.device) -> float:
+    """All of its bytes. Blocks follow from this, and not from what is free, so that a seed gives one result."""
     if device.type != "cuda" or not torch.cuda.is_available():
         return SMALL_CARD
-    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    free = max(1e6, torch.cuda.mem_get_info(device)[0] + unused)
-    return 1e9 * 2 ** (math.floor(2 * math.log2(free / 1e9)) / 2)
+    return float(torch.cuda.mem_get_info(device)[1])
 
 
 def check_memory(what: str, cells: float, bytes_a_cell: float, mend: str) -> None:

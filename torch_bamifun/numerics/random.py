@@ -27,12 +27,21 @@ class Random:
         # torch keeps only 32 bits of a CPU seed, so hash the whole key down to them.
         self.generator.manual_seed(int(np.random.SeedSequence([len(key), *key]).generate_state(1)[0]))
 
-    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
+    def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
+        if (count := math.prod(shape)) >= BULK and self.device.type == "cpu":
+            key = torch.randint(2**32, (2,), generator=self.generator, device=self.device)
+            out = torch.empty(2, -(-count // 2), device=self.device, dtype=self.dtype)
+            return kernels.fill_random(out, key, normal).view(-1)[:count].view(shape)
+        if not normal:
+            return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
         # Single-precision normals are five times as fast, and their resolution is far below Monte Carlo error.
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float32).to(self.dtype)
 
+    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
+        return self._draw(shape, True)
+
     def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+        return self._draw(shape, False)
 
     def standard_gamma(self, shape: Tensor | float, *size: int) -> Tensor:
         if not isinstance(shape, Tensor):
@@ -58,23 +67,6 @@ class Random:
     def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
         logs = torch.empty(shape, device=self.device, dtype=self.dtype)
         return logs.uniform_(math.log2(low), math.log2(high), generator=self.generator).exp2_()
-
-
-class BulkRandom(Random):
-    """For the cells of a sweep. The answers of saved models depend on the plain stream, so they cannot use this."""
-
-    def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
-        if (count := math.prod(shape)) < BULK or self.device.type != "cpu":
-            return super().normal(*shape) if normal else super().uniform(*shape)
-        key = torch.randint(2**32, (2,), generator=self.generator, device=self.device)
-        out = torch.empty(2, -(-count // 2), device=self.device, dtype=self.dtype)
-        return kernels.fill_random(out, key, normal).view(-1)[:count].view(shape)
-
-    def normal(self, *shape: int, subjects: int | None = -1) -> Tensor:
-        return self._draw(shape, True)
-
-    def uniform(self, *shape: int, subjects: int | None = -1) -> Tensor:
-        return self._draw(shape, False)
 
 
 class CommonRandom(Random):

@@ -9,10 +9,9 @@ from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
+from optree import tree_leaves, tree_map
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
-
-from . import records
 
 Record = TypeVar("Record")
 Call = Callable[[], Any]
@@ -79,10 +78,10 @@ class Recording(Generic[Record]):
     """One call of `function`, which leaves its argument alone."""
 
     def __init__(self, function: Callable[[Record], Record], record: Record) -> None:
-        given = records.apply(Tensor.clone, record)
+        given = tree_map(Tensor.clone, record)
         with _Recorder() as recorder:
             self.found = function(given)
-        self.calls, self.places = recorder.calls, records.tensors(given)
+        self.calls, self.places = recorder.calls, tree_leaves(given)
 
     def repeat(self, tensors: list[Tensor]) -> None:
         assert self.calls is not None
@@ -93,7 +92,7 @@ class Recording(Generic[Record]):
     def result(self, tensors: list[Tensor]) -> Record:
         """Copies of what the next repetition will overwrite. What the function passed on is the caller's own."""
         passed = dict(zip(map(id, self.places), tensors, strict=True))
-        return records.apply(lambda own: passed[id(own)] if id(own) in passed else own.clone(), self.found)
+        return tree_map(lambda own: passed[id(own)] if id(own) in passed else own.clone(), self.found)
 
 
 class Replays:
@@ -105,7 +104,7 @@ class Replays:
 
     def run(self, stage: object, variant: Hashable, function: Callable[[Record], Record], record: Record) -> Record:
         """function(record). The stage, the variant and the record's shapes must decide which calls it makes."""
-        tensors = records.tensors(record)
+        tensors = tree_leaves(record)
         if (stage := (stage, [own.shape for own in tensors])) != self.stage:
             self.stage, self.recordings = stage, {}
         if variant not in self.recordings:

@@ -1,41 +1,56 @@
 """Who does the work: threads over blocks of subjects, and processes under torch.distributed."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
+from optree import tree_leaves, tree_map
 from torch import Tensor
 
 from .. import kernels
+from ..errors import InputError
 from ..kernels.gpu.current import made_current
 from ..kernels.reference import pieces
-from . import records
 from .calls import one_torch_thread, thread_count
-from .machine import WORKING_SHARE, free_device_memory
+from .devices import HOST
+from .machine import KEPT_SHARE, WORKING_SHARE, device_memory
 from .replay import Replays
 from .workers import thread_pool
 
 Result = TypeVar("Result")
-HOST = torch.device("cpu")
 BLOCKS_A_THREAD = 2  # with fewer, the blocks go in turn and the threads share each kernel
+
+
+class _Failure(NamedTuple):
+    """What a process that cannot go on sends in place of its value."""
+
+    rank: int
+    is_input: bool
+    message: str
 
 
 class Team:
     """Maps a function over blocks, and sums what it returns over the blocks of every process."""
 
-    def __init__(self, distributed: bool = False, device: torch.device = HOST) -> None:
-        self.distributed, self.device = distributed, device
+    def __init__(self, distributed: bool = False, device: torch.device = HOST, memory: float | None = None) -> None:
+        """`memory` is the bytes of a GPU's to plan for; by default all."""
+        self.distributed, self.device, self.memory = distributed, device, memory
         self.rank = dist.get_rank() if distributed else 0
-        self.ranks = range(dist.get_world_size() if distributed else 1)
+        self.size = dist.get_world_size() if distributed else 1
         self.bytes_reduced = 0
-        self.memory: float | None = None  # bytes of a GPU's to plan for; by default those that are free
-        self.replays: Replays | None = None  # see `replaying`
+        self.replays: dict[object, Replays] | None = None  # see `replaying`
         self._fewest = 2  # blocks that are shared among the threads
         self._pool: ThreadPoolExecutor | None = None
+        self._has_stopped = False
+
+    def home(self, device: torch.device, size: float) -> torch.device:
+        """Where draws of that many bytes are kept."""
+        return device if size <= KEPT_SHARE * (self.memory or device_memory(device)) else HOST
 
     @contextmanager
     def working(self, device: torch.device, dtype: torch.dtype | None = None) -> Iterator[None]:
@@ -45,7 +60,7 @@ class Team:
         torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
         with one_torch_thread():
             if device.type != "cpu":
-                with pieces.room(WORKING_SHARE * (self.memory or free_device_memory(device))):
+                with pieces.room(WORKING_SHARE * (self.memory or device_memory(device))):
                     yield
                 return
             if threads == 1:
@@ -64,9 +79,9 @@ class Team:
 
     @contextmanager
     def replaying(self, device: torch.device, dtype: torch.dtype) -> Iterator[None]:
-        """Within this, one process on compiled CPU kernels has `replays`. Their memory is freed afterwards."""
+        """Within this, one process on compiled CPU kernels has `replays` by model. Their memory is freed afterwards."""
         if device.type == "cpu" and not self.distributed and kernels.dispatch.compiled(dtype):
-            self.replays = Replays()
+            self.replays = defaultdict(Replays)
         try:
             yield
         finally:
@@ -86,11 +101,11 @@ class Team:
 
     def sum(self, results: Iterable[Result]) -> Result:
         """The sum of a tensor, or of a tuple of tensors, over all blocks everywhere, with one all-reduce."""
-        total = functools.reduce(functools.partial(records.apply, torch.add), results)
+        total = functools.reduce(functools.partial(tree_map, torch.add), results)
         return self._reduce(total) if self.distributed else total
 
     def _reduce(self, record: Result) -> Result:
-        tensors = records.tensors(record)
+        tensors = tree_leaves(record)
         flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
         dist.all_reduce(flat)
         self.bytes_reduced += flat.numel() * flat.element_size()
@@ -99,14 +114,45 @@ class Team:
         def restore(tensor: Tensor) -> Tensor:
             return next(parts).view(tensor.shape)
 
-        return records.apply(restore, record)
+        return tree_map(restore, record)
+
+    def _exchange(self, value: Any) -> list[Any]:
+        values = [value] * self.size
+        # Some versions of torch write to the gathered tensors in place.
+        with torch.inference_mode(False), made_current(self.device):
+            dist.all_gather_object(values, value)
+        return values
 
     def gather(self, value: Result) -> list[Result]:
         """Every process's value, for set-up and for decisions that all must share."""
         if not self.distributed:
             return [value]
-        values = [value] * dist.get_world_size()
-        # Some versions of torch write to the gathered tensors in place.
-        with torch.inference_mode(False), made_current(self.device):
-            dist.all_gather_object(values, value)
+        values = self._exchange(value)
+        if failure := next((own for own in values if isinstance(own, _Failure)), None):
+            self._has_stopped = True
+            raise (InputError if failure.is_input else RuntimeError)(f"In process {failure.rank}: {failure.message}")
         return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error in one process is raised in all, at their next `gather`. So no `total` may be taken within this."""
+        try:
+            yield
+        except Exception as error:
+            if self.distributed and not self._has_stopped:
+                self._has_stopped = True
+                self._exchange(_Failure(self.rank, isinstance(error, InputError), str(error) or repr(error)))
+            raise
+        self.gather(None)
+
+    def use(self, device: torch.device) -> None:
+        """All processes take their device, if the backend can sum there."""
+        if self.distributed:
+            try:
+                dist.all_reduce(torch.zeros(1, device=device))
+            except RuntimeError as error:
+                raise InputError(
+                    f"The backend of torch.distributed cannot serve {device} ({str(error).splitlines()[0][:120]}). "
+                    'Use "gloo" for CPUs and "nccl" for GPUs.'
+                ) from None
+        self.device = device

@@ -1,6 +1,6 @@
 """The interface of a kind of value. Its defaults are the simplest kind: the values as they are."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.cohort import Cohort
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import InputError
 from ..numerics.layouts import check_axes, check_finite
-from ..numerics.team import Team
 from .monotone import Shape
 
 EVERY = slice(None)
@@ -38,17 +38,13 @@ class Choice(NamedTuple):
         return Choice(self.shape, self.words + words, self.rival and self.rival.also(words))
 
 
-Chooser = Callable[[Column, float, float, bool], Choice]  # see `choosing.choose`
-
-
 class Request(NamedTuple):
     """What the user asked for."""
 
     transform: Any
     bounds: np.ndarray  # (2, feature), infinite at an open end
-    team: Team
+    cohort: Cohort
     links: Mapping[str, Any]  # the kinds that are a fixed function, which one feature can have too
-    choose: Chooser | None = None  # in place of today's rules
     covariates: np.ndarray | None = None  # (subject, column) those that are numbers, or None if there are none
 
 
@@ -85,7 +81,7 @@ class Values:
         """Learn from the data of all processes. Also returns the data on the scale of the results."""
         cls.check(data)
         transformed = cls.transform(torch.from_numpy(data.usable())).numpy()
-        return cls(*centre_and_scale(request.team.gather(summarise(transformed)))), data
+        return cls(*centre_and_scale(request.cohort.team.gather(summarise(transformed)))), data
 
     @classmethod
     def check(cls, data: Observations) -> None:
@@ -124,6 +120,10 @@ class Values:
     def accept_results(self, data: Observations) -> Observations:
         """New subjects' data that are on the scale of the results already."""
         return self.accept(data, None)
+
+    def as_results(self, batch: Tensor) -> Tensor:
+        """What `accept_results` takes, (subject, feature, time), as results would show it. Gradients flow through."""
+        return batch
 
     def _column(self, array: np.ndarray, like: Tensor, features: slice = EVERY) -> Tensor:
         return torch.as_tensor(array[features], dtype=like.dtype, device=like.device)[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.observations import AT_LEAST, AT_MOST
 from ..errors import InputError
-from ..rules import Verdict, retract, rule
+from ..rules import Trial, Verdict, retract, rule
 from . import shapes
 from .base import Choice, Column
 from .judging import JUDGED, judge
@@ -143,6 +143,9 @@ def scores_for_shape(gain: float, knots: int, count: int) -> Verdict[bool] | Non
 
 
 FUNCTION_RULES = function_for_skew, scores_for_shape
+IDENTITY = Trial(
+    "try_identity", "the identity", "the skew is the signal's, so values are normal", "the functions stay", "transform="
+)
 
 
 def _best(column: Column, scores: Shape, step: float, low: float, high: float) -> Choice:

@@ -21,7 +21,7 @@ from . import monotone, shapes
 from .base import Request, Values, Working
 from .learned import Learned
 from .monotone import REACH, Shape
-from .samples import check_samples, drop_shallow_samples, filter_samples, is_counts
+from .samples import Gather, alone, check_samples, drop_shallow_samples, filter_samples, is_counts
 
 ABSENT = -60.0  # stands for the logarithm of zero
 SLACK = 1e-6  # so that a share which equals its limit counts as detected
@@ -73,18 +73,17 @@ def _closed(logs: Tensor) -> Tensor:
 class Composition(Learned):
     name, is_cellwise, curve_is_expected, absent, has_shares = "composition", False, False, 0.0, True
 
-    # The defaults are those of a model that was saved before format 3.
     least_count: float = 0.0  # a sample's depth is this over its limit; zero if the depths are unknown
     least_depth: float = 0.0  # a shallower sample counts as missing
     favours_dominant: bool = False  # see `_closed`
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
-        data, notes, least_count, least_depth = cls._samples(data, request.team.gather)
+        data, notes, least_count, least_depth = cls._samples(data, request.cohort.team.gather)
         assert data.limit is not None
         rows = np.random.default_rng(0).permutation(len(data.limit))[:20_000]
         with np.errstate(divide="ignore"):
-            logs = np.concatenate(request.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
+            logs = np.concatenate(request.cohort.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
         each = [_share_shape(column, logs[:, -1]) for column in logs.T[:-1]]
         limit = shapes.normal_scores(logs[:, -1].round(9))
         arrays = monotone.stack([*each, limit._replace(low=limit.value[1], high=limit.value[-2])])
@@ -97,13 +96,13 @@ class Composition(Learned):
         return replace(own, least_count=least_count, least_depth=least_depth, favours_dominant=favours), data
 
     @staticmethod
-    def _samples(data: Observations, gather: Any = lambda own: [own]) -> tuple[Observations, list[str], float, float]:
+    def _samples(data: Observations, gather: Gather = alone) -> tuple[Observations, list[str], float, float]:
         """The shares, notes, the least count and the least depth."""
         if data.limit is not None:  # they are shares already
             return data, [], 0.0, 0.0
         check_samples(data, "composition")
         depth = drop_shallow_samples(data.values, gather) or 0.0
-        data, notes = filter_samples(data, 0, depth)
+        data, notes = filter_samples(data, 0, depth, gather=gather)
         counted = all(gather(is_counts(data.values)))
         least = min(gather(float(data.values.min(where=data.values > 0, initial=np.inf))))
         limit = f"{least:g} over its sample's total" if counted else "its sample's least positive share"
@@ -124,6 +123,13 @@ class Composition(Learned):
         counted = is_counts(data.values)
         data = filter_samples(data, 0, self.least_depth if counted else 0)[0]
         return _as_shares(data, (self.least_count or data.values[data.values > 0].min()) if counted else None)
+
+    def as_results(self, batch: Tensor) -> Tensor:
+        """Shares. A sample that `accept` drops is a gap."""
+        values = batch.nan_to_num()
+        total, is_counted = values.sum(1, keepdim=True), (values == values.round()).all(1, keepdim=True)
+        is_gap = (total == 0) | (is_counted & (total < self.least_depth))
+        return (values / total.masked_fill(is_gap, 1)).masked_fill(batch.isnan() | is_gap, torch.nan)
 
     def working(self, data: Observations) -> Working:
         limit = np.log(_as_shares(data, None).limit if data.limit is None else data.limit)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """The register of kinds, and what all kinds share: bounds, censoring and outliers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.cohort import Cohort
 from ..data.observations import AT_LEAST, AT_MOST, Observations
 from ..errors import Damaged, InputError
 from ..numerics.layouts import check_axes
-from ..numerics.team import Team
 from ..rules import about
 from ..settings import CLR, check_choice
 from . import choosing, fixed, monotone, outliers
-from .base import Chooser, Request, Values, Working
+from .base import Request, Values, Working
 from .composition import Composition
 from .learned import Learned, by_feature, check_bounds
 from .links import Link, Log, Log1p, Logit
@@ -26,9 +26,6 @@ VALUES: dict[str, type[Values]] = {
     kind.name: kind for kind in (Values, Log, Log1p, Logit, LogRatios, Learned, Composition)
 }
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Noise, Student)}
-
-
-Screen = Callable[[Observations, np.ndarray, int], np.ndarray]  # see `outliers.far_cells`
 
 
 def kind_of(transform: Any, bounds: Any = None) -> type[Values]:
@@ -67,21 +64,24 @@ class Asked:
     noise: str = "gaussian"
     outliers: str = "auto"
     plain: bool = False  # the method takes every value as exact and true
-    choose: Chooser | None = None  # this and the next in place of today's rules
-    screen: Screen | None = None
     covariates: np.ndarray | None = field(default=None, compare=False)  # see `Request`
 
 
-def _far(data: Observations, kind: type[Values], asked: Asked) -> np.ndarray:
-    """Under ranks or levels, a far value has no more weight than its neighbour."""
-    scale = kind.transform(torch.from_numpy(data.usable())).numpy()
-    given, far = asked.transform, np.zeros(scale.shape, bool)
-    for feature in range(data.feature_count):
-        name = given.get(data.feature_label(feature)) if isinstance(given, Mapping) else given
-        if asked.screen or not (isinstance(name, str) and name in choosing.NAMED):
-            with about(data.feature_label(feature)):
-                far[:, feature] = (asked.screen or outliers.far_cells)(data, scale, feature)
-    return far
+def _far(data: Observations, kind: type[Values], asked: Asked, cohort: Cohort) -> np.ndarray:
+    """(visit, feature), judged among all subjects. Under ranks or levels, a far value weighs no more than the next."""
+    given, parts = asked.transform, []
+    for _, whole in cohort.by_features(data):
+        scale = kind.transform(torch.from_numpy(whole.usable())).numpy()
+        far = np.zeros(scale.shape, bool)
+        for feature in range(whole.feature_count):
+            name = given.get(whole.feature_label(feature)) if isinstance(given, Mapping) else given
+            if not (isinstance(name, str) and name in choosing.NAMED):
+                with about(whole.feature_label(feature)):
+                    far[:, feature] = outliers.far_cells(whole, scale, feature)
+        far &= ~whole.censored()
+        far = far if asked.plain else outliers.decided(whole, far, outliers.leave_out_outliers)
+        parts.append(far[cohort.own_rows(data, whole)])
+    return np.hstack(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +92,11 @@ class Observation:
     screens: bool = True  # whether new subjects' far values are left out
 
     @classmethod
-    def prepare(cls, data: Observations, asked: Asked, team: Team) -> tuple["Observation", Observations]:
+    def prepare(cls, data: Observations, asked: Asked, cohort: Cohort) -> tuple["Observation", Observations]:
         """Also returns the data on the scale of the results."""
         links = {name: kind for name, kind in VALUES.items() if issubclass(kind, Link)}
         kind = kind_of(asked.transform, asked.bounds)
-        request = Request(asked.transform, _bounds(asked.bounds, data), team, links, asked.choose, asked.covariates)
+        request = Request(asked.transform, _bounds(asked.bounds, data), cohort, links, asked.covariates)
         notes, constants, screens = list[str](), np.empty((0, 3)), asked.outliers == "auto"
         if asked.plain and issubclass(kind, Learned):
             if asked.transform != "auto" or asked.bounds is not None:
@@ -105,9 +105,9 @@ class Observation:
         check_bounds(data, request.bounds)
         kind.check(data)
         if not (kind.has_shares or asked.plain):
-            data = fixed.set_aside(data, constants := fixed.find(data, team))
+            data = fixed.set_aside(data, constants := fixed.find(data, cohort.team))
         if screens and not kind.has_shares:
-            data, notes = outliers.screen(data, _far(data, kind, asked), not asked.plain)
+            data, notes = outliers.screen(data, _far(data, kind, asked, cohort), not asked.plain)
         values, data = kind.prepare(data, request)
         # The paper's priors are stated in the data's own units, so there only the centre is taken off.
         scale = np.ones_like(values.scale) if asked.plain else values.scale
@@ -125,8 +125,9 @@ class Observation:
         limits = self.fences if (self.screens if screens is None else screens) else None
         return outliers.screen_new(fixed.set_aside(data, self.fixed), self.values, limits)
 
-    def options(self) -> list["Observation"]:
-        return [replace(self, values=own) for own in (self.values, *self.values.rivals())]
+    def rival(self) -> "Observation | None":
+        """A simpler one, if only a trial can tell whether it is the better."""
+        return next((replace(self, values=own) for own in self.values.rivals()), None)
 
     def working(self, data: Observations) -> Working:
         found = self.values.working(data)

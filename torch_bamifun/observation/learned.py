@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..data.cohort import Cohort
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import Damaged, InputError, listing
 from ..numerics.layouts import check_axes, check_finite
-from ..numerics.team import Team
 from ..rules import Verdict, about, retract, rule
 from ..settings import check_choice
 from . import choosing, monotone, shapes
@@ -33,21 +33,22 @@ PLAINLY_NORMAL = 0.005  # the chance of so few skewed members, under which the r
 DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial to be worth its time
 
 
-def columns(data: Observations, team: Team) -> list[Column]:
-    """Each feature in a fixed random sample of the subjects of every process."""
-    order = np.random.default_rng(0).permutation(len(data.subjects))
-    order = order[: np.searchsorted(np.diff(data.starts)[order].cumsum(), SAMPLED_VISITS) + 1]
-    rows, usable, own = (taken := data.rows(order).T)[taken >= 0], data.usable(), []
-    flags = np.zeros(usable.shape, np.int8) if data.flags is None else data.flags
-    for values, marks in zip(usable.T, flags.T, strict=True):
-        seen = ~np.isnan(values)
-        taken, every = rows[seen[rows]], values[seen]
-        taken = taken if len(taken) >= min(len(every), JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
-        levels = pd.unique(every)[: choosing.MOST_LEVELS + 1]
-        ends = every[[every.argmin(), every.argmax(), (every != every.round()).argmax()]] if len(every) else every
-        curve = data.subject[taken] * len(team.ranks) + team.rank
-        own.append(Column(values[taken], marks[taken], curve, data.time[taken], np.r_[levels, ends]))
-    return [Column(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*team.gather(own), strict=True)]
+def columns(data: Observations, cohort: Cohort) -> list[Column]:
+    """Each feature in a fixed random sample of the subjects."""
+    order, found = cohort.sample(np.diff(data.starts), SAMPLED_VISITS), []
+    for _, whole in cohort.by_features(data):
+        rows, usable = (taken := whole.rows(order).T)[taken >= 0], whole.usable()
+        flags = np.zeros(usable.shape, np.int8) if whole.flags is None else whole.flags
+        for values, marks in zip(usable.T, flags.T, strict=True):
+            seen = ~np.isnan(values)
+            taken, every = rows[seen[rows]], values[seen]
+            taken = taken if len(taken) >= min(len(every), JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
+            levels = pd.unique(every)[: choosing.MOST_LEVELS + 1]
+            ends = every[[every.argmin(), every.argmax(), (every != every.round()).argmax()]] if len(every) else every
+            found.append(
+                Column(values[taken], marks[taken], whole.subject[taken], whole.time[taken], np.r_[levels, ends])
+            )
+    return found
 
 
 def by_feature(given: Mapping[Any, Any], data: Observations, name: str, default: Any) -> list[Any]:
@@ -76,7 +77,7 @@ def _with_covariates(found: Choice, column: Column, data: Observations, feature:
     shape, least = found.shape, column.landmarks.min()
     if request.covariates is None or found.words[0] not in ("skewed", "normal scores"):
         return found
-    if not linear_for_covariates(data, feature, shape, request.covariates, request.team):
+    if not linear_for_covariates(data, feature, shape, request.covariates, request.cohort.team):
         return found
     retract(*choosing.FUNCTION_RULES, choosing.scores_for_heap)
     low = 0.0 if least > 0 and not np.isfinite(shape.low) else shape.low
@@ -88,14 +89,14 @@ def _with_covariates(found: Choice, column: Column, data: Observations, feature:
 
 def _choose_all(data: Observations, names: list[str | None], request: Request) -> list[Choice]:
     """The features come in a fixed random order, and those left are not judged once their family is plainly normal."""
-    samples, choose = columns(data, request.team), request.choose or choosing.choose
+    samples = columns(data, request.cohort)
     chosen, family = dict[int, Choice](), dict[int, bool]()  # whether each member looks skewed
     for n in np.random.default_rng(0).permutation(len(names)).tolist():
         column, (low, high) = samples[n], request.bounds[:, n]
         if names[n] == "auto":
             is_plain = bool(judge_as_family(list(family.values()), False))
             with about(data.feature_label(n)):
-                found = choose(column, low, high, is_plain)
+                found = choosing.choose(column, low, high, is_plain)
                 found = _with_covariates(found, column, data, n, request)
         else:
             found = choosing.named(names[n], column, low, high, request.links)
@@ -133,7 +134,7 @@ class Learned(Values):
             check_choice("A feature's transform", name, (None, "auto", *request.links, *choosing.NAMED))
             if name in request.links:
                 request.links[name].check(data.with_features(np.arange(len(names)) == feature))
-        centre, scale = centre_and_scale(request.team.gather(summarise(data.usable())))
+        centre, scale = centre_and_scale(request.cohort.team.gather(summarise(data.usable())))
         chosen = _choose_all(data, names, request)
         named = np.array([name in request.links for name in names])
 

@@ -13,7 +13,7 @@ from ..errors import DataWarning, InputError, warn
 from ..rules import record
 from ..settings import CLR
 from .base import Request, Values
-from .samples import check_samples, filter_samples, is_counts
+from .samples import Gather, alone, check_samples, filter_samples, is_counts
 
 
 def _log_ratios(data: Observations, pseudocount: float) -> Observations:
@@ -21,18 +21,19 @@ def _log_ratios(data: Observations, pseudocount: float) -> Observations:
     return replace(data, values=logs - logs.mean(1, keepdims=True))
 
 
-def _convert(data: Observations, transform: Any) -> tuple[Observations, CLR, list[str], float]:
+def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tuple[Observations, CLR, list[str], float]:
     """Also the settings that were used, sentences on what was done, and the median total of a sample."""
     settings = transform if isinstance(transform, CLR) else CLR()
     check_samples(data, "clr")
-    data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth)
+    data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth, gather=gather)
     values = data.values
-    pseudocount = settings.pseudocount or (0.5 if is_counts(values) else float(values[values > 0].min()) / 2)
+    counted, least = all(gather(is_counts(values))), min(gather(values.min(where=values > 0, initial=np.inf)))
+    pseudocount = settings.pseudocount or (0.5 if counted else float(least) / 2)
     notes.append(f"Took centred log-ratios after adding {pseudocount:g} to every value.")
     if settings.pseudocount is None:
-        evidence = "the values are counts" if is_counts(values) else "half of the least positive value"
+        evidence = "the values are counts" if counted else "half of the least positive value"
         record("pseudocount", f"{pseudocount:g} is added to every value", evidence, "transform=CLR(pseudocount=...)")
-    depth = float(np.median(values.sum(1)))
+    depth = float(np.median(np.concatenate(gather(values.sum(1)))))
     return _log_ratios(data, pseudocount), replace(settings, pseudocount=pseudocount), notes, depth
 
 
@@ -42,14 +43,12 @@ class LogRatios(Values):
 
     settings: CLR
     given: pd.Index  # the features before the prevalence filter
-    depth: float | None  # the median total of a sample; the first format did not record it
+    depth: float | None  # the median total of a sample, if it is known
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
         own = request.transform if isinstance(request.transform, CLR) else CLR()
-        if request.team.distributed and (own.min_prevalence or own.pseudocount is None):
-            raise InputError("Each process sees only its own samples, so use CLR(min_prevalence=0, pseudocount=...).")
-        ratios, settings, notes, depth = _convert(data, own)
+        ratios, settings, notes, depth = _convert(data, own, request.cohort.team.gather)
         plain = Values.prepare(ratios, request)[0]
         return cls(plain.centre, plain.scale, settings, pd.Index(data.features), depth, notes=tuple(notes)), ratios
 

@@ -164,12 +164,15 @@ def leave_out_new_outliers(data: Observations, far: np.ndarray, feature: int) ->
     return Verdict(True, f"{far.sum()} of the new values left out", _listed(data, far, feature))
 
 
-def _set_aside(
-    data: Observations, far: np.ndarray, where: str, decide: Callable[..., bool | None]
-) -> tuple[Observations, list[str]]:
+def decided(data: Observations, far: np.ndarray, decide: Callable[..., bool | None]) -> np.ndarray:
+    """The far cells of those features on which that rule acts."""
     for feature in np.flatnonzero(far.any(0)).tolist():
         with about(data.feature_label(feature)):
             far[:, feature] &= bool(decide(data, far[:, feature], feature))
+    return far
+
+
+def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observations, list[str]]:
     if not far.any():
         return data, []
     message = (
@@ -183,9 +186,8 @@ def _set_aside(
 
 def screen(data: Observations, far: np.ndarray, can_leave_out: bool) -> tuple[Observations, list[str]]:
     """Mark the `far` cells, (visit, feature), as left out of the fit, and warn."""
-    far = far & ~data.censored()
     if can_leave_out or not far.any():
-        return _set_aside(data, far, "all others at its time or of its subject", leave_out_outliers)
+        return _set_aside(data, far, "all others at its time or of its subject")
     message = (
         f"{_sentence(data, far, 'all others at its time or of its subject')}. This method uses it as it is, which can "
         "spoil every imputation. If it stands for a missing value, set it to NaN (on the command line, --missing)."
@@ -208,7 +210,7 @@ def screen_new(data: Observations, values: Values, limits: np.ndarray | None) ->
     """Leave out new subjects' values beyond `limits`, and say which others lie beyond a bound that was learned."""
     if limits is not None:
         far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
-        data = _set_aside(data, far, "those that were fitted", leave_out_new_outliers)[0]
+        data = _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]
     usable, bounds = data.usable(), values.bounds()
     if (beyond := (usable < bounds[0]) | (usable > bounds[1])).any():
         low, high = bounds[:, np.argwhere(beyond)[0, 1]]

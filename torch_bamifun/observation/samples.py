@@ -15,6 +15,13 @@ REMAINDER = "(rare features)"  # the label of their sum
 FEW_READS, FEW_OF_USUAL = 1000, 0.05  # a failed sample has fewer reads than both: a number, and a share of the median
 
 
+Gather = Callable[[Any], list[Any]]  # a value from every process
+
+
+def alone(value: Any) -> list[Any]:
+    return [value]
+
+
 def check_samples(data: Observations, name: str) -> None:
     if data.features is None or len(data.features) < 2:
         raise InputError(f'transform="{name}" needs at least two features. For a single one, use "auto".')
@@ -33,7 +40,7 @@ def check_samples(data: Observations, name: str) -> None:
 
 
 @rule('execution=Execution(rules_off=["drop_shallow_samples"]), or --min-depth')
-def drop_shallow_samples(values: np.ndarray, gather: Callable[[Any], list[Any]]) -> Verdict[float] | None:
+def drop_shallow_samples(values: np.ndarray, gather: Gather) -> Verdict[float] | None:
     """The least total of a sample that did not fail in the laboratory."""
     depths = np.concatenate(gather(values.sum(1)))
     if not (depths.any() and all(gather(is_counts(values)))):
@@ -53,7 +60,7 @@ def pooled(data: Observations, rare: np.ndarray) -> Observations:
 
 
 def filter_samples(
-    data: Observations, min_prevalence: float, min_depth: float, pools: bool = False
+    data: Observations, min_prevalence: float, min_depth: float, pools: bool = False, gather: Gather = alone
 ) -> tuple[Observations, list[str]]:
     """Without shallow samples and rare features, and a sentence, which is also a warning, on each kind that went.
 
@@ -61,14 +68,14 @@ def filter_samples(
     """
     dropped, depth = [], data.values.sum(1)
     shallow = (depth < min_depth) | (depth == 0)
-    if shallow.all():
+    if not (kept := sum(gather(np.sum(~shallow)))):
         raise InputError(f"No sample is deep enough: the largest total is {depth.max(initial=0):g}. Lower min_depth.")
     if shallow.any():
         first = [f"{data.subjects[s]} at {t:g}" for s, t in zip(data.subject[shallow], data.time[shallow], strict=True)]
         reason = f"a total under {min_depth:g}" if min_depth else "only zeros"
         dropped.append(f"Dropped {shallow.sum()} of {len(depth)} samples with {reason}: {listing(first, 5)}.")
         record("drop_samples", f"{shallow.sum()} samples are left out", dropped[-1], "min_depth (--min-depth)")
-    rare = (data.values[~shallow] > 0).mean(0) < min_prevalence
+    rare = np.sum(gather(np.sum(data.values[~shallow] > 0, 0)), 0) / kept < min_prevalence
     if (~rare).sum() < 2:
         raise InputError("Fewer than two features pass the prevalence filter. Lower min_prevalence.")
     assert data.features is not None
@@ -76,7 +83,8 @@ def filter_samples(
         done, choice = ("Pooled", f"are pooled as {REMAINDER}") if pools else ("Dropped", "are left out")
         dropped.append(
             f"{done} {rare.sum()} of {len(rare)} features present in under {min_prevalence:.0%} of samples, "
-            f"with {data.values[:, rare].sum() / depth.sum():.1%} of the total: {listing(data.features[rare], 3)}."
+            f"with {data.values[:, rare].sum() / (depth.sum() or 1):.1%} of the total: "
+            f"{listing(data.features[rare], 3)}."
         )
         record("drop_features", f"{rare.sum()} features {choice}", dropped[-1], "min_prevalence (--min-prevalence)")
     for sentence in dropped:

@@ -181,7 +181,7 @@ def distributions(posterior: Posterior, features: Any = None, *, imputations: in
     data = view.data
     chosen = _most_varied(data, 6) if features is None else positions(data.features, features, "features")
     blocks = list(
-        itertools.islice(view.blocks(), 1 + MOST_CELLS // (8 * len(view.groups[0]) * int(np.prod(view.shape[1:]))))
+        itertools.islice(view.blocks(), 1 + MOST_CELLS // (8 * len(view.partition[0]) * int(np.prod(view.shape[1:]))))
     )
     drawn = np.concatenate([block.imputations(imputations)[:, :, chosen] for block in blocks], 1)
     missing = np.isnan(np.concatenate([block.observed()[:, chosen] for block in blocks])) & np.isfinite(drawn[0])

@@ -10,9 +10,9 @@ from torch import Tensor
 from ..data.observations import AT_MOST, Observations
 from ..models.fit import Fit
 from .assumption import Assumption
-from .borrowed import Borrowed, BorrowingSummariser
+from .borrowed import Borrowed
 from .model import Model
-from .summaries import Summariser
+from .summaries import Step, Summariser
 
 BAND_DRAWS = 600
 JOINT_DRAWS = 400  # for the summaries of values that depend on each other
@@ -47,16 +47,13 @@ class Answers:
         borrowed: Borrowed | None = None,
     ) -> None:
         self.model, self.values, self.data, self.subjects = model, model.observation.values, data, subjects
-        self.fit: Fit = assumption.applied(fit, model.time_scale) if assumption else fit
         self.delta = assumption.delta(subjects, data.grid, latent=False) if assumption and assumption.deltas else None
-        self.borrowed = borrowed
-        self._joint: dict[str, Tensor] = {}
+        steps: list[Step | None] = [borrowed, assumption if assumption and assumption.moves_latent else None]
+        self.fit, self.steps, self._joint = fit, [step for step in steps if step], dict[str, Tensor]()
 
     @cached_property
     def latent(self) -> Summariser:
-        if self.borrowed:
-            return BorrowingSummariser(self.fit, self.model.key, self.subjects, self.borrowed)
-        return Summariser(self.fit, self.model.key, self.subjects)
+        return Summariser(self.fit, self.model.key, self.subjects, self.steps)
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
@@ -118,12 +115,13 @@ class Answers:
         values = self.values
         if not values.is_cellwise:
             return self._many(of).mean(0, dtype=torch.float64)
-        is_paired = uses_pairs(self.model, of)
-        if is_paired and (moments := self.fit.paired_moments(self.subjects, of, self.model.key)) is not None:
-            return values.expect(*_host(moments.permute(0, 3, 1, 2)))
+        if uses_pairs(self.model, of) and not self.steps:
+            found = self.fit.paired_mean(self.subjects, of, self.model.key, values.expect)
+            if found is not None:
+                return found
         if values.is_linear:
             return values.back(_host(self.latent.mean(of)))
-        if self.model.format_fitted == 1 or not (of == "curve" or self.model.observation.has_mean):
+        if not (of == "curve" or self.model.observation.has_mean):
             return values.expect(_host(self.latent.mean(of)), _host(self.latent.central_variance(of)))
         white = values.curve_noise if of == "curve" and values.curve_is_expected else None
         return self.latent.expectation(of, values.expect_mixture, white)

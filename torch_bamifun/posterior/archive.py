@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import Damaged, InputError
 
-VERSION = 3
+VERSION = 4
 PathLike = str | os.PathLike[str]
 
 
@@ -50,31 +50,31 @@ def naming_damage(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path} is damaged: {cause}. Copy or save it again.") from None
 
 
-def dump(file: Path | IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def dump(file: IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
     own = {"format": f"torch_bamifun {kind}", "version": VERSION, **header}
-    with zipfile.ZipFile(file, "w") as archive:
+    contiguous: dict[str, Any] = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    np.savez(file, **contiguous)
+    with zipfile.ZipFile(file, "a") as archive:
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(own, indent=1, default=lambda x: x.item()))
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
 
 
 def write_archive(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    with atomic(path) as temporary:
-        dump(temporary, kind, header, arrays)
+    with atomic(path) as temporary, temporary.open("w+b") as file:
+        dump(file, kind, header, arrays)
 
 
 def parse(file: IO[bytes], size: int, name: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     foreign = InputError(f"{name} is not a torch_bamifun {kind}. Give a file that torch_bamifun saved as one.")
     if file.read(2) != b"PK":
         raise foreign
+    file.seek(0)
     try:
-        with zipfile.ZipFile(file) as archive:
-            if "header.json" not in archive.namelist():
+        with np.load(file) as archive:
+            if "header.json" not in archive:
                 raise foreign
-            if sum(member.file_size for member in archive.infolist()) > 50 * size + 10**7:
+            if sum(member.file_size for member in archive.zip.infolist()) > 50 * size + 10**7:
                 raise foreign  # ours are stored uncompressed
-            header = json.loads(archive.read("header.json"))
+            header = json.loads(archive["header.json"])
             if not isinstance(header, dict) or header.get("format") != f"torch_bamifun {kind}":
                 raise foreign
             if header["version"] > VERSION:
@@ -82,8 +82,7 @@ def parse(file: IO[bytes], size: int, name: PathLike, kind: str) -> tuple[dict[s
                     f"{name} has format version {header['version']}, and this torch_bamifun reads up to {VERSION}. "
                     "Upgrade torch_bamifun."
                 )
-            names = [own for own in archive.namelist() if own.endswith(".npy")]
-            return header, {n[:-4]: np.lib.format.read_array(archive.open(n), allow_pickle=False) for n in names}
+            return header, {own: array for own, array in archive.items() if isinstance(array, np.ndarray)}
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, KeyError, TypeError, MemoryError) as error:

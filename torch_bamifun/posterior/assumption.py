@@ -1,15 +1,18 @@
 """An assumption about the cells after an intercurrent event, and what it does to a fit's answers."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..models.fit import EVERY, Cells, Fit, Reconstructor
+from ..models.blocks import Groups
+from ..models.cells import Cells, Combined, Part, Reconstructor
+from ..models.fit import Fit
 from ..numerics.random import Random
+from .summaries import Source
 
 
 class Strategy(NamedTuple):
@@ -18,7 +21,7 @@ class Strategy(NamedTuple):
 
     words: str
     shift: Callable[[Tensor, Tensor], Tensor]
-    copies: bool = False  # whether the subject is imputed as a member of the reference group
+    copies: bool = False  # whether the subject is imputed as a member of the reference group, from the start
 
 
 STRATEGIES = {
@@ -33,12 +36,13 @@ class Reference(NamedTuple):
     """The subjects as they would be in the reference group."""
 
     covariates: np.ndarray  # these two as in `Design`
-    group: np.ndarray | None
-    draws: Any = None  # theirs, if any is copied
+    by: Groups | None
+    copied: Any = None  # their draws as its members, if any subject copies it
+    varied: Fit | None = None  # they about their own means, with its covariance, if that is another
 
     def fit(self, own: Fit) -> Fit:
-        design = replace(own.design, covariates=self.covariates, group=self.group)
-        return replace(own, design=design, draws=self.draws or own.draws)
+        design = replace(own.design, covariates=self.covariates, by=self.by)
+        return replace(own, design=design, draws=self.copied or own.draws)
 
 
 class Delta(NamedTuple):
@@ -76,82 +80,57 @@ class Assumption:
         total = sum(own.sizes[subjects, :, None] * np.interp(grid, own.times, own.multiples) for own in self.deltas)
         return total * self.after(subjects, grid) * (self.is_flag == latent)[:, None].astype(float)
 
-    def applied(self, fit: Fit, scale: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """What stands for the fit in a `Summariser`. `scale` takes times to those of the model."""
-        return _AssumedFit(fit, self, scale) if self.reference or self.is_flag.any() else fit
+    @property
+    def moves_latent(self) -> bool:
+        """If not, it only adds to the answers."""
+        return bool(self.reference or self.is_flag.any())
 
-
-class _Assumed:
-    """`Cells` with an offset, some of whose curves are those of other cells."""
-
-    def __init__(self, own: Cells, offset: Tensor, copy: Cells | None, copied: Tensor) -> None:
-        self.own, self.offset, self.copy, self.copied = own, offset, copy, copied
-
-    def _either(self, compute: Callable[[Cells], Tensor], features: slice = EVERY) -> Tensor:
-        return (
-            torch.where(self.copied[features], compute(self.copy), compute(self.own))
-            if self.copy
-            else compute(self.own)
-        )
-
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        mean, variance = self._either(lambda own: own.moments(of, noise, features, times), features)
-        return torch.stack([mean + self.offset[features, times], variance])
-
-    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        found = self._either(lambda own: own.mean(of, features, times)[..., None], features)
-        return found[..., 0] + self.offset[features, times].mean(-1)
-
-    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        return self._either(lambda own: own.white_variance(features, times), features)
-
-    def noise_variance(self) -> Tensor:
-        return self._either(lambda own: own.noise_variance())
-
-    def draw(self, of: str, random: Random) -> Tensor:
-        return self._either(lambda own: own.draw(of, random)) + self.offset
-
-
-class _AssumedFit:
-    def __init__(self, fit: Fit, assumption: Assumption, scale: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.fit, self.assumption, self.scale = fit, assumption, scale
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.fit, name)
-
-    def paired_moments(self, *_: Any) -> None:
-        return None
-
-    def cells(self, subjects: np.ndarray) -> Reconstructor:
-        fit, assumption, design = self.fit, self.assumption, self.fit.design
-        reference, grid = assumption.reference and assumption.reference.fit(fit), design.given.grid
-        names, after, last = (
-            assumption.strategies[subjects],
-            assumption.after(subjects, grid),
-            assumption.last[subjects],
-        )
+    def cells(self, earlier: Source, fit: Fit, subjects: np.ndarray) -> Reconstructor:
+        """After its event, a subject follows the reference's regression on its past: with d its departures from its
+        own group's mean and S the reference's covariance, N(mean + S_21 S_11^-1 d, S_22 - S_21 S_11^-1 S_12)."""
+        design, reference, grid = fit.design, self.reference, fit.design.given.grid
+        names, after = self.strategies[subjects], self.after(subjects, grid)
 
         def placed(values: np.ndarray) -> Tensor:
             """From (subject, feature, any). A composition has one more feature, its depth, which follows the others."""
-            more = design.data.feature_count - values.shape[1]
-            return design.tensor(
-                np.pad(1.0 * values, ((0, 0), (0, more), (0, 0)), "edge").transpose(1, 2, 0)[..., None]
-            )
+            padded = np.pad(values, ((0, 0), (0, design.data.feature_count - values.shape[1]), (0, 0)), "edge")
+            return design.tensor(padded.transpose(1, 2, 0)[..., None])
 
-        copies = np.isin(names, [name for name, own in STRATEGIES.items() if own.copies]) & after.any(2)
-        own, copy = fit.cells(subjects), reference.cells(subjects) if reference and copies.any() else None
-        delta = placed(assumption.delta(subjects, grid, latent=True))
+        copies = np.isin(names, [name for name, own in STRATEGIES.items() if own.copies])[..., None] & after.any(
+            2, keepdims=True
+        )
+        follows, own = after & ~copies & (names != "mar")[..., None], fit
+        sources = []  # fits, and the cells that each gives
+        if reference and copies.any():
+            sources.append((reference.fit(fit), copies))
+        if reference and reference.varied and follows.any():
+            sources.append((own := replace(reference.varied, design=design), follows))
+        sources.append((fit, ~functools.reduce(np.logical_or, (where for _, where in sources), np.zeros_like(copies))))
+        parts = [(earlier(source, subjects), placed(1.0 * where)) for source, where in sources]
+        delta, last = placed(self.delta(subjects, grid, latent=True)), self.last[subjects]
+        times, place = np.unique(np.where(seen := np.isfinite(last), last, grid[0]), return_inverse=True)
+        means = (
+            [_means(each, subjects, np.append(grid, times)) for each in (reference.fit(fit), own)] if reference else []
+        )
 
-        def cells(draws: Any, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
+        def cells(index: np.ndarray, random: Random | None, redraw: bool = True, draws: Any = None) -> Cells:
             offset = delta
-            if reference:
-                splines = reference.mean_splines(subjects, index) - fit.mean_splines(subjects, index)
-                now = torch.einsum("tk,jkid->jtid", design.tensor(design.basis(design.data.grid)), splines)
-                basis = design.basis(self.scale(np.where(seen := np.isfinite(last), last, grid[0])).ravel())
-                before = (placed(basis.reshape(*last.shape, -1) * seen[..., None]) * splines).sum(1, keepdim=True)
+            if means:
+                now, then = (means[0](index) - means[1](index)).tensor_split([len(grid)], 1)
+                before = then.take_along_dim(placed(place.reshape(*last.shape, 1)), 1) * placed(1.0 * seen[..., None])
                 for name in np.unique(names):
-                    offset = offset + placed(after & (names == name)[..., None]) * STRATEGIES[name].shift(now, before)
-            copied = copy(reference.draws, index, random, redraw) if copy and reference else None
-            return _Assumed(own(draws, index, random, redraw), offset, copied, placed(copies[..., None]) > 0)
+                    offset = offset + placed(1.0 * after * (names == name)[..., None]) * STRATEGIES[name].shift(
+                        now, before
+                    )
+            return Combined([Part(make(index, random, redraw), where) for make, where in parts], len(subjects), offset)
 
         return cells
+
+    def joined(self, drawn: Tensor, subjects: np.ndarray, stream: Sequence[int]) -> Tensor:
+        return drawn
+
+
+def _means(fit: Fit, subjects: np.ndarray, times: np.ndarray) -> Callable[[np.ndarray], Tensor]:
+    """For some draws, the curves that the covariates alone imply, through every term."""
+    cells = replace(fit.without_subjects(), design=fit.design.without_visits()).on_grid(times).cells(subjects)
+    return lambda index: cells(index, None, False).moments("curve")[0]

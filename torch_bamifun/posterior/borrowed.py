@@ -1,95 +1,100 @@
-"""What other tables say about the visits that one table lacks, as a change to that table's latent answers."""
+"""What other tables say about the visits that one table lacks, as a step from that table's draws to its answers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.fit import EVERY, Cells, Fit
+from ..models.cells import EVERY, Cells, Combined, Part, Reconstructor
+from ..models.fit import Fit
 from ..numerics.random import Random
-from .summaries import Summariser, subject_blocks
+from .summaries import MEAN_DRAWS, Source, Summariser, subject_blocks
+
+
+def _centre(cells: Reconstructor, fit: Fit) -> Tensor:
+    """The latent means, (feature, time, subject)."""
+    return cells(fit.spread(min(MEAN_DRAWS, fit.count)), None).mean("value")
 
 
 class Link(NamedTuple):
     """An earlier table. Where both lack a visit, its draw there moves this table's."""
 
+    name: str
     fit: Fit
     key: tuple[int, ...]
-    centre: np.ndarray  # its latent means, (subject, its feature, time)
     gaps: np.ndarray  # (subject, time): the visits that both lack
     slopes: np.ndarray  # (its feature, feature)
 
-    def shift(self, subjects: np.ndarray, count: int, stream: Sequence[int], in_bulk: bool = False) -> Tensor:
+    def shift(self, subjects: np.ndarray, count: int, stream: Sequence[int]) -> Tensor:
         """(draw, subject, feature, time), from the very draws that the earlier table gives."""
         parts, tensor = [], self.fit.design.tensor
         for block in subject_blocks(self.fit):
             if (wanted := np.isin(block, subjects)).any():
-                drawn = Summariser(self.fit, self.key, block).draws(self.fit.spread(count), "value", stream, in_bulk)
-                parts.append((drawn - tensor(self.centre[block]))[:, tensor(np.flatnonzero(wanted))])
+                own = Summariser(self.fit, self.key, block)
+                drawn = own.draws(self.fit.spread(count), "value", stream) - _centre(own.cells, self.fit).movedim(2, 0)
+                parts.append(drawn[:, tensor(np.flatnonzero(wanted))])
         moved = torch.cat(parts, 1) * tensor(1.0 * self.gaps[subjects, None])
         return torch.einsum("dijt,jk->dikt", moved, tensor(self.slopes))
 
 
+class _Moved:
+    """`Cells` whose values have moved. A noise-free curve stays its own table's."""
+
+    def __init__(self, plain: Cells, marginal: Cells, joint: Cells) -> None:
+        self.plain, self.marginal, self.joint = plain, marginal, joint
+
+    def moments(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return (self.marginal if of == "value" else self.plain).moments(of, features, times)
+
+    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return (self.marginal if of == "value" else self.plain).mean(of, features, times)
+
+    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return self.plain.white_variance(features, times)
+
+    def noise_variance(self) -> Tensor:
+        return self.marginal.noise_variance()
+
+    def draw(self, of: str, random: Random) -> Tensor:
+        return (self.joint if of == "value" else self.plain).draw(of, random)
+
+
 @dataclass(frozen=True)
 class Borrowed:
-    """A latent value x becomes centre + shift + scale (x - centre). The arrays are (subject, feature, time)."""
+    """A latent value x becomes E x + shift + scale (x - E x). The arrays are (subject, feature, time)."""
 
-    centre: np.ndarray
     shift: np.ndarray
     scale: np.ndarray
     joint_scale: np.ndarray  # for draws, to which the links add variance
     links: tuple[Link, ...]
 
+    def on_grid(self, old: np.ndarray, new: np.ndarray) -> "Borrowed":
+        """The other tables have visits only at the `old` times, so at any other nothing is borrowed."""
+        order = np.argsort(old)
+        place = order[old.searchsorted(new, sorter=order).clip(max=len(old) - 1)]
 
-class _Moved:
-    """`Cells` under an affine map. A noise-free curve stays its own table's."""
+        def at_new(values: np.ndarray, otherwise: Any) -> np.ndarray:
+            return np.where(old[place] == new, values[..., place], otherwise)
 
-    def __init__(self, cells: Cells, offset: Tensor, scale: Tensor) -> None:
-        self.cells, self.offset, self.scale = cells, offset, scale
+        links = tuple(own._replace(fit=own.fit.on_grid(new), gaps=at_new(own.gaps, False)) for own in self.links)
+        return Borrowed(at_new(self.shift, 0), at_new(self.scale, 1), at_new(self.joint_scale, 1), links)
 
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        found, scale = self.cells.moments(of, noise, features, times), self.scale[features, times]
-        if of != "value":
-            return found
-        return torch.stack([self.offset[features, times] + scale * found[0], scale.square() * found[1]])
+    def cells(self, earlier: Source, fit: Fit, subjects: np.ndarray) -> Reconstructor:
+        plain = earlier(fit, subjects)
+        centre, arrays = _centre(plain, fit)[..., None], (self.shift, self.scale, self.joint_scale)
+        shift, *scales = (fit.design.tensor(own[subjects].transpose(1, 2, 0)[..., None]) for own in arrays)
 
-    def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        found = self.cells.mean(of, features, times)
-        return (
-            self.offset[features, times, :, 0] + self.scale[features, times, :, 0] * found if of == "value" else found
-        )
+        def cells(index: np.ndarray, random: Random | None, redraw: bool = True, draws: Any = None) -> Cells:
+            own = plain(index, random, redraw, draws)
+            return _Moved(
+                own, *(Combined([Part(own, scale)], len(subjects), shift + (1 - scale) * centre) for scale in scales)
+            )
 
-    def white_variance(self, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        return self.cells.white_variance(features, times)
+        return cells
 
-    def noise_variance(self) -> Tensor:
-        return self.cells.noise_variance() * self.scale.square()
-
-    def draw(self, of: str, random: Random) -> Tensor:
-        found = self.cells.draw(of, random)
-        return self.offset + self.scale * found if of == "value" else found
-
-
-class BorrowingSummariser(Summariser):
-    def __init__(self, fit: Fit, key: Sequence[int], subjects: np.ndarray, borrowed: Borrowed) -> None:
-        super().__init__(fit, key, subjects)
-        self.links, self.rows, self.joint = borrowed.links, subjects, Summariser(fit, key, subjects)
-
-        def moved(summariser: Summariser, scale: np.ndarray) -> None:
-            offset = borrowed.shift[subjects] + (1 - scale) * borrowed.centre[subjects]
-            parts = [fit.design.tensor(own.transpose(1, 2, 0)[..., None]) for own in (offset, scale)]
-            plain = summariser.cells
-            summariser.cells = lambda *arguments, **options: _Moved(plain(*arguments, **options), *parts)
-
-        moved(self, borrowed.scale[subjects])
-        moved(self.joint, borrowed.joint_scale[subjects])
-
-    def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,), in_bulk: bool = False) -> Tensor:
-        found = self.joint.draws(index, of, stream, in_bulk)
-        for link in self.links if of == "value" else ():
-            if link.gaps[self.rows].any():
-                found = found + link.shift(self.rows, len(index), stream, in_bulk).to(found)
-        return found
+    def joined(self, drawn: Tensor, subjects: np.ndarray, stream: Sequence[int]) -> Tensor:
+        links = (link for link in self.links if link.gaps[subjects].any())
+        return sum((link.shift(subjects, len(drawn), stream).to(drawn) for link in links), drawn)

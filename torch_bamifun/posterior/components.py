@@ -137,7 +137,7 @@ def find_components(
 
     def mean_curves(subjects: np.ndarray) -> Tensor:
         cells = fit.cells(subjects, columns)
-        parts = [cells(fit.draws, index, None).moments("curve")[0].sum(-1) for index in fit.spread(24).reshape(-1, 8)]
+        parts = [cells(index, None).moments("curve")[0].sum(-1) for index in fit.spread(24).reshape(-1, 8)]
         return arrange(torch.stack(parts).sum(0) / 24)
 
     def centred(curves: Tensor, subjects: np.ndarray, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,7 +152,7 @@ def find_components(
         factor *= factor.gather(0, factor.abs().argmax(0, keepdim=True)).sign()
     cells, drawn = fit.cells(sample, columns), []
     for index in fit.spread(DRAWS):
-        curves = arrange(cells(fit.draws, index[None], random).draw("curve", random)[..., 0])
+        curves = arrange(cells(index[None], random).draw("curve", random)[..., 0])
         # Bayesian-bootstrap weights make the bands speak of the population, not only of these subjects.
         weights = torch.tensor(rng.dirichlet(np.ones(len(sample))))[:, None, None]
         curves = centred(curves, sample, weights)[0] * weights.sqrt()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.fft
 import scipy.special
+import scipy.stats
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100.0
@@ -24,7 +25,7 @@ class Diagnostics:
     cells: int
     chains: int
     draws: int  # in each chain
-    variance_rhat: float | None = None  # the same quantile for the variance parameters; earlier releases have none
+    variance_rhat: float | None = None  # the same quantile for the variance parameters, if they were traced
     acceptance: dict[str, float] = field(default_factory=dict, hash=False)  # of each kind of Metropolis step
 
     @property
@@ -52,31 +53,14 @@ class Diagnostics:
         )
 
 
-def worst(each: list[Diagnostics]) -> Diagnostics:
-    """Of separate runs, by every figure."""
-    figures = {name: max(getattr(own, name) or 0 for own in each) or None for name in ("rhat", "psrf", "variance_rhat")}
-    least = min(each, key=lambda own: own.ess)
-    return replace(least, **figures, cells=sum(own.cells for own in each), draws=min(own.draws for own in each))  # type: ignore[arg-type]
-
-
 def _split(trace: np.ndarray) -> np.ndarray:
     half = trace.shape[1] // 2
     return np.concatenate([trace[:, :half], trace[:, -half:]])
 
 
 def _normal_scores(trace: np.ndarray) -> np.ndarray:
-    flat = np.ascontiguousarray(trace.reshape(-1, trace.shape[-1]).T)  # (cell, draw)
-    order, count = flat.argsort(), flat.shape[1]
-    ranked, steps = np.take_along_axis(flat, order, 1), np.arange(count)
-    table = scipy.special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
-    scores, tied = np.tile(table[::2], (len(flat), 1)), ~(np.diff(ranked) > 0).all(1)
-    ranked = ranked[tied]
-    # Tied draws share the mean of their first and last ranks, so a table of half ranks serves all.
-    first = np.maximum.accumulate(np.where(np.diff(ranked, prepend=-np.inf) > 0, steps, 0), 1)
-    last = np.minimum.accumulate(np.where(np.diff(ranked, append=np.inf) > 0, steps, count - 1)[:, ::-1], 1)[:, ::-1]
-    scores[tied], result = table[first + last], np.empty_like(scores)
-    np.put_along_axis(result, order, scores, 1)
-    return result.T.reshape(trace.shape)
+    ranks = scipy.stats.rankdata(trace.reshape(-1, trace.shape[-1]), axis=0)
+    return scipy.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(trace.shape)
 
 
 def psrf(trace: np.ndarray) -> np.ndarray:
@@ -112,11 +96,9 @@ def _ess(scores: np.ndarray) -> np.ndarray:
 
 
 def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnostics:
-    """Of the cells or of the summaries, whichever are worse. Summaries that are NaN at first count from their start."""
-    figures, groups = [], [trace]
-    if summaries is not None and summaries.size and np.sum(known := ~np.isnan(summaries[0, :, 0])) >= 4:
-        groups.append(summaries[:, known])
-    for group in groups:
+    """Of the cells or of the summaries, whichever are worse."""
+    figures = []
+    for group in [trace, summaries] if summaries is not None and summaries.size else [trace]:
         group = group.astype(np.float64)
         (rhat, ess), classic = rhat_and_ess(group), psrf(group if len(group) > 1 else _split(group))
         figures.append((np.quantile(rhat, 0.95), -np.quantile(ess, 0.05), np.quantile(classic, 0.95)))
@@ -125,10 +107,8 @@ def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnost
 
 
 def with_parameters(found: Diagnostics, traces: dict[str, np.ndarray]) -> Diagnostics:
-    """`traces` has "variances", and what each Metropolis step moves. Those from an earlier format are NaN at first."""
-    traces = {name: own[:, ~np.isnan(own[0, :, 0])] for name, own in traces.items()}
-    if not traces or (variances := traces.pop("variances")).shape[1] < 4:
-        return found
+    """`traces` has "variances", and what each Metropolis step moves."""
+    variances = traces.pop("variances")
     rhat = float(np.quantile(rhat_and_ess(variances.astype(np.float64))[0], 0.95))
     rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in traces.items()}
     return replace(found, variance_rhat=rhat, acceptance=rates)

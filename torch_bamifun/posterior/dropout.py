@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from .. import rules
 from ..data.counterparts import in_group
-from ..data.inputs import to_times
+from ..data.covariates import Coding
+from ..data.inputs import as_pandas, by_labels, to_times
+from ..data.observations import Observations
 from ..data.visits import windows
 from ..errors import DataWarning, InputError, listing, warn
-from ..numerics.team import Team
 from ..settings import check_choice
 from .assumption import STRATEGIES, Assumption, Delta, Reference
 from .view import View
@@ -28,8 +28,8 @@ def _one(given: Any, what: str, example: str) -> tuple[str, Any]:
     return next(iter(given.items()))
 
 
-def _members(view: View, name: str, level: Any) -> np.ndarray:
-    column = view.covariate(name)
+def _members(column: pd.Series, level: Any) -> np.ndarray:
+    name = column.name
     if column.isna().any():
         raise InputError(f"The covariate {name!r} has gaps, so some subjects are in no group. Fill them in, and refit.")
     members = (column == (level if pd.api.types.is_numeric_dtype(column) else str(level))).to_numpy()
@@ -38,9 +38,9 @@ def _members(view: View, name: str, level: Any) -> np.ndarray:
     return members
 
 
-def _last_times(view: View, until: np.ndarray | float = np.inf) -> np.ndarray:
+def _last_times(data: Observations, until: np.ndarray | float = np.inf) -> np.ndarray:
     """(subject, feature): of the last value up to then."""
-    data, found = view.data, np.full((len(view.data.subjects), view.data.feature_count), -np.inf)
+    found = np.full((len(data.subjects), data.feature_count), -np.inf)
     early = data.time[:, None] <= np.broadcast_to(until, found.shape)[data.subject]
     np.maximum.at(found, data.subject, np.where(early & ~np.isnan(data.values), data.time[:, None], -np.inf))
     return found
@@ -48,14 +48,14 @@ def _last_times(view: View, until: np.ndarray | float = np.inf) -> np.ndarray:
 
 def from_dropout(view: View) -> Assumption:
     """Each feature drops out after its own last value, once the window of that visit has passed."""
-    last, kinds = _last_times(view), view.model.observation.values.kinds()
+    last, kinds = _last_times(view.data), view.model.observation.values.kinds()
     is_flag = np.array([kind.startswith("binary") for kind in kinds])
     return Assumption(last + windows(view.data, last), last, np.full(last.shape, "", object), is_flag)
 
 
-def _event_cells(view: View, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _event_cells(data: Observations, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The row of the table, the subject and the feature of each curve that has an event."""
-    data, subject = view.data, view.data.subjects.get_indexer(table.index)
+    subject = data.subjects.get_indexer(table.index)
     if (subject < 0).any():
         raise InputError(
             f"events has {listing(table.index[subject < 0])}, but the subjects are {listing(data.subjects, 4)}."
@@ -74,29 +74,29 @@ def _event_cells(view: View, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarra
     return row, subject[row], feature
 
 
-def _with_events(view: View, earlier: Assumption, events: Any) -> Assumption:
+def _with_events(data: Observations, earlier: Assumption, events: Any) -> Assumption:
     if not isinstance(events, pd.DataFrame) or "time" not in events:
         raise InputError("events must be a DataFrame with a row for each subject who had one, and a column time.")
     table = events.set_index("subject") if "subject" in events else events
     if unknown := [name for name in table if name not in EVENT_COLUMNS]:
         raise InputError(f"events has the columns {listing(unknown)}. It can have subject, {', '.join(EVENT_COLUMNS)}.")
     table = table.reindex(columns=list(EVENT_COLUMNS))
-    times, clock = to_times(table["time"]) if len(table) else (np.empty(0), view.data.clock)
+    times, clock = to_times(table["time"]) if len(table) else (np.empty(0), data.clock)
     deltas = pd.to_numeric(table["delta"].astype(object).where(table["delta"].notna(), 0), errors="coerce").to_numpy(
         float
     )
-    if clock != view.data.clock or not np.isfinite(times + deltas).all():
+    if clock != data.clock or not np.isfinite(times + deltas).all():
         raise InputError(
-            f"Each event needs a time that is a {view.data.clock}, as the data's are; a delta must be a number."
+            f"Each event needs a time that is a {data.clock}, as the data's are; a delta must be a number."
         )
     names = np.array([str(own).casefold() if pd.notna(own) else "" for own in table["strategy"]], object)
     for name in set(names) - {""}:
         check_choice("An event's strategy", name, tuple(STRATEGIES))
-    (row, *cells), shape = _event_cells(view, table), earlier.start.shape
+    (row, *cells), shape = _event_cells(data, table), earlier.start.shape
     start, sizes, strategy = np.full(shape, np.inf), np.zeros(shape), np.full(shape, "", object)
     start[*cells], sizes[*cells], strategy[*cells] = times[row], deltas[row], names[row]
     added = (Delta(sizes, np.zeros(1), np.ones(1)),) if sizes.any() else ()
-    last, deltas_so_far = _last_times(view, start), earlier.deltas + added
+    last, deltas_so_far = _last_times(data, start), earlier.deltas + added
     return replace(
         earlier, start=np.nextafter(start, -np.inf), last=last, strategy=strategy, deltas=deltas_so_far, has_events=True
     )
@@ -104,10 +104,14 @@ def _with_events(view: View, earlier: Assumption, events: Any) -> Assumption:
 
 def timing(view: View, events: Any) -> Assumption:
     """One that changes nothing yet."""
-    return from_dropout(view) if events is None else _with_events(view, from_dropout(view), events)
+    return from_dropout(view) if events is None else _with_events(view.data, from_dropout(view), events)
 
 
 def _delta(view: View, given: Any, members: np.ndarray) -> Delta:
+    given = as_pandas(given, "delta")
+    given = given.iloc[:, 0] if isinstance(given, pd.DataFrame) and given.shape[1] == 1 else given
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        given = given.iloc[by_labels(given.index, view.data.time_labels(), "delta", "times")]
     grid, values = view.data.grid, np.asarray(given)
     if values.dtype.kind not in "iuf" or values.shape not in ((), grid.shape) or not np.isfinite(values).all():
         raise InputError(
@@ -124,25 +128,31 @@ def _deltas(view: View, delta: Any) -> tuple[Delta, ...]:
     name, levels = _one(delta, "delta", '{"arm": {"drug": 2}}')
     if not isinstance(levels, Mapping):
         raise InputError(f'delta by group must be as in {{"arm": {{"drug": 2}}}}; not {delta!r}.')
-    return tuple(_delta(view, own, _members(view, name, level)) for level, own in levels.items())
+    return tuple(_delta(view, own, _members(view.covariate(name), level)) for level, own in levels.items())
 
 
 def _reference(view: View, given: Any) -> Reference:
     name, level = _one(given, "reference", '{"arm": "placebo"}')
     model, design = view.model, view.fit.design
-    coded, moved = in_group(model.coding, view.covariates, str(name), _members(view, name, level))
+    coded, moved = in_group(model.coding, view.covariates, str(name), _members(view.covariate(name), level))
     if moved:
         rules.record("reference", f"{listing(moved)} move with {name!r}", "they were made from it", "refit with by=")
     standard = (coded - model.covariate_centre) / model.covariate_scale
-    return Reference(
-        np.c_[design.covariates[:, :1], standard], model.by.members(model.coding, coded) if model.by else None
-    )
+    return Reference(np.c_[design.covariates[:, :1], standard], model.groups(coded) if model.by else None)
 
 
-def _with_copies(view: View, reference: Reference) -> Reference:
-    design = reference.fit(view.fit).design
-    with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
-        return reference._replace(draws=view.fit.redrawn(design, (*view.model.key, COPIED), team).draws)
+def _with_draws(view: View, reference: Reference, strategies: np.ndarray) -> Reference:
+    """With those that these strategies need, and that it lacks."""
+    design, key = reference.fit(view.fit).design, (*view.model.key, COPIED)
+    used = [STRATEGIES[name] for name in np.unique(strategies) if name != "mar"]
+    with design.working() as team:
+        if reference.copied is None and any(own.copies for own in used):
+            reference = reference._replace(copied=view.fit.redrawn(design, key, team).draws)
+        has_moved = not np.array_equal(design.groups.shares, view.fit.design.groups.shares)
+        if reference.varied is None and has_moved and not all(own.copies for own in used):
+            group = int(design.groups.shares[0].argmax())
+            reference = reference._replace(varied=view.fit.with_covariance_of(group, key, team))
+    return reference
 
 
 def affected(view: View, found: Assumption) -> np.ndarray:
@@ -168,7 +178,7 @@ def _account(view: View, found: Assumption, name: str | None) -> None:
             "No missing cell follows a dropout or an event, so the assumption changes nothing. Give events=.",
             DataWarning,
         )
-    if (late := ((_last_times(view) > found.last) & (found.strategies != "mar")).any(1)).any():
+    if (late := ((_last_times(view.data) > found.last) & (found.strategies != "mar")).any(1)).any():
         warn(
             f"{late.sum()} subjects ({listing(view.data.subjects[late], 3)}) have values after "
             "their event, which the fit "
@@ -180,6 +190,16 @@ def _account(view: View, found: Assumption, name: str | None) -> None:
         warn("For a flag, delta shifts the latent value, in standard deviations, so that it stays a flag.", DataWarning)
 
 
+def check_in_advance(data: Observations, covariates: pd.DataFrame, reference: Mapping[str, Any], events: Any) -> None:
+    """What `assume` would refuse after the fit. `covariates` has a row for each subject; `reference` can be empty."""
+    for name, level in reference.items():
+        coded = (coding := Coding.learn(covariates, with_random=True)).encode(covariates)
+        in_group(coding, coded, name, _members(coding.decode(coded, name), level))
+    if events is not None:
+        last = _last_times(data)
+        _with_events(data, Assumption(last, last, last, np.zeros(data.feature_count, bool)), events)
+
+
 def assume(view: View, delta: Any, reference: Any, strategy: str | None, events: Any) -> View:
     """It adds to an assumption that the view has already."""
     check_choice("strategy", strategy, (None, *(name for name in STRATEGIES if name != "mar")))
@@ -187,7 +207,7 @@ def assume(view: View, delta: Any, reference: Any, strategy: str | None, events:
         raise InputError("assuming() needs delta=, reference= or events=.")
     found = view.assumption or from_dropout(view)
     with rules.recording(earlier=view.model.decisions) as log:
-        found = found if events is None else _with_events(view, found, events)
+        found = found if events is None else _with_events(view.data, found, events)
         found = found if delta is None else replace(found, deltas=found.deltas + _deltas(view, delta))
         if reference is not None:
             found = replace(found, reference=_reference(view, reference), default=strategy or "jump")
@@ -195,12 +215,8 @@ def assume(view: View, delta: Any, reference: Any, strategy: str | None, events:
             raise InputError("Shares cannot all be shifted, since they sum to one. Use reference= instead.")
         if found.reference is None and (strategy or (found.strategies != "mar").any()):
             raise InputError('A strategy needs the group to follow, as in reference={"arm": "placebo"}.')
-        if (
-            found.reference
-            and found.reference.draws is None
-            and any(STRATEGIES[own].copies for own in np.unique(found.strategies))
-        ):
-            found = replace(found, reference=_with_copies(view, found.reference))
+        if found.reference:
+            found = replace(found, reference=_with_draws(view, found.reference, found.strategies))
         names = [next(iter(own)) for own in (reference, delta) if isinstance(own, Mapping)]
         _account(view, found, next(iter(names), view.model.by.name if view.model.by else None))
     return replace(view, model=replace(view.model, decisions=log.shown()), assumption=found)

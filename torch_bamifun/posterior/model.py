@@ -1,6 +1,7 @@
 """Everything about a fit that is not a draw or an observation."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,14 +10,13 @@ from ..data.covariates import Coding
 from ..data.grouping import Grouping
 from ..data.observations import Observations
 from ..data.scaling import TimeScale
-from ..models.blocks import Design
-from ..models.hierarchical.terms import ADDED_TERMS
+from ..models.blocks import Design, Groups
+from ..models.hierarchical.term import AddedTerm
 from ..models.published.search import Scores
 from ..numerics.splines import SplineBasis
 from ..observation.layer import Observation
 from ..rules import Decision
 from ..settings import Priors, PublishedPriors
-from .archive import VERSION
 from .diagnostics import Diagnostics
 
 
@@ -32,11 +32,11 @@ class Model:
     coding: Coding
     covariate_centre: np.ndarray
     covariate_scale: np.ndarray
-    terms: tuple[str, ...] = ()  # the added terms that it has
+    terms: tuple[AddedTerm[Any, Any], ...] = ()
     roles: tuple[str, ...] = ()  # see `Coding.roles`
     changing_coding: Coding | None = None
     changing_scaling: np.ndarray | None = None  # (2, column): centre and scale
-    format_fitted: int = VERSION  # a model keeps the answers of the release that fitted it
+    hazard: np.ndarray | None = None  # of the event, if it has one: see `hazard_table`
     backend: str = "torch"  # of the kernels, in the fit
     diagnostics: Diagnostics | None = None
     doubts: tuple[str, ...] = ()  # where draws do not look like the data
@@ -53,6 +53,11 @@ class Model:
     def covariate_names(self) -> list[str]:
         return [*self.coding.levels, *(self.changing_coding.levels if self.changing_coding else ())]
 
+    def groups(self, covariates: np.ndarray) -> Groups:
+        if self.by is None:
+            return Groups.one(*covariates.shape)
+        return Groups(self.by.shares(self.coding, covariates), self.by.columns, self.by.names)
+
     def design(self, data: Observations, covariates: np.ndarray, device: torch.device, dtype: torch.dtype) -> Design:
         standard = (covariates - self.covariate_centre) / self.covariate_scale
         values, lower, upper = self.observation.working(data)
@@ -63,9 +68,7 @@ class Model:
             own = (data.changing.values - self.changing_scaling[0]) / self.changing_scaling[1]
             latent = replace(latent, changing=replace(data.changing, values=own))
         limits = None if lower is None or upper is None else np.stack([lower, upper])
-        terms = tuple({term.name: term for term in ADDED_TERMS}[name].on_scale(self.time_scale) for name in self.terms)
         table = np.hstack([np.ones((len(standard), 1)), standard])
-        group = self.by.members(self.coding, covariates) if self.by else None
         noise = self.observation.noise
         return Design(
             latent,
@@ -75,9 +78,9 @@ class Model:
             dtype,
             noise,
             limits,
-            terms,
+            self.terms,
             self.roles,
-            group,
+            self.groups(covariates) if self.by else None,
             original=data,
             time_scale=self.time_scale,
         )

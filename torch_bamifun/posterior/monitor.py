@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..models.fit import Fit
+from ..numerics import trees
 from ..numerics.random import Random
 from ..numerics.team import Team
 from ..observation.base import EVERY, Values
@@ -20,15 +21,22 @@ LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
 
+def ahead(fit: Fit) -> Fit:
+    """On a grid just past the end of the fitted range."""
+    (count, share), scale = AHEAD, fit.design.time_scale
+    assert scale is not None
+    return fit.on_grid(scale.last + (scale.last - scale.first) * share * np.arange(1, count + 1) / count)
+
+
 @rule()
 def judge_by_forecasts(fit: Fit) -> Verdict[Fit] | None:
     """As elsewhere, the verdict is on the values that are not known. Gives the fit to monitor."""
     data = fit.design.data
     if len(data.grid) <= LONG_GRID or np.sum(data.column >= 0) < len(data.subjects) * len(data.grid):
         return None
-    if np.isnan(data.values).any() or (found := fit.ahead(*AHEAD)) is None:
+    if np.isnan(data.values).any() or not fit.predicts:
         return None
-    return Verdict(found, "convergence is judged on forecasts", "the series are long, and nothing is missing")
+    return Verdict(ahead(fit), "convergence is judged on forecasts", "the series are long, and nothing is missing")
 
 
 class Monitor:
@@ -39,7 +47,7 @@ class Monitor:
         self.design, self.values, self.key = fit.design, values, key
         count = int(np.clip(1000 // data.feature_count, 12, 64))
         # A subject's share of the missing cells is its weight, so that a few gaps in complete data are still found.
-        seen = np.bincount(data.subject, (~np.isnan(data.values)).sum(1), len(data.subjects))
+        seen = data.counts()
         weights = (data.feature_count * len(data.grid) - seen).clip(1e-6)
         subjects = np.sort(rng.choice(len(seen), min(count, len(seen)), replace=False, p=weights / weights.sum()))
         observed = data.dense(subjects).transpose(1, 2, 0)  # (feature, time, subject)
@@ -58,7 +66,7 @@ class Monitor:
         )  # in a table by feature
         self.cells = fit.cells(subjects, columns)
 
-        self.fit, self.columns, self.count, self.width = fit, columns, len(index), 0
+        self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
@@ -70,8 +78,7 @@ class Monitor:
     def __call__(self, draws: Any, sweep: int) -> Tensor:
         """(draw, quantity): first `count` cells, drawn without their noise, then summaries, and last `parameters`."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
-        index = np.arange(len(draws[1]))
-        reconstructed = self.cells(draws, index, random)
+        reconstructed = self.cells(np.arange(trees.count(draws)), random, draws=draws)
         moments = reconstructed.moments("fit")  # (2, feature, time, subject, draw)
         mean, variance = moments.flatten(1, 3).index_select(1, self.index).mT
         cells = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu()
@@ -86,9 +93,7 @@ class Monitor:
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
         parameters = torch.cat(list(self.parameters(draws).values()), 1).cpu()
-        found = torch.cat([cells, summaries.to(cells.dtype), parameters], 1)
-        self.width = found.shape[1]
-        return found
+        return torch.cat([cells, summaries.to(cells.dtype), parameters], 1)
 
     def parameters(self, draws: Any) -> dict[str, Tensor]:
         """The variances, and then what each kind of Metropolis step moves."""
@@ -97,10 +102,6 @@ class Monitor:
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
         """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many parameters there are."""
         widths = {name: own.shape[1] for name, own in self.parameters(draw).items()}
-        if trace.shape[-1] != (
-            self.width or self(draw, 0).shape[-1]
-        ):  # from an earlier format, which traced no parameters
-            widths = {}
         ends = trace.shape[-1] - np.cumsum([0, *reversed(widths.values())])[:0:-1]
         cells, summaries, *parameters = np.split(trace, [self.count, *ends], -1)
         cells, summaries = (np.concatenate(team.gather(own), -1) for own in (cells, summaries))

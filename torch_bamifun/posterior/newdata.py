@@ -10,14 +10,15 @@ import pandas as pd
 from ..data import inputs
 from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
+from ..data.survival import with_new_event
 from ..errors import DataWarning, InputError, listing, warn
-from ..models.hierarchical.terms.patterns import Patterns
 from ..observation.samples import REMAINDER, pooled
+from ..rules import record
 from .model import Model
 
 SLACK, FAR = 1e-6, 0.5  # shares of the fitted range; float32 times do not hit its ends exactly
 # Their decisions say nothing of further subjects.
-OWN_RULES = ("leave_out_new_outliers", "new_values_at_bounds", "carry_covariates", "reading")
+OWN_RULES = ("leave_out_new_outliers", "new_values_at_bounds", "carry_covariates", "reading", "unknown_groups")
 
 
 def check_times(data: Observations, model: Model, clock: str) -> None:
@@ -37,11 +38,6 @@ def check_times(data: Observations, model: Model, clock: str) -> None:
     if (found := farthest(data.time))[0] > SLACK:
         raise InputError(f"{found[1]}, and has a value. Leave it out, or refit with data that reach it.")
     beyond, place = farthest(data.grid)
-    if beyond > SLACK and Patterns.name in model.terms:
-        raise InputError(
-            f"{place}, where this model's patterns end. To forecast, refit with "
-            'execution=Execution(rules_off=["try_patterns"]).'
-        )
     if beyond > FAR:
         warn(
             f"{place}, by {beyond:.0%} of its length. So far out the forecast rests on the assumption that trends go "
@@ -105,7 +101,7 @@ def stream_of(data: Observations, covariates: np.ndarray) -> tuple[int, ...]:
     return tuple(np.frombuffer(digest.digest()[:8], np.uint32).tolist())
 
 
-def with_covariates(data: Observations, covariates: Any, model: Model) -> tuple[Observations, np.ndarray]:
+def with_covariates(data: Observations, covariates: Any, event: Any, model: Model) -> tuple[Observations, np.ndarray]:
     """The data with any changing covariates, and the others coded."""
     wanted = list(model.changing_coding.levels) if model.changing_coding else []
     steady, changing = split_changing(covariates, data, wanted)
@@ -115,4 +111,9 @@ def with_covariates(data: Observations, covariates: Any, model: Model) -> tuple[
         data = replace(data, changing=as_changing(changing, model.changing_coding, data))
     elif changing is not None:
         raise InputError(f"The covariates {listing(changing.columns)} change over time, but did not in the fit.")
-    return data, model.coding.encode(steady)
+    steady = steady if event is None else with_new_event(steady, event, data, model.hazard, model.coding.levels)
+    coded = model.coding.encode(steady)
+    if model.by and (unknown := int(np.sum(model.groups(coded).shares.max(1) < 1))):
+        choice = f"{unknown} subjects with no {model.by.name!r} are in each group as far as their values suggest"
+        record("unknown_groups", choice, f"the groups' sizes are taken as {listing(model.by.sizes)}", "covariates=")
+    return data, coded

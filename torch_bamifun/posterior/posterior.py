@@ -15,16 +15,20 @@ from ..data.times import regrid, with_labels
 from ..errors import InputError, require
 from ..models.fit import Fit
 from ..numerics.calls import public
-from ..numerics.team import Team
 from ..settings import check_choice, check_count, check_level
 from . import dropout, newdata, storage
 from .answers import uses_pairs
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
-from .monitor import AHEAD, Monitor, judge_by_forecasts
+from .monitor import Monitor, ahead, judge_by_forecasts
 from .output import Output
 from .view import View
+
+CANNOT_EXTEND = (
+    "Only a posterior that impute returned in this process can be extended. To go on later, fit with "
+    "execution=Execution(checkpoint=FILE), and call impute again with more draws."
+)
 
 
 def _check_of(of: str) -> str:
@@ -97,7 +101,8 @@ class Posterior:
     @property
     def decisions(self) -> pd.DataFrame:
         """Each automatic choice that bears on the results: rule, feature, choice, evidence and override."""
-        return pd.DataFrame(list(self._known.model.decisions), columns=list(rules.Decision._fields))
+        rows = rules.in_words(self._known.model.decisions, len(self._known.fit.design.groups.names))
+        return pd.DataFrame(rows, columns=list(rules.Decision._fields[:-1]))
 
     @property
     def cross_validation(self) -> pd.DataFrame | None:
@@ -267,7 +272,7 @@ class Posterior:
         view.check_whole("components()")
         view.check_unassumed("components()")
         units, design = view.model.observation.values.units, view.fit.design
-        with torch.no_grad(), Team().working(design.device, design.dtype):
+        with design.working():
             found = find_components(view.fit, (view.model.seed,), units, view.data, *arguments)
         return replace(found, time=view.data.on_grid(found.time).time_labels().to_numpy())
 
@@ -275,8 +280,6 @@ class Posterior:
         view, (grid, clock) = self._view, to_grid(time)
         view.check_subjects()
         view.check_whole("predict(time=...)")
-        if view.borrowed:
-            raise InputError("This table borrows from others at its fitted times only. Give these to impute as time=.")
         if not view.fit.predicts:
             raise InputError(
                 f'method="{view.model.method}" answers on its fitted grid only. Put the times in that grid.'
@@ -287,8 +290,7 @@ class Posterior:
             else replace(view.data, grid=grid, clock=clock)
         )
         newdata.check_times(data, view.model, view.data.clock)
-        design = view.model.design(data, view.covariates, view.fit.design.device, view.fit.design.dtype)
-        return Posterior(replace(view, data=data, fit=replace(view.fit, design=design)))
+        return Posterior(view.with_times(data))
 
     def predict(
         self,
@@ -298,6 +300,7 @@ class Posterior:
         covariates: Any = None,
         censored: Any = None,
         until: Any = None,
+        event: Any = None,
         outliers: str | None = None,
     ) -> "Posterior":
         """New subjects, or the fitted ones at new times, with no refit.
@@ -305,8 +308,9 @@ class Posterior:
         Args:
             new_data: as for `impute`. Without it, the fitted subjects.
             time: as for `impute`. Times past the fitted range give a forecast.
-            covariates: of the new subjects. One that is not given, such as the outcome, is integrated out.
-            censored, until: as for `impute`.
+            covariates: of the new subjects. One that is not given, such as the outcome or the group, is
+                integrated out.
+            censored, until, event: as for `impute`.
             outliers: "auto" leaves out, with a warning, a value far beyond the fitted ones; "keep" uses it. By default
                 as in the fit.
 
@@ -319,7 +323,7 @@ class Posterior:
         """
         model, fit = self._view.model, self._view.fit
         if new_data is None:
-            if time is None or covariates is not None or censored is not None or until is not None:
+            if time is None or any(own is not None for own in (covariates, censored, until, event)):
                 raise InputError("predict needs new data, or time= alone for the fitted subjects at new times.")
             return self._at_times(time)
         if not fit.predicts:
@@ -332,10 +336,10 @@ class Posterior:
         with rules.recording(earlier=(own for own in model.decisions if own.rule not in newdata.OWN_RULES)) as log:
             data = newdata.observe_new(new_data, time, censored, self._view.data, model)
             data = model.observation.screen_new(data, None if outliers is None else outliers == "auto")
-            data, coded = newdata.with_covariates(with_until(data, until), covariates, model)
+            data, coded = newdata.with_covariates(with_until(data, until), covariates, event, model)
         model = replace(model, stream=newdata.stream_of(data, coded), decisions=log.shown())
-        design = model.design(data, coded, fit.design.device, fit.design.dtype)
-        with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
+        design = replace(model.design(data, coded, fit.design.device, fit.design.dtype), memory=fit.design.memory)
+        with design.working() as team:
             fit, finish = fit.for_new_subjects(design, model.key, team, uses_pairs(model, "value"))
         return Posterior(View(model, data, coded, fit, Output.like(new_data)), finish=finish)
 
@@ -380,10 +384,7 @@ class Posterior:
             20
         """
         if self._resume is None:
-            raise InputError(
-                "Only a posterior that impute returned in this process can be extended. To go on later, fit with "
-                "execution=Execution(checkpoint=FILE), and call impute again with more draws."
-            )
+            raise InputError(CANNOT_EXTEND)
         return self._resume(None if draws is None else check_count("draws", draws), progress)
 
     def save(self, path: PathLike, *, subjects: bool = True) -> None:
@@ -439,7 +440,7 @@ class Posterior:
             self.diagnostics().chains,
         )
         if any(own.rule == judge_by_forecasts.__name__ for own in model.decisions):
-            fit = fit.ahead(*AHEAD) or fit
+            fit = ahead(fit)
         monitor, batches = (
             Monitor(fit, model.observation.values, (model.seed,)),
             np.array_split(np.arange(fit.count), -(-fit.count // 50)),

@@ -5,7 +5,6 @@ import pandas as pd
 import torch
 
 from ..errors import listing
-from ..numerics.team import Team
 from .view import View
 
 REPLICATES, CELLS, TIMES = 8, 60_000, 120  # the check takes a sample of the cells, at no more than so many times
@@ -22,7 +21,7 @@ def replicate(view: View) -> tuple[np.ndarray, np.ndarray]:
     count = max(30, CELLS // (len(times) * data.feature_count))
     subjects = np.sort(rng.permutation(view.rows)[:count])
     part = view.part(subjects, times)
-    with torch.inference_mode(), Team().working(view.fit.design.device, view.fit.design.dtype):
+    with view.fit.design.working(), torch.inference_mode():
         drawn = part.answers(subjects).replicates(view.fit.spread(REPLICATES), "value", (7,)).numpy()
     observed = part.data.with_values(part.data.usable()).dense(subjects).transpose(0, 2, 1)
     seen = ~np.isnan(observed).all(2)
@@ -68,6 +67,8 @@ def compare(view: View) -> pd.DataFrame:
 
 def doubts(view: View) -> tuple[str, ...]:
     """A sentence on the features whose draws do not look like their values, if there are any."""
+    if not len(view.data.time):
+        return ()
     table = compare(view)
     table = table[table["differs"] != ""]
     if table.empty:

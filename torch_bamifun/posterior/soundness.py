@@ -1,12 +1,14 @@
 """Do the parts of a saved model agree? The draws' shapes are checked by their layouts, and the rest here."""
 
 from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
 from ..data.observations import AT_MOST, SET_ASIDE, Observations
 from ..errors import Damaged
-from ..models.hierarchical.terms.routine import Routine
+from ..models.blocks import Design
 from ..numerics.layouts import check_axes, check_finite, check_indices
 from ..numerics.splines import DEGREE
 from .model import Model
@@ -45,10 +47,10 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
     }
     if model.basis.waves.size:
         arrays["basis.waves"] = model.basis.waves, "3 function"
-    scale = model.time_scale
-    is_given = len(scale.routine) == 2 and all(type(own) is int and own >= 0 for own in scale.routine)
-    if not is_given or bool(scale.routine[0] and (scale.period or scale.cycles)) != (Routine.name in model.terms):
-        raise Damaged("routine does not agree with the terms and the cycles")
+    if model.hazard is not None:
+        arrays["hazard"] = model.hazard, "2 knot"
+    if not all(type(own) is int and own >= 0 for term in list[Any](model.terms) for own in astuple(term)):
+        raise Damaged("the settings of its terms are not whole numbers")
     if model.by:
         check_axes("by", model.by.columns, f"{len(model.by.levels)} covariate", sizes)
     if model.changing_coding:
@@ -65,6 +67,15 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
         check_finite(name, array)
     if (np.diff(model.basis.knots) < 0).any():
         raise Damaged("basis.knots is not in order")
+
+
+def check_design(design: Design) -> None:
+    shares, sizes = design.groups.shares, {"subject": len(design.covariates), "group": len(design.groups.names)}
+    check_axes("shares", shares, "subject group", sizes)
+    if not (np.allclose(shares.sum(1), 1) and (shares >= 0).all()):
+        raise Damaged("shares does not hold each subject's probabilities")
+    for term in design.terms if len(shares) else ():  # which fails if it does not suit the model's times
+        term.columns(design, np.zeros(1, int), design.given.grid[:1, None])
 
 
 def check_draws(arrays: Mapping[str, np.ndarray], prefixes: tuple[str, ...]) -> None:

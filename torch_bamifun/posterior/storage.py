@@ -11,10 +11,9 @@ from ..data.covariates import Coding
 from ..data.grouping import Grouping
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
-from ..migrations import files
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
-from ..models.hierarchical.joined import JoinedFit
+from ..models.hierarchical.terms import ADDED_TERMS
 from ..models.published.fit import PublishedFit
 from ..numerics.devices import resolve_device
 from ..numerics.splines import SplineBasis
@@ -29,8 +28,8 @@ from .output import Output
 from .view import View
 
 # Saved name: field.
-MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "format_fitted": "format_fitted", "backend": "backend"}
-MODEL_LISTS = {"terms": "terms", "doubts": "doubts", "roles": "roles", "stream": "stream"}
+MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "backend": "backend"}
+MODEL_LISTS = {"doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency", "waves": "waves"}
@@ -55,10 +54,10 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "observation": observation,
         "time": _take(model.time_scale, TIME_SCALE),
         "cycles": model.time_scale.cycles,
-        "routine": model.time_scale.routine,
+        "terms": {term.name: asdict(term) for term in list[Any](model.terms)},
         "covariates": list(model.coding.levels.items()),
         "random": model.coding.random,
-        "by": model.by and [model.by.name, model.by.levels, model.by.columns.tolist()],
+        "by": model.by and [model.by.name, model.by.levels, model.by.columns.tolist(), model.by.sizes],
         "changing": model.changing_coding and list(model.changing_coding.levels.items()),
         "diagnostics": model.diagnostics and asdict(model.diagnostics),
         "subjects": pack_labels(data.subjects),
@@ -75,6 +74,8 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **(_take(data.changing, DATA, "changing.") if data.changing else {}),
         "stamps": None if data.stamps is None else data.stamps.to_numpy(data.stamps.dtype.base),
         "covariates.changing": model.changing_scaling,
+        "hazard": model.hazard,
+        "shares": view.fit.design.groups.shares if model.by and len(data.subjects) else None,
         "covariates.values": view.covariates,
         "covariates.centre": model.covariate_centre,
         "covariates.scale": model.covariate_scale,
@@ -88,8 +89,6 @@ def save(path: PathLike, view: View) -> None:
 
 
 def restore(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
-    """From the parts of a file of any format."""
-    files.posterior(header, arrays)
     # A model without its subjects may serve data of any size.
     values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
     return assemble(header, arrays, resolve_device(device, values))
@@ -99,6 +98,7 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
     device = torch.device(device)
     hierarchical = header["method"] == "hierarchical"
     priors: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in header["priors"].items()}
+    kinds = {kind.name: kind for kind in ADDED_TERMS}
     model = Model(
         **_fields(header, MODEL),
         **{field: tuple(items) for field, items in _fields(header, MODEL_LISTS).items()},  # type: ignore[arg-type]
@@ -108,9 +108,10 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         ),
         time_scale=TimeScale(
             **_fields(header["time"], TIME_SCALE),
-            cycles=tuple(header.get("cycles", ())),
-            routine=tuple(header.get("routine", (0, 0))),
+            cycles=tuple(header["cycles"]),
         ),
+        terms=tuple(kinds[name](**settings) for name, settings in header["terms"].items()),
+        hazard=arrays.get("hazard"),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
         coding=Coding(dict(header["covariates"]), tuple(header["random"])),
         changing_coding=header["changing"] and Coding(dict(header["changing"])),
@@ -119,17 +120,17 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         covariate_scale=arrays["covariates.scale"],
         diagnostics=header["diagnostics"] and Diagnostics(**header["diagnostics"]),
         cross_validation=tuple(map(tuple, header["cross_validation"])),
-        decisions=tuple(map(Decision._make, header["decisions"])),
-        by=Grouping(by[0], tuple(by[1]), np.array(by[2], bool)) if (by := header.get("by")) else None,
+        decisions=tuple(Decision(*own) for own in header["decisions"]),
+        by=Grouping(by[0], tuple(by[1]), np.array(by[2], bool), tuple(by[3])) if (by := header["by"]) else None,
     )
     labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
     data = Observations(
         **_fields(group(arrays, "data."), DATA),
         **labels,
         clock=header["clock"],
-        reordered=header.get("reordered", False),
+        reordered=header["reordered"],
     )
-    if kind_of_stamps := header.get("stamps"):
+    if kind_of_stamps := header["stamps"]:
         stamps, zone = pd.Index(arrays["stamps"]), getattr(pd.api.types.pandas_dtype(kind_of_stamps), "tz", None)
         data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)
     if changing := _fields(group(arrays, "changing."), DATA):
@@ -138,12 +139,12 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
     soundness.check_draws(arrays, ("draws.", "fit."))
     wide = any(own.dtype == np.float64 for own in group(arrays, "draws.").values())
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
-    tensors = {name: design.tensor(array) for name, array in arrays.items() if name.startswith(("draws.", "fit."))}
+    if "shares" in arrays:
+        design = replace(design, by=design.groups._replace(shares=arrays["shares"]))
+    soundness.check_design(design)
+    names = [name for name in arrays if name.startswith(("draws.", "fit."))]
+    tensors = {name: torch.from_numpy(np.array(arrays[name], order="C")).to(design.dtype) for name in names}
     kind: type[Fit] = HierarchicalFit if hierarchical else PublishedFit
-    if model.by:
-        fit = JoinedFit.unpack(design, tensors, model.method, model.by.columns)
-    else:
-        fit = kind.unpack(design, tensors, model.method)
-    if model.format_fitted > 1 and model.diagnostics:
-        fit = replace(fit, chains=model.diagnostics.chains)
+    fit = kind.unpack(design, tensors, model.method)
+    fit = replace(fit, chains=model.diagnostics.chains) if model.diagnostics else fit
     return View(model, data, arrays["covariates.values"], fit, Output.restore(header["output"], device))

@@ -1,7 +1,9 @@
 """Latent moments, quantiles and joint draws for a block of subjects, as (..., subject, feature, time)."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 import scipy.special
@@ -9,11 +11,10 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from ..models.cells import Reconstructor
 from ..models.fit import Fit
-from ..numerics.random import BulkRandom, Random
-from ..observation.noise import Noise
+from ..numerics.random import Random
 
-# The answers of saved models depend on all but the tiles' size.
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
@@ -23,7 +24,21 @@ WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 EXPECTATION_DRAWS = 32
 WEIGHTED_DRAWS = 200  # tails need many quantiles of the noise's variance
-GOLDEN = (5**0.5 - 1) / 2
+Source = Callable[[Fit, np.ndarray], Reconstructor]  # of some subjects' cells
+
+
+class Step(Protocol):
+    """A change on the way from draws to answers. Several tables come first, and then an assumption about dropout."""
+
+    def cells(self, earlier: Source, fit: Fit, subjects: np.ndarray) -> Reconstructor:
+        """`earlier` gives them after the steps before, under this fit or under another."""
+
+    def joined(self, drawn: Tensor, subjects: np.ndarray, stream: Sequence[int]) -> Tensor:
+        """Finish a whole set of joint draws of values."""
+
+
+def _as_fitted(fit: Fit, subjects: np.ndarray) -> Reconstructor:
+    return fit.cells(subjects)
 
 
 def _room(fit: Fit) -> int:
@@ -48,9 +63,13 @@ def _even(length: int, most: int) -> int:
 class Summariser:
     """Its answers for a block depend on the fit and the block alone, so asking twice gives the same answer."""
 
-    def __init__(self, fit: Fit, key: Sequence[int], subjects: np.ndarray) -> None:
+    def __init__(self, fit: Fit, key: Sequence[int], subjects: np.ndarray, steps: Sequence[Step] = ()) -> None:
         data = fit.design.data
-        self.fit, self.key, self.cells = fit, [*key, int(subjects[0])], fit.cells(subjects)
+        source: Source = _as_fitted
+        for step in steps:
+            source = functools.partial(step.cells, source)
+        self.fit, self.key, self.cells = fit, [*key, int(subjects[0])], source(fit, subjects)
+        self.rows, self.steps = subjects, steps
         self.subjects, self.tile_cells = len(subjects), TILE_CELLS * _room(fit)
         visits = int((data.starts[subjects + 1] - data.starts[subjects]).max())
         self.batch = max(
@@ -76,26 +95,21 @@ class Summariser:
         ]
         return torch.cat(rows, 1).permute(0, 3, 1, 2)
 
-    def _mixture(self, of: str, limits: tuple[int, int] = MIXTURE_DRAWS) -> tuple[np.ndarray, Tensor | None]:
-        """The draws whose normals make up a cell's distribution, and each one's multiple of the noise's variance."""
-        index, noise = self._index(limits), self.fit.design.noise
-        index = self.fit.spread(max(len(index), WEIGHTED_DRAWS)) if noise.has_weights else index
-        ranks = np.argsort(np.argsort(np.arange(len(index)) * GOLDEN % 1))
-        multipliers = noise.multipliers(
-            self.fit.noise_parameter(index).double().cpu().numpy(), (ranks + 0.5) / len(index)
-        )
-        return index, self.fit.design.tensor(multipliers) if of == "value" else None
+    def _mixture(self, limits: tuple[int, int] = MIXTURE_DRAWS) -> np.ndarray:
+        """The draws whose normals make up a cell's distribution."""
+        index = self._index(limits)
+        return self.fit.spread(max(len(index), WEIGHTED_DRAWS)) if self.fit.design.noise.has_weights else index
 
     def mean(self, of: str) -> Tensor:
         # The subjects' own parameters are integrated out, and the rest change too slowly to need every draw.
         index = self._index((MEAN_DRAWS, max(MEAN_DRAWS, self.fit.count // 2)))
-        cells = self.cells(self.fit.draws, index, None)
+        cells = self.cells(index, None)
         return self._tiled(len(index), lambda *tile: cells.mean(of, *tile)[None])[0]
 
     def white_variance(self) -> Tensor:
         """Of all the noise that a curve leaves out."""
         index = self._index((MEAN_DRAWS, MEAN_DRAWS))
-        cells = self.cells(self.fit.draws, index, None, redraw=False)
+        cells = self.cells(index, None, redraw=False)
         return self._tiled(len(index), lambda *tile: cells.white_variance(*tile).mean(-1)[None])[0]
 
     def expectation(
@@ -106,11 +120,11 @@ class Summariser:
     ) -> Tensor:
         """`function` is `Values.expect_mixture`. It is also given what `white` makes of the white noise's variance."""
         most = max(EXPECTATION_DRAWS, self.affordable // 10)  # these cost about ten times as much as moments
-        (index, multipliers), centres = self._mixture(of, (most, most)), self.mean(of).permute(1, 2, 0)
-        cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
+        index, centres = self._mixture((most, most)), self.mean(of).permute(1, 2, 0)
+        cells = self.cells(index, self._random(4), redraw=False)
 
         def summarise(features: slice, times: slice) -> Tensor:
-            means, variances = cells.moments(of, multipliers, features, times)
+            means, variances = cells.moments(of, features, times)
             # These draws' own mean has more Monte Carlo error than `mean`, so they are moved onto that.
             means = means + (centres[features, times] - means.mean(-1))[..., None]
             if white:
@@ -121,11 +135,11 @@ class Summariser:
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
         """Of the mixture of each draw's normal."""
-        index, multipliers = self._mixture(of)
-        cells = self.cells(self.fit.draws, index, self._random(4), redraw=False)
+        index = self._mixture()
+        cells = self.cells(index, self._random(4), redraw=False)
 
         def summarise(features: slice, times: slice) -> Tensor:
-            means, variances = cells.moments(of, multipliers, features, times)
+            means, variances = cells.moments(of, features, times)
             if of != "value" and self.fit.has_certain_curves:
                 return torch.quantile(means, means.new_tensor(probabilities), -1)
             found = kernels.mixture_quantiles(means.flatten(0, 2), variances.flatten(0, 2), probabilities)
@@ -139,23 +153,12 @@ class Summariser:
         return ((upper - lower) / 2).square()
 
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,), in_bulk: bool = False) -> Tensor:
-        """Joint draws, as (draw, subject, feature, time). The faster way, `in_bulk`, gives other ones."""
-        random, results, size = self._random(5, *stream), [], self.batch
-        if in_bulk:
-            random, size = BulkRandom([*self.key, 8, *stream], random.device, random.dtype), BULK_BATCHES * size
-        for start in range(0, len(index), size):
-            chosen = index[start : start + size]
-            cells = self.cells(self.fit.draws, chosen, random)
-            value = cells.draw(of, random)
-            if of == "value":
-                value = add_noise(
-                    value, cells.noise_variance(), self.fit.design.noise, self.fit.noise_parameter(chosen), random
-                )
-            results.append(value)
-        return torch.cat(results, -1).permute(3, 2, 0, 1)
-
-
-def add_noise(value: Tensor, variance: Tensor, noise: Noise, parameter: Tensor, random: Random) -> Tensor:
-    """To (feature, time, subject, draw), given the noise's variance at weight one."""
-    value, variance = value.movedim(-1, 0), noise.fresh_variance(parameter, variance.movedim(-1, 0), random)
-    return (value + variance.sqrt() * random.normal(*value.shape)).movedim(0, -1)
+        """Joint draws, as (draw, subject, feature, time). The faster way, `in_bulk`, takes more memory."""
+        random, size = self._random(5, *stream), self.batch * (BULK_BATCHES if in_bulk else 1)
+        parts = [
+            self.cells(index[start : start + size], random).draw(of, random) for start in range(0, len(index), size)
+        ]
+        found = torch.cat(parts, -1).permute(3, 2, 0, 1)
+        for step in self.steps if of == "value" else ():
+            found = step.joined(found, self.rows, stream)
+        return found

@@ -14,7 +14,6 @@ from ..data.observations import Observations
 from ..errors import DataWarning, InputError, NumericalError, warn
 from ..models.fit import Fit
 from ..numerics.machine import check_memory
-from ..numerics.team import Team
 from ..settings import check_count
 from .answers import Answers
 from .assumption import Assumption
@@ -39,13 +38,13 @@ class View:
     borrowed: Borrowed | None = None  # from other tables
 
     @cached_property
-    def groups(self) -> Sequence[np.ndarray]:
+    def partition(self) -> Sequence[np.ndarray]:
         return self.chosen or (subject_blocks(self.fit) if len(self.data.subjects) else [])
 
     @cached_property
     def rows(self) -> np.ndarray:
         """Its subjects' positions in the data."""
-        return np.concatenate([np.arange(0), *self.groups])
+        return np.concatenate([np.arange(0), *self.partition])
 
     @property
     def subjects(self) -> pd.Index:
@@ -56,7 +55,7 @@ class View:
         return (len(self.rows), *self.data.shape[1:])
 
     def check_subjects(self) -> None:
-        if not self.groups:
+        if not self.partition:
             raise InputError("This model was saved without its subjects. Use predict(new_data) with it.")
 
     def check_whole(self, what: str) -> None:
@@ -95,8 +94,8 @@ class View:
             if self.data.until is not None:
                 np.copyto(result[:, start : start + len(subjects)], np.nan, where=self.data.ended(subjects)[:, None])
 
-        with torch.inference_mode(), (team := Team()).working(self.fit.design.device, self.fit.design.dtype):
-            team.map(fill, self.groups)
+        with self.fit.design.working() as team, torch.inference_mode():
+            team.map(fill, self.partition)
         return result
 
     def mean(self, of: str = "value") -> np.ndarray:
@@ -130,10 +129,9 @@ class View:
     def unseen(self, count: int) -> "View":
         """Subjects with these covariates and exits, of whom nothing was observed. It has `count` draws, one for each
         imputation's, so its imputations are data sets that the model draws whole."""
-        data, design = self.data.with_visits(slice(0)), self.fit.design
-        design = replace(design, data=design.data.with_visits(slice(0)), limits=None, original=data)
+        data, design = self.data.with_visits(slice(0)), self.fit.design.without_visits()
         model = replace(self.model, stream=(*self.model.stream, UNSEEN))
-        with torch.no_grad(), (team := Team()).working(design.device, design.dtype):
+        with design.working() as team:
             fit = self.fit.from_prior(design, count, model.key, team)
         return View(model, data, self.covariates, fit, self.output, self.chosen)
 
@@ -151,22 +149,16 @@ class View:
 
     def blocks(self) -> Iterator["View"]:
         self.check_subjects()
-        return (replace(self, chosen=self.groups[start : start + 8]) for start in range(0, len(self.groups), 8))
+        return (replace(self, chosen=self.partition[start : start + 8]) for start in range(0, len(self.partition), 8))
 
-    def on_grid(self, grid: np.ndarray) -> "View":
-        data, design = self.data.on_grid(grid), self.fit.design
-        standard = replace(design.data, grid=self.model.time_scale(grid), column=data.column)
-        return replace(
-            self,
-            data=data,
-            fit=replace(self.fit, design=replace(design, data=standard, original=data)),
-            output=Output(),
-            borrowed=None,
-        )
+    def with_times(self, data: Observations) -> "View":
+        """`data` are its own, on another grid."""
+        fit, borrowed = replace(self.fit, design=self.fit.design.on_grid(data)), self.borrowed
+        return replace(self, data=data, fit=fit, borrowed=borrowed and borrowed.on_grid(self.data.grid, data.grid))
 
     def part(self, subjects: np.ndarray, grid: np.ndarray | None = None) -> "View":
         """Consecutive subjects, on another grid if the method can answer off its own."""
-        view = self.on_grid(grid) if grid is not None and self.fit.predicts and not self.borrowed else self
+        view = self.with_times(self.data.on_grid(grid)) if grid is not None and self.fit.predicts else self
         return replace(view, output=Output(), chosen=[subjects])
 
     def without_subjects(self) -> "View":

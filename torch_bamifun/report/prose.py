@@ -7,7 +7,6 @@ import numpy as np
 from .. import __version__
 from ..inference.comparison import Comparison
 from ..inference.trial import Trial
-from ..models.hierarchical.terms.patterns import Patterns
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VARIANCE_RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
 from ..validation import METHODS, Validation
@@ -147,11 +146,7 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
         sentences.append(f"The smooth terms had a period of {model.time_scale.period:g}.")
     if cycles := model.time_scale.cycles:
         sentences.append(f"Beside the trend stood cycles of period {' and '.join(f'{own:g}' for own in cycles)}.")
-    if model.time_scale.routine[0]:
-        drift = ", and drifted from one to the next" if model.time_scale.routine[1] else ""
-        sentences.append(f"Each curve also had a course of its own that recurred in every cycle{drift}.")
-    if Patterns.name in model.terms:
-        sentences.append("Each subject also had scores on a few patterns over features and times.")
+    sentences += [term.sentence for term in model.terms if term.sentence]
     if view_of(posterior).borrowed:
         sentences.append("At missed visits, a cross-validated ridge regression added what the other tables say.")
     sentences += [

@@ -1,20 +1,47 @@
 """All that a sweep reads and never changes: the data in blocks, the terms, their priors and the random streams."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from torch import Tensor
 
 from ...numerics.random import Random
-from ...numerics.records import Record, record
 from ...numerics.team import Team
 from ...settings import Priors
 from ..blocks import Block, Design
 from .conditionals import process
 from .conditionals.covariance import Curves, cell_curves
+from .conditionals.effects import EffectPrior
+from .conditionals.population import PopulationPrior
+from .conditionals.spreads import SpreadPrior
 from .state import State
+
+Whole = TypeVar("Whole")
+
+
+class Prior(NamedTuple):
+    """The constants of the priors. The term that gives each says what it is."""
+
+    mean: PopulationPrior
+    effects: EffectPrior
+    components: PopulationPrior
+    component_floor: Tensor
+    loadings: PopulationPrior
+    cells: process.ProcessPrior
+    least_share: Tensor
+    level_tilt: float
+    spreads: SpreadPrior
+    factors: process.ProcessPrior
+    added: dict[str, Any]
+
+
+def assemble(kind: Callable[..., Whole], terms: Sequence[Any], part_of: Callable[[Any], Any]) -> Whole:
+    """A `Shared`, a `Local` or a `Prior`, from each term's part of it."""
+    parts = [(term.name, part_of(term)) for term in terms]
+    fields = {field: value for name, part in parts if not name for field, value in part.items()}
+    return kind(**fields, added={name: part for name, part in parts if name})
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +53,7 @@ class Context:
     random: Random  # for the shared parameters: the same in every process
     team: Team
     settings: Priors
-    prior: Record  # what the terms give as theirs
+    prior: Prior
     covariate_precision: Tensor
     frequency: Tensor  # (function,)
     log_frequency: Tensor
@@ -41,7 +68,7 @@ class Context:
         cls,
         design: Design,
         terms: tuple[Any, ...],
-        groups: Sequence[np.ndarray],
+        partition: Sequence[np.ndarray],
         streams: Sequence[Random],
         team: Team,
         settings: Priors,
@@ -50,7 +77,10 @@ class Context:
     ) -> "Context":
         """`streams` has the shared one and then each block's."""
         with team.working(design.device):
-            blocks, frequency = [design.block(group) for group in groups], design.tensor(design.basis.frequency)
+            blocks, frequency = (
+                [design.block(subjects) for subjects in partition],
+                design.tensor(design.basis.frequency),
+            )
             count, size = design.data.feature_count, min(process.PROFILE_SIZE, design.basis.size - 1)
             cells = team.total(lambda block: process.coverage(block.cells, count, size), blocks)
             visits = team.total(lambda block: process.coverage(block.visits, 1, size), blocks)
@@ -62,7 +92,7 @@ class Context:
             random=streams[0],
             team=team,
             settings=settings,
-            prior=record(),
+            prior=cast(Prior, None),  # which the terms make from the rest
             covariate_precision=covariate_precision,
             frequency=frequency,
             log_frequency=frequency.clamp_min(1e-3).log(),
@@ -72,18 +102,10 @@ class Context:
             counts=np.sum(team.gather(np.sum(~np.isnan(design.data.values), 0)), 0),
             ties=ties,
         )
-        for term in terms:  # each sees the priors of those before it
-            context = replace(context, prior=record(**context.prior._asdict(), **term.prior(context)))
-        return context
+        return replace(context, prior=assemble(Prior, terms, lambda term: term.prior(context)))
 
     def tensor(self, *values: float) -> Tensor:
         return self.design.tensor(np.array(values, float))
-
-    def with_blocks(self, blocks: Sequence[Block]) -> "Context":
-        """The same subjects, with other cells observed."""
-        count, size = self.cell_coverage.profile_gram.shape[:2]
-        coverage = self.team.total(lambda block: process.coverage(block.cells, count, size), blocks)
-        return replace(self, blocks=blocks, cell_coverage=coverage)
 
     def cell_curves(self, state: State) -> list[Curves]:
         return self.team.map(lambda block, local: cell_curves(block, state.shared, local), self.blocks, state.locals)

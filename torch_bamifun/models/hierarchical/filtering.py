@@ -5,6 +5,7 @@ level, deviations). Given the first, those are taken as independent (Boyen and K
 in the features. That is exact with no factors. Scales, Student weights and intervals are matched as they come.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,8 +14,9 @@ from torch import Tensor
 from ...kernels.operands import FARTHEST
 from ...kernels.reference.gaussian import add_diagonal
 from ...kernels.reference.variances import correlation_parts
-from ...numerics import records
+from ...numerics import trees
 from ..blocks import Block, Design
+from .conditionals import gaps
 from .conditionals.spreads import multipliers
 from .state import Process, Shared, Sizes
 from .term import States
@@ -72,8 +74,9 @@ def _observe(belief: Belief, total: Tensor, pull: Tensor, error: Tensor, precisi
     return Belief(belief.centre + change, covariance, own_centre, slope, own_covariance)
 
 
-def _as_exact(lower: Tensor, upper: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The error, and the further noise, that would move a centred normal to its moments within these limits."""
+def _as_exact(lower: Tensor, upper: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The error, and the further noise, that would move a centred normal to its moments within these limits; and the
+    log of the interval's probability over that error's density."""
     deviation = variance.sqrt()
     lower, upper = ((end / deviation).clamp(-FARTHEST, FARTHEST) for end in (lower, upper))
     sign = torch.where(lower + upper > 0, -1.0, 1.0)  # floats resolve the lower tail only
@@ -84,33 +87,45 @@ def _as_exact(lower: Tensor, upper: Tensor, variance: Tensor) -> tuple[Tensor, T
     left, right = ((-0.5 * end.square() - mass).exp() / (2 * torch.pi) ** 0.5 for end in (low, high))
     mean = left - right
     left_over = (1 + low * left - high * right - mean.square()).clamp(1e-6, 0.999)
-    return sign * mean * deviation / (1 - left_over), variance * left_over / (1 - left_over)
+    excess = mass + 0.5 * ((variance / (1 - left_over)).log() + mean.square() / (1 - left_over))
+    return sign * mean * deviation / (1 - left_over), variance * left_over / (1 - left_over), excess
 
 
 def _deviations(process: Process, basis: Tensor) -> Tensor:
-    """S at scale one: (slot, draw, 1, curve)."""
+    """S at scale one, (draw, subject, curve), from (subject, function)."""
     bound = process.profile_bound[:, None, None]
-    profile = bound * (process.profile @ basis[1 : process.profile.shape[-1] + 1] / bound).tanh()
-    return (process.variance[..., None] * profile.exp()).sqrt().movedim(-1, 0)[:, :, None]
+    profile = bound * (basis[:, 1 : process.profile.shape[-1] + 1] @ process.profile.mT / bound).tanh()
+    return (process.variance[:, None] * profile.exp()).sqrt()
 
 
-def _gaps(block: Block, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior of the covariates that subjects lack, given those that they have."""
-    if block.unknown is None:
-        return precision.new_zeros(len(block.subjects), 0), precision.new_zeros(len(block.subjects), 0, 0)
-    unknown = block.unknown.double()
-    pairs = unknown[:, :, None] * unknown[:, None]
-    covariance = torch.linalg.inv(add_diagonal(pairs * add_diagonal(precision, -1.0), 1.0))
-    return -_times(covariance, unknown * (block.covariates.double() @ precision)), covariance
-
-
-def _added(design: Design, block: Block, shared: Shared, slot: int) -> States:
+def _added(design: Design, block: Block, shared: Shared, slot: int, covariate_precision: Tensor) -> States:
     """The states of all the added terms, side by side."""
-    none, terms = shared.loadings[:, None, :, :0], list[Any](block.terms)
-    gap, each = block.visits.gap[0, slot, 0].double(), [States(none.sum(-1), none, none[:, :, 0], none, none)]
-    each += [term.states(shared, block.columns_of(term)[:, slot, 0].double(), gap, design) for term in terms]
+    each = [States.of_known(torch.zeros_like(shared.cells.variance[:, None]))]
+    each += [term.states(shared, block, slot, design, covariate_precision) for term in list[Any](block.terms)]
     known, *others = zip(*each, strict=True)
-    return States(torch.stack(known).sum(0), *(torch.cat(own, -1) for own in others))
+
+    def joined(parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([part.expand(len(part), len(block.subjects), *part.shape[2:]) for part in parts], -1)
+
+    return States(sum(known[1:], known[0]), *map(joined, others))
+
+
+def _log_density(before: Belief, after: Belief, total: Tensor, error: Tensor, precision: Tensor) -> Tensor:
+    """Of the errors under N(0, D + T C T'), up to a constant: by Woodbury's identity, since `after` has the posterior.
+
+    D is the inverse of `precision`, T is `total`, and C the covariance of the shared part before.
+    """
+    weighted = (total * precision[..., None]).mT
+    explained = (_times(weighted, error) * (after.centre - before.centre)).sum(-1)
+    widening = torch.linalg.slogdet(add_diagonal(before.covariance @ weighted @ total, 1.0)).logabsdet
+    own = precision * error.square() - precision.where(precision > 0, 1).log()
+    return -0.5 * (own.sum(-1) - explained + widening)
+
+
+class Filtered(NamedTuple):
+    mean: Tensor  # (draw, subject, feature, slot): of the latent value, noise included
+    variance: Tensor
+    evidence: Tensor  # (draw, subject, slot): the log density of the values so far, if it was asked for
 
 
 def filter_cells(
@@ -120,33 +135,27 @@ def filter_cells(
     sizes: Sizes,
     covariate_precision: Tensor,
     scales: Tensor,
-    is_student: bool,
-) -> Tensor:
-    """The latent mean and variance, noise included: (2, draw, subject, feature, slot). All must have the same times."""
-    shared, scales = records.apply(Tensor.double, shared), scales.double()
+    with_evidence: bool = False,
+) -> Filtered:
+    """The block's slots must be its visits."""
+    shared, scales, precision = trees.moved(shared, torch.float64), scales.double(), covariate_precision.double()
     (draws, features), count, components = shared.loadings.shape[:2], len(block.subjects), sizes.core + sizes.deviation
-    basis, gaps, cells, factors = (
-        block.visits.basis[..., 0].double(),
-        block.visits.gap[0, :, 0],
+    cells, factors, loadings, covariates = (
         shared.cells,
         shared.factors,
+        shared.loadings[:, None],
+        block.covariates.double(),
     )
     share, length = (own[:, None] for own in correlation_parts(cells.correlation, cells.least_share))
     factor_share, factor_length = (own[:, None] for own in correlation_parts(factors.correlation, factors.least_share))
-    deviation = _deviations(cells, basis)
-    factor_deviation = _deviations(factors, basis) * (factors.scale_weights @ scales).sqrt()[:, None, None]
-    means, functions = (
-        shared.mean.coefficients @ basis[: sizes.basis],
-        shared.components.coefficients @ basis[: sizes.basis],
-    )
-    loadings, covariates = shared.loadings[:, None], block.covariates.double()
+    factor_scale = (factors.scale_weights @ scales).sqrt()[:, None, None]
 
     def joined(*parts: Tensor, lead: tuple[int, ...] = (draws, count)) -> Tensor:
         return torch.cat([part.expand(*lead, part.shape[-1]) for part in parts], -1)
 
     # The shared part: gaps in covariates, scores, the factors' levels, rough parts and white parts, and added terms.
-    added = _added(design, block, shared, 0)
-    gap_centre, gap_covariance = _gaps(block, covariate_precision.double())
+    added = _added(design, block, shared, 0, precision)
+    gap_centre, gap_covariance = gaps.prior(block, precision)
     lacking, one, each = gap_centre.shape[-1], scales.new_ones(1), (draws, count, features)
     static = one.expand(lacking + sizes.core + sizes.factor)
     spread = joined(
@@ -167,17 +176,14 @@ def filter_cells(
         own_spread.new_zeros(*own_spread.shape, spread.shape[-1]),
         torch.diag_embed(own_spread),
     )
-    evidence, found, still = (
-        cells.scale_weights.log()[:, None].expand(-1, count, -1),
-        [],
-        one.expand(1 + sizes.deviation),
-    )
-    scales = multipliers(block, shared.spreads).mT * scales
-    for slot, gap in enumerate(gaps.double()):
-        scale = (evidence.softmax(-1) * scales).sum(-1, keepdim=True)
+    scale_logs, still = cells.scale_weights.log()[:, None].expand(-1, count, -1), one.expand(1 + sizes.deviation)
+    scales, evidence, found = multipliers(block, shared.spreads).mT * scales, scales.new_zeros(draws, count), []
+    for slot, gap in enumerate(block.visits.gap[0, ..., None].double()):
+        basis = block.visits.basis[:, slot].T.double()
+        deviation, scale = _deviations(cells, basis), (scale_logs.softmax(-1) * scales).sum(-1, keepdim=True)
         link, factor_link = (-gap / length).exp(), (-gap / factor_length).exp()
-        fresh, noise = (1 - share) * (1 - link.square()) * scale, share * deviation[slot].square() * scale
-        added = _added(design, block, shared, slot)
+        fresh, noise = (1 - share) * (1 - link.square()) * scale, share * deviation.square() * scale
+        added = _added(design, block, shared, slot, precision)
         belief = _advance(
             belief,
             joined(static, factor_link, 0 * factor_link, added.links)[..., : None if sizes.factor else 0],
@@ -185,12 +191,14 @@ def filter_cells(
             joined(link[..., None], still, added.own_links, lead=each),
             joined(fresh[..., None], 0 * still, 1 - added.own_links.square(), lead=each),
         )
-        smooth, on_factors = loadings[..., :components] * functions[:, None, None, :, slot], loadings[..., components:]
-        on_gaps = means[:, None, :, :lacking, slot] * (one[:0] if block.unknown is None else block.unknown[:, None])
-        moving = on_factors * factor_deviation[slot][:, :, None]
+        means = torch.einsum("djpk,ik->dijp", shared.mean.coefficients, basis[:, : sizes.basis])
+        functions = basis[:, : sizes.basis] @ shared.components.coefficients.mT
+        smooth, on_factors = loadings[..., :components] * functions[:, :, None], loadings[..., components:]
+        on_gaps = means[..., :lacking] * (one[:0] if block.unknown is None else block.unknown[:, None])
+        moving = on_factors * (_deviations(factors, basis) * factor_scale)[:, :, None]
         weights = joined(on_gaps, smooth[..., : sizes.core], on_factors, moving, moving, added.weights, lead=each)
-        own = joined(deviation[slot][..., None], one, smooth[..., sizes.core :], added.own_weights, lead=each)
-        known = covariates @ means[..., slot].mT + added.known
+        own = joined(deviation[..., None], one, smooth[..., sizes.core :], added.own_weights, lead=each)
+        known = (means * covariates[:, None]).sum(-1) + added.known
         mean, total, pull, own_variance, shared_variance = _forecast(belief, weights, own)
 
         seen, variance = block.cells.mask[:, slot].T.double(), own_variance + shared_variance + noise
@@ -198,18 +206,22 @@ def filter_cells(
         exact = seen
         if block.limits is not None:
             lower, upper = (end[0, :, slot].T - (known + mean).detach() for end in block.limits)
-            exact, (moved, wider) = seen * (lower >= upper), _as_exact(lower, upper, variance)
+            exact, (moved, wider, excess) = seen * (lower >= upper), _as_exact(lower, upper, variance)
             error, further = error + (seen - exact) * (moved - error).detach(), (seen - exact) * wider
+            evidence = evidence + ((seen - exact) * excess).sum(-1)
         squares = error.detach().square()
-        if is_student:
+        if design.noise.has_weights:
             df = shared.noise[:, None, None]
             further = further + noise * ((df + squares / variance) / (df + 1) - 1).clamp_min(0)
-        belief = _observe(belief, total, pull, error, seen / (own_variance + noise + further))
+        given = total, pull, error, seen / (own_variance + noise + further)
+        before, belief = belief, _observe(belief, *given)
+        if with_evidence:
+            evidence = evidence + _log_density(before, belief, total, *given[2:])
 
         # The rough part's share of each error's variance would grow with the scale; the rest would not.
-        scaled = noise + (fresh * deviation[slot].square()).minimum(own_variance)
+        scaled = noise + (fresh * deviation.square()).minimum(own_variance)
         others = (variance + further - scaled)[..., None] + (scaled / scale)[..., None] * scales[:, :, None]
-        evidence = evidence - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
+        scale_logs = scale_logs - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
         mean, _, _, own_variance, shared_variance = _forecast(belief, weights, own)
-        found.append(torch.stack([known + mean, own_variance + shared_variance + noise]))
-    return torch.stack(found, -1)
+        found.append((known + mean, own_variance + shared_variance + noise, evidence))
+    return Filtered(*(torch.stack(part, -1) for part in zip(*found, strict=True)))

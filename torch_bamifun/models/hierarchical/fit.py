@@ -1,35 +1,29 @@
-"""The hierarchical model's kept draws, and how they answer."""
+"""The hierarchical model's kept draws. Their first axis is the group, and a fit without `by` has one."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
-from ...errors import NumericalError
-from ...numerics import layouts, records
-from ...numerics.random import BulkRandom, PairedRandom, Random
+from ...errors import Damaged
+from ...numerics import trees
+from ...numerics.random import PairedRandom, Random
 from ...numerics.team import Team
-from ..blocks import BlockSizes, Design
-from ..fit import Cells, Fit, Reconstructor
-from . import saved
-from .draws import Draw, Packer, unpack, without_subjects
-from .newcomers import INTERVALS, MOMENTS, PRIOR, Effort, Newcomers, Purpose
-from .reconstruct import Reconstruction
-from .sampler import footprint, sampler_for
-from .scene import build_grid
-from .state import Shared, State, sizes_of
-from .term import Term
+from ..blocks import Design
+from ..cells import GOLDEN, Cells, Combined, Part, Reconstructor
+from ..fit import Fit
+from .group_fit import GroupFit
+from .newcomers import INTERVALS, MOMENTS, PRIOR, Purpose
+from .state import Draw
 
-NEW_DRAWS, PAIRED_DRAWS, NEW_CHAINS = 64, 16, 8  # for new subjects; and for their means alone
+NEW_DRAWS, PAIRED_DRAWS = 64, 16  # for new subjects; and for their means alone
 TRACED = 12  # features, or other members, whose parameters are traced
-NEW_BLOCKS = BlockSizes(500_000, 250_000, 0, 16)
-
-
-def _streams(key: Sequence[int], design: Design) -> Callable[[int], Random]:
-    return lambda block: BulkRandom([*key, 7, block], design.device, design.dtype)
+UNLIKELY = 1e-3  # the probability under which a subject is taken not to be in a group
 
 
 def _some(values: Tensor) -> Tensor:
@@ -40,146 +34,163 @@ def _some(values: Tensor) -> Tensor:
 class HierarchicalFit(Fit):
     predicts = True
 
-    draws: Draw
-    covariate_precision: Tensor
-    scales: Tensor  # the values that a subject's scale can take
-    paired: Draw | None = None  # for new subjects' means: see `PairedRandom`
+    draws: tuple[Draw, ...]
+    constants: tuple[tuple[Tensor, Tensor], ...]  # each group's `covariate_precision` and `scales`
+    paired: tuple[Draw, ...] | None = None
 
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return sampler_for(self.design).terms_of(self.design)
+    @functools.cached_property
+    def groups(self) -> list[GroupFit]:
+        none: list[Any] = [None] * len(self.constants)
+        each = enumerate(zip(self.draws or none, self.constants, self.paired or none, strict=True))
+        return [GroupFit(self.design.of_group(n), draws, *own, paired, self.chains) for n, (draws, own, paired) in each]
+
+    def _split(self, subjects: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each group that has any of them: their positions among these subjects, and among its own."""
+        places = {n: np.flatnonzero(shares) for n, shares in enumerate(self.design.groups.shares[subjects].T)}
+        return {n: (own, self.design.members(n).searchsorted(subjects[own])) for n, own in places.items() if len(own)}
+
+    def _membership(self, subjects: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """(subject, draw): its group. One whose group is not known is in each for that share of the draws."""
+        shares = self.design.groups.shares[subjects]
+        chance = (GOLDEN * index + 2**0.5 * subjects[:, None] + 0.25) % 1
+        return (chance[..., None] < shares.cumsum(1)[:, None] / shares.sum(1)[:, None, None]).argmax(-1)
 
     def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
-        block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
+        split, tensor = self._split(subjects), self.design.tensor
+        each = {n: self.groups[n].cells(own, columns) for n, (_, own) in split.items()}
 
-        def cells(draws: Draw, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
-            shared, local = unpack(self.terms, draws, block, self.design.tensor(index))
-            return Reconstruction(self.terms, block, grid, shared, local, self.covariate_precision, random, redraw)
+        def cells(index: np.ndarray, random: Random | None, redraw: bool = True, draws: Any = None) -> Cells:
+            found = {n: make((draws or self.draws)[n], index, random, redraw) for n, make in each.items()}
+            if len(found) == 1:
+                return found.popitem()[1]
+            group = self._membership(subjects, index)[None, None]
+            parts = [Part(found[n], tensor(1.0 * (group[:, :, at] == n)), tensor(at)) for n, (at, _) in split.items()]
+            return Combined(parts, len(subjects))
 
         return cells
 
-    def noise_parameter(self, index: np.ndarray) -> Tensor:
-        return self.draws.shared.noise[self.design.tensor(index)]
+    def paired_mean(
+        self, subjects: np.ndarray, of: str, key: Sequence[int], expect: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor | None:
+        if self.paired is None:
+            return None
+        shape = len(subjects), self.design.data.feature_count, len(self.design.data.grid)
+        found, shares = torch.zeros(shape, dtype=torch.float64), torch.from_numpy(self.design.groups.shares[subjects])
+        for n, (at, own) in self._split(subjects).items():
+            found[at] += shares[at, n, None, None] * expect(*self.groups[n].paired_moments(own, of, key))
+        return found
 
     def latent(self, rows: np.ndarray, features: np.ndarray) -> Tensor:
-        return self.draws.latent[:, self.design.tensor(features), self.design.tensor(rows)]
+        data, found = self.design.data, torch.zeros(self.count, len(rows), dtype=self.design.dtype)
+        subject = data.subject[rows]
+        group = torch.from_numpy(self._membership(subject, np.arange(self.count))).T
+        for n, (at, own) in self._split(subject).items():
+            values, starts = self.draws[n].latent, self.groups[n].design.data.starts
+            places = np.stack([features[at], starts[own] + rows[at] - data.starts[subject[at]]])
+            feature, row = torch.as_tensor(places, device=values.device)
+            found[:, at] += values[:, feature, row].cpu() * (group[:, at] == n)
+        return found
 
-    def effects(self, draws: Draw, columns: np.ndarray) -> Tensor:
-        coefficients = draws.shared.mean.coefficients[:, :, 1:]
-        return coefficients @ self.design.tensor(
-            self.design.basis(self.design.data.grid[columns]).T[: coefficients.shape[-1]]
-        )
+    def effects(self, draws: tuple[Draw, ...], columns: np.ndarray) -> Tensor | None:
+        if len(draws) > 1:  # the groups have different covariates, and their own difference is no parameter
+            return None
+        coefficients = draws[0].shared.mean.coefficients[:, :, 1:].to(self.design.device)
+        basis = self.design.basis(self.design.data.grid[columns]).T
+        return coefficients @ self.design.tensor(basis[: coefficients.shape[-1]])
 
     def residual_variance(self) -> Tensor:
-        return self.draws.shared.cells.variance
+        return torch.stack([own.shared.cells.variance for own in self.draws]).mean(0)
 
     def sizes(self) -> dict[str, int]:
-        count, basis = self.draws.shared.components.coefficients.shape[1:]
-        rank = self.draws.scores.shape[-1]
-        used = rank * bool(self.draws.shared.components.coefficients.any())  # see `Plan.no_core`
-        return {"rank": used, "basis": basis, "deviations": count - rank, "visit factors": self.draws.factors.shape[1]}
+        """The largest of any group's."""
+        basis, _, deviations, factors = np.max([own.sizes for own in self.groups], 0).tolist()
+        rank = max(own.scores.shape[-1] * bool(own.shared.components.coefficients.any()) for own in self.draws)
+        return {"rank": rank, "basis": basis, "deviations": deviations, "visit factors": factors}  # see `Plan.no_core`
 
-    def ahead(self, count: int, share: float) -> Fit | None:
-        design, scale = self.design, self.design.time_scale
-        if scale is None or design.data.changing or any(term.replaces_core for term in list[Any](design.terms)):
-            return None
-        times = scale.last + (scale.last - scale.first) * share * np.arange(1, count + 1) / count
-        design = replace(design, data=design.data.on_grid(scale(times)), original=design.given.on_grid(times))
-        return replace(self, design=design)
+    def variances(self, draws: tuple[Draw, ...]) -> Tensor:
+        each = [own.shared.cells for own in draws]
+        parts = [part for own in each for part in (own.variance, own.level_variance, *own.correlation.unbind(-1))]
+        return torch.cat(list(map(_some, parts)), 1)
+
+    def walkers(self, draws: tuple[Draw, ...]) -> dict[str, Tensor]:
+        found: dict[str, list[Tensor]] = {}
+        for own in draws:
+            for term in self.groups[0].terms:
+                for name, values in term.walkers(own.shared, self.design).items():
+                    if values.numel():
+                        found.setdefault(name, []).append(_some(values))
+        return {name: torch.cat(parts, 1) for name, parts in found.items()}
 
     def without_subjects(self) -> Fit:
-        return replace(self, draws=without_subjects(self.terms, self.draws), paired=None)
+        return replace(self, draws=tuple(own.without_subjects() for own in self.groups), paired=None)
 
-    def newcomers(self, latent_share: float) -> Newcomers:
-        sizes = sizes_of(self.draws.shared, self.draws.scores)
-        return Newcomers(self.terms, sizes, self.covariate_precision, self.scales, self.design.noise, latent_share)
+    def _classified(self, design: Design) -> Design:
+        """With the probability of each group given the values, for the subjects whose group is not known."""
+        shares, columns, _ = design.groups
+        if not len(unknown := np.flatnonzero(shares.max(1) < 1)):
+            return design
+        logs = np.transpose([own.evidence(design.part(unknown, columns[n])) for n, own in enumerate(self.groups)])
+        found, shares = scipy.special.softmax(np.log(shares[unknown]) + logs, 1), shares.copy()
+        shares[unknown] = (found := found * (found >= UNLIKELY)) / found.sum(1, keepdims=True)
+        return replace(design, by=design.groups._replace(shares=shares))
+
+    def _for_subjects(
+        self, design: Design, purpose: Purpose, count: int | None, key: Sequence[int], team: Team
+    ) -> tuple[Draw, ...]:
+        """A group that has none of these subjects only keeps its place."""
+
+        def draw(n: int) -> Draw:
+            def random(block: int) -> Random:
+                if purpose is MOMENTS:
+                    return PairedRandom(key, design.device, design.dtype)
+                return Random([*key, 7, n, block], design.device, design.dtype)
+
+            return self.groups[n].for_subjects(design.of_group(n), purpose, count, random, team)
+
+        found = {n: draw(n) for n in range(len(self.groups)) if len(design.members(n))}
+        index = np.arange(trees.count(found)) % self.count
+        return tuple(found.get(n) or trees.take(own.without_subjects(), index) for n, own in enumerate(self.groups))
 
     def for_new_subjects(
         self, design: Design, key: Sequence[int], team: Team, with_pairs: bool
     ) -> tuple[Fit, Callable[[], Fit]]:
-        def random(_: int) -> Random:
-            return PairedRandom(key, design.device, design.dtype)
-
-        paired = self._settled(design, MOMENTS, PAIRED_DRAWS, random, team) if with_pairs else None
+        design = self._classified(design)
+        paired = self._for_subjects(design, MOMENTS, PAIRED_DRAWS, key, team) if with_pairs else None
 
         def finish() -> Fit:
-            with torch.no_grad(), (own := Team()).working(design.device, design.dtype):
-                draws = self._settled(design, INTERVALS, NEW_DRAWS, _streams(key, design), own)
+            with design.working() as own:
+                draws = self._for_subjects(design, INTERVALS, NEW_DRAWS, key, own)
             return replace(self, design=design, draws=draws, paired=paired)
 
         return replace(self, design=design, draws=paired or self.draws, paired=paired), finish
 
     def from_prior(self, design: Design, count: int, key: Sequence[int], team: Team) -> Fit:
-        draws = self._settled(design, PRIOR, count, _streams(key, design), team)
-        return replace(self, design=design, draws=draws, paired=None)
+        return replace(self, design=design, draws=self._for_subjects(design, PRIOR, count, key, team), paired=None)
 
     def redrawn(self, design: Design, key: Sequence[int], team: Team) -> Fit:
-        draws = self._settled(design, INTERVALS, None, _streams(key, design), team)
-        return replace(self, design=design, draws=records.apply(lambda own: own[: self.count], draws), paired=None)
+        return replace(self, design=design, draws=self._for_subjects(design, INTERVALS, None, key, team), paired=None)
 
-    def mean_splines(self, subjects: np.ndarray, index: np.ndarray) -> Tensor:
-        tensor, coefficients = self.design.tensor, self.draws.shared.mean.coefficients
-        splines = torch.einsum(
-            "djpk,ip->jkid", coefficients[tensor(index)], tensor(np.nan_to_num(self.design.covariates[subjects]))
+    def with_covariance_of(self, group: int, key: Sequence[int], team: Team) -> Fit:
+        columns, other = self.design.groups.columns, self.groups[group]
+        draws = tuple(
+            own.with_covariance_of(other, columns[n], columns[group]).draws for n, own in enumerate(self.groups)
         )
-        return torch.nn.functional.pad(splines, (0, 0, 0, 0, 0, self.design.basis.size - splines.shape[1]))
-
-    def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor | None:
-        if self.paired is None:
-            return None
-        random = PairedRandom(key, self.design.device, self.design.dtype)
-        cells: Any = self.cells(subjects)(self.paired, np.arange(len(self.paired.scores)), random, False)
-        return cells.pooled_moments(of, torch.ones_like(cells.shared.noise) if of == "value" else None)
-
-    def variances(self, draws: Draw) -> Tensor:
-        cells = draws.shared.cells
-        return torch.cat(
-            [_some(own) for own in (cells.variance, cells.level_variance, *cells.correlation.unbind(-1))], 1
-        )
-
-    def walkers(self, draws: Draw) -> dict[str, Tensor]:
-        found = {name: own for term in self.terms for name, own in term.walkers(draws.shared, self.design).items()}
-        return {name: _some(own) for name, own in found.items() if own.numel()}
-
-    def chosen(self, effort: Effort, count: int) -> Shared:
-        """About that many draws of the shared parameters, in the order in which chains pass through them."""
-        chains = min(effort.chains, count)  # each takes neighbours, which are most alike
-        chosen = self.design.tensor(self.spread(count - count % chains).reshape(chains, -1).T.ravel())
-        return records.apply(lambda tensor: tensor[chosen], self.draws.shared)
-
-    def _settled(
-        self, design: Design, purpose: Purpose, count: int | None, random: Callable[[int], Random], team: Team
-    ) -> Draw:
-        """With no `count`, under every draw in order, and then a few again."""
-        newcomers = self.newcomers(design.latent_share)
-        groups = [np.sort(own) for own in design.partition(NEW_CHAINS, footprint(design, newcomers.sizes), NEW_BLOCKS)]
-        blocks = team.map(design.block, groups)
-        effort = max((newcomers.effort(purpose, block) for block in blocks), key=lambda own: own.burn)
-        if count is None:
-            shared = self.select(np.arange(self.count + -self.count % effort.chains) % self.count).shared
-        else:
-            shared = self.chosen(effort, max(count, effort.chains) if purpose is MOMENTS else count)
-        locals_ = team.map(lambda n: newcomers.draw(blocks[n], shared, effort, random(n)), range(len(blocks)))
-        draws = Packer(design, self.terms, groups).pack(blocks, State(shared, tuple(locals_)))
-        if not all(bool(torch.isfinite(tensor).all()) for tensor in records.tensors(draws)):
-            raise NumericalError(
-                "The new data overflowed the model. Check that they are in the units that were fitted."
-            )
-        return draws
+        constants = tuple((precision, other.scales) for precision, _ in self.constants)
+        return replace(self, draws=draws, constants=constants).redrawn(self.design, key, team)
 
     def pack(self) -> dict[str, Tensor]:
-        constants = {"fit.covariate_precision": self.covariate_precision, "fit.scales": self.scales}
-        if self.paired is not None:
-            constants |= saved.pack_draw(self.terms, self.paired, "fit.paired.")
-        return constants | saved.pack_draw(self.terms, self.draws, "draws.")
+        return {name: tensor for n, own in enumerate(self.groups) for name, tensor in own.pack(n).items()}
 
     @classmethod
     def unpack(cls, design: Design, tensors: Mapping[str, Tensor], method: str) -> Fit:
-        precision, scales = tensors["fit.covariate_precision"], tensors["fit.scales"]
-        sizes, terms = saved.known_sizes(design, scales), sampler_for(design).terms_of(design)
-        layouts.check_axes("fit.scales", scales, "scale", sizes)
-        layouts.check_axes("fit.covariate_precision", precision, "covariate covariate", sizes)
-        paired = None
-        if any(name.startswith("fit.paired.") for name in tensors):
-            paired = saved.unpack_draw(terms, tensors, "fit.paired.", design, sizes)
-        return cls(design, saved.unpack_draw(terms, tensors, "draws.", design, sizes), precision, scales, paired)
+        groups = [GroupFit.unpack(design.of_group(n), tensors, n) for n in range(len(design.groups.names))]
+        if len({trees.count(own.draws) for own in groups}) != 1:
+            raise Damaged("its groups differ in their number of draws")
+        paired = [own.paired for own in groups if own.paired]
+        draws, constants = (
+            tuple(own.draws for own in groups),
+            tuple((own.covariate_precision, own.scales) for own in groups),
+        )
+        return cls(
+            design, design.kept(draws), constants, design.kept(tuple(paired)) if len(paired) == len(groups) else None
+        )

@@ -12,9 +12,8 @@ from ... import kernels
 from ...kernels.operands import Reach, Rough, Smooth
 from ...kernels.reference.interpolation import pick
 from ...numerics.random import Random
+from ..cells import EVERY
 from .conditionals.covariance import Curves
-
-EVERY = slice(None)
 
 
 def draws_last(values: Tensor) -> Tensor:

@@ -3,14 +3,13 @@
 A few chains pass through those draws in turn. One draw is much like the next, so only the first needs a burn-in.
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ...numerics import records
+from ...numerics import trees
 from ...numerics.random import Random
 from ...numerics.team import Team
 from ...observation.noise import Noise
@@ -77,10 +76,10 @@ class Newcomers:
         """One for each draw of `shared`, whose number must be a multiple of the chains', or fewer."""
         count, local, kept, done = len(shared.loadings), None, [], 0
         for start in range(0, count, effort.chains):
-            own = records.apply(operator.itemgetter(slice(start, start + effort.chains)), shared)
+            own = trees.take(shared, slice(start, start + effort.chains))
             local = local or blank_local(self.terms, block, own, self.sizes, self.noise)
             for _ in range(effort.between if start else effort.burn):
                 local = self._sweep(block, own, local, random, block.is_seen and done % effort.paths == 0)
                 done += 1
             kept.append(local)
-        return records.concatenate(kept) if len(kept) > 1 else kept[0]
+        return trees.concatenate(kept) if len(kept) > 1 else kept[0]

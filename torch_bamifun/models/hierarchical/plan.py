@@ -15,8 +15,8 @@ class Plan:
     joint_factors: int = 0  # how many factors are drawn at all of a subject's visits at once
     no_core: bool = False  # its one component is zero and is not drawn, because the factors do its work
     strong_core: bool = False  # it dwarfs the noise, so its scores and functions hold each other in place
-    full_core: bool = True  # False if the trial on held-out visits found that the factors suffice
-    tried: bool = False  # that trial has run, so the chain is past its start
+    full_core: bool = True  # False if the trial on held-out values found that the factors suffice
+    tried: bool = False  # the chain has taken over from another, and so is past its start
     slopes: bool = False  # two components keep room for subjects' slopes: see `core.SLOPE_FLOOR`
     trades: bool = False  # the factors move against the features' rough parts along whole series
 
@@ -28,7 +28,7 @@ class Plan:
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Plan":
         flags = {name: bool(saved[key]) for key, name in FLAGS.items()}
-        return cls(Sizes(*saved["sizes"]), saved["joint"], **flags, trades=bool(saved.get("trades")))
+        return cls(Sizes(*saved["sizes"]), saved["joint"], **flags, trades=bool(saved["trades"]))
 
 
 class Turn(NamedTuple):

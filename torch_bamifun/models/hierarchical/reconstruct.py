@@ -1,7 +1,7 @@
 """Draws of the hierarchical model, carried to the cells of a grid."""
 
-import operator
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,17 +10,19 @@ from torch import Tensor
 from ... import kernels
 from ...kernels.operands import Reach, Rough, Smooth
 from ...kernels.reference.interpolation import pick
-from ...numerics import records
+from ...numerics import trees
 from ...numerics.random import CommonRandom, Random
+from ...observation.noise import Noise
 from ..blocks import Block
+from ..cells import EVERY, GOLDEN
 from .conditionals import fitted
 from .conditionals.covariance import cell_curves
-from .interpolate import EVERY, draws_last
-from .scene import Batch, Grid, Scene
+from .interpolate import draws_last
+from .scene import Batch, Grid, Scene, future_normals
 from .state import Local, Shared
 from .term import Term
 
-BATCH_CELLS = 600_000  # draws x observations x columns at a time; the answers of saved models depend on it
+BATCH_CELLS = 600_000  # draws x observations x columns at a time
 
 
 def _redraw(terms: Sequence[Term], whole: Batch, random: Random | None) -> tuple[Local, Tensor | None]:
@@ -36,12 +38,12 @@ def _redraw(terms: Sequence[Term], whole: Batch, random: Random | None) -> tuple
         return batch.local, batch.level_noise
 
     def part(start: int) -> Batch:
-        shared, local, covariance = records.apply(operator.itemgetter(slice(start, start + size)), whole[1:4])
+        shared, local, covariance = trees.take(whole[1:4], slice(start, start + size))
         return whole._replace(shared=shared, local=local, covariance=covariance)
 
     if size >= count:
         return redraw(whole)
-    return records.concatenate([redraw(part(start)) for start in range(0, count, size)])
+    return trees.concatenate([redraw(part(start)) for start in range(0, count, size)])
 
 
 class Reconstruction:
@@ -49,7 +51,7 @@ class Reconstruction:
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
     gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
-    that is needed. `of` is "curve" (no white terms), or "fit" or "value" (with the factors' own).
+    that is needed. It is a `Cells`.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Reconstruction:
         shared: Shared,
         local: Local,
         covariate_precision: Tensor,
+        noise: Noise,
         random: Random | None,
         redraw: bool = True,
     ) -> None:
@@ -70,7 +73,7 @@ class Reconstruction:
         for term in terms:
             term.predict(scene)
         assert scene.cells and scene.spline is not None
-        self.shared, self.grid, self.local = shared, grid, local
+        self.shared, self.grid, self.local, self.noise, self.futures = shared, grid, local, noise, scene.futures
         self.cells, self.factors = scene.cells, scene.factors
         self.offset = sum(scene.offsets[1:], scene.offsets[0]) if scene.offsets else None
         self.smooth = Smooth(grid.basis[:, : scene.spline.shape[1]], scene.spline)
@@ -101,13 +104,28 @@ class Reconstruction:
             smooth = smooth._replace(loadings=loadings[features], factors=factors[:, :, times])
         return *self.cells.tile(features, times), smooth
 
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        """Mean and variance, stacked. `noise`, (draw,), is the multiple of the cells' white noise that is included."""
+    @cached_property
+    def _multiples(self) -> Tensor:
+        """Of the noise's variance in each draw. Evenly spread quantiles make the draws' normals mix to its tails."""
+        parameter = self.shared.noise
+        if not self.noise.has_weights:
+            return torch.ones_like(parameter)
+        ranks = np.argsort(np.argsort(np.arange(len(parameter)) * GOLDEN % 1))
+        found = self.noise.multipliers(parameter.double().cpu().numpy(), (ranks + 0.5) / len(parameter))
+        return torch.from_numpy(found).to(parameter)
+
+    def moments(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        return self._moments(of, self._multiples if of == "value" else None, features, times)
+
+    def _moments(self, of: str, noise: Tensor | None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+        """`noise`, (draw,), is the multiple of the variance of the cells' own noise that is included."""
         found = kernels.cell_moments(*self._tile(of, features, times), noise)
         if self.offset is not None:
             found[0] += self._offset(features, times)
         if self.grid.drift is not None:
             found[1] += self._spread(self.grid.drift[times].square(), self.smooth.spline[features].square())
+        for future in self.futures:
+            found[1] += future.variance[features, times]
         return found
 
     def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
@@ -118,19 +136,13 @@ class Reconstruction:
     def _spread(drift: Tensor, spline: Tensor) -> Tensor:
         return torch.einsum("tl,jlid->jtid", drift[:, : spline.shape[1]], spline)
 
-    def _future(self) -> Tensor:
-        """Standard normals, (function, 1, draw). Each draw seeds its own, so that all blocks of subjects share them."""
-        seeds = self.shared.cells.variance[:, 0].double().cpu().numpy().view(np.uint64)
-        found = [np.random.default_rng(own).normal(size=self.smooth.spline.shape[1]) for own in seeds.tolist()]
-        return self.smooth.spline.new_tensor(np.transpose(found))[:, None]
-
     def _offset(self, features: slice, times: slice) -> Tensor:
         assert self.offset is not None
         return self.offset[features if len(self.offset) > 1 else EVERY, times]
 
-    def pooled_moments(self, of: str, noise: Tensor | None = None) -> Tensor:
-        """The mean and the variance over all draws: (2, feature, time, subject)."""
-        means, variances = self.moments(of, noise)
+    def pooled_moments(self, of: str) -> Tensor:
+        """The mean and the variance over all draws, with the noise at weight one: (2, feature, time, subject)."""
+        means, variances = self._moments(of, torch.ones_like(self.shared.noise) if of == "value" else None)
         mean = means.mean(-1)
         return torch.stack([mean, (variances + (means - mean[..., None]).square()).mean(-1)])
 
@@ -146,11 +158,19 @@ class Reconstruction:
         return self.cells.noise_variance()
 
     def draw(self, of: str, random: Random) -> Tensor:
-        """A joint draw, without the cells' own noise."""
+        found = self._draw_fit(of, random)
+        if of != "value":
+            return found
+        variance = self.noise.fresh_variance(self.shared.noise, self.noise_variance().movedim(-1, 0), random)
+        return found + (variance.sqrt() * random.normal(*variance.shape)).movedim(0, -1)
+
+    def _draw_fit(self, of: str, random: Random) -> Tensor:
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)
         draw = draw if self.offset is None else draw + self.offset
         if self.grid.drift is not None:
-            draw = draw + self._spread(self.grid.drift, self.smooth.spline * self._future())
+            normals = future_normals(self.shared, 0, self.smooth.spline.shape[1]).T[:, None]
+            draw = draw + self._spread(self.grid.drift, self.smooth.spline * normals)
+        draw = sum((future.draw() for future in self.futures), draw)
         if not self.factors:
             return draw
         factors = self.factors.draw(self.factor_level, random)

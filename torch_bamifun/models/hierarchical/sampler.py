@@ -3,42 +3,42 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
+from ...data import cycles
 from ...errors import Damaged
-from ...numerics import records
-from ...numerics.random import BulkRandom
+from ...numerics import layouts, trees
+from ...numerics.random import Random
 from ...numerics.team import Team
 from ...rules import Verdict, rule
 from ...settings import Priors
-from ..base import GibbsSampler
+from ..base import GibbsSampler, Start
 from ..blocks import Design, Footprint
 from . import saved
 from .context import Context
-from .draws import Draw, Packer
+from .draws import Packer, shared_layout
 from .plan import Plan, Turn
-from .state import Shared, Sizes, State
+from .state import Draw, Shared, Sizes, State
 from .sweep import sweep
-from .term import AddedTerm, Term
-from .terms.core import MatrixCore, TensorCore
+from .term import Term
+from .terms.core import FEWEST_TOGETHER, MatrixCore, TensorCore
 from .terms.deviations import Deviations
 from .terms.factors import Factors
 from .terms.loadings import Loadings, MatrixLoadings
 from .terms.mean import Mean
 from .terms.measurement import Measurement
 from .terms.rough import Rough
-from .warmup import gains, rearranging, sizing, states, trial
+from .warmup import gains, rearranging, sizing, states
 
 FLOAT32_INFORMATION = 1e5
 FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
-FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
-SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
 LONG_SERIES = 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
+TRIAL_SWEEPS, TRIAL_DRAWS = 40, 12
 CELL_ARRAYS = 40  # that a step in torch can hold at once
 
 
@@ -61,10 +61,7 @@ def keep_slopes(periodic: bool, span: float | None = None) -> Verdict[bool] | No
 
 @rule("rank=")
 def leave_out_core(context: Context) -> Verdict[bool] | None:
-    if any(context.team.gather(context.blocks[0].unknown is not None)):  # gaps in covariates are drawn with the scores
-        return None
-    terms: Any = context.design.terms
-    if names := [term.name for term in terms if term.replaces_core]:
+    if names := [term.name for term in list[Any](context.design.terms) if "core" in term.replaces]:
         return Verdict(True, "the model has no smooth core", f"the {names[0]} do its work")
     if context.subjects > 1:
         return None
@@ -75,9 +72,18 @@ def leave_out_core(context: Context) -> Verdict[bool] | None:
 def second_time_scale(context: Context) -> Verdict[bool] | None:
     """One rough part cannot last both minutes and days, and totals over a gap would then be far too sure."""
     visits, scale = int(context.counts.sum()) // context.subjects, context.design.time_scale
-    if visits < LONG_SERIES and not (scale and scale.routine[0]):
+    turns = scale.span / (scale.period or min(scale.cycles)) if scale and (scale.period or scale.cycles) else 0.0
+    if visits < LONG_SERIES and not cycles.repeats(visits, turns * _mean_span(context)):
         return None
     return Verdict(True, "each curve has a second rough part, with its own length", f"a curve has {visits:,} values")
+
+
+def _mean_span(context: Context) -> float:
+    """From a subject's first visit to its last."""
+    data = context.design.data
+    seen = np.flatnonzero(np.diff(data.starts))
+    spans = data.time[data.starts[seen + 1] - 1] - data.time[data.starts[seen]]
+    return float(np.concatenate(context.team.gather(spans)).mean())
 
 
 def footprint(design: Design, sizes: Sizes) -> Footprint:
@@ -87,7 +93,7 @@ def footprint(design: Design, sizes: Sizes) -> Footprint:
     if np.isnan(design.covariates).any():
         by_visit += 2 * features * covariates
     by_curve = 2 * sizes.basis + 3 * (sizes.core + sizes.deviation)
-    by_curve += sum(term.footprint() for term in cast(Sequence[AddedTerm], design.terms))
+    by_curve += sum(term.footprint() for term in design.terms)
     return Footprint(by_visit, features * by_curve + 4 * (sizes.core + covariates) ** 2)
 
 
@@ -108,20 +114,22 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         rank: int | None = None,
         basis_size: int | None = None,
         priors: Priors | None = None,
-        groups: Sequence[np.ndarray] = (),
+        partition: Sequence[np.ndarray] = (),
+        has_core: bool = True,
+        first: Start | None = None,
         guarded: bool = False,
     ) -> None:
         """A `guarded` sampler stops when the data are too precise for float32."""
         super().__init__(chains, key, design.device, design.dtype, team)
-        team.memory = design.memory
+        self.has_core, self.first = has_core, first
         self.rank, self.basis_size, self.guarded, self.terms = rank, basis_size, guarded, self.terms_of(design)
         largest = self.largest._replace(basis=design.basis.size, core=rank or self.largest.core)
-        self.groups = groups or design.partition(chains, footprint(design, largest))
-        keys = [[*key, 1, team.rank, n] for n in range(len(self.groups))]
-        self.streams += [BulkRandom(own, self.device, self.dtype) for own in keys]
+        self.partition = partition or design.partition(chains, footprint(design, largest))
+        keys = [[*key, 1, team.rank, n] for n in range(len(self.partition))]
+        self.streams += [Random(own, self.device, self.dtype) for own in keys]
         given = team, priors or Priors(), covariate_precision, ties
-        self.context = Context.build(design, self.terms, self.groups, self.streams, *given)
-        self.packer = Packer(design, self.terms, self.groups)
+        self.context = Context.build(design, self.terms, self.partition, self.streams, *given)
+        self.packer = Packer(design, self.terms, self.partition)
 
     @classmethod
     def terms_of(cls, design: Design) -> tuple[Term, ...]:
@@ -143,25 +151,51 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     def _limits(
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
-        design, terms = self.context.design, cast(Sequence[AddedTerm], self.context.design.terms)
-        most = (
-            min(sizing.BASIS_STEP, design.basis.size) if any(own.replaces_core for own in terms) else design.basis.size
-        )
+        design = self.context.design
+        is_coarse = not self.basis_size and any("core" in term.replaces for term in design.terms)
+        most = min(sizing.BASIS_STEP, design.basis.size) if is_coarse else design.basis.size
         has_free_shapes = self.context.prior.effects.has_free_shapes
         is_full = self.basis_size or design.basis.waves.size or function_for_each_time(most, has_free_shapes)
         basis = (most, most) if is_full else (min(sizing.BASIS_STEP, most), most)
         first, last = zip(basis, (self.rank, self.rank) if self.rank else core, deviation, factor, strict=True)
         return Sizes(*first), Sizes(*last)
 
-    def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
-        if not self.rank and leave_out_core(self.context):
-            plan = Plan(self.size_limits(full_core=False)[0], no_core=True, full_core=False)
-        else:
-            plan = Plan(self.size_limits()[0], slopes=self.keeps_slopes())
+    def _first_plan(self) -> Plan:
+        has_core = self.has_core if self.first is None else self.has_core and states.has_core(self.first)
+        if self.rank or (not leave_out_core(self.context) and has_core):
+            return Plan(self.size_limits()[0], slopes=self.keeps_slopes())
+        has_gaps = any(self.team.gather(self.context.blocks[0].unknown is not None))  # they are drawn with the scores
+        return Plan(self.size_limits(full_core=False)[0], no_core=not has_gaps, full_core=False)
+
+    def _state(self, plan: Plan) -> State:
         state = states.start(self.context, plan.sizes, 1 if self.pilot else self.chains)
+        state = state._replace(shared=states.adopted(self.terms, state.shared, self.first)) if self.first else state
         if plan.no_core:
             state.shared.components.coefficients.zero_()
-        return state, plan
+        return states.settled(self.context, state, plan.sizes) if self.first else state
+
+    def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
+        plan = self._first_plan()
+        if self.first:
+            sizes = states.sizes_from(self.first, plan.sizes, self.size_limits(plan.full_core)[1], bool(self.rank))
+            plan = replace(plan, sizes=sizes, tried=True)
+        return self._state(plan), plan
+
+    def try_out(self, core_alone: bool) -> tuple[Draw, Start]:
+        """A short chain at the first sizes, for the trial: its last draws, and where it ended.
+
+        With `core_alone`, a model that has a core gains its factors only at the end. The core then shows what it can do
+        in their place, and is the first to take what it can.
+        """
+        plan, draws = self._first_plan(), []
+        late = plan.sizes.factor if core_alone and plan.full_core else 0
+        state = self._state(plan := replace(plan, sizes=plan.sizes._replace(factor=plan.sizes.factor - late)))
+        for step in range(TRIAL_SWEEPS):
+            state = sweep(self.context, plan, state, Turn(step, climb=True, frozen=step < states.FROZEN))
+            if step >= TRIAL_SWEEPS - TRIAL_DRAWS:
+                draws.append(self.keep(state))
+        state = states.add_factors(self.context, state, min(late, 4)) if late else state
+        return trees.concatenate(draws), Start(layouts.pack(shared_layout(self.terms), state.shared), plan.sizes.core)
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
@@ -171,7 +205,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         if step in checks and length >= 20:
             most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
             state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))
-        return records.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
+        return trees.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
 
     def sweep(self, state: State, plan: Plan, step: int = 0) -> State:
         return sweep(self.context, plan, state, Turn(step))
@@ -214,7 +248,7 @@ class MatrixSampler(HierarchicalSampler):
     # From little noise, the core interpolates sparse curves, and takes hundreds of sweeps to let go. A subject's scale
     # is that of one curve, which can be all ties.
     _rough = Rough(first_variance=0.7, narrowing=(8.0, 0.0))
-    own_terms = Mean(), MatrixCore(), Deviations(), MatrixLoadings(), _rough, Measurement(), Factors()
+    own_terms = Mean(), MatrixCore(), Deviations(), MatrixLoadings(), _rough, Measurement(), Factors(_rough)
     largest = Sizes(0, 32, 0, 0)
 
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
@@ -244,7 +278,7 @@ class TensorSampler(HierarchicalSampler):
 
     # A subject's curves share its scale, but each feature has a profile of its own with which to find ties.
     _rough = Rough(first_variance=0.2, narrowing=(1.5, 2.0))
-    own_terms = Mean(), TensorCore(), Deviations(), Loadings(), _rough, Measurement(), Factors()
+    own_terms = Mean(), TensorCore(), Deviations(), Loadings(), _rough, Measurement(), Factors(_rough)
     largest = Sizes(0, 40, 10, 24)
     pilot = True
 
@@ -258,19 +292,7 @@ class TensorSampler(HierarchicalSampler):
         return self._limits(core, deviation, (min(most, 8), most))
 
     def keeps_slopes(self) -> bool:
-        data = self.context.design.data
-        seen = np.flatnonzero(np.diff(data.starts))
-        spans = np.concatenate(self.team.gather(data.time[data.starts[seen + 1] - 1] - data.time[data.starts[seen]]))
-        return bool(keep_slopes(self.context.design.basis.periodic, float(spans.mean())))
-
-    def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
-        fewest = max(FEWEST_TOGETHER, SPARSE_VISITS * self.context.design.data.feature_count)
-        if self.rank or self._features_per_visit() < fewest or leave_out_core(self.context):
-            return super().start(tick)
-        if (winner := trial.try_without_core(self.context, self.size_limits()[0], tick)) is None:
-            return super().start(tick)
-        state, plan = winner
-        return state, replace(plan, slopes=plan.full_core and self.keeps_slopes())
+        return bool(keep_slopes(self.context.design.basis.periodic, _mean_span(self.context)))
 
     def adapt(self, state: State, plan: Plan, limits: sizing.Limits) -> tuple[State, Plan]:
         parameters = self.context.design.data.feature_count - 1  # a term's loadings

@@ -6,21 +6,12 @@ from torch import Tensor
 
 from ...errors import Damaged
 from ...numerics import layouts
-from ...numerics.records import Record, record
 from ..blocks import Block, Design
-from .draws import Draw, subjects_layout
-from .state import Shared, State
+from .draws import draw_layout, local_layout, shared_layout
+from .state import Draw, State
 from .term import Term
 
 Tensors = Mapping[str, Tensor]
-
-
-def shared_layout(terms: Sequence[Term]) -> Record:
-    return record(**{name: part for term in terms for name, part in term.shared.items()})
-
-
-def own_layout(terms: Sequence[Term]) -> Record:
-    return record(**{name: part for term in terms for name, part in term.own.items()})
 
 
 def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
@@ -43,39 +34,29 @@ def _check_sizes(sizes: Mapping[str, int], design: Design) -> None:
         and sizes["component"] + sizes["factor"] == sizes["loading"]
         and 2 <= sizes["function"] <= most
         and sizes["profile"] < most
-        and sizes.get("table", 1) == 1 + sizes.get("pattern", 0)
-        and sizes.get("node", 2) > 1
+        and all(sizes.get(name[2:], length - 1) == length - 1 for name, length in sizes.items() if name[:2] == "1+")
         and sizes["spread"] in (0, sizes["covariate"])
     ):
         raise Damaged(f"the sizes of its terms disagree: {dict(sizes)}")
 
 
-def pack_shared(terms: Sequence[Term], shared: Shared, prefix: str) -> dict[str, Tensor]:
-    return layouts.pack(shared_layout(terms), shared, f"{prefix}shared.")
-
-
-def unpack_shared(
-    terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, sizes: dict[str, int]
-) -> Shared:
-    shared = layouts.unpack(shared_layout(terms), tensors, f"{prefix}shared.", sizes)
-    _check_sizes(sizes, design)
-    return shared
-
-
 def pack_draw(terms: Sequence[Term], draw: Draw, prefix: str) -> dict[str, Tensor]:
-    return pack_shared(terms, draw.shared, prefix) | layouts.pack(subjects_layout(terms), draw[1:], prefix)
+    layout = draw_layout(terms)
+    return layouts.pack(layout[0], draw[0], f"{prefix}shared.") | layouts.pack(layout[1:], draw[1:], prefix)
 
 
 def unpack_draw(terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, sizes: dict[str, int]) -> Draw:
-    sizes = sizes | {"subject": len(design.data.subjects), "row": len(design.data.time)}
-    own = layouts.unpack(subjects_layout(terms), tensors, prefix, sizes)
-    return record(shared=unpack_shared(terms, tensors, prefix, design, sizes), **own._asdict())
+    layout, sizes = draw_layout(terms), sizes | {"subject": len(design.data.subjects), "row": len(design.data.time)}
+    subjects = layouts.unpack(layout[1:], tensors, prefix, sizes)
+    draw = Draw(layouts.unpack(layout[0], tensors, f"{prefix}shared.", sizes), *subjects)
+    _check_sizes(sizes, design)
+    return draw
 
 
 def pack_state(terms: Sequence[Term], state: State, prefix: str) -> dict[str, Tensor]:
-    tensors = pack_shared(terms, state.shared, prefix)
+    tensors = layouts.pack(shared_layout(terms), state.shared, f"{prefix}shared.")
     for number, local in enumerate(state.locals):
-        tensors |= layouts.pack(own_layout(terms), local, f"{prefix}locals.{number}.")
+        tensors |= layouts.pack(local_layout(terms), local, f"{prefix}locals.{number}.")
     return tensors
 
 
@@ -85,11 +66,7 @@ def unpack_state(
     sizes, locals_ = dict(sizes), []
     for number, block in enumerate(blocks):
         sizes |= {"subject": len(block.subjects), "visit": len(block.rows), "slot": block.values.shape[2]}
-        own = f"{prefix}locals.{number}."
-        empty = {  # a field of cells that has no feature holds nothing, whatever its other axes
-            own + field.name: found.new_empty(len(found), 0, sizes["slot"], sizes["subject"])
-            for field in own_layout(terms)
-            if "slot" in field.axes and (found := tensors[own + field.name]).shape[1:2] == (0,)
-        }
-        locals_.append(layouts.unpack(own_layout(terms), {**tensors, **empty}, own, sizes))
-    return State(unpack_shared(terms, tensors, prefix, design, sizes), tuple(locals_))
+        locals_.append(layouts.unpack(local_layout(terms), tensors, f"{prefix}locals.{number}.", sizes))
+    shared = layouts.unpack(shared_layout(terms), tensors, f"{prefix}shared.", sizes)
+    _check_sizes(sizes, design)
+    return State(shared, tuple(locals_))

@@ -1,5 +1,6 @@
 """What the terms fill in for a prediction. Its arrays have the draws last."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ...kernels.operands import Covariance
 from ...numerics.random import Random
-from ..blocks import Block, Design
+from ..blocks import Added, Block, Design
 from .conditionals.covariance import Curves
 from .interpolate import Interpolator, draws_last
 from .state import Local, Shared
@@ -53,6 +54,20 @@ class Batch(NamedTuple):
     level_noise: Tensor | None = None  # (draw, feature, subject) standard normals
 
 
+def future_normals(shared: Shared, purpose: int, *shape: int) -> Tensor:
+    """(draw, *shape). Each draw seeds its own, so that all blocks of subjects share them."""
+    seeds = shared.cells.variance[:, 0].double().cpu().numpy().view(np.uint64)
+    found = np.array([np.random.default_rng([seed, purpose]).normal(size=shape) for seed in seeds.tolist()])
+    return torch.from_numpy(found).to(shared.loadings)
+
+
+class Future(NamedTuple):
+    """What a shared term does past the fitted range, about its expectation: (feature, time, subject, draw)."""
+
+    variance: Tensor
+    draw: Callable[[], Tensor]
+
+
 @dataclass
 class Scene:
     """The level, the mean and the components of each curve make one spline, whose first function is constant."""
@@ -69,6 +84,10 @@ class Scene:
     factors: Interpolator | None = None
     factor_level: Tensor | None = None  # (factor, 1, subject, draw)
     offsets: list[Tensor] = field(default_factory=list)  # each (feature, time, subject, draw)
+    futures: list[Future] = field(default_factory=list)
+
+    def columns_of(self, term: Added) -> Tensor:
+        return self.grid.columns[self.block.terms.index(term)]
 
     def add_spline(self, spline: Tensor) -> None:
         """It may be overwritten."""

@@ -1,22 +1,12 @@
-"""The state of the hierarchical model. Every tensor's first axis is the chain (or, once kept, the draw).
+"""The state of the hierarchical model. Every tensor's first axis is the chain (or, once kept, the draw)."""
 
-Its fields are those that the terms declare. This file has only the shapes that several terms share.
-"""
-
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from optree import tree_map
 from torch import Tensor
 
 from ...numerics.layouts import Saved
-from ...numerics.records import Record
-
-Shared = Record  # the parameters that all subjects share
-Local = Record  # those of the subjects in one block
-
-
-class State(NamedTuple):
-    shared: Shared
-    locals: tuple[Local, ...]
 
 
 class Sizes(NamedTuple):
@@ -55,36 +45,84 @@ class Process(NamedTuple):
     scale_weights: Tensor  # how likely a curve is to take each scale
 
 
-def _layout(kind: Any, *parts: Any) -> Any:
+class Shared(NamedTuple):
+    """The parameters that all subjects share, with their symbols in docs/model.md. Their terms give their axes."""
+
+    mean: Splines  # m
+    components: Splines  # u, and then h
+    loadings: Tensor  # w, e and a
+    loading_population: Population
+    cells: Process  # of c
+    spreads: Tensor  # gamma
+    noise: Tensor  # the noise's own parameter
+    factors: Process  # of g
+    added: dict[str, Any]  # by name, each added term's own named tuple: see `AddedTerm.shared_of`
+
+
+class Local(NamedTuple):
+    """The parameters of the subjects in one block."""
+
+    covariates: Tensor  # s, with their gaps filled
+    scores: Tensor  # v
+    deviations: Tensor  # z
+    scale: Tensor
+    weights: Tensor  # of the noise's precision
+    latent: Tensor  # x, where it is known only within an interval
+    factors: Tensor  # g
+    factor_scale: Tensor
+    added: dict[str, Any]
+
+
+class State(NamedTuple):
+    shared: Shared
+    locals: tuple[Local, ...]
+
+
+class Draw(NamedTuple):
+    """What is kept of a state, with all subjects in the order of the data. The rest is drawn again when needed."""
+
+    shared: Shared
+    scores: Tensor
+    scale: Tensor
+    weights: Tensor
+    latent: Tensor
+    factors: Tensor
+    factor_scale: Tensor
+    added: dict[str, Any]
+
+
+def layout(kind: Any, *parts: Any) -> Any:
+    """That named tuple with a `Saved`, or a layout, in place of each tensor."""
     return kind(*parts)
 
 
 def population_layout(name: str, axes: str) -> Any:
-    return _layout(Population, Saved(f"{name}.centre", f"1 {axes}"), Saved(f"{name}.variance", f"1 {axes}"))
+    return layout(Population, *(Saved(f"{name}.{part}", f"1 {axes}", is_prior=True) for part in Population._fields))
 
 
-def splines_layout(name: str, members: str, within: str = "") -> Any:
+def splines_layout(name: str, members: str, within: str = "", is_mean: bool = False) -> Any:
     """The curves along the axis `members` share a population."""
-    return _layout(
+    splines = layout(
         Splines,
         Saved(f"{name}.coefficients", f"{members} {within} function"),
         Saved(f"{name}.spectrum", f"{members} {within} 3"),
         population_layout(f"{name}.population", f"{within} 3"),
     )
+    return tree_map(lambda saved: replace(saved, is_mean=is_mean), splines)
 
 
 def process_layout(name: str, members: str) -> Any:
-    return _layout(
+    return layout(
         Process,
         Saved(f"{name}.variance", members),
         Saved(f"{name}.kernel", f"{members} 2"),
-        Saved(f"{name}.least_share", members),
+        Saved(f"{name}.least_share", members, is_prior=True),
         population_layout(f"{name}.population", "2"),
         Saved(f"{name}.profile", f"{members} profile"),
-        Saved(f"{name}.profile_bound", ""),
+        Saved(f"{name}.profile_bound", "", is_prior=True),
         population_layout(f"{name}.profile_population", "profile"),
         Saved(f"{name}.level_variance", members),
-        Saved(f"{name}.scale_weights", "scale"),
+        Saved(f"{name}.scale_weights", "scale", is_prior=True),
     )
 
 

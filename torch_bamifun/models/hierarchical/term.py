@@ -2,23 +2,29 @@
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from optree import tree_map
 from torch import Tensor
 
 from ...data.observations import Observations
 from ...data.scaling import TimeScale
+from ...errors import InputError
 from ...numerics.layouts import Saved
 from ...numerics.random import Random
 from ...observation.noise import Noise
+from ...rules import Trial
 from ..blocks import Block, Design
 from .context import Context
 from .plan import Plan, Turn
 from .scene import Batch, Scene
 from .state import Local, Shared, Sizes
 from .work import Work
+
+SharedT = TypeVar("SharedT")
+LocalT = TypeVar("LocalT")
 
 
 class Stage(enum.IntEnum):
@@ -44,21 +50,26 @@ Step = tuple[Stage, Callable[[Any], None]]  # a function of the `Sweep`, or of t
 
 
 class Term:
-    """An instance holds no data, so one serves every fit. Each method's default is to do nothing."""
+    """An instance holds no data. Each method's default is to do nothing.
 
-    shared: ClassVar[Mapping[str, Any]] = {}  # its fields of the shared parameters, each a `Saved` or a tuple of them
-    own: ClassVar[Mapping[str, Saved]] = {}  # and of each block's: see `draws` for the axes that can be kept
+    A term that every fit has gives its fields of `Shared`, `Local` and `Prior` as a dict. An added term gives named
+    tuples of its own.
+    """
 
-    def prior(self, context: Context) -> dict[str, Any]:
-        """Its fields of `context.prior`. Values are standardised, and time runs from zero to one."""
+    name: ClassVar[str] = ""  # only an added term has one, which stands in saved files
+    shared: ClassVar[Any] = {}  # the layout of its shared parameters
+    own: ClassVar[Any] = {}  # and of each block's: see `draws` for the axes that can be kept
+
+    def prior(self, context: Context) -> Any:
+        """The constants of its prior. Values are standardised, and time runs from zero to one."""
         return {}
 
-    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
-        """Its shared fields."""
+    def start(self, context: Context, sizes: Sizes, chains: int) -> Any:
+        """Its shared parameters."""
         return {}
 
-    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
-        """Its own fields for a block, at their prior centres."""
+    def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> Any:
+        """A block's parameters, at their prior centres."""
         return {}
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
@@ -81,8 +92,23 @@ class Term:
         """Add its part to the cells of a grid."""
 
 
+class Study(NamedTuple):
+    """What a term proposes itself from. It is the same in every process."""
+
+    visits: Observations  # of all subjects, with no values
+    features: int
+    observed: int  # values
+    time_scale: TimeScale
+    is_cellwise: bool  # see `Values`
+    has_changing: bool  # covariates
+    sample: Callable[[], Observations]  # of the subjects: their latent values, with times from zero to one
+
+
 class States(NamedTuple):
-    """A term at one time, for a Kalman filter: independent autoregressions of variance one. Each starts (draw, 1)."""
+    """A term at one time, for a Kalman filter: independent autoregressions of variance one.
+
+    Each starts (draw, subject), and the second axis can be shared.
+    """
 
     known: Tensor  # (feature,)
     weights: Tensor  # (feature, state), of the states that the features share
@@ -90,17 +116,25 @@ class States(NamedTuple):
     own_weights: Tensor  # (feature, state)
     own_links: Tensor  # (feature, state)
 
+    @classmethod
+    def of_known(cls, known: Tensor) -> "States":
+        none = known[..., None][..., :0]
+        return cls(known, none, none[:, :, 0], none, none)
 
-class AddedTerm(Term, ABC):
-    """A term that only some fits have: known columns times parameters. The other terms see the values less it."""
 
-    name: ClassVar[str]  # in saved files
-    replaces_core: ClassVar[bool] = False  # whether a fit that has it leaves the smooth core out
-    has_states: ClassVar[bool] = False
+class AddedTerm(Term, ABC, Generic[SharedT, LocalT]):
+    """A term that only some fits have: known columns times parameters. The other terms see the values less it.
 
+    It is a frozen dataclass, whose fields are whole numbers that are saved with the model. It needs the first three
+    methods, and its steps.
+    """
+
+    trial: ClassVar[Trial | None] = None  # if it has one, it is only a candidate, which must win on held-out values
+
+    @classmethod
     @abstractmethod
-    def applies(self, data: Observations, arguments: Mapping[str, Any]) -> bool:
-        """Whether a fit has it. `arguments` are the keywords of `impute`, through which a user can ask for it."""
+    def propose(cls, study: Study) -> Self | None:
+        """The term that these data call for, if any."""
 
     @abstractmethod
     def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -110,9 +144,15 @@ class AddedTerm(Term, ABC):
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
         """(chain, feature, time, subject). The feature axis has length one if all features have the same."""
 
-    def on_scale(self, scale: TimeScale) -> "AddedTerm":
-        """The instance for one model, if its sizes follow from the model's times."""
-        return self
+    @property
+    def replaces(self) -> frozenset[str]:
+        """Of "core" and "trend", those whose work it does."""
+        return frozenset()
+
+    @property
+    def sentence(self) -> str:
+        """For a methods paragraph."""
+        return ""
 
     def axes(self, features: int) -> dict[str, int]:
         """The lengths of those of its axes that it knows, against which a file is checked."""
@@ -122,24 +162,45 @@ class AddedTerm(Term, ABC):
         """The numbers that its steps in torch hold for a curve, apart from those for each visit."""
         return 0
 
-    def states(self, shared: Shared, columns: Tensor, gap: Tensor, design: Design) -> States:
-        """If it `has_states`: at one time's `columns`, which is `gap` after the last."""
-        raise NotImplementedError
+    def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
+        """At one slot of the block."""
+        raise InputError(f"The model's {self.name} have no causal form. Leave causal=True out, or refit without them.")
 
     def add_to_factors(self, factors: Tensor, block: Block, local: Local) -> Tensor:
-        """For a term on which the features load as on the factors. It then needs the next two as well."""
+        """For a term on which the features load as on the factors. It then needs the next one as well."""
         return factors
 
     def add_factor_products(self, products: Tensor, shared: Shared, local: Local) -> Tensor:
         """Its prior's part of `rotations.factor_products`."""
         return products
 
-    def mix_factors(self, local: Local, mixture: Tensor) -> Local:
-        return local
-
     def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
         return values - block.to_slots(self.value(shared, local, block.columns_of(self)))
 
     def predict(self, scene: Scene) -> None:
-        columns = scene.grid.columns[scene.block.terms.index(self)]
-        scene.offsets.append(self.value(scene.shared, scene.local, columns).movedim(0, -1))
+        scene.offsets.append(self.value(scene.shared, scene.local, scene.columns_of(self)).movedim(0, -1))
+
+    # The rest serve its own steps.
+
+    def shared_of(self, shared: Shared) -> SharedT:
+        return shared.added[self.name]
+
+    def local_of(self, local: Local) -> LocalT:
+        return local.added[self.name]
+
+    def set_shared(self, work: Work, **parts: Tensor) -> None:
+        work.set_shared(added=work.shared.added | {self.name: work.shared.added[self.name]._replace(**parts)})
+
+    def with_local(self, local: Local, **parts: Tensor) -> Local:
+        return local._replace(added=local.added | {self.name: local.added[self.name]._replace(**parts)})
+
+    def set_own(self, work: Work, name: str, values: Sequence[Tensor]) -> None:
+        work.locals = [self.with_local(local, **{name: own}) for local, own in zip(work.locals, values, strict=True)]
+
+    def mix_factors(self, local: Local, mixture: Tensor) -> Local:
+        """Its fields of (subject, factor, any), times `mixture`."""
+
+        def mix(saved: Saved, values: Tensor) -> Tensor:
+            return mixture[:, None] @ values if saved.axis("factor") else values
+
+        return local._replace(added=local.added | {self.name: tree_map(mix, self.own, self.local_of(local))})

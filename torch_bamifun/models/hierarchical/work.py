@@ -59,7 +59,7 @@ class Work:
     def set_shared(self, **parts: Any) -> None:
         self.shared = self.shared._replace(**parts)
 
-    def set_own(self, name: str, values: Sequence[Tensor]) -> None:
+    def set_own(self, name: str, values: Sequence[Any]) -> None:
         self.locals = [local._replace(**{name: own}) for local, own in zip(self.locals, values, strict=True)]
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...numerics import layouts
+from ...numerics import layouts, trees
 from ...numerics.random import Random
 from ..blocks import Design
-from ..fit import EVERY, Cells, Fit, Reconstructor
+from ..cells import EVERY, Cells, Reconstructor
+from ..fit import Fit
 from . import sampler as published
 
 
@@ -22,14 +24,14 @@ class LowRankCells:
     basis: Tensor
     offset: Tensor  # (feature, time, 1, 1)
 
-    def moments(self, of: str, noise: Tensor | None = None, features: slice = EVERY, times: slice = EVERY) -> Tensor:
+    def moments(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         draws = self.draws._replace(loadings=self.draws.loadings[:, features])
         mean = published.reconstruct(draws, self.basis[times])  # (draw, subject, feature, time)
         mean = mean.permute(2, 3, 1, 0) + self.offset[features, times]
-        return torch.stack([mean, (draws.noise * (0 if noise is None else noise)).expand_as(mean)])
+        return torch.stack([mean, (draws.noise * (of == "value")).expand_as(mean)])
 
     def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
-        return self.moments(of, None, features, times)[0].mean(-1)
+        return self.moments(of, features, times)[0].mean(-1)
 
     def noise_variance(self) -> Tensor:
         return self.draws.noise.expand(*self.offset.shape[:2], self.draws.scores.shape[1], -1)
@@ -38,7 +40,8 @@ class LowRankCells:
         return self.noise_variance()[features, times]
 
     def draw(self, of: str, random: Random) -> Tensor:
-        return self.moments(of)[0]
+        mean, variance = self.moments(of)
+        return mean + variance.sqrt() * random.normal(*mean.shape) if of == "value" else mean
 
 
 @dataclass(frozen=True)
@@ -53,16 +56,13 @@ class PublishedFit(Fit):
         design = self.design
         columns = np.arange(len(design.data.grid)) if columns is None else columns
         basis = design.basis(design.data.grid[columns]) if self.smooth else np.eye(len(design.data.grid))[columns]
-        rows, theta, offset = (
-            design.tensor(subjects),
-            design.tensor(basis),
-            self.offset[:, design.tensor(columns), None, None],
-        )
+        theta, offset = design.tensor(basis), self.offset[:, design.tensor(columns), None, None]
 
-        def cells(draws: published.Factors, index: np.ndarray, random: Random | None, redraw: bool = True) -> Cells:
-            chosen = design.tensor(index)
-            scores, rest = draws.scores[chosen[:, None], rows], (part[chosen] for part in draws[1:])
-            return LowRankCells(published.Factors(scores, *rest), theta, offset)
+        def cells(index: np.ndarray, random: Random | None, redraw: bool = True, draws: Any = None) -> Cells:
+            every = self.draws if draws is None else draws
+            chosen, rows = (torch.as_tensor(own, device=every.scores.device) for own in (index, subjects))
+            found = published.Factors(every.scores[chosen[:, None], rows], *trees.take(every[1:], chosen))
+            return LowRankCells(trees.moved(found, design.device), theta, offset)
 
         return cells
 
@@ -83,4 +83,4 @@ class PublishedFit(Fit):
         sizes["function"] = design.basis.size if method == "published" else len(data.grid)
         layouts.check_axes("fit.offset", tensors["fit.offset"], "feature time", sizes)
         draws = layouts.unpack(published.LAYOUT, tensors, "draws.", sizes)
-        return cls(design, draws, tensors["fit.offset"], method == "published")
+        return cls(design, design.kept(draws), tensors["fit.offset"].to(design.device), method == "published")

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
+import torch
 
 from ...errors import DataWarning, NumericalError, warn
+from ...numerics import trees
 from ...settings import PublishedPriors
 from ..driver import Driver, Hooks
 from . import sampler as published
@@ -46,9 +48,8 @@ class Search:
         sampler = self.setup.sampler(*setting, priors, training, stream=1)
         with Driver(sampler, self.warmup, self.hooks) as driver:
             kept = driver.advance(self.draws).kept
-            total = published.reconstruct(kept[0], sampler.basis).mean(0)
-            for draws in kept[1:]:
-                total += published.reconstruct(draws, sampler.basis).mean(0)
+            fits = (published.reconstruct(trees.moved(own, sampler.device), sampler.basis).mean(0) for own in kept)
+            total = reduce(torch.add, fits)
         return float(np.mean(((total / len(kept)).cpu().numpy() - self.setup.values).flat[self.held] ** 2))
 
     def _score(self, ranks: Sequence[int]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...baselines.fpca import PaceFit, pace
 from ...errors import DataWarning, InputError, NumericalError, warn
 from ...numerics.machine import check_memory
 from ...settings import PublishedPriors
+from ..base import Start
 from ..blocks import Design
 from . import sampler as published
 from .fit import PublishedFit
@@ -29,7 +30,10 @@ def supported_rank(values: np.ndarray, times: np.ndarray) -> int:
 class Setup:
     """The centred tensor, and samplers for it."""
 
-    def __init__(self, design: Design, method: str, priors: PublishedPriors, chains: int, seed: int) -> None:
+    def __init__(
+        self, design: Design, method: str, priors: PublishedPriors, chains: int, seed: int, first: Start | None = None
+    ) -> None:
+        self.first = first.shared if first else {}
         data, self.smooth = design.data, method == "published"
         self.design, self.chains, self.priors, self.seed = design, chains, priors, seed
         self.variances = self.priors.smoothing_grid if self.smooth else (None,)
@@ -70,12 +74,16 @@ class Setup:
         return self._fpca
 
     def _initial(self, rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """Scores, loadings and coefficients from FPCA; None for a random start.
+        """Scores, loadings and coefficients from an earlier chain or from FPCA; None for a random start.
 
         The paper allows any start. From a random one, two components of a tensor often settle on one pattern, and
         then grow without bound while they cancel each other.
         """
-        subjects, features, _ = self.values.shape
+        subjects, features, times = self.values.shape
+        shapes = (subjects, rank), (features, rank), (rank, self.design.basis.size if self.smooth else times)
+        given = [self.first[name][0].numpy() for name in published.Factors._fields[:3] if name in self.first]
+        if tuple(own.shape for own in given) == shapes:
+            return given[0], given[1], given[2]
         if features > 1 and (not self.smooth or subjects * features > FPCA_CURVES):
             return None
         found, rng = self.fpca(), np.random.default_rng([self.seed, 8])
@@ -115,21 +123,15 @@ class Setup:
     ) -> published.AugmentedSampler:
         self.check_rank(rank, self.values)
         tensor, key = self.design.tensor(self.values if values is None else values), (self.seed, stream)
-        if not self.smooth:
-            return published.BamitaSampler(
-                tensor, rank, priors, chains=self.chains, key=key, initial=self._initial(rank)
-            )
-        return published.PublishedSampler(
-            tensor,
-            rank,
-            priors,
-            chains=self.chains,
-            key=key,
-            times=self.design.data.grid,
-            basis=self.design.basis,
-            smoothing=variance,
-            initial=self._initial(rank),
-        )
+        common: dict[str, Any] = {"chains": self.chains, "key": key, "initial": self._initial(rank)}
+        sampler: published.AugmentedSampler
+        if self.smooth:
+            splines: dict[str, Any] = {"times": self.design.data.grid, "basis": self.design.basis}
+            sampler = published.PublishedSampler(tensor, rank, priors, smoothing=variance, **splines, **common)
+        else:
+            sampler = published.BamitaSampler(tensor, rank, priors, **common)
+        sampler.team.memory = self.design.memory
+        return sampler
 
     def with_rescue(self, run: Callable[[PublishedPriors], Result], rank: int, forget: Callable[[], None]) -> Result:
         """Under the paper's nearly flat priors, two components of a tensor can grow while they cancel each other."""

@@ -1,10 +1,10 @@
 """The spline coefficients of the components u_r(t)."""
 
 import torch
+from optree import tree_map
 from torch import Tensor
 
 from .... import kernels
-from ....numerics import records
 from ....numerics.gaussian import Gaussian
 from ....numerics.random import Random
 from ....numerics.replay import constant
@@ -52,8 +52,9 @@ def update_components(
     prior = -old.flatten(1), prior_variance(spectrum, log_frequency, floor).flatten(1)
     change = likelihood.overrelax(None, reflection, random, prior)
     drawn = Splines(old + change.view_as(old), spectrum, population)
-    given = records.apply(lambda part: part.unsqueeze(1), (drawn, likelihood, change))  # as one feature
-    new, spectrum = (part.squeeze(1) for part in update_spectrum(*given, log_frequency, floor, random)[:2])
+    drawn, likelihood, change = tree_map(lambda part: part.unsqueeze(1), (drawn, likelihood, change))  # as one feature
+    moved = update_spectrum(drawn, likelihood, change, log_frequency, floor, random)
+    new, spectrum = (part.squeeze(1) for part in moved[:2])
     if is_part:
         new, spectrum = components[0].index_copy(1, chosen, new), components[1].index_copy(1, chosen, spectrum)
     return Splines(new, spectrum, population)

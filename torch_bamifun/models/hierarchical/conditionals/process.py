@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .... import kernels
 from ....kernels.operands import Chance, Panel, Variances
+from ....kernels.reference import markov
 from ....kernels.reference.curves import at_slots
 from ....numerics.random import Random
 from ....numerics.replay import constant
@@ -76,7 +77,8 @@ class Residuals(NamedTuple):
 def coverage(panel: Panel, features: int, size: int) -> Coverage:
     design = (at_slots(panel, panel.basis[1 : size + 1, None]) * panel.mask).flatten(2).movedim(0, 1)
     count, gram = panel.mask.sum((1, 2)).expand(features), (design @ design.mT).expand(features, -1, -1)
-    times = panel.gap.nan_to_num(posinf=0).cumsum(1).add(1)
+    gap = panel.gap.nan_to_num(posinf=0)
+    times = markov.scan(gap, torch.ones_like(gap)) + 1  # CUDA's cumsum of one long series adds in no fixed order
     before = (times * panel.mask).cummax(1).values[:, :-1]  # zero until something has been seen
     gap = (times[:, 1:] - before) * panel.mask[:, 1:] * (before > 0)
     gaps = torch.stack([(gap > 0).to(gap.dtype), gap.where(gap > 0, 1).log()]).sum((2, 3)).expand(2, features)

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from .... import kernels
-from ....numerics.gaussian import gaussian_noise
 from ....numerics.random import Random
 from ....numerics.replay import constant
 from ...blocks import Block
@@ -34,7 +33,7 @@ def draw_change(
     own_white, own_precision = own.split_noise(own.draw_level(local.factors, random)[1], random)
     mask = block.visits.mask
     given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + constant(lambda: 1 - mask)
-    noise = gaussian_noise(random, chains, visits, subjects, count).flatten(1, 2).mT
+    noise = random.normal(chains, count, visits, subjects).flatten(2)
     change = kernels.draw_visits(fitted.factor_loadings(shared), *[part.flatten(2) for part in given] + [noise])
     return change.unflatten(2, (visits, subjects)) * mask
 
@@ -51,7 +50,7 @@ def draw_factors_jointly(
 ) -> Local:
     """The chosen factors at all of a subject's visits, with every level and rough part integrated out."""
     chains, _, visits, subjects = local.factors.shape
-    noise = gaussian_noise(random, chains, subjects, len(chosen) * visits).mT.unflatten(1, (len(chosen), visits))
+    noise = random.normal(chains, len(chosen), visits, subjects)
     given = cells.covariance, fitted.residual(block, shared, local), fitted.factor_loadings(shared)
     noise = noise * ((1 - reflection) / (1 + reflection)) ** 0.5  # see `kernels.overrelax`
     change = kernels.draw_paths(*given, own.covariance, local.factors, chosen, noise)

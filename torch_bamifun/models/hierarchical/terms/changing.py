@@ -1,13 +1,12 @@
 """Covariates that change over time. Each has one effect on each feature, which is the same at all times."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from .... import kernels
-from ....data.observations import Observations
 from ....kernels.operands import Coefficients, Terms
 from ....numerics.gaussian import Gaussian
 from ....numerics.layouts import Saved
@@ -15,19 +14,27 @@ from ...blocks import Block, Design
 from ..conditionals import fitted
 from ..context import Context
 from ..plan import Plan, Turn
-from ..state import Local, Shared, Sizes
-from ..term import AddedTerm, Stage, Step
+from ..state import Local, Shared, Sizes, layout
+from ..term import AddedTerm, Stage, States, Step, Study
 from ..work import Sweep
 
 EFFECT_VARIANCE = 25.0  # for standardised values, it hardly shrinks
 
 
-class ChangingCovariates(AddedTerm):
-    name = "changing covariates"
-    shared: ClassVar = {"changing": Saved("changing", "feature changing")}
+class Effects(NamedTuple):
+    slopes: Tensor  # b
 
-    def applies(self, data: Observations, arguments: Mapping[str, Any]) -> bool:
-        return data.changing is not None
+
+@dataclass(frozen=True)
+class ChangingCovariates(AddedTerm[Effects, None]):
+    """sum_q b_jq k_iq(t), where k is known."""
+
+    name: ClassVar = "changing covariates"
+    shared: ClassVar = layout(Effects, Saved("changing", "feature changing", is_mean=True))
+
+    @classmethod
+    def propose(cls, study: Study) -> Self | None:
+        return cls() if study.has_changing else None
 
     def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A value holds until the next is recorded, and the first one also before its time."""
@@ -39,18 +46,21 @@ class ChangingCovariates(AddedTerm):
         return np.transpose(found)
 
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
-        return fitted.mix(shared.changing, columns[None])
+        return fitted.mix(self.shared_of(shared).slopes, columns[None])
 
     def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
         columns = Terms(factors=block.columns_of(self)[None])
-        return kernels.residual(block.cells, values, columns, Coefficients(factors=shared.changing))
+        return kernels.residual(block.cells, values, columns, Coefficients(factors=self.shared_of(shared).slopes))
 
-    def prior(self, context: Context) -> dict[str, Any]:
-        return {"changing": EFFECT_VARIANCE}
+    def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
+        return States.of_known((self.shared_of(shared).slopes @ block.columns_of(self)[:, slot].double()).mT)
 
-    def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
+    def prior(self, context: Context) -> float:
+        return EFFECT_VARIANCE
+
+    def start(self, context: Context, sizes: Sizes, chains: int) -> Effects:
         columns = context.blocks[0].columns_of(self)
-        return {"changing": columns.new_zeros(chains, context.design.data.feature_count, len(columns))}
+        return Effects(columns.new_zeros(chains, context.design.data.feature_count, len(columns)))
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         return [(Stage.ADDED, self.draw_changing_effects)]
@@ -60,6 +70,6 @@ class ChangingCovariates(AddedTerm):
             (panel, _, covariance), columns = work.cells[n], Terms(factors=work.blocks[n].columns_of(self)[None])
             return kernels.feature_products(panel, covariance, fitted.residual(*work.own(n)), columns, 0)
 
-        old = work.shared.changing
-        change = Gaussian.from_products(work.total(products)).with_prior(-old, work.prior.changing)
-        work.set_shared(changing=old + change.draw(work.random))
+        old = self.shared_of(work.shared).slopes
+        change = Gaussian.from_products(work.total(products)).with_prior(-old, work.prior.added[self.name])
+        self.set_shared(work, slopes=old + change.draw(work.random))

@@ -13,6 +13,7 @@ from ....numerics import tensors
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
 from ....observation.noise import Noise
+from ....rules import Trial
 from ...blocks import Block
 from ..conditionals import centring, components, scores, shifts
 from ..conditionals.core import Centred, CoreBlock
@@ -22,7 +23,7 @@ from ..context import Context
 from ..plan import Plan, Turn
 from ..scene import Batch, Scene
 from ..state import Shared, Sizes, Splines, splines_layout
-from ..term import Stage, Step, Term
+from ..term import Stage, Step, Study, Term
 from ..work import Sweep, Work
 from .mean import draw_means_and_loadings, leading_covariates
 
@@ -30,6 +31,24 @@ AMPLITUDE = 0.1
 # Short series cannot tell a slope from a rough part, and a slope that is shrunk away extrapolates far too surely.
 SLOPE_FLOOR = 0.01  # under `Plan.slopes`, added to the prior variance of two components' level and trend
 SETTLING_ROUNDS = 3  # further ones of a strong core and its loadings in early warm-up, which settle slowly
+FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
+SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
+# The core, the deviations and the factors can stand in for each other. Where the factors and the rough part already do
+# the job, keeping all three predicts no better, covers worse and mixes far more slowly.
+WITHOUT_CORE = Trial(
+    "try_without_core",
+    "a model with no smooth core",
+    "the visit factors do the work of the smooth core",
+    "the model has a smooth core beside the visit factors",
+    "rank=",
+    margin=1.1,  # the factors gain more than the core does from the sizes that warm-up then gives them
+)
+
+
+def can_do_without(study: Study) -> bool:
+    """Whether visits hold enough features for the factors to take the core's place."""
+    together = study.observed / len(study.visits.time)
+    return len(study.visits.subjects) > 1 and together >= max(FEWEST_TOGETHER, SPARSE_VISITS * study.features)
 
 
 def _draw_core(work: Sweep, centred: list[Centred]) -> None:

@@ -13,7 +13,7 @@ from ..term import Term
 
 
 class Deviations(Term):
-    own: ClassVar = {"deviations": Saved("deviations", "feature subject deviation", kept=False, fresh=0.0)}
+    own: ClassVar = {"deviations": Saved("deviations", "feature subject deviation", fresh=0.0)}
 
     def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> dict[str, Tensor]:
         shape = *shared.loadings.shape[:2], len(block.subjects), sizes.deviation

@@ -1,5 +1,6 @@
 """Visit factors: what the features of one subject share at one time, some of which lasts to the next visit."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -20,7 +21,7 @@ from ..state import Population, Process, Shared, Sizes, process_layout
 from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import leading_covariates
-from .rough import draw_white_noise
+from .rough import Rough, draw_white_noise
 
 LEAST_SHARE = 0.05  # below this, a factor's profile can stand in for a core component, and mixes very slowly
 MANY_FEATURES = 20
@@ -125,8 +126,11 @@ def start_process(context: Context, chains: int, count: int, share: float) -> Pr
     return context.prior.factors.start(chains, context.frequency.new_full((count,), LEAST_SHARE), 1.0, share)
 
 
+@dataclass(frozen=True)
 class Factors(Term):
     """Each is a curve like a feature's rough part, whose prior it adapts."""
+
+    rough: Rough
 
     shared: ClassVar = {"factors": process_layout("factors", "factor")}
     own: ClassVar = {
@@ -136,7 +140,9 @@ class Factors(Term):
 
     def prior(self, context: Context) -> dict[str, Any]:
         # A factor's size is its loadings' business, so its own variance stays near one.
-        own = context.prior.cells._replace(variance=(5.0, context.tensor(5.0)), level=(1.0, 0.1), pooled=False)
+        own = self.rough.process_prior(context)._replace(
+            variance=(5.0, context.tensor(5.0)), level=(1.0, 0.1), pooled=False
+        )
         widening = widen_factor_profiles(context.design.data.feature_count) or 1.0
         return {"factors": own._replace(profile_bound=own.profile_bound * widening)}
 

@@ -184,8 +184,8 @@ def draw_mean_population(work: Sweep) -> None:
 class Mean(Term):
     """The first covariate is the constant."""
 
-    shared: ClassVar = {"mean": splines_layout("mean", "feature", "covariate")}
-    own: ClassVar = {"covariates": Saved("covariates", "subject covariate", kept=False)}
+    shared: ClassVar = {"mean": splines_layout("mean", "feature", "covariate", is_mean=True)}
+    own: ClassVar = {"covariates": Saved("covariates", "subject covariate")}
 
     def prior(self, context: Context) -> dict[str, Any]:
         return {"mean": spectrum_prior(context.design, AMPLITUDE), "effects": _effect_prior(context)}

@@ -146,8 +146,8 @@ class Rough(Term):
     shared: ClassVar = {"cells": process_layout("cells", "feature"), "spreads": Saved("spreads", "spread")}
     own: ClassVar = {"scale": Saved("scale", "1 subject")}  # multiplies the variance of all of a subject's curves
 
-    def prior(self, context: Context) -> dict[str, Any]:
-        tensor, settings, none = context.tensor, context.settings, np.zeros(len(context.ties))
+    def process_prior(self, context: Context) -> process.ProcessPrior:
+        tensor, settings = context.tensor, context.settings
         correlation = PopulationPrior(
             tensor(0.0, math.log(shorten_usual_length(context) or LENGTH)), tensor(4.0, 1.5), 2.0, tensor(0.5, 0.25)
         )
@@ -156,10 +156,8 @@ class Rough(Term):
         narrower = np.exp(-np.array(self.narrowing) * (ties_narrow_scales(context) or 0.0))
         logs = SCALE_BOUND * float(narrower[0]) * tensor(*range(-10, 11)) / 10
         weights = (-0.5 * (logs / tensor(*SCALE_SPREADS)[:, None]).square()).clamp_min(-20).softmax(1)
-        squares, share = (
-            none if own is None else own for own in (ties_raise_variance(context), ties_raise_noise(context))
-        )
-        cells = process.ProcessPrior(
+        squares = 0 * context.ties if (squares := ties_raise_variance(context)) is None else squares
+        return process.ProcessPrior(
             variance=(settings.variance[0], tensor(*settings.variance[1] + squares)),
             level=settings.level,
             correlation=correlation,
@@ -170,12 +168,20 @@ class Rough(Term):
             pooled=True,
             shortness=discourage_short_lengths() or 0.0,
         )
-        tilt = tilt_level_prior(settings) or 0.0
+
+    def prior(self, context: Context) -> dict[str, Any]:
+        cells, tilt = self.process_prior(context), tilt_level_prior(context.settings) or 0.0
+        share = 0 * context.ties if (share := ties_raise_noise(context)) is None else share
         columns, every = scales_follow_covariates(context.design), np.eye(context.design.covariates.shape[1])
         spread = spreads.SpreadPrior(
             context.design.tensor(every[:0, :0] if columns is None else every[columns]), cells.scales
         )
-        return {"cells": cells, "least_share": tensor(*LEAST_SHARE + share), "level_tilt": tilt, "spreads": spread}
+        return {
+            "cells": cells,
+            "least_share": context.tensor(*LEAST_SHARE + share),
+            "level_tilt": tilt,
+            "spreads": spread,
+        }
 
     def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
         cells = context.prior.cells.start(chains, context.prior.least_share, self.first_variance, 0.7)

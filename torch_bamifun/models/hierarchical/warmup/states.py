@@ -1,32 +1,72 @@
 """Where chains start, and how a state gains and loses terms."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from optree import tree_map
 from torch import Tensor
 
 from ....kernels.reference import products
-from ....numerics import records, tensors
+from ....numerics import tensors
 from ....numerics.layouts import Saved
+from ....numerics.random import Random
+from ...base import Start
 from ...blocks import Block
-from .. import saved
 from ..conditionals import fitted
 from ..conditionals.covariance import Curves
-from ..context import Context
-from ..draws import blank_local
-from ..state import Local, Population, Sizes, State, sizes_of
+from ..context import Context, assemble
+from ..draws import blank_local, local_layout, shared_layout
+from ..newcomers import ONE_DRAW, Newcomers
+from ..state import Local, Population, Shared, Sizes, State, sizes_of
+from ..term import Term
 from ..terms import factors
 
 FROZEN = 5  # sweeps at the start in which the variances wait for the components to grow
+SETTLING = 6  # sweeps of the subjects alone, under parameters that were taken over
 POWER_STEPS = 12  # towards leading eigenvectors
 SEEDED_VARIANCE = 0.05  # of a seeded factor's loadings
 
 
 def start(context: Context, sizes: Sizes, chains: int) -> State:
     terms, noise = context.terms, context.design.noise
-    found = {name: part for term in terms for name, part in term.start(context, sizes, chains).items()}
-    shared = records.record(**{name: found[name] for term in terms for name in term.shared})
+    shared = assemble(Shared, terms, lambda term: term.start(context, sizes, chains))
     return State(shared, tuple(blank_local(terms, block, shared, sizes, noise) for block in context.blocks))
+
+
+def has_core(first: Start) -> bool:
+    return bool(first.shared["components.coefficients"].any())
+
+
+def sizes_from(first: Start, usual: Sizes, most: Sizes, rank_is_fixed: bool) -> Sizes:
+    """The other run's, as far as this model allows."""
+    (components, basis), factors = first.shared["components.coefficients"].shape[1:], first.shared["factors.variance"]
+    core = usual.core if rank_is_fixed else first.rank
+    return Sizes(*map(min, (max(basis, usual.basis), core, components - first.rank, factors.shape[1]), most))
+
+
+def adopted(terms: Sequence[Term], shared: Shared, first: Start) -> Shared:
+    """With each of the other run's parameters that has the same shape."""
+
+    def choose(field: Saved, own: Tensor) -> Tensor:
+        other = first.shared.get(field.name)
+        if field.is_prior or other is None or other.shape[1:] != own.shape[1:]:
+            return own
+        return torch.stack([other[chain % len(other)] for chain in range(len(own))]).to(own)
+
+    return tree_map(choose, shared_layout(terms), shared)
+
+
+def settled(context: Context, state: State, sizes: Sizes) -> State:
+    """With the subjects' parameters drawn given the shared ones, which a sweep would otherwise fit to blank ones."""
+    constants = context.covariate_precision, context.prior.cells.scales, context.design.noise
+    newcomers = Newcomers(context.terms, sizes, *constants, context.design.latent_share)
+
+    def draw(block: Block, random: Random) -> Local:
+        effort = newcomers.effort(ONE_DRAW, block)._replace(chains=len(state.shared.loadings), burn=SETTLING)
+        return newcomers.draw(block, state.shared, effort, random)
+
+    return State(state.shared, tuple(context.team.map(draw, context.blocks, context.randoms)))
 
 
 def _along(values: Tensor, axis: int, like: Tensor) -> Tensor:
@@ -53,9 +93,9 @@ def resize(context: Context, state: State, basis: int, orders: list[Tensor], fre
                 tensor = tensor.take_along_dim(order, axis) * (1 - (1 - field.fresh) * is_fresh)
         return tensor
 
-    shared = records.apply(follow, saved.shared_layout(context.terms), state.shared, leaf=Saved)
-    own = saved.own_layout(context.terms)
-    return State(shared, tuple(records.apply(follow, own, local, leaf=Saved) for local in state.locals))
+    shared = tree_map(follow, shared_layout(context.terms), state.shared)
+    own = local_layout(context.terms)
+    return State(shared, tuple(tree_map(follow, own, local) for local in state.locals))
 
 
 def add_factors(context: Context, state: State, count: int) -> State:
@@ -72,15 +112,13 @@ def add_factors(context: Context, state: State, count: int) -> State:
     )
 
     def with_blank(layout: Any, old: Any, new: Any) -> Any:
-        return records.apply(lambda field, *two: two["factor" in field.axes.split()], layout, old, new, leaf=Saved)
+        return tree_map(lambda field, *two: two["factor" in field.axes.split()], layout, old, new)
 
-    shared = with_blank(saved.shared_layout(context.terms), shared, blank.shared)
+    shared = with_blank(shared_layout(context.terms), shared, blank.shared)
     shared = shared._replace(
         loadings=loadings, loading_population=Population(*population), factors=blank.shared.factors
     )
-    locals_ = (
-        with_blank(saved.own_layout(context.terms), *two) for two in zip(state.locals, blank.locals, strict=True)
-    )
+    locals_ = (with_blank(local_layout(context.terms), *two) for two in zip(state.locals, blank.locals, strict=True))
     return seed_factors(context, State(shared, tuple(locals_)), count)
 
 
@@ -108,7 +146,7 @@ def seed_factors(context: Context, state: State, count: int) -> State:
         return torch.cat([old[:, :-count], new], 1) if field.axes.startswith("factor") else old
 
     blank = factors.start_process(context, len(directions), count, 0.7)
-    process = records.apply(restart, factors.Factors.shared["factors"], shared.factors, blank, leaf=Saved)
+    process = tree_map(restart, factors.Factors.shared["factors"], shared.factors, blank)
     centre, variance = (part.clone() for part in shared.loading_population)
     centre[..., -count:], variance[..., -count:] = 0, SEEDED_VARIANCE
     shared = shared._replace(factors=process, loading_population=Population(centre, variance))

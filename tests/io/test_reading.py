@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import tempfile
 import zipfile
 from pathlib import Path
@@ -36,7 +38,10 @@ def read(tmp_path):
 
 SAVED = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252")},
+    "big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "bzip2": bz2.compress(CLEAN.encode(), 1),
+    "xz": lzma.compress(CLEAN.encode()),
     "gzip": gzip.compress(CLEAN.encode()),
     "tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n"),
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
@@ -132,7 +137,8 @@ def test_clock_times(read):
         ("id,time,value,value\na,1,2,3\n", "several columns named 'value'", None),
         ("id,1,2\na,1,2\nTotal,1,2\n", "summary", None),
         ("id,time,value\n", "no rows", None),
-        ("id,time,value\n\u0418\u0432\u0430\u043d,1,2\n".encode("cp1251"), "row 2.*--encoding", {"encoding": "cp1251"}),
+        ("id,time,value\na,1,2\n".encode("utf-16-le"), "no byte-order mark.*--encoding", {"encoding": "utf-16-le"}),
+        (gzip.compress(b"id,time,value\na,1,2\n", mtime=0)[:-9], "truncated or damaged", None),
     ],
 )
 def test_doubt_is_an_error_that_names_the_mend(read, text, message, mend):

@@ -12,7 +12,6 @@ import pytest
 
 import torch_bamifun as bf
 from torch_bamifun.cli.main import main
-from torch_bamifun.io import bulk
 from torch_bamifun.io.reading import cell_options, read_covariates
 
 SHEET = "sample,subject,day\nS1,A,0\nS2,A,7\nS3,B,0\nS4,B,7\n"
@@ -483,9 +482,8 @@ def test_a_large_file_is_read_as_a_small_one_is(times, fault, tmp_path, monkeypa
         except bf.InputError as error:
             return str(error)
 
-    assert (bulk.from_large_text(text.encode(), "", cell_options()) is None) == (fault in ("1.10,", "# a remark"))
     fast = outcome()
-    monkeypatch.setattr(bulk, "LARGE", 10**9)
+    monkeypatch.setattr("torch_bamifun.io.delimited.LARGE", 10**9)
     monkeypatch.setattr("torch_bamifun.io.time_cells.MANY", 10**9)
     assert fast == outcome()
 

@@ -17,10 +17,10 @@ def test_its_models_give_their_own_answers(name):
     assert_same_stack(answers(bf.load(FOLDER / f"{name}.bamifun")), RECORDED[name])
 
 
-def test_a_model_that_lost_a_term_is_found():
+def test_a_model_that_lost_its_scale_is_found():
     posterior = bf.load(FOLDER / "routines.bamifun")
-    for tensor in tree_leaves(posterior._view.fit.draws[0].shared.added):
-        tensor.fill_(1e-3)
+    for tensor in tree_leaves(posterior._view.fit.draws[0].shared.cells):
+        tensor.mul_(0.1)
     with pytest.raises(AssertionError):
         assert_same_stack(answers(posterior), RECORDED["routines"])
 

@@ -2,16 +2,16 @@
 
 from ..errors import InputError, listing
 from . import packages, typed
-from .bulk import from_large_text
+from .delimited import from_text
 from .rows import without_repeated_headers
-from .sheets import Options, Sheet, from_text
+from .sheets import Options, Sheet
 from .sources import open_zip
 
 
 def _text(content: bytes, name: str, options: Options) -> Sheet:
     if content[:200].lstrip(b"\xef\xbb\xbf \r\n\t").startswith((b"[{", b"[\n", b"[\r", b"[ ", b"[[", b"{")):
         raise InputError(f"{name} is JSON, which is not read. Convert it to CSV, for example with pandas.read_json.")
-    return without_repeated_headers(from_large_text(content, name, options) or from_text(content, name, options))
+    return without_repeated_headers(from_text(content, name, options))
 
 
 def load_sheet(content: bytes, name: str, options: Options) -> Sheet:

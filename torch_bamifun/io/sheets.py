@@ -1,8 +1,6 @@
-"""A table as a header and rows of trimmed cells, and the careful reader of delimited text."""
+"""A table as a header and rows of trimmed cells."""
 
-import csv
 import datetime
-import io
 import itertools
 import re
 from collections import Counter
@@ -15,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
-from .sources import check_cells, decode, option
+from .sources import check_cells, option
 
 HEAD = 60  # rows in which the delimiter and the header are looked for
 SPACES = " \t\n\xa0\u200b\u202f\u3000"
@@ -53,7 +51,7 @@ ALIASES = {
     "value": (),
     "sample": ("sampleid", "samplename"),
 }
-Rows = Iterable[tuple[int, list[str]]]  # with their numbers in the file
+PIECE = 200_000  # cells that are held as separate strings at once
 
 
 class NoRole(InputError):
@@ -201,44 +199,75 @@ def _check_is_header(header: list[str], below: list[list[str]], name: str) -> No
         )
 
 
-def assemble(rows: Rows, name: str, options: Options, delimiter: str = "") -> Sheet:
-    filled = ((number, row) for number, row in rows if any(row))
-    head = list(itertools.islice(filled, HEAD))
-    start = _header_position([row for _, row in head], options.named) if head else 0
-    if len(head) < start + 2:
-        raise InputError(f"{name} has no rows of data below a header.")
-    if start:  # never quoted, since a device writes its patient's name there
-        options.notes.append(f"Skipped {start} row{'s' if start > 1 else ''} above the header of {name}.")
-    header, below = [cell.removesuffix(TYPED) for cell in head[start][1]], [row for _, row in head[start + 1 :]]
-    if delimiter and all(len(row) == len(header) + 1 and row[-1] for row in below):
-        header = ["", *header]  # R's write.table gives its row names no header
-    _check_is_header(header, [row for row in below if row != header], name)
-    # QIIME 2's metadata: any row that starts with # is a comment or a directive, and rows may stop short.
-    types = next((row for row in below if row[0].lower() == "#q2:types"), [])
-    is_qiime = bool(types) or (delimiter == "\t" and header[0].lower() in QIIME_IDS[1:])
-    numbers, body = [], []
-    for number, row in itertools.chain(head[start + 1 :], filled):
-        if row[0].startswith("#") and (
-            is_qiime or row[0].lower().startswith("#q2:") or (row[0][1:2] == " " and _extent(row) == 1)
-        ):
-            continue  # QIIME 2's directives, and comments
-        if len(row) != len(header):
-            if _extent(row) > len(header) or (delimiter and not is_qiime and len(row) < _extent(header)):
-                raise InputError(
-                    f"Row {number} of {name} has {len(row)} cells, but the header has {len(header)}. Correct or remove "
-                    f"the row, which starts {row[0][:40]!r}; a cell that contains the delimiter needs quotes."
-                )
-            row = (row + [""] * len(header))[: len(header)]
-        numbers.append(number)
-        body.append(row)
-        check_cells(name, len(body) * len(header))
-    if not body:
-        raise InputError(f"{name} has no rows of data below a header.")
-    sheet = named(pd.DataFrame(np.array(body, dtype=object), numbers, dtype=object), header, name, options, delimiter)
-    return replace(
-        sheet,
-        categorical=tuple(title for title, kind in zip(header, types, strict=False) if kind.lower() == "categorical"),
-    )
+def trimmed(row: list[str]) -> list[str]:
+    return [cell.strip(SPACES) for cell in row]
+
+
+class Body:
+    """The rows under a table's header. Iterating gives them once, in pieces: their numbers, and their raw cells."""
+
+    def __init__(self, rows: Iterable[list[str]], name: str, options: Options, delimiter: str = "") -> None:
+        self.name, self.delimiter, numbered = name, delimiter, enumerate(rows, 1)
+        head = list(itertools.islice(((n, own) for n, row in numbered if any(own := trimmed(row))), HEAD))
+        start = _header_position([row for _, row in head], options.named) if head else 0
+        if len(head) < start + 2:
+            raise InputError(f"{name} has no rows of data below a header.")
+        if start:  # never quoted, since a device writes its patient's name there
+            options.notes.append(f"Skipped {start} row{'s' if start > 1 else ''} above the header of {name}.")
+        header, below = [cell.removesuffix(TYPED) for cell in head[start][1]], [row for _, row in head[start + 1 :]]
+        if delimiter and all(len(row) == len(header) + 1 and row[-1] for row in below):
+            header = ["", *header]  # R's write.table gives its row names no header
+        _check_is_header(header, [row for row in below if row != header], name)
+        # QIIME 2's metadata: any row that starts with # is a comment or a directive, and rows may stop short.
+        types = next((row for row in below if row[0].lower() == "#q2:types"), [])
+        self.is_qiime = bool(types) or (delimiter == "\t" and header[0].lower() in QIIME_IDS[1:])
+        self.categorical = tuple(own for own, kind in zip(header, types, strict=False) if kind.lower() == "categorical")
+        self.header, self.rows = header, itertools.chain(head[start + 1 :], numbered)
+
+    def _regular(self, number: int, row: list[str]) -> list[str]:
+        """At the header's width; or nothing, if it is empty, a comment or a directive."""
+        width, first = len(self.header), row[0] if row else ""
+        is_remark = self.is_qiime or first.lower().startswith("#q2:") or (first[1:2] == " " and _extent(row) == 1)
+        if not any(row) or (first.startswith("#") and is_remark):
+            return []
+        if _extent(row) > width or (self.delimiter and not self.is_qiime and len(row) < _extent(self.header)):
+            raise InputError(
+                f"Row {number} of {self.name} has {len(row)} cells, but the header has {width}. Correct or remove "
+                f"the row, which starts {first[:40]!r}; a cell that contains the delimiter needs quotes."
+            )
+        return (row + [""] * width)[:width]
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        width, total = len(self.header), 0
+        while True:
+            numbers, cells = list[int](), list[str]()
+            for number, row in self.rows:
+                is_odd = len(row) != width or row[0].lstrip(SPACES)[:1] in "#"
+                if not is_odd or (row := self._regular(number, trimmed(row))):
+                    numbers.append(number)
+                    cells += row
+                    if len(cells) >= PIECE:
+                        break
+            if not numbers:
+                break
+            check_cells(self.name, total := total + len(cells))
+            yield np.array(numbers), np.array(cells, object).reshape(-1, width)
+        if not total:
+            raise InputError(f"{self.name} has no rows of data below a header.")
+
+    def sheet(self, cells: pd.DataFrame, options: Options) -> Sheet:
+        return replace(named(cells, self.header, self.name, options, self.delimiter), categorical=self.categorical)
+
+
+def as_texts(cells: np.ndarray) -> np.ndarray:
+    """Trimmed. Equal cells share one string."""
+    codes, texts = pd.factorize(cells.ravel())
+    return np.array(trimmed(texts), object)[codes].reshape(cells.shape)
+
+
+def assemble(rows: Iterable[list[str]], name: str, options: Options) -> Sheet:
+    numbers, pieces = zip(*(body := Body(rows, name, options)), strict=True)
+    return body.sheet(pd.DataFrame(as_texts(np.concatenate(pieces)), np.concatenate(numbers), dtype=object), options)
 
 
 def named(cells: pd.DataFrame, header: list[str], name: str, options: Options, delimiter: str) -> Sheet:
@@ -249,41 +278,6 @@ def named(cells: pd.DataFrame, header: list[str], name: str, options: Options, d
     if repeated := [title for title, count in Counter(names).items() if count > 1]:
         raise InputError(f"{name} has several columns named {listing(repeated)}. Rename or remove the extra ones.")
     return Sheet(name, cells.iloc[:, keep].set_axis(names, axis=1), options, delimiter)
-
-
-def _split(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    for row in reader:
-        yield reader.line_num, [cell.strip(SPACES) for cell in row]
-
-
-def _delimiter(text: str) -> str:
-    """The one that gives the most rows a common width."""
-
-    def agreement(delimiter: str) -> int:
-        rows = (row for _, row in _split(text[:4_000_000], delimiter, False) if any(row))
-        try:
-            return max(Counter(len(row) for row in itertools.islice(rows, HEAD) if len(row) > 1).values(), default=0)
-        except csv.Error:
-            return 0
-
-    scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] > 1 or scores[best] >= agreement(" ") else " "
-
-
-def from_text(content: bytes, name: str, options: Options) -> Sheet:
-    text = decode(content, name, options.encoding, options.notes)
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)  # Excel's own first line
-    text, delimiter = (text[declared.end() :], declared[1]) if declared else (text, _delimiter(text))
-    # Spaces after a closing quote are harmless, but an unclosed quote would swallow rows.
-    text = re.sub(f'" +(?=[{re.escape(delimiter)}\r\n])', '"', text) if delimiter != " " else text
-    try:
-        return assemble(_split(text, delimiter, True), name, options, delimiter)
-    except csv.Error as error:
-        raise InputError(
-            f"{name} has a stray or unclosed quote ({error}). Correct it, or save the file again."
-        ) from None
 
 
 def cell_text(value: Any) -> str:

@@ -1,29 +1,18 @@
 """A file's bytes and text: size limits, compression and encodings."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
-import re
 import zipfile
-import zlib
 from pathlib import Path
-from typing import Any
+
+import charset_normalizer
+from xopen import xopen
 
 from ..errors import InputError
 
 MAX_BYTES = 2_000_000_000  # after decompression
 MAX_CELLS = 200_000_000
 FREE_BYTES, MAX_RATIO = 100_000_000, 700  # past the first, no real table expands by the second
-_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = ["utf_8", "utf_16", "cp1252"]  # among all others, a short table would often be misread
 
 
 def option(name: str, value: str = "") -> str:
@@ -54,19 +43,18 @@ def read_bytes(path: Path) -> bytes:
     packed = path.stat().st_size
     check_bytes(path.name, packed, packed)
     try:
-        content = path.read_bytes()
-        opener = next((own for mark, own in _STREAMS.items() if content.startswith(mark)), None)
-        if opener:
-            with opener(io.BytesIO(content)) as stream:
-                pieces: list[bytes] = []
-                while piece := stream.read(2**22):
-                    pieces.append(piece)
-                    check_bytes(path.name, len(pieces) * 2**22, packed)
-            content = b"".join(pieces)
+        with xopen(io.BytesIO(path.read_bytes()), "rb", threads=0) as stream:
+            pieces: list[bytes] = []
+            while piece := stream.read(2**22):
+                pieces.append(piece)
+                check_bytes(path.name, sum(map(len, pieces)), packed)
     except PermissionError:
         raise InputError(f"{path} may not be read. Change its permissions, or close the program that has it.") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each decompressor has errors of its own
         raise InputError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from None
+    content = b"".join(pieces)
     if not content or content.isspace():
         raise InputError(f"{path} is empty.")
     return content
@@ -83,29 +71,19 @@ def open_zip(content: bytes, name: str) -> zipfile.ZipFile:
 
 
 def decode(content: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
-    chosen = encoding or next((own for mark, own in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:2000]
-    if chosen is None and head.count(0) > len(head) / 4:
-        chosen = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        try:
-            text = content.decode(chosen or "utf-8")
-        except UnicodeDecodeError:
-            if chosen:
-                raise
-            text = content.decode("cp1252")
-            # Western text has few accents in a row. More means another code page, or UTF-8 with a stray byte.
-            if odd := re.search("[^\0-\x7f]{3}|[\xc2\xc3][^\0-\x7f]", text):
-                line = text.count("\n", 0, odd.start()) + 1
-                raise UnicodeError(f"it is not UTF-8, and row {line} does not look like Windows-1252") from None
+    mend = f"Save it as CSV in UTF-8, as .xlsx or as Parquet; or give {option('encoding')}."
+    if encoding is None:
+        # A table is no prose, so none is too odd; and what is valid UTF-8 is never anything else.
+        found = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=100)
+        encoding = min((own.encoding for own in found), key=ENCODINGS.index, default="utf_8")
+        if encoding == "cp1252":
             notes.append(
                 f"{name} is not UTF-8, so it was read as Windows-1252. If labels look wrong, give {option('encoding')}."
             )
+    try:
+        text = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
     except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{name} cannot be read as text ({error}). Save it as UTF-8, or give {option('encoding')}."
-        ) from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        raise InputError(f"{name} cannot be read as text ({error}). {mend}") from None
     if "\0" in text:
-        raise InputError(f"{name} is not a kind of table that can be read. Save it as CSV, .xlsx or Parquet.")
+        raise InputError(f"{name} is not text, or is UTF-16 with no byte-order mark. {mend}")
     return text

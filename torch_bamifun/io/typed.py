@@ -48,7 +48,7 @@ def from_excel(content: bytes, name: str, options: Options) -> Sheet:
     titles = [own.title for own in book.worksheets if any(map(any, own.iter_rows(max_row=HEAD, values_only=True)))]
     chosen = choose(titles, name, options, "sheets")
     _check_formulas(content, name, book[chosen])
-    rows = ((number, [_excel_cell(cell) for cell in row]) for number, row in enumerate(book[chosen].iter_rows(), 1))
+    rows = ([_excel_cell(cell) for cell in row] for row in book[chosen].iter_rows())
     return assemble(rows, name, options)
 
 

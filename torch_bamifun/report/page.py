@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from html import escape
-from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
 from . import findings, prose, verdict
 from .account import Account, Findings
-from .markup import bullets, document, picture, table, tag
+from .markup import boxes, bullets, document, folded, linked_heading, picture, table, tag
 
 MOST_CHOICES = 4  # of one rule, that get a row each
 
@@ -30,8 +28,7 @@ def _facts(posterior: Posterior) -> str:
         "observed values": f"{np.sum(~np.isnan(data.values)):,}",
         "output times": f"{len(data.grid):,}",
     }
-    boxes = "".join(f"<div>{tag('b', value)}{name}</div>" for name, value in facts.items())
-    return f'<div class="facts">{boxes}</div>'
+    return boxes(facts)
 
 
 def _amounts(view: View, groups: str | None) -> str:
@@ -130,11 +127,7 @@ def _components(found: Components) -> list[str]:
         for number, loadings in enumerate(found.loadings.T)
         for place in np.argsort(-np.abs(loadings))[:6]
     ]
-    return [
-        *parts,
-        "<details><summary>The top features by their full "
-        f"names</summary>{table(('Component', 'Loading', 'Feature'), rows)}</details>",
-    ]
+    return [*parts, folded("The top features by their full names", table(("Component", "Loading", "Feature"), rows))]
 
 
 def _named(posterior: Posterior, names: Mapping[str, str]) -> Posterior:
@@ -147,10 +140,7 @@ def render_index(tables: Mapping[str, tuple[Posterior, Findings, str]]) -> str:
     """Of several tables, each with the file of its own page."""
     parts = [tag("p", "Data sets with the same number are one joint draw of all tables.")]
     for name, (posterior, found, file) in tables.items():
-        parts += [
-            f'<h2><a href="{escape(quote(file))}">{escape(name)}</a></h2>',
-            verdict.banner(view_of(posterior), found),
-        ]
+        parts += [linked_heading(name, file), verdict.banner(view_of(posterior), found)]
         borrowing = posterior.decisions.query("rule == 'borrow'")
         parts += [
             _facts(posterior),

@@ -7,7 +7,7 @@ from ..observation.outliers import keep_spikes, leave_out_outliers
 from ..posterior.view import View
 from . import prose
 from .account import Findings
-from .markup import bullets, tag
+from .markup import notice
 
 NEARLY_ALL, FEW_DIFFERENCES = 0.9, 0.05  # shares: of the cells; of those in one table
 FAR_VALUES = {
@@ -72,6 +72,4 @@ def banner(view: View, found: Findings, predicted: bool = False) -> str:
         kind, text = "bad", "Do not rely on these results yet."
     elif not (found.check or predicted):
         text += " To see how well it recovers your own data, run again with --validate."
-    return (
-        f'<div class="verdict {kind}">{tag("b", text)}{bullets(failed + cautions) if failed or cautions else ""}</div>'
-    )
+    return notice(kind, text, failed + cautions)

@@ -1,4 +1,4 @@
-"""The reader of large files and the reader of small ones agree on files with random faults."""
+"""Files with random faults read alike whole and as text, and in pieces with their decimals as numbers."""
 
 import warnings
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torch_bamifun as bf
-from torch_bamifun.io import bulk, time_cells
+from torch_bamifun.io import delimited, sheets, time_cells
 
 ODD_VALUES = [
     "",
@@ -61,18 +61,23 @@ def outcome(path, options):
 @pytest.mark.parametrize("seed", range(4))
 def test_size_changes_nothing(seed, tmp_path, monkeypatch):
     rng, path, parsed = np.random.default_rng(seed), tmp_path / "data.csv", []
-    real = bulk._without_empty_rows
-    monkeypatch.setattr(bulk, "_without_empty_rows", lambda *given: parsed.append(1) or real(*given))
+    real = sheets.Body.sheet
+
+    def counting(body, cells, options):
+        parsed.append((cells.dtypes == "float64").any())
+        return real(body, cells, options)
+
+    monkeypatch.setattr(sheets.Body, "sheet", counting)
     for _ in range(40):
         content, options = random_file(rng)
         path.write_bytes(content)
         small = outcome(path, options)
         with monkeypatch.context() as patch:
             for module, name, value in (
-                (bulk, "LARGE", 0),
-                (bulk, "SAMPLE", len(content) // 2),
+                (delimited, "LARGE", 0),
+                (sheets, "PIECE", 100),
                 (time_cells, "MANY", 10),
             ):
                 patch.setattr(module, name, value)
             assert outcome(path, options) == small, (content, options)
-    assert len(parsed) >= 10  # the fast reader did take part
+    assert sum(parsed) >= 5  # some columns were held as numbers

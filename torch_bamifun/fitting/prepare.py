@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Problem:
         """(subject, group), of the subjects of all processes."""
         return self.model.groups(self.cohort.by_subject(self.covariates)).shares > 0
 
-    @cached_property
+    @property
     def ties(self) -> np.ndarray:
         """(group, feature): see `count_ties`."""
         values = self.model.observation.exact_values(self.data)

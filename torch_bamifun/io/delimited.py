@@ -16,6 +16,7 @@ from .sheets import HEAD, Body, Options, Sheet, as_texts, trimmed
 from .sources import check_cells, decode
 
 LARGE = 300_000  # bytes
+DELIMITERS = "\t;,|"  # and else spaces
 _DECIMAL = re.compile(r"-?\d*\.\d+(?:[eE][-+]?\d+)?")
 
 
@@ -35,7 +36,7 @@ def _delimiter(text: str) -> str:
         except csv.Error:
             return 0
 
-    scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
+    scores = {delimiter: agreement(delimiter) for delimiter in DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] > 1 or scores[best] >= agreement(" ") else " "
 
@@ -70,11 +71,11 @@ def _cells(body: Body, gaps: list[str] | None) -> pd.DataFrame | None:
 
 
 def from_text(content: bytes, name: str, options: Options) -> Sheet:
+    check_cells(name, max(map(content.count, DELIMITERS.encode())))  # at least so many, in any encoding
     text = decode(content, name, options.encoding, options.notes)
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)  # Excel's own first line
     text, delimiter = (text[declared.end() :], declared[1]) if declared else (text, _delimiter(text))
     if delimiter != " ":
-        check_cells(name, text.count(delimiter) + text.count("\n"))
         # Spaces after a closing quote are harmless, but an unclosed quote would swallow rows.
         text = re.sub(f'" +(?=[{re.escape(delimiter)}\r\n])', '"', text)
     content = text.encode()

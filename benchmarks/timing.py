@@ -171,7 +171,7 @@ def sampler_for(table: pd.DataFrame, device: str, **settings: Any) -> Any:
         try:
             bf.impute(table, seed=0, device=device, **settings)
         except Captured as found:
-            return found.args[0]
+            return found.args[0].groups[0]
 
 
 def fastest(work: Callable[[], Any], repeats: int) -> float:

@@ -16,6 +16,8 @@ from torch_bamifun.fitting import methods
 from torch_bamifun.kernels.reference import pieces
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.warmup import states
+from torch_bamifun.numerics import machine
+from torch_bamifun.posterior.posterior import view_of
 
 from support import reference
 from support.helpers import gappy, quick
@@ -120,3 +122,15 @@ def test_the_notebook_runs(capsys):
         exec("\n".join(code[1:]), {})
     printed = capsys.readouterr().out
     assert "All checks passed" in printed and "Coverage" in printed and "a sweep" in printed
+
+
+def test_draws_that_outgrow_their_share_of_the_card_are_kept_on_the_host(card):
+    for memory, is_there in ((1e9, True), (2e5, False)):
+        posterior = quick(COUNTS, rank=1, device="cuda", execution=bf.Execution(gpu_memory=memory))
+        assert {own.is_cuda for own in tree_leaves(view_of(posterior).fit.draws)} == {is_there}
+        assert np.isfinite(posterior.assuming(delta=torch.ones(4).to("cuda")).imputations(2)).all()
+
+
+def test_blocks_follow_the_size_of_the_card_and_not_what_is_free(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda *_: (1e6, 8e9))
+    assert machine.device_memory(torch.device("cuda")) == 8e9

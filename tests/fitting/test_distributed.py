@@ -1,14 +1,17 @@
 """Two real processes, joined by gloo on loopback."""
 
+import json
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from support import distributed_worker
+from support.helpers import quick
 
 
 def launch(folder, task):
@@ -45,3 +48,16 @@ def test_two_processes_equal_one(tensor, tmp_path):
 def test_a_dead_worker_ends_the_job(tmp_path):
     (message, status), (_, killed) = launch(tmp_path, "die")
     assert (status, killed) == (1, 9) and "Connection" in message
+
+
+@pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning")
+def test_processes_decide_refuse_and_resume_as_one(tmp_path):
+    outcomes = launch(tmp_path, "agree")
+    assert [status for _, status in outcomes] == [0, 0], outcomes
+    alone = [distributed_worker.choices(quick(table)) for table in distributed_worker.rich_table()]
+    assert all(word in str(alone) for word in ("find_cycles", "outliers", "window"))
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
+    assert [first[f"choices {number}"] for number in range(2)] == alone
+    for found in (first, second):
+        assert "settings differ: rank" in found["settings"] and "infinite" in found["input"]
+        assert np.isfinite(found["empty"]).all() and found["resumed"][0] == found["resumed"][1]

@@ -207,3 +207,11 @@ def test_what_is_written_is_read_back(pairs):
     with tempfile.TemporaryDirectory() as folder:
         writing.write_csv(table, Path(folder) / "table.csv")
         assert rows(bf.read(Path(folder) / "table.csv")) == rows(table)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_too_many_cells_are_refused_before_the_text_is_decoded(read, encoding, monkeypatch):
+    monkeypatch.setattr(sources, "MAX_CELLS", 8)
+    monkeypatch.delattr("torch_bamifun.io.delimited.decode")
+    with pytest.raises(bf.InputError, match="over 8 cells"):
+        read(CLEAN.encode(encoding))

@@ -320,6 +320,9 @@ def draw_prior(sampler, sizes, random, slopes=False):
         noise=df,
     )
 
+    means = random.normal(sampler.chains, sizes.factor, sizes.basis) * prior.factor_means[: sizes.basis].sqrt()
+    shared.mean.coefficients[:, :, 0] += shared.loadings[..., sizes.core + sizes.deviation :] @ means
+
     def with_gaps_filled():
         if block.unknown is None:
             return local.covariates

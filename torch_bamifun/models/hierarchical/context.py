@@ -34,6 +34,7 @@ class Prior(NamedTuple):
     level_tilt: float
     spreads: SpreadPrior
     factors: process.ProcessPrior
+    factor_means: Tensor
     added: dict[str, Any]
 
 

@@ -71,5 +71,6 @@ class Sweep(Work):
         super().__init__(state, context.blocks, context.randoms, context.team, *constants)
         self.context, self.plan, self.turn, self.random, self.prior = context, plan, turn, context.random, context.prior
         self.log_frequency = context.log_frequency[: plan.sizes.basis]
+        self.factor_means: Tensor | None = None  # mu: see `conditionals.factor_means`
         self.reflection = 0.0 if turn.climb else REFLECTION
         self.core_reflection = STRONG_REFLECTION if plan.strong_core else self.reflection

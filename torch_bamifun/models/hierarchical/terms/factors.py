@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from .... import kernels
@@ -12,7 +13,7 @@ from ....numerics.replay import constant
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ...blocks import Block, Design
-from ..conditionals import fitted, process, rotations, shifts, trades, visits
+from ..conditionals import factor_means, fitted, process, rotations, shifts, trades, visits
 from ..context import Context
 from ..interpolate import Interpolator, draws_last
 from ..plan import Plan, Turn
@@ -20,7 +21,7 @@ from ..scene import Scene
 from ..state import Population, Process, Shared, Sizes, process_layout
 from ..term import Stage, Step, Term
 from ..work import Sweep, Work
-from .mean import leading_covariates
+from .mean import draw_factor_means, leading_covariates, own_means
 from .rough import Rough, draw_white_noise
 
 LEAST_SHARE = 0.05  # below this, a factor's profile can stand in for a core component, and mixes very slowly
@@ -88,17 +89,30 @@ def trade_rough_parts(work: Work) -> None:
 
 
 def shift_factors(work: Sweep) -> None:
-    with leading_covariates(work) as floor:
-        products = work.total(lambda n: shifts.factor_products(*work.own(n), work.factors[n]))
+    """Into their own mean curves, and then into the features' coefficients."""
+    with own_means(work), leading_covariates(work) as floor:
+        products, change = work.total(lambda n: shifts.factor_products(*work.own(n), work.factors[n])), None
+        if (means := work.factor_means) is not None:
+            change, products = factor_means.draw_change(means, products, _mean_variance(work), work.random)
+            work.factor_means = means + change
         work.shared, shift = shifts.shift_features(work.shared, products, work.log_frequency, floor, work.random)
+        if change is not None:
+            shift = shift + torch.nn.functional.pad(change, (0, shift.shape[-1] - change.shape[-1]))
         work.locals = work.map(lambda n: shifts.shift_factors(*work.own(n), shift))
+
+
+def _mean_variance(work: Sweep) -> Tensor:
+    return work.prior.factor_means[: work.plan.sizes.basis]
 
 
 def rotate_factors(work: Sweep) -> None:
     products = work.total(lambda n: rotations.factor_products(*work.own(n), work.factors[n]))
+    if (means := work.factor_means) is not None:
+        products = products + (means / _mean_variance(work) @ means.mT)[:, None]
     count = work.context.visit_coverage.observations
     work.shared, mixture = rotations.rotate(work.shared, products, count, work.random)
     work.locals = work.map(lambda n: rotations.rotate_factors(work.blocks[n], work.locals[n], mixture))
+    work.factor_means = None if means is None else mixture @ means
 
 
 def _about_levels(work: Work) -> list[process.Residuals]:
@@ -144,7 +158,8 @@ class Factors(Term):
             variance=(5.0, context.tensor(5.0)), level=(1.0, 0.1), pooled=False
         )
         widening = widen_factor_profiles(context.design.data.feature_count) or 1.0
-        return {"factors": own._replace(profile_bound=own.profile_bound * widening)}
+        own = own._replace(profile_bound=own.profile_bound * widening)
+        return {"factors": own, "factor_means": factor_means.prior(context.frequency)}
 
     def start(self, context: Context, sizes: Sizes, chains: int) -> dict[str, Any]:
         return {"factors": start_process(context, chains, sizes.factor, 0.5)}
@@ -165,6 +180,8 @@ class Factors(Term):
             (Stage.VISITS, shift_factors),
             (Stage.FACTOR_VARIANCES, draw_factor_variances),
         ]
+        if context.subjects > 1:
+            steps.append((Stage.COVARIANCES, draw_factor_means))
         if plan.joint_factors:
             steps.append((Stage.PATHS, draw_factor_paths))
         if plan.trades:

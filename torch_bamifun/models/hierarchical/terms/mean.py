@@ -15,8 +15,8 @@ from ....numerics.replay import constant
 from ....observation.noise import Noise
 from ....rules import Verdict, retract, rule
 from ...blocks import Block, Design
-from ..conditionals import effects, features, fitted
-from ..conditionals.smoothness import spectrum_prior
+from ..conditionals import effects, factor_means, features, fitted
+from ..conditionals.smoothness import prior_variance, spectrum_prior
 from ..context import Context
 from ..interpolate import draws_last
 from ..plan import Plan, Turn
@@ -128,6 +128,27 @@ def _column_sets(work: Sweep) -> list[Tensor]:
     return sets[first:] + sets[:first]
 
 
+def draw_factor_means(work: Sweep) -> None:
+    own = prior_variance(work.shared.mean.spectrum[:, :, 0], work.log_frequency, _floor(work)[:1])
+    conditional = factor_means.conditional(work.shared, own, work.prior.factor_means[: work.plan.sizes.basis])
+    work.factor_means = conditional.draw(work.random).mT
+
+
+@contextmanager
+def own_means(work: Sweep, keep_fit: bool = False) -> Iterator[None]:
+    """Within this, the state has m - a mu, on which the splines' prior lies. With `keep_fit`, it has g + mu too."""
+
+    def move(sign: float) -> None:
+        if work.factor_means is not None:
+            work.shared = factor_means.add_to_means(work.shared, means := -sign * work.factor_means)
+            if keep_fit:
+                work.locals = work.map(lambda n: factor_means.add_to_factors(work.blocks[n], work.locals[n], -means))
+
+    move(1)
+    yield
+    move(-1)
+
+
 @contextmanager
 def leading_covariates(work: Sweep) -> Iterator[Tensor]:
     """Within this, the state has only the covariates that lead this sweep. Gives their prior's floor."""
@@ -148,7 +169,7 @@ def draw_means_and_loadings(work: Sweep) -> None:
     if sets := _column_sets(work):
         others = work.shared.mean.coefficients.index_fill(2, sets[0], 0)
         values = work.map(lambda n: effects.less_effects(work.blocks[n], values[n], work.locals[n].covariates, others))
-    with leading_covariates(work) as floor:
+    with own_means(work, keep_fit=True), leading_covariates(work) as floor:
         likelihood = work.total(lambda n: features.feature_likelihood(*work.own(n), work.cells[n], values[n]))
         given = work.shared, likelihood, work.log_frequency, floor
         work.shared = features.update_features(*given, work.random, work.core_reflection)
@@ -171,8 +192,9 @@ def _draw_effects(work: Sweep, residuals: list[Tensor], columns: Tensor) -> list
 def draw_other_effects(work: Sweep) -> None:
     """Where there are too many covariates for one draw."""
     residuals = work.map(lambda n: fitted.residual(*work.own(n)))
-    for columns in _column_sets(work)[1:]:
-        residuals = _draw_effects(work, residuals, columns)
+    with own_means(work):
+        for columns in _column_sets(work)[1:]:
+            residuals = _draw_effects(work, residuals, columns)
 
 
 def draw_mean_population(work: Sweep) -> None:

@@ -16,6 +16,7 @@ from .reference import (
     routines,
     shifts,
     streams,
+    subjects,
     tables,
     trades,
     variances,
@@ -39,6 +40,8 @@ unpack_products = dispatched(products.unpack_products)
 draw_deviations = dispatched(products.draw_deviations)
 draw_visits = dispatched(products.draw_visits)
 draw_paths = dispatched(products.draw_paths)
+draw_subjects = dispatched(subjects.draw_subjects)
+subject_gradients = dispatched(subjects.subject_gradients)
 trade_paths = dispatched(trades.trade_paths)
 draw_routines = dispatched(routines.draw_routines)
 draw_gaussian = dispatched(gaussian.draw_gaussian)

@@ -101,6 +101,32 @@ class Coefficients(NamedTuple):
     factors: Tensor | None = None  # (chain, feature, factor)
 
 
+class Series(NamedTuple):
+    """A block of subjects at their visits. The curves are the features, and then the factors."""
+
+    values: Tensor  # (chain, feature, visit, subject), less their means
+    weight: Tensor  # as in `Law`, at the visits
+    offset: Tensor | None  # (chain, factor, visit, subject): a known part of each factor
+    gap: Tensor  # (1, visit, subject)
+    basis: Tensor  # (function, visit, subject)
+    scale: Tensor  # (chain, curve, subject)
+
+
+class System(NamedTuple):
+    """The parameters of a subject's covariance."""
+
+    processes: Tensor  # (chain, curve, 4 + function): log variance, logit share, log length, log level; the profile
+    functions: Tensor  # (chain, component, function)
+    loadings: Tensor  # (chain, feature, component + factor)
+    least_share: Tensor  # (chain, curve)
+    bound: Tensor
+
+
+def state_count(features: int, system: System, core: int) -> int:
+    """See `reference.subjects`."""
+    return core + features * (system.functions.shape[1] - core + 2) + 3 * (system.processes.shape[1] - features)
+
+
 class Chance(NamedTuple):
     """The random numbers of a Metropolis step."""
 

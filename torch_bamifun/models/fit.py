@@ -93,10 +93,6 @@ class Fit(ABC):
         """These subjects again, about their own groups' means, as if they varied as that group's do."""
         raise NotImplementedError
 
-    def variances(self, draws: Any) -> Tensor:
-        """Those that are traced, as (draw, quantity)."""
-        return draws.noise[:, None]
-
     def walkers(self, draws: Any) -> dict[str, Tensor]:
         """For each kind of Metropolis step, some of the numbers that it moves: (draw, quantity)."""
         return {}
@@ -105,8 +101,8 @@ class Fit(ABC):
     def sizes(self) -> dict[str, int]: ...
 
     @abstractmethod
-    def residual_variance(self) -> Tensor:
-        """(draw, feature)."""
+    def residual_variance(self, draws: Any) -> Tensor:
+        """(draw, feature), or one for all features: of the values about the fit's fixed part."""
 
     @abstractmethod
     def pack(self) -> dict[str, Tensor]:

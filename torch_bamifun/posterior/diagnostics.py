@@ -3,7 +3,7 @@
 Traces are (chain, draw, cell).
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.fft
@@ -12,12 +12,12 @@ import scipy.stats
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100.0
-VARIANCE_RHAT_LIMIT = 1.1
+SCALE_TOLERANCE = 0.3  # see `_scale_figures`
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """95% of the monitored cells, and 95% of the monitored summaries, are no worse than each figure."""
+    """95% of the monitored cells, of the summaries and of the scales are no worse than each figure."""
 
     rhat: float
     ess: float
@@ -25,7 +25,7 @@ class Diagnostics:
     cells: int
     chains: int
     draws: int  # in each chain
-    variance_rhat: float | None = None  # the same quantile for the variance parameters, if they were traced
+    variance_rhat: float | None = None  # the scales' own R-hat
     acceptance: dict[str, float] = field(default_factory=dict, hash=False)  # of each kind of Metropolis step
 
     @property
@@ -35,22 +35,13 @@ class Diagnostics:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What the verdict does not cover."""
-        found = []
-        if self.chains == 1:
-            found.append("one chain cannot show whether another would agree")
-        if self.variance_rhat is not None and self.variance_rhat > VARIANCE_RHAT_LIMIT:
-            found.append(f"the variance parameters have not mixed (R-hat {self.variance_rhat:#.3g})")
-        return tuple(found)
+        return ("one chain cannot show whether another would agree",) if self.chains == 1 else ()
 
     def __str__(self) -> str:
         figures = f"(R-hat {self.rhat:#.4g}, ESS {self.ess:.0f})"
         if not self.converged:
             return f"NOT converged {figures}"
-        return (
-            f"imputations converged {figures}, but {' and '.join(self.caveats)}"
-            if self.caveats
-            else f"converged {figures}"
-        )
+        return f"converged {figures}" + "".join(f", but {own}" for own in self.caveats)
 
 
 def _split(trace: np.ndarray) -> np.ndarray:
@@ -95,20 +86,27 @@ def _ess(scores: np.ndarray) -> np.ndarray:
     return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
 
 
-def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None) -> Diagnostics:
-    """Of the cells or of the summaries, whichever are worse."""
-    figures = []
+def _scale_figures(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R-hat and ESS, as if each scale also varied at random by `SCALE_TOLERANCE` of itself.
+
+    Large data fix a scale far more precisely than any use needs. At `ESS_LIMIT`, its Monte Carlo error is then 3%.
+    """
+    (rhat, ess), variance = rhat_and_ess(scales), scales.var((0, 1))
+    share = variance / np.maximum(variance + (SCALE_TOLERANCE * scales.mean((0, 1))) ** 2, 1e-300)
+    draws, between = scales.shape[0] * scales.shape[1], share * (1 - 1 / np.maximum(rhat, 1) ** 2)
+    return (1 - between) ** -0.5, 1 / (share / ess + (1 - share) / draws)
+
+
+def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None, scales: np.ndarray | None = None) -> Diagnostics:
+    """Of the cells, the summaries or the scales, whichever are worst."""
+    figures, variance_rhat = [], None
     for group in [trace, summaries] if summaries is not None and summaries.size else [trace]:
         group = group.astype(np.float64)
         (rhat, ess), classic = rhat_and_ess(group), psrf(group if len(group) > 1 else _split(group))
         figures.append((np.quantile(rhat, 0.95), -np.quantile(ess, 0.05), np.quantile(classic, 0.95)))
+    if scales is not None:
+        rhat, ess = _scale_figures(scales.astype(np.float64))
+        figures.append((variance_rhat := float(np.quantile(rhat, 0.95)), -np.quantile(ess, 0.05), 0.0))
     worst = np.max(figures, 0).tolist()
-    return Diagnostics(worst[0], -worst[1], worst[2], trace.shape[2], *trace.shape[:2])
-
-
-def with_parameters(found: Diagnostics, traces: dict[str, np.ndarray]) -> Diagnostics:
-    """`traces` has "variances", and what each Metropolis step moves."""
-    variances = traces.pop("variances")
-    rhat = float(np.quantile(rhat_and_ess(variances.astype(np.float64))[0], 0.95))
-    rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in traces.items()}
-    return replace(found, variance_rhat=rhat, acceptance=rates)
+    chains, draws, cells = trace.shape
+    return Diagnostics(worst[0], -worst[1], worst[2], cells, chains, draws, variance_rhat)

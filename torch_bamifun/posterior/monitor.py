@@ -1,6 +1,7 @@
 """The cells and the summaries that are traced, to judge convergence."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..models.cells import Cells
 from ..models.fit import Fit
 from ..numerics import trees
 from ..numerics.random import Random
 from ..numerics.team import Team
 from ..observation.base import EVERY, Values
 from ..rules import Verdict, rule
-from .diagnostics import Diagnostics, diagnose, with_parameters
+from .diagnostics import Diagnostics, diagnose
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
+MOST_OPEN = 0.5  # the share of a feature's values
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
@@ -73,10 +76,15 @@ class Monitor:
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
         has_gaps = missing[self.features].any(2) | (not missing.any())  # (feature, time)
+        self.is_identified = torch.ones(data.feature_count, dtype=torch.bool)
+        if (limits := fit.design.limits) is not None:  # an open end leaves the latent scale to the prior
+            self.is_identified = torch.from_numpy(
+                np.isinf(limits).any(0).sum(0) <= MOST_OPEN * np.sum(~np.isnan(data.values), 0)
+            )
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
-        """(draw, quantity): first `count` cells, drawn without their noise, then summaries, and last `parameters`."""
+        """(draw, quantity): first `count` cells, drawn without their noise, then summaries, scales and walkers."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
         reconstructed = self.cells(np.arange(trees.count(draws)), random, draws=draws)
         moments = reconstructed.moments("fit")  # (2, feature, time, subject, draw)
@@ -92,20 +100,39 @@ class Monitor:
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
-        parameters = torch.cat(list(self.parameters(draws).values()), 1).cpu()
-        return torch.cat([cells, summaries.to(cells.dtype), parameters], 1)
+        parts = cells, summaries, self._scales(draws, reconstructed, random), *self.fit.walkers(draws).values()
+        return torch.cat([part.to(cells) for part in parts], 1)
 
-    def parameters(self, draws: Any) -> dict[str, Tensor]:
-        """The variances, and then what each kind of Metropolis step moves."""
-        return {"variances": self.fit.variances(draws), **self.fit.walkers(draws)}
+    def residual_scale(self, draws: Any) -> Tensor:
+        scale = self.fit.residual_variance(draws).sqrt().cpu()
+        return scale.where(self.is_identified, torch.nan) if self.fit.predicts else scale
+
+    def _scales(self, draws: Any, reconstructed: Cells, random: Random) -> Tensor:
+        """Of each of `features`: its residual scale, and the spread of its curves given the draw, which sets the width
+        of their intervals. The second is the distance between two curves that are drawn alike."""
+
+        def curves(cells: Cells) -> Tensor:
+            mean, variance = cells.moments("curve").index_select(1, self.design.tensor(self.features))
+            drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu()
+            return (
+                drawn
+                if self.design.limits is None
+                else self._observable(drawn.flatten(1)[None], self.features).view_as(drawn)
+            )
+
+        again = self.cells(np.arange(trees.count(draws)), random, draws=draws)
+        spread = (curves(reconstructed) - curves(again)).square().mean((1, 2)).sqrt().T
+        scale = self.residual_scale(draws).expand(-1, self.design.data.feature_count)[:, self.features]
+        return torch.cat([scale.nan_to_num(), spread.to(scale)], 1)
 
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
-        """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many parameters there are."""
-        widths = {name: own.shape[1] for name, own in self.parameters(draw).items()}
-        ends = trace.shape[-1] - np.cumsum([0, *reversed(widths.values())])[:0:-1]
-        cells, summaries, *parameters = np.split(trace, [self.count, *ends], -1)
-        cells, summaries = (np.concatenate(team.gather(own), -1) for own in (cells, summaries))
-        return with_parameters(diagnose(cells, summaries), dict(zip(widths, parameters, strict=True)))
+        """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many walkers there are."""
+        widths = {name: own.shape[1] for name, own in self.fit.walkers(draw).items()}
+        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), 2 * len(self.features)])[::-1]
+        parts = np.split(trace, [self.count, *ends], -1)
+        cells, summaries, scales = (np.concatenate(team.gather(own), -1) for own in parts[:3])
+        rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[3:], strict=True)}
+        return replace(diagnose(cells, summaries, scales), acceptance=rates)
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""

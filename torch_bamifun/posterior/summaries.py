@@ -22,6 +22,7 @@ GPU_ROOM = 32  # times those three, off the CPU
 BULK_BATCHES = 8  # so that the kernels' vectors of draws are full
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
+CURVE_DRAWS, CURVE_WORK = 1200, 16  # the most; and the multiple of `WORK`
 EXPECTATION_DRAWS = 32
 WEIGHTED_DRAWS = 200  # tails need many quantiles of the noise's variance
 Source = Callable[[Fit, np.ndarray], Reconstructor]  # of some subjects' cells
@@ -135,8 +136,10 @@ class Summariser:
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
         """Of the mixture of each draw's normal."""
-        index = self._mixture()
-        cells = self.cells(index, self._random(4), redraw=False)
+        index, has_more = self._mixture(), of != "value" and not self.fit.has_certain_curves
+        if has_more:  # with no noise, the subjects' own terms are most of the spread, so they are drawn more often
+            index = self.fit.spread(int(np.clip(CURVE_WORK * self.affordable, len(index), CURVE_DRAWS)))
+        cells = self.cells(index, self._random(4), redraw=has_more)
 
         def summarise(features: slice, times: slice) -> Tensor:
             means, variances = cells.moments(of, features, times)

@@ -7,7 +7,7 @@ import numpy as np
 from .. import __version__
 from ..inference.comparison import Comparison
 from ..inference.trial import Trial
-from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, VARIANCE_RHAT_LIMIT, Diagnostics
+from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
 from ..validation import METHODS, Validation
 
@@ -42,21 +42,18 @@ def files(written: Sequence[str]) -> list[tuple[str, str]]:
 def convergence(checks: Diagnostics) -> str:
     figures = (
         f"Over {checks.chains} chains of {checks.draws:,} draws, "
-        f"95% of {checks.cells} monitored cells, and of the monitored means, variances and effects, have an R-hat of "
+        f"95% of {checks.cells} monitored cells, and of the monitored means, variances, effects and scales, "
+        f"have an R-hat of "
         f"at most {checks.rhat:#.4g} ({RHAT_LIMIT} or less is wanted) and an effective sample size of at least "
         f"{checks.ess:.0f} ({ESS_LIMIT:.0f} or more is wanted)."
     )
-    if checks.variance_rhat is not None:
-        figures += f" For the variance parameters R-hat is at most {checks.variance_rhat:#.3g}."
-    if (checks.variance_rhat or 1) > VARIANCE_RHAT_LIMIT:
-        figures += " Several terms can explain the same variation, so do not report how it is split among them."
     if checks.acceptance:
         rates = ", ".join(f"{name} {rate:.0%}" for name, rate in checks.acceptance.items())
         figures += f" The share of sweeps in which each Metropolis step moved: {rates}."
     if checks.converged:
         agree = "The chains agree with each other" if checks.chains > 1 else "The halves of the one chain agree"
         return (
-            f"{agree} on the imputations, and ran long enough. "
+            f"{agree}, and ran long enough. "
             f"{figures} This says that the computation is sound, not that the model suits the data."
         )
     return (

@@ -39,7 +39,7 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
     if not checks.converged:
         failed.append("The fit did NOT converge. Run again with a larger --draws.")
     elif checks.caveats:
-        cautions.append(f"The imputations converged, but {' and '.join(checks.caveats)}. See Convergence, below.")
+        cautions.append(f"The fit converged, but {' and '.join(checks.caveats)}. See Convergence, below.")
     checked = [(len(own._check.failing), len(own._check.names)) for own in found.compared.values() if own._check]
     if any(count > FEW_DIFFERENCES * total for count, total in checked):
         failed.append(

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..operands import Covariance
+from ..operands import Covariance, Series
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 COPIES = 6  # of its columns that a pass holds at once
@@ -54,7 +54,7 @@ def in_pieces(size: Callable[..., float], whole: tuple[int, ...], axis: int | No
     def mark(kernel: Function) -> Function:
         @functools.wraps(kernel)
         def run(*arguments: Any) -> Any:
-            like = next(own for own in arguments if isinstance(own, Covariance)).pull
+            like = next(own for own in arguments if isinstance(own, Covariance | Series))[0]
             count = like.shape[-1]
             pieces = 1 if like.is_cpu else math.ceil(count * size(*arguments) * like.element_size() / _room.get())
             if pieces <= 1:

@@ -19,15 +19,30 @@ from ..cells import GOLDEN, Cells, Combined, Part, Reconstructor
 from ..fit import Fit
 from .group_fit import GroupFit
 from .newcomers import INTERVALS, MOMENTS, PRIOR, Purpose
-from .state import Draw
+from .state import Draw, Process, Shared
 
 NEW_DRAWS, PAIRED_DRAWS = 64, 16  # for new subjects; and for their means alone
 TRACED = 12  # features, or other members, whose parameters are traced
+NODES = 25  # times, over which a variance is averaged
 UNLIKELY = 1e-3  # the probability under which a subject is taken not to be in a group
 
 
 def _some(values: Tensor) -> Tensor:
     return values[:, :: -(-values.shape[1] // TRACED)]
+
+
+def _total_variance(shared: Shared, basis: Tensor, scales: Tensor) -> Tensor:
+    """(draw, feature): of a value about its mean, averaged over the times of `basis`, which is (function, time)."""
+    basis, scales = basis.to(shared.loadings), scales.to(shared.loadings)
+
+    def of_process(own: Process) -> Tensor:
+        bound, profile = own.profile_bound[:, None, None], own.profile @ basis[1 : own.profile.shape[-1] + 1]
+        multiple = (bound * (profile / bound).tanh()).exp().mean(-1) * (own.scale_weights @ scales)[:, None]
+        return own.level_variance + own.variance * multiple
+
+    functions = shared.components.coefficients @ basis[: shared.components.coefficients.shape[-1]]
+    shares = torch.cat([functions.square().mean(-1), of_process(shared.factors)], 1)
+    return (shared.loadings.square() * shares[:, None]).sum(-1) + of_process(shared.cells)
 
 
 @dataclass(frozen=True)
@@ -98,19 +113,17 @@ class HierarchicalFit(Fit):
         basis = self.design.basis(self.design.data.grid[columns]).T
         return coefficients @ self.design.tensor(basis[: coefficients.shape[-1]])
 
-    def residual_variance(self) -> Tensor:
-        return torch.stack([own.shared.cells.variance for own in self.draws]).mean(0)
+    def residual_variance(self, draws: tuple[Draw, ...]) -> Tensor:
+        """How it is split among the terms is only weakly identified, so this is their sum, averaged over the groups."""
+        basis = self.design.tensor(self.design.basis(np.linspace(0, 1, NODES)).T)
+        each = zip(draws, self.constants, strict=True)
+        return torch.stack([_total_variance(own.shared, basis, scales) for own, (_, scales) in each]).mean(0)
 
     def sizes(self) -> dict[str, int]:
         """The largest of any group's."""
         basis, _, deviations, factors = np.max([own.sizes for own in self.groups], 0).tolist()
         rank = max(own.scores.shape[-1] * bool(own.shared.components.coefficients.any()) for own in self.draws)
         return {"rank": rank, "basis": basis, "deviations": deviations, "visit factors": factors}  # see `Plan.no_core`
-
-    def variances(self, draws: tuple[Draw, ...]) -> Tensor:
-        each = [own.shared.cells for own in draws]
-        parts = [part for own in each for part in (own.variance, own.level_variance, *own.correlation.unbind(-1))]
-        return torch.cat(list(map(_some, parts)), 1)
 
     def walkers(self, draws: tuple[Draw, ...]) -> dict[str, Tensor]:
         found: dict[str, list[Tensor]] = {}

@@ -14,7 +14,7 @@ from ...numerics.random import Random
 from ...numerics.team import Team
 from ...observation.noise import Noise
 from ..blocks import Block
-from .conditionals import visits
+from .conditionals import subjects, visits
 from .draws import blank_local
 from .state import Local, Shared, Sizes, State
 from .sweep import in_order
@@ -60,7 +60,8 @@ class Newcomers:
         if self.latent_share > MANY_LATENT or self.noise.has_weights:
             return purpose.slow
         if self.sizes.factor:
-            return purpose.paths if visits.can_draw_paths(block) else purpose.slow
+            is_joint = subjects.can_filter(block, self.sizes) or visits.can_draw_paths(block)
+            return purpose.paths if is_joint else purpose.slow
         return purpose.paths if self.latent_share > FEW_LATENT or block.terms else purpose.scales
 
     def _sweep(self, block: Block, shared: Shared, local: Local, random: Random, with_paths: bool) -> Local:

@@ -19,16 +19,28 @@ class Plan:
     tried: bool = False  # the chain has taken over from another, and so is past its start
     slopes: bool = False  # two components keep room for subjects' slopes: see `core.SLOPE_FLOOR`
     trades: bool = False  # the factors move against the features' rough parts along whole series
+    joint: bool = False  # all of a subject's terms can be drawn at once
+    hamiltonian: int = 0  # one sweep in this many has a Hamiltonian step, if any has
 
     def describe(self) -> dict[str, Any]:
         """Under the names that checkpoints use."""
         flags = {saved: getattr(self, name) for saved, name in FLAGS.items()}
-        return {"sizes": list(self.sizes), "joint": self.joint_factors, "trades": self.trades, **flags}
+        return {"sizes": list(self.sizes), "joint": self.joint_factors, "trades": self.trades, **flags} | {
+            "together": self.joint,
+            "hamiltonian": self.hamiltonian,
+        }
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Plan":
         flags = {name: bool(saved[key]) for key, name in FLAGS.items()}
-        return cls(Sizes(*saved["sizes"]), saved["joint"], **flags, trades=bool(saved["trades"]))
+        return cls(
+            Sizes(*saved["sizes"]),
+            saved["joint"],
+            **flags,
+            trades=bool(saved["trades"]),
+            joint=bool(saved["together"]),
+            hamiltonian=int(saved["hamiltonian"]),
+        )
 
 
 class Turn(NamedTuple):
@@ -37,3 +49,4 @@ class Turn(NamedTuple):
     number: int = 0
     climb: bool = False  # in early warm-up: see `kernels.judge_profiles`
     frozen: bool = False  # at the very start, the variances wait until the components have grown
+    tunes: bool = False  # in warm-up

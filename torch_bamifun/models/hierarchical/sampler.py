@@ -24,6 +24,7 @@ from .plan import Plan, Turn
 from .state import Draw, Shared, Sizes, State
 from .sweep import sweep
 from .term import Term
+from .terms.collapsed import Collapsed
 from .terms.core import FEWEST_TOGETHER, MatrixCore, TensorCore
 from .terms.deviations import Deviations
 from .terms.factors import Factors
@@ -38,6 +39,7 @@ FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
 LONG_SERIES = 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
+SIZING, TUNING = 64, 36  # sweeps: a matrix's warm-up has this many for its sizes before the next are for tuning alone
 TRIAL_SWEEPS, TRIAL_DRAWS = 40, 12
 CELL_ARRAYS = 40  # that a step in torch can hold at once
 
@@ -198,13 +200,14 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         return trees.concatenate(draws), Start(layouts.pack(shared_layout(self.terms), state.shared), plan.sizes.core)
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
-        length = int(total * (0.8 if self.pilot else 1.0))  # of the part that adapts
+        length = int(0.8 * total) if self.pilot else total - int(np.clip(total - SIZING, 0, TUNING))  # that sizes
         frozen = step < min(states.FROZEN, length // 4) and not plan.tried
-        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen))
+        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
         checks = [int(share * length) for share in CHECKS]
         if step in checks and length >= 20:
             most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
             state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))
+            plan = plan if left else replace(plan, hamiltonian=sizing.take_hamiltonian_steps(self.context, plan) or 0)
         return trees.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
 
     def sweep(self, state: State, plan: Plan, step: int = 0) -> State:
@@ -248,7 +251,16 @@ class MatrixSampler(HierarchicalSampler):
     # From little noise, the core interpolates sparse curves, and takes hundreds of sweeps to let go. A subject's scale
     # is that of one curve, which can be all ties.
     _rough = Rough(first_variance=0.7, narrowing=(8.0, 0.0))
-    own_terms = Mean(), MatrixCore(), Deviations(), MatrixLoadings(), _rough, Measurement(), Factors(_rough)
+    own_terms = (
+        Mean(),
+        MatrixCore(),
+        Deviations(),
+        MatrixLoadings(),
+        _rough,
+        Measurement(),
+        Factors(_rough),
+        Collapsed(),
+    )
     largest = Sizes(0, 32, 0, 0)
 
     def size_limits(self, full_core: bool = True) -> tuple[Sizes, Sizes]:
@@ -278,7 +290,7 @@ class TensorSampler(HierarchicalSampler):
 
     # A subject's curves share its scale, but each feature has a profile of its own with which to find ties.
     _rough = Rough(first_variance=0.2, narrowing=(1.5, 2.0))
-    own_terms = Mean(), TensorCore(), Deviations(), Loadings(), _rough, Measurement(), Factors(_rough)
+    own_terms = Mean(), TensorCore(), Deviations(), Loadings(), _rough, Measurement(), Factors(_rough), Collapsed()
     largest = Sizes(0, 40, 10, 24)
     pilot = True
 

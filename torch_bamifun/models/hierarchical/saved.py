@@ -6,12 +6,17 @@ from torch import Tensor
 
 from ...errors import Damaged
 from ...numerics import layouts
+from ...numerics.layouts import Saved
 from ..blocks import Block, Design
+from .conditionals import subjects
 from .draws import draw_layout, local_layout, shared_layout
-from .state import Draw, State
+from .state import Draw, State, Tuning, layout
 from .term import Term
 
 Tensors = Mapping[str, Tensor]
+TUNING = layout(
+    Tuning, Saved("tuning.information", "parameter parameter"), Saved("tuning.step", "1"), Saved("tuning.sweeps", "1")
+)
 
 
 def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
@@ -57,7 +62,7 @@ def pack_state(terms: Sequence[Term], state: State, prefix: str) -> dict[str, Te
     tensors = layouts.pack(shared_layout(terms), state.shared, f"{prefix}shared.")
     for number, local in enumerate(state.locals):
         tensors |= layouts.pack(local_layout(terms), local, f"{prefix}locals.{number}.")
-    return tensors
+    return tensors | ({} if state.tuning is None else layouts.pack(TUNING, state.tuning, prefix))
 
 
 def unpack_state(
@@ -69,4 +74,6 @@ def unpack_state(
         locals_.append(layouts.unpack(local_layout(terms), tensors, f"{prefix}locals.{number}.", sizes))
     shared = layouts.unpack(shared_layout(terms), tensors, f"{prefix}shared.", sizes)
     _check_sizes(sizes, design)
-    return State(shared, tuple(locals_))
+    sizes["parameter"] = sum(own[0].numel() for own in subjects.system(shared)[:3])
+    tuning = layouts.unpack(TUNING, tensors, prefix, sizes) if prefix + TUNING.sweeps.name in tensors else None
+    return State(shared, tuple(locals_), tuning)

@@ -73,9 +73,18 @@ class Local(NamedTuple):
     added: dict[str, Any]
 
 
+class Tuning(NamedTuple):
+    """Of the Hamiltonian step. It changes in warm-up only."""
+
+    information: Tensor  # (parameter, parameter)
+    log_step: Tensor  # (1,)
+    sweeps: Tensor  # (1,): those that it has learned from
+
+
 class State(NamedTuple):
     shared: Shared
     locals: tuple[Local, ...]
+    tuning: Tuning | None = None
 
 
 class Draw(NamedTuple):

@@ -30,6 +30,8 @@ LocalT = TypeVar("LocalT")
 class Stage(enum.IntEnum):
     """A sweep takes its steps in this order, and those of one stage in the order of the terms."""
 
+    AUXILIARY = enum.auto()  # what is drawn afresh in each sweep, and is no part of the state
+    COLLAPSED = enum.auto()
     COVARIANCES = enum.auto()  # fills `work.cells` and `work.factors`
     SETTLING = enum.auto()
     SCORES = enum.auto()  # from here to PATHS, the levels and rough parts are integrated out

@@ -34,7 +34,7 @@ class Work:
         covariate_precision: Tensor,
         scales: Tensor,
     ) -> None:
-        self.shared, self.locals = state.shared, list(state.locals)
+        self.shared, self.locals, self.tuning = state.shared, list(state.locals), state.tuning
         self.blocks, self.randoms, self.team, self.noise = blocks, randoms, team, noise
         self.covariate_precision, self.scales = covariate_precision, scales
         self.cells: list[Curves] = []
@@ -44,7 +44,7 @@ class Work:
 
     @property
     def state(self) -> State:
-        return State(self.shared, tuple(self.locals))
+        return State(self.shared, tuple(self.locals), self.tuning)
 
     def map(self, function: Callable[[int], Result]) -> list[Result]:
         return self.team.map(function, range(len(self.blocks)))

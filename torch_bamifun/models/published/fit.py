@@ -70,8 +70,8 @@ class PublishedFit(Fit):
         rank, basis = self.draws.coefficients.shape[1:]
         return {"rank": rank, "basis": basis} if self.smooth else {"rank": rank}
 
-    def residual_variance(self) -> Tensor:
-        return self.draws.noise[:, None]
+    def residual_variance(self, draws: published.Factors) -> Tensor:
+        return draws.noise[:, None]
 
     def pack(self) -> dict[str, Tensor]:
         return {"fit.offset": self.offset} | layouts.pack(published.LAYOUT, self.draws, "draws.")

@@ -85,13 +85,17 @@ def coverage(panel: Panel, features: int, size: int) -> Coverage:
     return Coverage(panel.mask.new_full((), panel.mask.shape[-1]), count, gram, gaps)
 
 
+def least_length(seen: Coverage) -> Tensor:
+    """(feature,): the log of the shortest that has no penalty."""
+    return (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH
+
+
 def short_penalty(correlation: Tensor, seen: Coverage) -> Tensor:
     """The squared shortfall of the log length below the gaps. `shortness` times this is taken from twice the log prior.
 
     A rough part that fades between observations is white noise by another name. Chains would part between the two.
     """
-    least = constant(lambda: (seen.gaps[1] + UNKNOWN_GAP) / (seen.gaps[0] + 1) - SHORT_LENGTH)
-    return (least - correlation[..., 1]).relu_().square_()
+    return (constant(least_length, seen) - correlation[..., 1]).relu_().square_()
 
 
 def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:

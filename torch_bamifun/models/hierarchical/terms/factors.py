@@ -13,12 +13,12 @@ from ....numerics.replay import constant
 from ....observation.noise import Noise
 from ....rules import Verdict, rule
 from ...blocks import Block, Design
-from ..conditionals import factor_means, fitted, process, rotations, shifts, trades, visits
+from ..conditionals import factor_means, fitted, process, rotations, shifts, subjects, trades, visits
 from ..context import Context
 from ..interpolate import Interpolator, draws_last
 from ..plan import Plan, Turn
 from ..scene import Scene
-from ..state import Population, Process, Shared, Sizes, process_layout
+from ..state import Population, Process, Shared, Sizes, process_layout, sizes_of
 from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import draw_factor_means, leading_covariates, own_means
@@ -181,7 +181,7 @@ class Factors(Term):
             (Stage.FACTOR_VARIANCES, draw_factor_variances),
         ]
         if context.subjects > 1:
-            steps.append((Stage.COVARIANCES, draw_factor_means))
+            steps.append((Stage.AUXILIARY, draw_factor_means))
         if plan.joint_factors:
             steps.append((Stage.PATHS, draw_factor_paths))
         if plan.trades:
@@ -198,6 +198,8 @@ class Factors(Term):
             (Stage.VISITS, draw_factors),
             (Stage.FACTOR_VARIANCES, draw_factor_scales),
         ]
+        if subjects.can_filter(work.blocks[0], sizes_of(work.shared, work.locals[0].scores)):  # see `collapsed`
+            return [steps[0], steps[2]]
         if all(map(visits.can_draw_paths, work.blocks)):
             steps.append((Stage.PATHS, draw_new_factor_paths))
         elif all(len(block.rows) > visits.JOINT_VISITS and trades.can_trade(block) for block in work.blocks):

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ....kernels.reference.variances import correlation_parts
 from ....rules import Verdict, rule
-from ..conditionals import trades, visits
+from ..conditionals import subjects, trades, visits
 from ..context import Context
 from ..plan import Plan
 from ..state import Shared, Sizes, State, sizes_of
+from ..terms.collapsed import LEAPFROGS
 from . import states
 from .gains import Gains
 
@@ -24,6 +25,9 @@ USEFUL_FACTORS = 0.6  # the share of the factors that must be useful before more
 CLEAR_EFFECT = 4.95  # standard deviations
 BASIS_STEP = 16
 OBSERVATIONS_A_COEFFICIENT = 25
+# For the cost of a Hamiltonian step: multiplications that any fit may spend; the subjects that a CPU treats at once;
+# the visits that torch can filter for the launches of a few sweeps; and the period past which warm-up cannot tune it.
+FREE_WORK, SUBJECTS_AT_ONCE, TORCH_VISITS_A_SWEEP, RAREST_STEP = 1e8, 16, 10, 8
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
 
@@ -147,6 +151,31 @@ def draw_paths_jointly(context: Context, shared: Shared) -> Verdict[int] | None:
     )
 
 
+def can_filter(context: Context, sizes: Sizes) -> bool:
+    return all(context.team.gather(all(subjects.can_filter(block, sizes) for block in context.blocks)))
+
+
+@rule(bears_on_results=False)
+def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[int] | None:
+    """In one sweep of so many that, in a large fit, they take about as long as all other steps."""
+    if not plan.joint:
+        return None
+    features, sizes, visits = len(context.counts), plan.sizes, float(context.visit_coverage.observations)
+    count, components = subjects.states(features, sizes), sizes.core + sizes.deviation
+    idle = max(1.0, SUBJECTS_AT_ONCE / context.subjects)
+    cost = LEAPFROGS * idle * visits * ((3 * features + 2) * count**2 + 2 * components * sizes.basis)
+    budget = FREE_WORK + idle * context.counts.sum() * (1000 + sizes.basis**2 / 2 + 4 * components**2)
+    longest = max(context.team.gather(max(0 if subjects.is_compiled(own) else len(own.rows) for own in context.blocks)))
+    if (period := math.ceil(max(cost / budget, longest / TORCH_VISITS_A_SWEEP))) > RAREST_STEP:
+        return None
+    when = "each sweep" if period == 1 else f"one sweep in {period}"
+    return Verdict(
+        period,
+        f"in {when}, the variances move with the subjects' terms integrated out",
+        f"a subject has {count} states",
+    )
+
+
 def can_trade(context: Context) -> bool:
     return all(context.team.gather(all(map(trades.can_trade, context.blocks))))
 
@@ -176,10 +205,12 @@ def resize(context: Context, state: State, plan: Plan, gains: Gains, basis: int,
     state = states.resize(context, state, basis, orders, fresh)
     if new := counts[2].wanted - counts[2].kept:
         state = states.seed_factors(context, state, new)
+    joint = can_filter(context, sizes := sizes_of(state.shared, state.locals[0].scores))
     return state, replace(
         plan,
-        sizes=sizes_of(state.shared, state.locals[0].scores),
+        sizes=sizes,
+        joint=joint,
         strong_core=bool(push_strong_core(gains)),
-        joint_factors=draw_paths_jointly(context, state.shared) or 0,
-        trades=bool(counts[2].wanted and trade_along_series(context, state.shared)),
+        joint_factors=0 if joint else draw_paths_jointly(context, state.shared) or 0,
+        trades=bool(counts[2].wanted and not joint and trade_along_series(context, state.shared)),
     )

@@ -28,6 +28,7 @@ import study
 from study import Row
 
 import torch_bamifun as bf
+from torch_bamifun.fitting.request import LENGTHS
 
 SIDES = ("paper", "default")
 
@@ -37,9 +38,7 @@ class Contest:
 
     def __init__(self, data: np.ndarray, complete: np.ndarray, grid: np.ndarray, run: Row) -> None:
         self.data, self.grid, self.seed, self.is_default = data, grid, run["seed"], run["side"] == "default"
-        self.length = {"chains": run["chains"]} | dict.fromkeys(
-            ("warmup", "draws") if run["sweeps"] else (), run["sweeps"] // 2
-        )
+        self.chains, self.sweeps = run["chains"], run["sweeps"]
         self.hidden = np.isnan(data) & ~np.isnan(complete)
         self.complete = complete
         self.rows: list[Row] = []
@@ -55,7 +54,9 @@ class Contest:
     def impute(self, label: str, **settings: Any) -> int | None:
         """Returns the rank, or None for a fit that diverged, which is counted in the tables."""
         start = time.time()
-        settings |= self.length if settings else {}
+        if settings:  # the paper's lengths, and not a run until convergence
+            lengths = (self.sweeps // 2,) * 2 if self.sweeps else LENGTHS[settings["method"]]
+            settings |= {"chains": self.chains, "warmup": lengths[0], "draws": lengths[1]}
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 posterior = bf.impute(self.data, self.grid, seed=self.seed, progress=False, **settings)

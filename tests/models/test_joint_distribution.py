@@ -12,8 +12,18 @@ import torch
 from torch.testing import assert_close
 
 from torch_bamifun import kernels
-from torch_bamifun.models.hierarchical.conditionals import effects, process, rotations, scores, tables
+from torch_bamifun.models.hierarchical.conditionals import (
+    effects,
+    factor_means,
+    process,
+    rotations,
+    scores,
+    subjects,
+    tables,
+)
 from torch_bamifun.models.hierarchical.plan import Plan
+from torch_bamifun.models.hierarchical.state import Tuning
+from torch_bamifun.models.hierarchical.terms import collapsed
 from torch_bamifun.numerics import trees
 
 from support.reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
@@ -43,14 +53,27 @@ def statistics(sampler, state):
     return result
 
 
-def largest_drift(pattern, joint=False, no_core=False, slopes=False, chains=CHAINS, sweeps=SWEEPS, **settings):
+def largest_drift(
+    pattern, joint=False, no_core=False, slopes=False, hamiltonian=False, chains=CHAINS, sweeps=SWEEPS, **settings
+):
     sampler, random = small_sampler(pattern, chains, **settings), stream(1)
     plan = Plan(sizes_for(pattern), joint_factors=2 if joint else 0, no_core=no_core, slopes=slopes)
-    plan = replace(plan, trades=settings.get("lattice", False))
-    state = draw_data(sampler, draw_prior(sampler, plan.sizes, random, slopes), random)
+    plan = replace(
+        plan, trades=settings.get("lattice", False), hamiltonian=bool(hamiltonian), by_curve=hamiltonian == "by curve"
+    )
+    state = draw_prior(sampler, plan.sizes, random, slopes)
+    if no_core and hamiltonian:  # as in a fit
+        state.shared.components.coefficients.zero_()
+    state = draw_data(sampler, state, random)
     before, after = statistics(sampler, state), []
+    system = subjects.curve_system(state.shared.cells) if plan.by_curve else subjects.system(state.shared)
+    ones = state.shared.loadings.new_ones(chains, len(system.processes) // chains)
+    mass = torch.eye(sum(own[0].numel() for own in system[:3])) + 0.1 * (
+        not no_core
+    )  # a zero function has no information
+    tuning = Tuning(ones[..., None, None] * mass, -1.5 * ones, ones[:, :1])
     for step in range(sweeps):
-        state = sampler.sweep(state, plan, step)
+        state = sampler.sweep(state._replace(tuning=tuning), plan, step)
         after.append(statistics(sampler, state))
         state = draw_data(sampler, state, random)
     drifts = {}
@@ -185,3 +208,41 @@ def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
     chains = 5 * CHAINS if plant is rotation_forgets_the_factors else CHAINS  # accepted rotations are small
     assert largest_drift(pattern, chains=chains, latent=plant is latent_values_too_central)[0] > LIMIT
+
+
+@pytest.fixture
+def few_leapfrogs(monkeypatch):
+    monkeypatch.setattr(collapsed, "LEAPFROGS", 4)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "settings"),
+    [
+        ("matrix", "slopes short student"),
+        ("whole visits", "no_core latent"),
+        ("packed", "further"),
+        ("some cells", "routine"),
+    ],
+)
+def test_so_do_hamiltonian_steps_and_joint_draws(pattern, settings, few_leapfrogs):
+    settings = {name: (3, 3) if name == "routine" else True for name in settings.split()}
+    drift, name = largest_drift(pattern, hamiltonian=True, **settings)
+    assert drift < LIMIT, name
+
+
+@pytest.mark.parametrize("pattern", ["whole visits", "packed"])
+def test_so_do_those_of_each_feature_alone(pattern):
+    drift, name = largest_drift(pattern, hamiltonian="by curve", slopes=True, short=True)
+    assert drift < LIMIT, name
+
+
+@pytest.mark.parametrize("fault", ["a wrong prior", "terms are not redrawn", "means too wide"])
+def test_a_fault_in_those_or_in_the_factors_means_is_found(fault, few_leapfrogs, monkeypatch):
+    prior, conditional = collapsed._prior, factor_means.conditional
+    plant = {
+        "a wrong prior": (collapsed, "_prior", lambda work: (own := prior(work))._replace(shape=0.7 * own.shape)),
+        "terms are not redrawn": (collapsed, "draw_subjects", lambda work: None),
+        "means too wide": (factor_means, "conditional", lambda *given: conditional(*given[:3], 100 * given[3])),
+    }
+    monkeypatch.setattr(*plant[fault])
+    assert largest_drift("some cells", hamiltonian=fault != "means too wide")[0] > LIMIT

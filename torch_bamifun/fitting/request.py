@@ -15,10 +15,12 @@ from ..numerics.devices import HOST, own_gpu, resolve_device
 from ..numerics.team import Team
 from ..observation.layer import NOISES, Asked, kind_of
 from ..settings import Basis, Execution, Priors, PublishedPriors, check_choice, check_count
-from .stopping import MOST_AUGMENTED, MOST_DRAWS, Schedule
+from . import stopping
+from .stopping import Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
 LENGTHS = {"matrix": (100, 100), "tensor": (125, 125), "published": (500, 500), "bamita": (500, 2500)}  # warm-up, draws
+MOST_DRAWS = {"hierarchical": stopping.MOST_DRAWS, "published": 10_000}  # whose data augmentation mixes slowly
 # What makes the model and its chains. Processes must agree on these, as must a checkpoint, but for the draws.
 SETTINGS = "method rank transform bounds by outliers noise chains warmup dtype basis priors".split()  # noqa: SIM905
 
@@ -74,7 +76,7 @@ class Request:
         warmup = max(warmup, int(self.is_hierarchical))  # a tensor's chains branch from their pilot in warm-up
         if self.draws is not None:
             return Schedule(warmup, check_count("draws", self.draws, 4), int(self.draws))
-        return Schedule(warmup, draws, MOST_DRAWS if self.is_hierarchical else MOST_AUGMENTED)
+        return Schedule(warmup, draws, MOST_DRAWS.get(self.method, draws))
 
     def settings(self) -> dict[str, str]:
         def words(value: Any) -> str:

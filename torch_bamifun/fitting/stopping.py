@@ -10,7 +10,6 @@ from ..models.driver import CHECK_EVERY, Driver
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
 
 MOST_DRAWS = 3000  # in each chain, when the number is left to the run
-MOST_AUGMENTED = 12_000  # for the published methods, whose data augmentation mixes slowly
 JUDGED_FROM = 20  # sweeps of warm-up; draws after fewer say little about the model
 PATIENCE = 800  # draws before a run can be called stuck
 

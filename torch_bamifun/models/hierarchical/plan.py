@@ -1,12 +1,9 @@
 """What warm-up decides. After it, every draw comes from the one sweep that the plan describes."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from .state import Sizes
-
-# Saved name: field.
-FLAGS = {"bare": "no_core", "strong": "strong_core", "full": "full_core", "tried": "tried", "slopes": "slopes"}
 
 
 @dataclass(frozen=True)
@@ -21,26 +18,15 @@ class Plan:
     trades: bool = False  # the factors move against the features' rough parts along whole series
     joint: bool = False  # all of a subject's terms can be drawn at once
     hamiltonian: int = 0  # one sweep in this many has a Hamiltonian step, if any has
+    by_curve: bool = False  # that step is of each feature alone
 
     def describe(self) -> dict[str, Any]:
-        """Under the names that checkpoints use."""
-        flags = {saved: getattr(self, name) for saved, name in FLAGS.items()}
-        return {"sizes": list(self.sizes), "joint": self.joint_factors, "trades": self.trades, **flags} | {
-            "together": self.joint,
-            "hamiltonian": self.hamiltonian,
-        }
+        return asdict(self)
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "Plan":
-        flags = {name: bool(saved[key]) for key, name in FLAGS.items()}
-        return cls(
-            Sizes(*saved["sizes"]),
-            saved["joint"],
-            **flags,
-            trades=bool(saved["trades"]),
-            joint=bool(saved["together"]),
-            hamiltonian=int(saved["hamiltonian"]),
-        )
+        blank = cls(Sizes(*saved["sizes"]))
+        return replace(blank, **{name: type(own)(saved[name]) for name, own in vars(blank).items() if name != "sizes"})
 
 
 class Turn(NamedTuple):

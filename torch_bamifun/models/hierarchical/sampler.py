@@ -207,7 +207,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         if step in checks and length >= 20:
             most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
             state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))
-            plan = plan if left else replace(plan, hamiltonian=sizing.take_hamiltonian_steps(self.context, plan) or 0)
+            plan = plan if left else sizing.take_hamiltonian_steps(self.context, plan) or plan
         return trees.concatenate([state] * self.chains) if self.pilot and step == length else state, plan
 
     def sweep(self, state: State, plan: Plan, step: int = 0) -> State:
@@ -225,7 +225,10 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         sizes = saved.known_sizes(context.design, context.prior.cells.scales)
         sizes |= dict(zip(("function", *Sizes._fields[1:]), plan.sizes, strict=True))
         sizes |= {"profile": len(context.prior.cells.profile.scale), "component": sum(plan.sizes[1:3])}
-        state, kept = saved.unpack_state(self.terms, tensors, "state.", context.design, context.blocks, sizes), None
+        state, kept = (
+            saved.unpack_state(self.terms, tensors, "state.", context.design, context.blocks, sizes, plan.by_curve),
+            None,
+        )
         if "kept.scores" in tensors:
             kept = saved.unpack_draw(self.terms, tensors, "kept.", context.design, sizes)
         if (chains := len(state.shared.loadings)) != self.chains and not (self.pilot and chains == 1 and kept is None):

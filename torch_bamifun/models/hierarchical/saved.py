@@ -15,7 +15,10 @@ from .term import Term
 
 Tensors = Mapping[str, Tensor]
 TUNING = layout(
-    Tuning, Saved("tuning.information", "parameter parameter"), Saved("tuning.step", "1"), Saved("tuning.sweeps", "1")
+    Tuning,
+    Saved("tuning.information", "unit parameter parameter"),
+    Saved("tuning.step", "unit"),
+    Saved("tuning.sweeps", "1"),
 )
 
 
@@ -66,7 +69,13 @@ def pack_state(terms: Sequence[Term], state: State, prefix: str) -> dict[str, Te
 
 
 def unpack_state(
-    terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, blocks: Sequence[Block], sizes: dict[str, int]
+    terms: Sequence[Term],
+    tensors: Tensors,
+    prefix: str,
+    design: Design,
+    blocks: Sequence[Block],
+    sizes: dict[str, int],
+    by_curve: bool,
 ) -> State:
     sizes, locals_ = dict(sizes), []
     for number, block in enumerate(blocks):
@@ -74,6 +83,7 @@ def unpack_state(
         locals_.append(layouts.unpack(local_layout(terms), tensors, f"{prefix}locals.{number}.", sizes))
     shared = layouts.unpack(shared_layout(terms), tensors, f"{prefix}shared.", sizes)
     _check_sizes(sizes, design)
-    sizes["parameter"] = sum(own[0].numel() for own in subjects.system(shared)[:3])
+    system = subjects.curve_system(shared.cells) if by_curve else subjects.system(shared)
+    sizes |= {"unit": len(system.processes) // sizes["chain"], "parameter": sum(own[0].numel() for own in system[:3])}
     tuning = layouts.unpack(TUNING, tensors, prefix, sizes) if prefix + TUNING.sweeps.name in tensors else None
     return State(shared, tuple(locals_), tuning)

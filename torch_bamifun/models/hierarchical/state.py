@@ -76,8 +76,8 @@ class Local(NamedTuple):
 class Tuning(NamedTuple):
     """Of the Hamiltonian step. It changes in warm-up only."""
 
-    information: Tensor  # (parameter, parameter)
-    log_step: Tensor  # (1,)
+    information: Tensor  # (unit, parameter, parameter), where a unit is a feature or all of them
+    log_step: Tensor  # (unit,)
     sweeps: Tensor  # (1,): those that it has learned from
 
 

@@ -14,6 +14,7 @@ from ....numerics.random import Random
 from ...blocks import Block
 from ..state import Local, Shared
 from . import fitted
+from .smoothness import prior_variance
 
 VARIANCE, CUTOFF = 1.0, 4.0  # of the smoothest coefficients; and the frequency from which they fall, as a step's do
 NONE = 1e-6  # for the last two functions, which no value informs if there is one for each time
@@ -25,9 +26,13 @@ def prior(frequency: Tensor) -> Tensor:
     return torch.cat([variance[:-2], torch.full_like(variance[-2:], NONE)])
 
 
-def conditional(shared: Shared, own_variance: Tensor, variance: Tensor) -> Gaussian:
-    """Given m and a, as (chain, function, factor). `own_variance`, (chain, feature, function), is that of m - a mu."""
-    loadings = fitted.factor_loadings(shared)
+def conditional(shared: Shared, log_frequency: Tensor, floor: Tensor, variance: Tensor) -> Gaussian:
+    """Given m and a, as (chain, function, factor). `floor` is that of the effects' prior."""
+    size, loadings = shared.mean.coefficients.shape[-1], fitted.factor_loadings(shared)
+    own_variance, variance = (
+        prior_variance(shared.mean.spectrum[:, :, 0], log_frequency[:size], floor[:1, :size]),
+        variance[:size],
+    )
     weighted = loadings.mT[:, None] / own_variance.mT[:, :, None]  # (chain, function, factor, feature)
     linear = (weighted * shared.mean.coefficients[:, :, 0].mT[:, :, None]).sum(-1)
     return Gaussian(add_diagonal(weighted @ loadings[:, None], variance.reciprocal()[:, None]), linear)

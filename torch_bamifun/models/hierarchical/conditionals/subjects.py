@@ -28,11 +28,14 @@ def can_filter(block: Block, sizes: Sizes) -> bool:
     return is_short and states(block.values.shape[1], sizes) <= MOST_STATES
 
 
+def _weight(block: Block, local: Local) -> Tensor:
+    return block.to_visits(block.cells.mask * local.weights if local.weights.numel() else block.cells.mask[None])
+
+
 def series(block: Block, shared: Shared, local: Local, factor_means: Tensor | None = None) -> Series:
     """With `factor_means`, the features' means must be those less a mu."""
     known = Terms(local.covariates.mT), Coefficients(shared.mean.coefficients)
     values = block.to_visits(kernels.residual(block.cells, fitted.values(block, shared, local), *known))
-    weight = block.to_visits(block.cells.mask * local.weights if local.weights.numel() else block.cells.mask[None])
     offset = None
     if local.factors.shape[1] and (block.terms or factor_means is not None):
         offset = torch.zeros_like(local.factors)
@@ -40,7 +43,7 @@ def series(block: Block, shared: Shared, local: Local, factor_means: Tensor | No
         for term in block.terms:
             offset = term.add_to_factors(offset, block, local)
     scale = torch.cat([local.scale.expand(-1, values.shape[1], -1), local.factor_scale], 1)
-    return Series(values, weight, offset, block.visits.gap, block.visits.basis, scale)
+    return Series(values, _weight(block, local), offset, block.visits.gap, block.visits.basis, scale)
 
 
 def _logs(process: Process) -> Tensor:
@@ -55,17 +58,31 @@ def system(shared: Shared) -> System:
     return System(torch.cat(list(map(_logs, both)), 1), shared.components.coefficients, shared.loadings, least, bound)
 
 
-def with_system(shared: Shared, new: System) -> Shared:
-    def process(old: Process, logs: Tensor) -> Process:
-        variance, level = logs[..., 0].exp(), logs[..., 3].exp()
-        correlation, profile = logs[..., 1:3].contiguous(), logs[..., 4:].contiguous()
-        return old._replace(variance=variance, correlation=correlation, level_variance=level, profile=profile)
+def with_logs(old: Process, logs: Tensor) -> Process:
+    variance, level = logs[..., 0].exp(), logs[..., 3].exp()
+    correlation, profile = logs[..., 1:3].contiguous(), logs[..., 4:].contiguous()
+    return old._replace(variance=variance, correlation=correlation, level_variance=level, profile=profile)
 
-    cells, factors = map(
-        process, (shared.cells, shared.factors), new.processes.tensor_split([new.loadings.shape[1]], 1)
-    )
+
+def with_system(shared: Shared, new: System) -> Shared:
+    logs = new.processes.tensor_split([new.loadings.shape[1]], 1)
+    cells, factors = map(with_logs, (shared.cells, shared.factors), logs)
     components = shared.components._replace(coefficients=new.functions.contiguous())
     return shared._replace(cells=cells, factors=factors, components=components, loadings=new.loadings.contiguous())
+
+
+def curve_series(block: Block, shared: Shared, local: Local) -> Series:
+    """Each feature alone, about all of its other terms. The first axis is chain x feature."""
+    values = block.to_visits(fitted.residual(block, shared, local))
+    parts = (own.expand(*values.shape[:2], *own.shape[2:]) for own in (values, _weight(block, local), local.scale))
+    values, weight, scale = (own.flatten(0, 1)[:, None] for own in parts)
+    return Series(values, weight, None, block.visits.gap, block.visits.basis, scale)
+
+
+def curve_system(cells: Process) -> System:
+    logs, bound = _logs(cells).flatten(0, 1)[:, None], cells.profile_bound[:, None].expand_as(cells.variance)
+    none = logs.new_empty(len(logs), 0, 1)
+    return System(logs, none, none.mT, cells.least_share.reshape(-1, 1), bound.reshape(-1, 1))
 
 
 def draw(block: Block, shared: Shared, local: Local, random: Random | None) -> Local:

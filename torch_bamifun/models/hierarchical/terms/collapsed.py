@@ -1,18 +1,19 @@
-"""Steps that take all of a subject's terms together, where their states are few.
+"""Steps that take all of a subject's terms together.
 
 The core, the levels, the rough parts, the factors and the noise can explain the same variation. Given a subject's
 terms, their variances can only creep along those ridges. So a Hamiltonian step moves the variances, the functions and
-the loadings with those terms integrated out, and the terms are then drawn at once.
+the loadings with those terms integrated out, and the terms are then drawn at once. Where features are many, they fix
+what they share, and each feature takes such a step of its own, with only its levels and rough parts integrated out.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .... import kernels
-from ....kernels.operands import System
+from ....kernels.operands import Series, System
 from ....numerics import hamiltonian
 from ....numerics.gaussian import add_diagonal
 from ....numerics.replay import constant
@@ -25,7 +26,7 @@ from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import own_means
 
-LEAPFROGS = 12
+LEAPFROGS, CURVE_LEAPFROGS = 12, 5
 FIRST_STEP, JITTER, ACCEPTANCE = 0.15, (0.5, 1.2), 0.75  # each step is a multiple of the tuned one, in that range
 MEMORY = 15  # sweeps, over which warm-up averages the information
 DIAGONAL = 0.05  # the least weight of the diagonal in the mass: the ridges curve, and components turn
@@ -68,16 +69,20 @@ def _process_prior(own: Process, prior: process.ProcessPrior, seen: process.Cove
     return torch.cat([normal.expand(-1, *own.variance.shape, -1), constant(fixed)])
 
 
+def _cell_prior(work: Sweep) -> Tensor:
+    tilt = work.prior.level_tilt * work.plan.slopes
+    return _process_prior(work.shared.cells, work.prior.cells, work.context.cell_coverage, tilt)
+
+
 def _prior(work: Sweep) -> _Prior:
-    shared, prior, context = work.shared, work.prior, work.context
-    cells = _process_prior(shared.cells, prior.cells, context.cell_coverage, prior.level_tilt * work.plan.slopes)
-    factors = _process_prior(shared.factors, prior.factors, context.visit_coverage, 0.0)
+    shared, prior = work.shared, work.prior
+    factors = _process_prior(shared.factors, prior.factors, work.context.visit_coverage, 0.0)
     floor = components.slope_floor(prior.component_floor, work.plan.sizes) if work.plan.slopes else None
     precision = prior_variance(shared.components.spectrum, work.log_frequency, floor).reciprocal().flatten(1)
     centre, variance = (own.expand_as(shared.loadings).flatten(1) for own in shared.loading_population)
     normal = torch.cat([constant(torch.zeros_like, precision), centre], 1), torch.cat([precision, 1 / variance], 1)
     others = torch.nn.functional.pad(torch.stack(normal), (0, 0, 0, 0, 0, len(_Prior._fields) - 2))
-    return _Prior(*torch.cat([cells.flatten(2), factors.flatten(2), others], 2))
+    return _Prior(*torch.cat([_cell_prior(work).flatten(2), factors.flatten(2), others], 2))
 
 
 def _flat(system: System) -> Tensor:
@@ -89,9 +94,9 @@ def _shaped(flat: Tensor, like: System) -> System:
     return System._make([*(own.unflatten(1, old.shape[1:]) for own, old in zip(parts, like, strict=False)), *like[3:]])
 
 
-def _hamiltonian_step(work: Sweep, tunes: bool) -> None:
-    old, prior, core = subjects.system(work.shared), _prior(work), work.plan.sizes.core
-    series, start = work.map(lambda n: subjects.series(*work.own(n), work.factor_means)), _flat(old)
+def _move(work: Sweep, series: list[Series], old: System, core: int, prior: _Prior, leapfrogs: int) -> System:
+    """The first axis of all is chain x unit, where a unit is a feature or all of them."""
+    start, chains = _flat(old), len(work.shared.loadings)
 
     def density(position: Tensor) -> tuple[Tensor, Tensor]:
         system, (value, gradient) = _shaped(position, old), prior.density(position)
@@ -101,35 +106,39 @@ def _hamiltonian_step(work: Sweep, tunes: bool) -> None:
     def information(n: int) -> Tensor:
         """The outer product of the subjects' gradients."""
         gradients = kernels.subject_gradients(series[n], old, core)[:, 1:]
-        return gradients @ gradients.mT
+        return (gradients @ gradients.mT).unflatten(0, (chains, -1))
 
-    if (tuning := work.tuning) is None or tunes:
-        new, chains = work.total(information), len(start)
-        tuning = tuning or Tuning(new, start.new_full((chains, 1), math.log(FIRST_STEP)), start.new_zeros(chains, 1))
-        weight = (tuning.sweeps + 1).clamp_max(MEMORY).reciprocal()[..., None]
+    if (tuning := work.tuning) is None or work.turn.tunes:
+        new = work.total(information)
+        tuning = tuning or Tuning(new, new.new_full(new.shape[:2], math.log(FIRST_STEP)), new.new_zeros(chains, 1))
+        weight = (tuning.sweeps + 1).clamp_max(MEMORY).reciprocal()[..., None, None]
         tuning = tuning._replace(information=tuning.information.lerp(new, weight), sweeps=tuning.sweeps + 1)
-    share = max(DIAGONAL, start.shape[1] / (start.shape[1] + 10 * work.context.subjects))
-    diagonal = share * tuning.information.diagonal(dim1=1, dim2=2) + prior.precision + prior.shape + 0.25 * prior.tilt
-    mass, momentum = add_diagonal((1 - share) * tuning.information, diagonal), work.random.normal(*start.shape)
+    own, share = tuning.information.flatten(0, 1), max(DIAGONAL, 1 / (1 + 10 * work.context.subjects / start.shape[1]))
+    diagonal = share * own.diagonal(dim1=1, dim2=2) + prior.precision + prior.shape + 0.25 * prior.tilt
+    mass, momentum = add_diagonal((1 - share) * own, diagonal), work.random.normal(*start.shape)
     if work.plan.no_core:  # its function is zero, where it has no gradient, so with no momentum it stays there
         _shaped(momentum, old).functions.zero_()
-    step = tuning.log_step.exp() * work.random.log_uniform(*JITTER, len(start), 1)
-    proposal, odds = hamiltonian.trajectory(density, start, mass, momentum, step, LEAPFROGS)
-    new = torch.where(work.random.accept(odds)[:, None], proposal, start)
-    if tunes:
-        surplus = odds.clamp_max(0).exp()[:, None] - ACCEPTANCE
+    step = tuning.log_step.exp().flatten() * work.random.log_uniform(*JITTER, len(start))
+    proposal, odds = hamiltonian.trajectory(density, start, mass, momentum, step[:, None], leapfrogs)
+    if work.turn.tunes:
+        surplus = odds.clamp_max(0).exp().view(chains, -1) - ACCEPTANCE
         tuning = tuning._replace(log_step=tuning.log_step + surplus * tuning.sweeps.pow(-0.6))
-    work.shared, work.tuning = subjects.with_system(work.shared, _shaped(new, old)), tuning
+    work.tuning = tuning
+    return _shaped(torch.where(work.random.accept(odds)[:, None], proposal, start), old)
 
 
 def draw_covariance(work: Sweep) -> None:
     with own_means(work):
-        _hamiltonian_step(work, tunes=False)
+        series = work.map(lambda n: subjects.series(*work.own(n), work.factor_means))
+        new = _move(work, series, subjects.system(work.shared), work.plan.sizes.core, _prior(work), LEAPFROGS)
+        work.shared = subjects.with_system(work.shared, new)
 
 
-def draw_covariance_and_tune(work: Sweep) -> None:
-    with own_means(work):
-        _hamiltonian_step(work, tunes=True)
+def draw_curve_covariances(work: Sweep) -> None:
+    series, cells = work.map(lambda n: subjects.curve_series(*work.own(n))), work.shared.cells
+    prior = _Prior(*_cell_prior(work).flatten(1, 2))
+    logs = _move(work, series, subjects.curve_system(cells), 0, prior, CURVE_LEAPFROGS).processes
+    work.set_shared(cells=subjects.with_logs(cells, logs.view(*cells.variance.shape, -1)))
 
 
 def draw_subjects(work: Work) -> None:
@@ -138,10 +147,11 @@ def draw_subjects(work: Work) -> None:
 
 class Collapsed(Term):
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
-        if plan.hamiltonian and turn.number % plan.hamiltonian == 0:
-            step = draw_covariance_and_tune if turn.tunes else draw_covariance
-            return [(Stage.COLLAPSED, step), (Stage.COLLAPSED, draw_subjects)]
-        return [(Stage.COLLAPSED, draw_subjects)] if plan.joint and plan.sizes.factor else []
+        is_due = plan.hamiltonian and turn.number % plan.hamiltonian == 0
+        steps: list[Any] = [draw_curve_covariances if plan.by_curve else draw_covariance] if is_due else []
+        if draw_covariance in steps or (plan.joint and plan.sizes.factor):
+            steps.append(draw_subjects)
+        return [(Stage.COLLAPSED, step) for step in steps]
 
     def subject_steps(self, work: Work) -> list[Step]:
         sizes = sizes_of(work.shared, work.locals[0].scores)

@@ -16,7 +16,7 @@ from ....observation.noise import Noise
 from ....rules import Verdict, retract, rule
 from ...blocks import Block, Design
 from ..conditionals import effects, factor_means, features, fitted
-from ..conditionals.smoothness import prior_variance, spectrum_prior
+from ..conditionals.smoothness import spectrum_prior
 from ..context import Context
 from ..interpolate import draws_last
 from ..plan import Plan, Turn
@@ -129,8 +129,7 @@ def _column_sets(work: Sweep) -> list[Tensor]:
 
 
 def draw_factor_means(work: Sweep) -> None:
-    own = prior_variance(work.shared.mean.spectrum[:, :, 0], work.log_frequency, _floor(work)[:1])
-    conditional = factor_means.conditional(work.shared, own, work.prior.factor_means[: work.plan.sizes.basis])
+    conditional = factor_means.conditional(work.shared, work.log_frequency, _floor(work), work.prior.factor_means)
     work.factor_means = conditional.draw(work.random).mT
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...blocks import Block
-from ..conditionals import effects, features, fitted
+from ..conditionals import effects, factor_means, features, fitted, shifts, visits
 from ..conditionals.covariance import Curves
 from ..context import Context
 from ..state import Local, State, sizes_of
@@ -28,6 +28,23 @@ class Gains(NamedTuple):
     @property
     def core_is_strong(self) -> bool:
         return float(self.core.sum(1).mean()) > STRONG_CORE
+
+
+def _mean_gains(context: Context, state: State, information: Tensor) -> Tensor:
+    """(chain, curve, function): of the features' own mean curves, and then of the factors'."""
+    shared, size = state.shared, information.shape[-1]
+    if not shared.factors.variance.shape[1] or context.subjects == 1:
+        return shared.mean.coefficients[:, :, 0].square() * information
+    given = context.log_frequency, context.prior.effects.floor, context.prior.factor_means
+    means = factor_means.conditional(shared, *given).draw(None).mT
+
+    def of_factors(block: Block, local: Local) -> Tensor:
+        local = local._replace(covariates=local.covariates[..., :1])
+        products = shifts.factor_products(block, shared, local, visits.factor_curves(block, shared, local))
+        return products.diagonal(dim1=-2, dim2=-1)[..., :size]
+
+    own = factor_means.add_to_means(shared, -means).mean.coefficients[:, :, 0].square() * information
+    return torch.cat([own, means.square() * context.team.total(of_factors, context.blocks, state.locals)], 1)
 
 
 def measure(context: Context, state: State, parameters: float) -> Gains:
@@ -54,7 +71,7 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
     last, by_function = slice(sizes.basis * 3 // 4, None), diagonal[..., : sizes.basis]
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
     by_component = squares / squares.sum(-1, keepdim=True).clamp_min(1e-30) * torch.cat([core, deviation], 1)[..., None]
-    by_mean = shared.mean.coefficients[:, :, 0].square() * by_function
+    by_mean = _mean_gains(context, state, by_function)
     mean_detail, component_detail = (
         float((own[..., last] - 2).clamp_min(0).sum((1, 2)).mean() / observations) for own in (by_mean, by_component)
     )

@@ -13,7 +13,7 @@ from ..conditionals import subjects, trades, visits
 from ..context import Context
 from ..plan import Plan
 from ..state import Shared, Sizes, State, sizes_of
-from ..terms.collapsed import LEAPFROGS
+from ..terms.collapsed import CURVE_LEAPFROGS, LEAPFROGS
 from . import states
 from .gains import Gains
 
@@ -28,6 +28,7 @@ OBSERVATIONS_A_COEFFICIENT = 25
 # For the cost of a Hamiltonian step: multiplications that any fit may spend; the subjects that a CPU treats at once;
 # the visits that torch can filter for the launches of a few sweeps; and the period past which warm-up cannot tune it.
 FREE_WORK, SUBJECTS_AT_ONCE, TORCH_VISITS_A_SWEEP, RAREST_STEP = 1e8, 16, 10, 8
+CURVE_WORK = 200  # multiplications for a value of a curve alone
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
 
@@ -156,24 +157,24 @@ def can_filter(context: Context, sizes: Sizes) -> bool:
 
 
 @rule(bears_on_results=False)
-def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[int] | None:
+def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[Plan] | None:
     """In one sweep of so many that, in a large fit, they take about as long as all other steps."""
-    if not plan.joint:
-        return None
-    features, sizes, visits = len(context.counts), plan.sizes, float(context.visit_coverage.observations)
+    features, sizes = len(context.counts), plan.sizes
     count, components = subjects.states(features, sizes), sizes.core + sizes.deviation
     idle = max(1.0, SUBJECTS_AT_ONCE / context.subjects)
-    cost = LEAPFROGS * idle * visits * ((3 * features + 2) * count**2 + 2 * components * sizes.basis)
     budget = FREE_WORK + idle * context.counts.sum() * (1000 + sizes.basis**2 / 2 + 4 * components**2)
     longest = max(context.team.gather(max(0 if subjects.is_compiled(own) else len(own.rows) for own in context.blocks)))
-    if (period := math.ceil(max(cost / budget, longest / TORCH_VISITS_A_SWEEP))) > RAREST_STEP:
-        return None
-    when = "each sweep" if period == 1 else f"one sweep in {period}"
-    return Verdict(
-        period,
-        f"in {when}, the variances move with the subjects' terms integrated out",
-        f"a subject has {count} states",
-    )
+    costs = {False: LEAPFROGS * ((3 * features + 2) * count**2 + 2 * components * sizes.basis)} if plan.joint else {}
+    for by_curve, cost in (costs | {True: CURVE_LEAPFROGS * features * CURVE_WORK}).items():
+        share = idle * float(context.visit_coverage.observations) * cost / budget
+        if (period := math.ceil(max(share, longest / TORCH_VISITS_A_SWEEP))) <= RAREST_STEP:
+            when = "each sweep" if period == 1 else f"one sweep in {period}"
+            terms = "levels and rough parts" if by_curve else "all of the subjects' terms"
+            choice = f"in {when}, the variances move with {terms} integrated out"
+            return Verdict(
+                replace(plan, hamiltonian=period, by_curve=by_curve), choice, f"a subject has {count} states"
+            )
+    return None
 
 
 def can_trade(context: Context) -> bool:

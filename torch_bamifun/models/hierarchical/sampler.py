@@ -304,7 +304,9 @@ class TensorSampler(HierarchicalSampler):
         together = self._features_per_visit()
         most = min(int(together / 2 + 0.5), self.largest.factor) if together >= FEWEST_TOGETHER else 0
         core, deviation = ((8, self.largest.core), (5, self.largest.deviation)) if full_core else ((1, 1), (0, 0))
-        return self._limits(core, deviation, (min(most, 8), most))
+        return self._limits(
+            core, deviation, (min(most, 8 if full_core else 13), most)
+        )  # as many loadings as the core and deviations
 
     def keeps_slopes(self) -> bool:
         return bool(keep_slopes(self.context.design.basis.periodic, _mean_span(self.context)))

@@ -40,7 +40,7 @@ def test_two_processes_equal_one(tensor, tmp_path):
     hidden, (lower, upper) = np.isnan(tensor.data), alone.interval()
     errors = (upper - lower)[hidden] / 3.92 * np.sqrt(1 / alone.diagnostics().ess + 1 / parts[0]["ess"])
     scores = (np.concatenate([part["mean"] for part in parts]) - alone.mean())[hidden] / errors
-    assert np.sqrt(np.mean(scores**2)) < 1 and np.abs(scores).max() < 5
+    assert np.sqrt(np.mean(scores**2)) < 1 and np.quantile(abs(scores), 0.99) < 4  # 5% of cells have a smaller ESS
     widths = np.concatenate([np.diff(part["limits"], axis=0)[0] for part in parts])
     assert abs(np.mean(widths[hidden] / (upper - lower)[hidden]) - 1) < 0.05
 

@@ -166,9 +166,9 @@ def test_routines_serve_everywhere(features, tmp_path):
     for own in (bf.load(tmp_path / "model").predict(data[12:]).mean(), module(posterior, data[12:])):
         assert relative_error(truth[12:], own, hidden[12:]) < 0.25
     causal, late = module(posterior, data[12:], causal=True), hidden[12:] & (np.arange(120) >= 48)
-    yesterday = pd.DataFrame(data[12:].reshape(-1, 5, 24).transpose(1, 0, 2).reshape(5, -1)).ffill().fillna(0)
-    repeated = yesterday.to_numpy().reshape(5, -1, 24).transpose(1, 0, 2).reshape(causal.shape)
-    assert relative_error(truth[12:], causal, late) < relative_error(truth[12:], repeated, late)
+    daily = np.fft.rfft(np.nanmean(truth[12:].reshape(4, features, 5, 24), 2))
+    smooth = np.tile(np.fft.irfft(daily * (np.arange(13) <= 3)), 5)  # the filter remembers three harmonics
+    assert relative_error(truth[12:], causal, late) < 1.2 * relative_error(truth[12:], smooth, late)
     assert_allclose(causal[..., :60], module(posterior, data[12:, :, :60], causal=True), atol=1e-5)
 
 

@@ -18,7 +18,8 @@ def test_curves_are_accurate_calibrated_and_converged(curves, fitted):
     pace = bf.baselines.pace(curves.data, curves.time).curves
     assert relative_error(curves.complete, fitted.mean(), hidden) < 1.03 * relative_error(curves.complete, pace, hidden)
     assert coverage_error(curves.complete, (lower, upper), hidden) < 4
-    assert coverage_error(curves.signal, fitted.interval(of="curve"), hidden) < 4
+    least, most = fitted.interval(of="curve")  # the model allows for a rough part, which these curves lack
+    assert 0.95 < np.mean(((least <= curves.signal) & (curves.signal <= most))[hidden]) < 0.99
     narrow = lower + 0.12 * (upper - lower), upper - 0.12 * (upper - lower)  # a planted fault
     assert coverage_error(curves.complete, narrow, hidden) > 4
 

@@ -151,7 +151,7 @@ def test_the_variances_see_the_newest_factors_and_weights(pattern, monkeypatch):
     monkeypatch.setattr(
         process, "update_process", lambda own, parts, *_: seen.extend(parts) or (own, [parts[0].curves.law.scale])
     )
-    shared, (local,) = sampler.sweep(state, Plan(sizes_for(pattern)))
+    shared, (local,), _ = sampler.sweep(state, Plan(sizes_for(pattern)))
     (block,), part = sampler.context.blocks, seen[-1]
     residual = block.values - low_rank_terms(block, shared, local)
     assert_close((part.values + part.level[:, :, None]) * block.cells.mask, residual * block.cells.mask)
@@ -246,3 +246,13 @@ def test_a_fault_in_those_or_in_the_factors_means_is_found(fault, few_leapfrogs,
     }
     monkeypatch.setattr(*plant[fault])
     assert largest_drift("some cells", hamiltonian=fault != "means too wide")[0] > LIMIT
+
+
+def test_a_common_shift_that_ignores_the_data_is_found(monkeypatch):
+    real = process.shift_correlations
+
+    def blind(own, parts, *others):
+        return real(own, [part._replace(values=0 * part.values) for part in parts], *others)
+
+    monkeypatch.setattr(process, "shift_correlations", blind)
+    assert largest_drift("some cells")[0] > LIMIT

@@ -125,7 +125,7 @@ class _InGroup:
         )
 
     def _evaluated(self, purpose: Purpose, count: int, random: Random) -> Reconstruction:
-        shared = self.fit.chosen(self.newcomers.effort(purpose, self.dense.block), count)
+        shared = self.fit.chosen(purpose, self.newcomers.effort(purpose, self.dense.block), count)
         return self._cells(self.dense, purpose, shared, random)
 
     def _on_grid(self, by_slot: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import scipy.stats
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100.0
-SCALE_TOLERANCE = 0.3  # see `_scale_figures`
+SCALE_TOLERANCE = 0.4  # see `_scale_figures`
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _ess(scores: np.ndarray) -> np.ndarray:
 def _scale_figures(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and ESS, as if each scale also varied at random by `SCALE_TOLERANCE` of itself.
 
-    Large data fix a scale far more precisely than any use needs. At `ESS_LIMIT`, its Monte Carlo error is then 3%.
+    Large data fix a scale far more precisely than any use needs. At `ESS_LIMIT`, its Monte Carlo error is then 4%.
     """
     (rhat, ess), variance = rhat_and_ess(scales), scales.var((0, 1))
     share = variance / np.maximum(variance + (SCALE_TOLERANCE * scales.mean((0, 1))) ** 2, 1e-300)

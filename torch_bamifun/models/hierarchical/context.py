@@ -82,7 +82,7 @@ class Context:
                 [design.block(subjects) for subjects in partition],
                 design.tensor(design.basis.frequency),
             )
-            count, size = design.data.feature_count, min(process.PROFILE_SIZE, design.basis.size - 1)
+            count, size = design.data.feature_count, process.profile_size(design.basis.size)
             cells = team.total(lambda block: process.coverage(block.cells, count, size), blocks)
             visits = team.total(lambda block: process.coverage(block.visits, 1, size), blocks)
         context = cls(

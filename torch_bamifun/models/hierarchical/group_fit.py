@@ -70,11 +70,14 @@ class GroupFit:
     def shared(self, index: np.ndarray) -> Shared:
         return trees.moved(trees.take(self.draws.shared, index), self.design.device)
 
-    def chosen(self, effort: Effort, count: int) -> Shared:
-        """About that many draws of the shared parameters, in the order in which chains pass through them."""
-        chains = min(effort.chains, count)  # each takes neighbours, which are most alike
-        index = spread(count - count % chains, trees.count(self.draws), self.chains)
-        return self.shared(index.reshape(chains, -1).T.ravel())
+    def chosen(self, purpose: Purpose, effort: Effort, count: int) -> Shared:
+        """About that many draws of the shared parameters, in the order in which chains pass through them.
+
+        For moments each comes twice, since a pair's opposite numbers cancel only under the same parameters.
+        """
+        copies, chains = 1 + (purpose is MOMENTS), min(effort.chains, count)
+        index = spread((count - count % chains) // copies, trees.count(self.draws), self.chains)
+        return self.shared(index.reshape(chains // copies, -1).T.repeat(copies))
 
     def filtered(self, block: Block, shared: Shared | None = None, with_evidence: bool = False) -> filtering.Filtered:
         """By default under a few of the draws."""
@@ -102,7 +105,7 @@ class GroupFit:
         if count is None:
             shared = self.shared(np.arange(total + -total % effort.chains) % total)
         else:
-            shared = self.chosen(effort, max(count, effort.chains) if purpose is MOMENTS else count)
+            shared = self.chosen(purpose, effort, max(count, effort.chains) if purpose is MOMENTS else count)
         locals_ = team.map(lambda n: newcomers.draw(blocks[n], shared, effort, random(n)), range(len(blocks)))
         draws = Packer(design, self.terms, partition).pack(blocks, State(shared, tuple(locals_)))
         if not bool(torch.stack([tensor.isfinite().all() for tensor in tree_leaves(draws)]).all()):

@@ -14,6 +14,7 @@ from .... import kernels
 from ....kernels.operands import Chance, Panel, Variances
 from ....kernels.reference import markov
 from ....kernels.reference.curves import at_slots
+from ....kernels.reference.variances import correlation_parts
 from ....numerics.random import Random
 from ....numerics.replay import constant
 from ....numerics.team import Team
@@ -24,7 +25,13 @@ from .population import PopulationPrior, update_common_spread, update_population
 
 PROFILE_SIZE = 12
 CLIMBING_STEP = 0.1  # the least for a correlation in early warm-up
+COMMON_STEPS = 0.1, 2.0  # see `shift_correlations`
 SHORT_LENGTH, UNKNOWN_GAP = 1.2, -3.0  # logs: how far below the typical gap a length can be; a gap to start from
+
+
+def profile_size(basis: int) -> int:
+    """Without the constant; and without the last two functions, which no value informs if each time has one."""
+    return max(1, min(PROFILE_SIZE, basis - 3))
 
 
 class ProcessPrior(NamedTuple):
@@ -122,6 +129,31 @@ def correlation_likelihood(part: Residuals, profile: Tensor, share: Tensor, leng
     panel, law, covariance = part.curves
     law = law._replace(profile=profile, share=share, length=length)
     return kernels.correlation_likelihood(panel, law, covariance, part.values)
+
+
+def shift_correlations(
+    process: Process, parts: Sequence[Residuals], seen: Coverage, prior: ProcessPrior, team: Team, random: Random
+) -> Process:
+    """A random walk of all features' correlations together with their population's centre.
+
+    Where the data say little of each, they and the centre hold each other in place. `parts` must have the newest law.
+    """
+    chains, centre = len(process.variance), process.population.centre
+    change = random.normal(chains, 1, 2) * random.log_uniform(*COMMON_STEPS, chains, 1, 1)
+
+    def deviance(change: Tensor | float) -> tuple[list[Tensor], Tensor]:
+        """Twice the negative log likelihood of each curve, and that of the prior."""
+        correlation = process.correlation + change
+        given = process.profile, *correlation_parts(correlation, process.least_share)
+        of_centre = ((centre + change - prior.correlation.mean).square() / prior.correlation.mean_variance).sum((1, 2))
+        of_curves = team.map(lambda part: torch.add(*correlation_likelihood(part, *given)), parts)
+        return of_curves, of_centre + prior.shortness * short_penalty(correlation, seen).sum(1)
+
+    (old, before), (new, after) = deviance(0.0), deviance(change)
+    rise = team.sum([(second - first).sum((1, 2)) for first, second in zip(old, new, strict=True)]) + after - before
+    change = change * random.accept(-0.5 * rise)[:, None, None]
+    population = process.population._replace(centre=centre + change)
+    return process._replace(correlation=process.correlation + change, population=population)
 
 
 def scale_statistics(squares: Tensor, curves: Curves, pooled: bool) -> tuple[Tensor, Tensor]:

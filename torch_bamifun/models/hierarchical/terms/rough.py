@@ -130,6 +130,15 @@ def draw_variances(work: Sweep) -> None:
     work.set_own("scale", scales)
 
 
+def shift_correlations(work: Sweep) -> None:
+    cells, parts = work.shared.cells, []
+    for part, local in zip(work.residuals, work.locals, strict=True):
+        law = part.curves.law._replace(variance=cells.variance, scale=local.scale)
+        parts.append(part._replace(curves=part.curves._replace(law=law)))
+    given = work.context.cell_coverage, work.prior.cells, work.team, work.random
+    work.set_shared(cells=process.shift_correlations(cells, parts, *given))
+
+
 def draw_scales(work: Work) -> None:
     def draw(n: int) -> Tensor:
         factor = spreads.multipliers(work.blocks[n], work.shared.spreads) if work.shared.spreads.shape[1] else 1.0
@@ -151,7 +160,7 @@ class Rough(Term):
         correlation = PopulationPrior(
             tensor(0.0, math.log(shorten_usual_length(context) or LENGTH)), tensor(4.0, 1.5), 2.0, tensor(0.5, 0.25)
         )
-        decline = 1 / (1 + (context.frequency[1 : process.PROFILE_SIZE + 1] / 2) ** 2)
+        decline = 1 / (1 + (context.frequency[1 : process.profile_size(len(context.frequency)) + 1] / 2) ** 2)
         profile = PopulationPrior(0 * decline, 0.25 * decline, 0.5, 0.002 * decline)
         narrower = np.exp(-np.array(self.narrowing) * (ties_narrow_scales(context) or 0.0))
         logs = SCALE_BOUND * float(narrower[0]) * tensor(*range(-10, 11)) / 10
@@ -191,7 +200,9 @@ class Rough(Term):
         return {"scale": shared.loadings.new_ones(len(shared.loadings), 1, len(block.subjects))}
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
-        return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_variances)]
+        steps: list[Step] = [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels)]
+        steps.append((Stage.VARIANCES, draw_variances))
+        return [*steps, (Stage.VARIANCES, shift_correlations)] if len(context.counts) > 1 and not turn.climb else steps
 
     def subject_steps(self, work: Work) -> list[Step]:
         return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_scales)]

@@ -166,7 +166,8 @@ def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[Plan] | None
     longest = max(context.team.gather(max(0 if subjects.is_compiled(own) else len(own.rows) for own in context.blocks)))
     costs = {False: LEAPFROGS * ((3 * features + 2) * count**2 + 2 * components * sizes.basis)} if plan.joint else {}
     for by_curve, cost in (costs | {True: CURVE_LEAPFROGS * features * CURVE_WORK}).items():
-        share = idle * float(context.visit_coverage.observations) * cost / budget
+        mass = 0 if by_curve else (components * sizes.basis) ** 3 / 2  # to factorise
+        share = (idle * float(context.visit_coverage.observations) * cost + mass) / budget
         if (period := math.ceil(max(share, longest / TORCH_VISITS_A_SWEEP))) <= RAREST_STEP:
             when = "each sweep" if period == 1 else f"one sweep in {period}"
             terms = "levels and rough parts" if by_curve else "all of the subjects' terms"

@@ -69,3 +69,13 @@ def test_a_fit_without_a_core_resumes_saves_and_predicts(tmp_path):
     posterior.save(tmp_path / "saved")
     assert np.isfinite(bf.load(tmp_path / "saved").predict(data[:3]).mean()).all()
     assert np.isfinite(posterior.components(1).functions).all()
+
+
+@pytest.mark.parametrize("features", [1, 24])
+def test_the_tuning_of_the_hamiltonian_step_is_resumed(features, tmp_path):
+    data, saving = gappy(10, features, 5), bf.Execution(checkpoint=tmp_path / "run")
+    quick(data, warmup=30, execution=saving)
+    resumed = quick(data, warmup=30, draws=12, execution=saving)
+    with np.load(tmp_path / "run") as saved:
+        assert saved["state.0.tuning.step"].shape == (2, features)
+    assert_array_equal(resumed.mean(), quick(data, warmup=30, draws=12).mean())

@@ -19,7 +19,6 @@ from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
-MOST_OPEN = 0.5  # the share of a feature's values
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
@@ -76,11 +75,6 @@ class Monitor:
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
         has_gaps = missing[self.features].any(2) | (not missing.any())  # (feature, time)
-        self.is_identified = torch.ones(data.feature_count, dtype=torch.bool)
-        if (limits := fit.design.limits) is not None:  # an open end leaves the latent scale to the prior
-            self.is_identified = torch.from_numpy(
-                np.isinf(limits).any(0).sum(0) <= MOST_OPEN * np.sum(~np.isnan(data.values), 0)
-            )
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
@@ -103,13 +97,11 @@ class Monitor:
         parts = cells, summaries, self._scales(draws, reconstructed, random), *self.fit.walkers(draws).values()
         return torch.cat([part.to(cells) for part in parts], 1)
 
-    def residual_scale(self, draws: Any) -> Tensor:
-        scale = self.fit.residual_variance(draws).sqrt().cpu()
-        return scale.where(self.is_identified, torch.nan) if self.fit.predicts else scale
-
     def _scales(self, draws: Any, reconstructed: Cells, random: Random) -> Tensor:
-        """Of each of `features`: its residual scale, and the spread of its curves given the draw, which sets the width
-        of their intervals. The second is the distance between two curves that are drawn alike."""
+        """Of each of `features`: the spread of its curves given the draw, which sets the width of their intervals.
+
+        It is the distance between two curves that are drawn alike.
+        """
 
         def curves(cells: Cells) -> Tensor:
             mean, variance = cells.moments("curve").index_select(1, self.design.tensor(self.features))
@@ -121,14 +113,12 @@ class Monitor:
             )
 
         again = self.cells(np.arange(trees.count(draws)), random, draws=draws)
-        spread = (curves(reconstructed) - curves(again)).square().mean((1, 2)).sqrt().T
-        scale = self.residual_scale(draws).expand(-1, self.design.data.feature_count)[:, self.features]
-        return torch.cat([scale.nan_to_num(), spread.to(scale)], 1)
+        return (curves(reconstructed) - curves(again)).square().mean((1, 2)).sqrt().T
 
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
         """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many walkers there are."""
         widths = {name: own.shape[1] for name, own in self.fit.walkers(draw).items()}
-        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), 2 * len(self.features)])[::-1]
+        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), len(self.features)])[::-1]
         parts = np.split(trace, [self.count, *ends], -1)
         cells, summaries, scales = (np.concatenate(team.gather(own), -1) for own in parts[:3])
         rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[3:], strict=True)}

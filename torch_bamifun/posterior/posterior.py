@@ -425,8 +425,7 @@ class Posterior:
     def to_arviz(self) -> Any:
         """The kept draws, by chain, of the monitored cells and of each feature's residual scale.
 
-        That is its standard deviation about the mean curve and the effects. It is NaN for a feature most of whose
-        values lie in a heap or a level, since they do not identify it.
+        That is its standard deviation about the mean curve and the effects.
 
         Returns:
             ArviZ's container of draws.
@@ -452,7 +451,7 @@ class Posterior:
             [monitor(fit.select(index), int(index[0]))[:, : monitor.count].numpy() for index in batches]
         )
         units = model.observation.values.units
-        scale = monitor.residual_scale(fit.draws)[:, : len(units)].numpy() * units
+        scale = fit.residual_variance(fit.draws)[:, : len(units)].sqrt().cpu().numpy() * units
         chains = chains if fit.count % chains == 0 else 1
         draws = {  # (chain, draw, quantity)
             name: value.reshape(-1, chains, value.shape[-1]).swapaxes(0, 1)

@@ -192,7 +192,7 @@ def test_a_trade_that_is_too_bold_is_found(monkeypatch):
 def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
     real = getattr(tables, step)
     monkeypatch.setattr(tables, step, lambda *given: 1.5 * real(*given))
-    assert largest_drift("some cells", patterns=True, no_core=True)[0] > LIMIT
+    assert largest_drift("some cells", patterns=True, no_core=True, chains=1800)[0] > LIMIT
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ def threshold(values: np.ndarray, speed_ups: np.ndarray) -> str:
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    return table.map(lambda cell: f"{cell:.3g}" if isinstance(cell, float) else cell, na_action="ignore").fillna("")
+    return table.map(lambda cell: "" if pd.isna(cell) else f"{cell:.3g}" if isinstance(cell, float) else cell)
 
 
 def main() -> int:

@@ -13,8 +13,10 @@ _HOMES = {
     "validation": ["validate"],
     "inference.pooling": ["pool"],
     "inference.analysis": ["analyse"],
-    "inference.regression": ["sofr"],
+    "inference.functional": ["sofr"],
     "inference.comparison": ["compare"],
+    "inference.regression": ["regress"],
+    "inference.permanova": ["permanova"],
     "inference.ordination": ["ordinate"],
     "inference.sensitivity": ["tipping_point"],
     "io.reading": ["read"],
@@ -39,8 +41,10 @@ __all__ = [
     "impute",
     "load",
     "ordinate",
+    "permanova",
     "pool",
     "read",
+    "regress",
     "simulate_curves",
     "simulate_regression",
     "simulate_tensor",
@@ -55,9 +59,11 @@ if TYPE_CHECKING:
     from .fitting.imputation import impute
     from .inference.analysis import analyse
     from .inference.comparison import compare
+    from .inference.functional import sofr
     from .inference.ordination import ordinate
+    from .inference.permanova import permanova
     from .inference.pooling import pool
-    from .inference.regression import sofr
+    from .inference.regression import regress
     from .inference.sensitivity import tipping_point
     from .io.reading import read
     from .posterior.posterior import Posterior

@@ -32,14 +32,18 @@ from .request import Loaded, load_data, model_settings, with_output_times
 from .results import MODEL, REPORT, outcome_names, result_names, save_model, write_results
 
 
-def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> tuple[Path, list[str], bool, list[Any]]:
+def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> tuple[Path, writing.Names, bool, list[Any]]:
     check_level(arguments.level)
     check_count("--imputations", arguments.imputations, 0, 1000)
     flags = ("metadata", "covariates", "model", "checkpoint", "taxonomy", "events")
     further = [Path(text.rpartition("=")[2]) for text in vars(arguments).get("table") or ()]
     inputs = [*arguments.file, *further, *map(vars(arguments).get, flags)]
-    names = result_names(arguments, list(map(writing.file_prefix, tables)))
-    return arguments.out, names, arguments.overwrite, inputs
+    return (
+        arguments.out,
+        lambda: result_names(arguments, list(map(writing.file_prefix, tables))),
+        arguments.overwrite,
+        inputs,
+    )
 
 
 def _load(arguments: Namespace, notes: list[str]) -> Loaded:

@@ -1,5 +1,6 @@
 """From arguments to the tables that were read. It needs no torch, so that `inspect` answers at once."""
 
+import re
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..io import cells, time_cells
-from ..io.reading import cell_options, configure, read_covariates, read_files, read_sheet
+from ..io.reading import configure, read_covariates, read_files, read_sheet, read_variables
 from ..io.roles import with_subject
 from ..io.sheets import Options, plain
 
@@ -31,20 +32,34 @@ def pairs(flag: str, texts: Iterable[str], example: str) -> list[tuple[str, str]
     return [(name, value) for name, _, value in (text.partition("=") for text in texts)]
 
 
-def _plain_options(arguments: Namespace) -> Options:
-    return cell_options(arguments.missing, arguments.dates, arguments.decimal, arguments.encoding)
-
-
-def _read(arguments: Namespace, name: str, **changes: Any) -> Table:
+def _given(arguments: Namespace) -> dict[str, Any]:
+    """As `read` takes them."""
     keep: dict[str, list[str]] = {}
     for column, value in pairs("--keep", arguments.keep, "POSITION=SUPINE"):
         keep.setdefault(column, []).append(value)
-    given = vars(arguments) | changes | {"keep": keep | changes.get("keep", {})}
-    for flag, example in (("visits", "baseline=0"), ("above", "High=400"), ("below", "Low=40")):
-        given[flag] = dict(pairs(f"--{flag}", given[flag], example))
+    examples = {"visits": "baseline=0", "above": "High=400", "below": "Low=40"}
+    by_word = {flag: dict(pairs(f"--{flag}", vars(arguments)[flag], own)) for flag, own in examples.items()}
+    return vars(arguments) | by_word | {"keep": keep}
+
+
+def _side_options(arguments: Namespace, path: Path) -> Options:
+    """Another table's cells mean what the data's do. Which sheet and which values are wanted is the data's own."""
+    own = {"sheet": arguments.sheet if path in arguments.file else None, "censored": False, "blank_zero": False}
+    return configure(_given(arguments) | own | {"above": {}, "below": {}})[1]
+
+
+def formula_words(arguments: Namespace) -> set[str]:
+    """Whatever in the formula can be a column's name."""
+    return {"".join(own) for own in re.findall(r"`([^`]+)`|([^\W\d][\w.]*)", vars(arguments).get("formula") or "")}
+
+
+def _read(arguments: Namespace, name: str, **changes: Any) -> Table:
+    given = _given(arguments)
+    given |= changes | {"keep": given["keep"] | changes.get("keep", {})}
     roles, options = configure(given)
     if not arguments.covariates:
         options.elsewhere = [given[flag] for flag in ("compare", "by", "clusters", "until", "event") if given.get(flag)]
+        options.elsewhere += formula_words(arguments)
     return Table(name, read_files(given["file"], given["metadata"], roles, options, arguments.since_first), options)
 
 
@@ -70,7 +85,7 @@ def read_tables(arguments: Namespace) -> list[Table]:
     if (further or column) and arguments.since_first:
         raise InputError("--since-first would give each table its own start. Give a column with the time since entry.")
     if column:
-        sheet = read_sheet(arguments.metadata or arguments.file[0], _plain_options(arguments))
+        sheet = read_sheet(path := arguments.metadata or arguments.file[0], _side_options(arguments, path))
         labels = cells.labels(sheet, sheet.column(column), required=False).categories
         if not 1 < len(names := [own for own in labels if not cells.is_missing(sheet, own)]) <= MOST_TABLES:
             raise InputError(f"--tables-by needs 2 to {MOST_TABLES} values, but {column!r} has {listing(names)}.")
@@ -86,7 +101,7 @@ def read_tables(arguments: Namespace) -> list[Table]:
 def subject_columns(arguments: Namespace, names: list[str], subjects: pd.Index, kind: str = "") -> pd.DataFrame:
     """From the covariates' file, or else the sample sheet, or else the data's own file."""
     path = arguments.covariates or arguments.metadata or arguments.file[0]
-    table = read_covariates(path, arguments.subject or (), names, _plain_options(arguments), kind)
+    table = read_covariates(path, arguments.subject or (), names, _side_options(arguments, path), kind)
     return table if arguments.covariates else table.loc[table.index.isin(subjects)]
 
 
@@ -103,12 +118,21 @@ def covariates_of(arguments: Namespace, subjects: pd.Index) -> pd.DataFrame | No
     return table
 
 
+def variables_of(arguments: Namespace, known: Iterable[Any]) -> pd.DataFrame:
+    """The formula's columns, but for the `known` ones, as `read_variables` gives them."""
+    path, wanted = arguments.metadata or arguments.file[0], formula_words(arguments) - {"value", *map(str, known)}
+    if not wanted - {"time", "C", "I"}:
+        return pd.DataFrame({"subject": []})
+    return read_variables(path, configure(_given(arguments))[0], wanted, _side_options(arguments, path))
+
+
 def read_events(arguments: Namespace) -> pd.DataFrame:
     """As `assuming` takes them."""
-    sheet, subject = with_subject(read_sheet(arguments.events, _plain_options(arguments)), ())
+    sheet, names = read_sheet(arguments.events, _side_options(arguments, arguments.events)), arguments.subject or ()
+    sheet, subject = with_subject(sheet, names if set(map(plain, names)) <= set(map(plain, sheet.columns)) else ())
     if subject is None:
         raise InputError(f"{sheet.name} needs the columns subject and time, but has {listing(sheet.columns)}.")
-    time = sheet.need("time", None)
+    time = sheet.need("time", next((own for own in arguments.time or () if own in sheet.columns), None))
     table = pd.DataFrame({"subject": list(cells.labels(sheet, subject)), "time": time_cells.times(sheet, time)})
     for column in [name for name in sheet.columns if name not in ("", subject, time)]:
         texts = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, column, required=False)]

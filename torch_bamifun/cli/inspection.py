@@ -26,13 +26,16 @@ def run(arguments: Namespace) -> None:
         covariates = covariates_of(arguments, subjects := pd.Index(table["subject"].unique()))
     options.notes += [str(own.message) for own in said]
     values, times = table["value"].dropna(), table["time"]
+    numbers = pd.to_numeric(values, errors="coerce")
+    kinds = [f"from {numbers.min():g} to {numbers.max():g}"] if numbers.notna().any() else []
+    kinds += [f"in words, {listing(values[numbers.isna()].unique(), 4)}"] if numbers.hasnans else []
     found = {
         role: f"{table[role].nunique():,}: {listing(table[role].unique(), 4)}"
         for role in ("subject", "feature")
         if role in table
     }
     found["time"] = f"{times.nunique():,} from {times.min()} to {times.max()}"
-    found["value"] = f"{len(values):,} from {values.min():g} to {values.max():g}; {len(table) - len(values):,} missing"
+    found["value"] = f"{len(values):,} {', and '.join(kinds)}; {len(table) - len(values):,} missing"
     for role, text in found.items():
         flag = "features" if role in ("feature", "value") and "features" in options.roles else role
         print(f"{role:8} {text}\n{'':8} from {options.roles.get(flag, 'the cells')}; to change it, --{flag}")

@@ -19,6 +19,7 @@ EXAMPLES = {
       --compare delivery --out gut
   bamifun impute trial.csv --value score --compare arm --reference placebo --strategy jump copy \\
       --tipping-point 0:10:1 --out trial
+  bamifun impute visits.csv --value score --formula "value ~ arm * time + age" --out effects
   bamifun impute activity.csv --covariates people.csv --covariate-columns age died --validate --out results""",
     "predict": "  bamifun predict results/model.bamifun new_visits.csv --out new_results",
     "validate": "  bamifun validate visits.csv --hide blocks",
@@ -80,7 +81,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--method", choices=("hierarchical", "published", "bamita"), default="hierarchical")
-    kinds = "auto, none, log, log1p, logit, ranks or ordinal; composition or clr for counts or shares of a sample"
+    kinds = (
+        "auto, none, log, log1p, logit, ranks, ordinal, nominal, two-part or circular; composition or clr for samples"
+    )
     add("--transform", default="auto", metavar="KIND", help=kinds)
     add("--feature-transform", action=_More, metavar="NAME=KIND", help="the transform of single features")
     add("--bounds", action=_More, metavar="[NAME=]LOW:HIGH", help="such as 0:30, or 0: with an open end")
@@ -128,6 +131,8 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("analysis").add_argument
     add("--validate", nargs="?", const="visits", choices=HIDING, help="add a held-out check (a second fit)")
     add("--compare", metavar="COL", help="compare these groups, from --covariates, --metadata or the file itself")
+    add("--formula", help='regress each feature, as in "value ~ arm * time + age"; columns are found as for --compare')
+    add("--family", choices=("gaussian", "binomial", "poisson"), default="gaussian", help="of --formula")
     add("--reference", metavar="GROUP", help="that the others are compared with (default: the first)")
     add("--clusters", metavar="COL", help="sites, families or cages, which are then the independent units")
     add("--depth", type=float, metavar="READS", help="at which a composition's samples are compared; inf for their own")

@@ -22,7 +22,7 @@ from ..io.writing import file_prefix
 from ..observation.layer import kind_of
 from ..observation.samples import check_samples, drop_shallow_samples, filter_samples
 from ..settings import CLR, Basis, Execution
-from .files import covariates_of, pairs, read_events, read_tables, subject_columns
+from .files import covariates_of, pairs, read_events, read_tables, subject_columns, variables_of
 
 FILTERS = ("pseudocount", "min_prevalence", "min_depth")
 MANY_FEATURES = 200  # of a composition, past which the rare ones are pooled by default
@@ -42,6 +42,7 @@ class Loaded(NamedTuple):
     covariates: pd.DataFrame | None
     event: pd.DataFrame | None  # whether each subject's exit was the event
     events: pd.DataFrame | None  # intercurrent ones
+    variables: pd.DataFrame | None = None  # those of the formula that change, by subject and time
 
     @property
     def about(self) -> dict[str, Any]:
@@ -101,7 +102,35 @@ def load_data(arguments: Namespace) -> Loaded:
         event = subject_columns(arguments, [column], subjects, "codes")
         covariates = None if covariates is None else covariates.drop(columns=event.columns, errors="ignore")
     events = read_events(arguments) if vars(arguments).get("events") else None
-    return Loaded(tables, settings, {own.name: own.options for own in found}, covariates, event, events)
+    loaded = Loaded(tables, settings, {own.name: own.options for own in found}, covariates, event, events)
+    return _with_variables(loaded, arguments) if vars(arguments).get("formula") else loaded
+
+
+def _with_variables(loaded: Loaded, arguments: Namespace) -> Loaded:
+    """A subject's own become covariates. One that follows from the time, as a phase does, is known in the gaps too."""
+    data, covariates = loaded.only, loaded.covariates
+    known = [*(() if covariates is None else covariates), *(() if data.features is None else data.features)]
+    table = variables_of(arguments, known)
+    groups = (table := table[table["subject"].isin(data.subjects)]).groupby("subject")
+    moving = [name for name in table.columns.drop(["subject", "time"], "ignore") if groups[name].nunique().max() > 1]
+    if len(steady := table.columns.drop(["subject", "time", *moving], "ignore")):
+        first = groups[list(steady)].first().reindex(data.subjects)
+        loaded = loaded._replace(covariates=first if covariates is None else covariates.join(first))
+    if not moving:
+        return loaded
+    if arguments.since_first:
+        raise InputError(
+            f"{listing(moving)} change over time, which --since-first recounts. Write them as terms of time."
+        )
+    if (table.groupby("time")[moving].nunique() <= 1).all(axis=None):
+        by_time = table.groupby("time")[moving].first().reset_index()
+        table = pd.DataFrame({"subject": data.subjects}).merge(by_time, how="cross")
+    else:
+        warn(
+            f"{listing(moving)} are known at the file's rows alone, so the regression is of those visits.", DataWarning
+        )
+    table = table[["subject", "time", *moving]].dropna().drop_duplicates()
+    return loaded._replace(variables=table[np.isin(to_times(table["time"])[0], data.grid)])
 
 
 def _pair(text: str) -> tuple[float | None, ...]:

@@ -24,7 +24,16 @@ from ..report.prose import FILES
 from ..rules import Decision
 
 MODEL, REPORT, SETTINGS = "model.bamifun", "report.html", "settings.json"
-FIT_ONLY = ("model", "validation", "comparison", "ordination", "sensitivity", "tipping")  # how such files start
+FIT_ONLY = (
+    "model",
+    "validation",
+    "comparison",
+    "regression",
+    "permanova",
+    "ordination",
+    "sensitivity",
+    "tipping",
+)  # how such files start
 MODEL_BYTES, FEWEST_SAVED = 32e6, 40  # a larger model keeps only some of its draws, but that many
 Place = Callable[[str], Path]  # from the name of a table's file to its path
 
@@ -71,7 +80,7 @@ def _write_values(view: View, place: Place, arguments: Namespace, options: Optio
     if count and arguments.format == "biom":
         write_biom(view, list(map(place, biom_names(count))), place("samples.tsv"), options.taxa)
     elif count:
-        completed, shares, is_shares = place("completed.csv"), place("compositions.csv"), not values.is_cellwise
+        completed, shares, is_shares = place("completed.csv"), place("compositions.csv"), values.are_shares
         writing.write_completed(view, completed, shares if values.has_shares and not is_shares else None, count)
         if values.has_shares and is_shares:
             writing.write_link(shares, completed)
@@ -81,9 +90,17 @@ def _write_values(view: View, place: Place, arguments: Namespace, options: Optio
 
 
 def _write_findings(found: Findings, place: Place) -> None:
-    for field, name in (("overall", "comparison.csv"), ("over_time", "comparison_over_time.csv")):
-        if tables := [getattr(own, field).assign(statistic=key or "value") for key, own in found.compared.items()]:
+    parts: list[tuple[Mapping[Any, Any], str, str]] = [
+        (found.compared, "overall", "comparison.csv"),
+        (found.compared, "over_time", "comparison_over_time.csv"),
+        (found.regressed, "coefficients", "regression.csv"),
+        (found.regressed, "tests", "regression_tests.csv"),
+    ]
+    for results, field, name in parts:
+        if tables := [getattr(own, field).assign(statistic=key or "value") for key, own in results.items()]:
             writing.write_csv(pd.concat(tables, ignore_index=True), place(name))
+    if tables := [own.table.assign(distance=own.distance) for own in found.permanovas]:
+        writing.write_csv(pd.concat(tables), place("permanova.csv"))
     if found.ordination:
         found.ordination.write(place("ordination.txt"))
         found.ordination.write(place("ordination_samples.txt"), "samples")

@@ -85,6 +85,7 @@ class Cohort:
             limit=None if data.limit is None else limit,
             changing=data.changing and self.whole(data.changing, subjects),
             until=None,
+            rare=None,
         ).on_grid(grids[0] if all(np.array_equal(own, grids[0]) for own in grids) else np.unique(np.concatenate(grids)))
 
     def visits(self, data: Observations) -> Observations:

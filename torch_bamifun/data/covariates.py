@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import torch
 from ..errors import DataWarning, InputError, listing, warn
 from ..rules import Verdict, record, rule
 from .inputs import as_pandas, label_order, to_numpy, to_times
+from .labels import refuse_alike
 from .observations import Observations
 
 MAX_COLUMNS, MAX_LEVELS = 200, 400  # the second for random effects, in all
@@ -34,11 +35,9 @@ def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = Fals
                 f"{name} has shape {array.shape}, but it needs one row for each of {len(subjects)} subjects."
             )
         if reordered:
-            warn(
-                f"{name} is an array, so it is matched by position with the subjects in sorted order "
-                f"({listing(subjects, 4)}), which may not be yours. To match by id, pass a pandas Series or DataFrame "
-                "that is indexed by subject.",
-                DataWarning,
+            raise InputError(
+                f"{name} is an array, and the table's subjects were sorted into another order ({listing(subjects, 4)}), "
+                "so it could be matched with the wrong ones. Pass a pandas Series or DataFrame that is indexed by subject."
             )
         plain = given if isinstance(given, list) else array
         return pd.DataFrame(plain).infer_objects().rename(columns=lambda number: f"x{number}")
@@ -86,6 +85,15 @@ def with_until(data: Observations, until: Any) -> Observations:
     return replace(data, until=ends)
 
 
+@rule()
+def refuse_stale_covariates(names: str, evidence: str) -> NoReturn:
+    raise InputError(
+        f"The covariates {names} are given at the visits, but not at every time that is imputed ({evidence}). Give a row "
+        "for every subject and planned time; or give them as further features, so that they are imputed too. If each "
+        "value really holds until the next, pass rules_off=['refuse_stale_covariates']."
+    )
+
+
 def _note_carried(changing: pd.DataFrame, data: Observations) -> None:
     """A table that lists changes is meant to be carried on. One that has a row for each visit only ends with them."""
     known = changing.dropna().index
@@ -97,18 +105,16 @@ def _note_carried(changing: pd.DataFrame, data: Observations) -> None:
         return
     names = listing(changing.columns)
     evidence = f"they have no row at {unknown:,} of {exists.sum():,} pairs of subject and time"
+    attended = np.zeros(exists.shape, bool)
+    attended[data.subject[data.column >= 0], data.column[data.column >= 0]] = True
+    cells = np.nonzero(exists & ~attended)
+    is_stale = ~pd.MultiIndex.from_arrays([cells[0], data.grid[cells[1]]]).isin(known)
+    if is_stale.any() and visits.isin(known).mean() > ATTENDED:
+        refuse_stale_covariates(names, evidence)
     record("carry_covariates", f"the last value of {names} holds until the next", evidence, "a row for each time")
-    has_gaps = len(np.unique(data.subject * len(data.grid) + data.column)) < exists.sum() or (data.column < 0).any()
-    if has_gaps and visits.isin(known).mean() > ATTENDED:
-        warn(
-            f"The covariates {names} are given at the visits, but not at every time that is imputed ({evidence}), so "
-            "each subject's last value is carried on. If they change there, as a treatment does in a crossover, their "
-            "effect is biased. Give a row for every subject and planned time.",
-            DataWarning,
-        )
 
 
-def _by_visit(given: Any) -> pd.DataFrame | None:
+def by_visit(given: Any) -> pd.DataFrame | None:
     """As a table with the columns subject and time, if it has them."""
     table = as_pandas(given, "covariates")
     table = table.to_frame() if isinstance(table, pd.Series) else table
@@ -118,7 +124,7 @@ def _by_visit(given: Any) -> pd.DataFrame | None:
 
 def changing_names(given: Any) -> list[str]:
     """Of the covariates that differ within some subject."""
-    if (table := _by_visit(given)) is None:
+    if (table := by_visit(given)) is None:
         return []
     return [
         str(name) for name, count in table.drop(columns="time").groupby("subject").nunique().max().items() if count > 1
@@ -135,7 +141,7 @@ def split_changing(
     """
     if given is None:
         return pd.DataFrame(index=range(len(data.subjects))), None
-    if (table := _by_visit(given)) is None or not (known or table["subject"].duplicated().any()):
+    if (table := by_visit(given)) is None or not (known or table["subject"].duplicated().any()):
         return by_subject(given, data.subjects, "covariates", data.reordered), None
     time, clock = to_times(table["time"])
     if clock != data.clock or not np.isfinite(time).all() or table.duplicated(["subject", "time"]).any():
@@ -192,6 +198,7 @@ class Coding:
             numeric = kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
             ordered = distinct.sort_values() if kind == "categorical" else distinct[label_order(distinct)]
             levels[str(name)] = None if numeric else [str(level) for level in ordered]
+            refuse_alike(pd.Index(levels[str(name)] or []), f"values of {name!r}")
         many = [name for name, own in levels.items() if own and len(own) > MOST_FIXED_LEVELS]
         coding = cls(levels, (random_effects({name: levels[name] for name in many}) or ()) if with_random else ())
         for name in many:
@@ -206,6 +213,11 @@ class Coding:
                 f"are {MAX_COLUMNS} and {MAX_LEVELS}. Remove or merge some."
             )
         return coding
+
+    def unlabelled(self) -> "Coding":
+        """A random effect's levels are families or sites, whose names a shared model must not hold."""
+        hidden = {name: [f"(level {n})" for n in range(len(self.levels[name] or ()))] for name in self.random}
+        return replace(self, levels=self.levels | hidden)
 
     def _indicated(self, name: str) -> list[str]:
         return (self.levels[name] or [])[name not in self.random :]
@@ -232,6 +244,10 @@ class Coding:
             return pd.Series(own[:, 0], name=name)
         codes = np.nan_to_num(own @ np.arange(len(levels) - own.shape[1], len(levels)), nan=-1)
         return pd.Series(pd.Categorical.from_codes(codes.astype(int), pd.Index(levels)), name=name)
+
+    def table(self, coded: np.ndarray) -> pd.DataFrame:
+        """The inverse of `encode`."""
+        return pd.DataFrame({name: self.decode(coded, name) for name in self.levels}, pd.RangeIndex(len(coded)))
 
     def roles(self, coded: np.ndarray | None = None) -> tuple[str, ...]:
         """Of each column: "number", "indicator", or "level of NAME". A number with two values is an indicator."""

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from ..errors import DataWarning, InputError, listing, warn
+from .categories import from_text
 from .observations import Observations, to_numbers
 from .times import as_stamps, merge_rounding, regrid, with_labels
 
@@ -83,6 +84,15 @@ def check_size(visits: int, features: int) -> None:
 def from_array(
     data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None
 ) -> Observations:
+    is_text = isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim in (2, 3)
+    categories: dict[str, tuple[str, ...]] = {}
+    if is_text:
+        names = list(map(str, range(data.shape[1]) if features is None else features)) if data.ndim == 3 else ["value"]
+        column = pd.Series(data.ravel(), dtype=object)
+        numbers, categories = from_text(
+            column.mask(column == ""), np.arange(data.size) // data.shape[-1] % len(names), names
+        )
+        data = numbers.reshape(data.shape)
     array = to_numpy(data, "data")
     if array.ndim not in (2, 3) or 0 in array.shape:
         raise InputError(
@@ -97,7 +107,7 @@ def from_array(
     column = order[place]
     subjects = pd.RangeIndex(len(array)) if subjects is None else subjects
     found = Observations(array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock)
-    return with_labels(found, time)
+    return with_labels(replace(found, categories=categories), time)
 
 
 def _numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -168,7 +178,13 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         raise InputError(
             f"Row {table.index[np.argmin(np.isfinite(time))]} has no finite time. Correct or remove the row."
         )
-    value, reordered = _numeric_column(table, "value"), bool((np.diff(pd.unique(subject)) < 0).any())
+    reordered, names = (
+        bool((np.diff(pd.unique(subject)) < 0).any()),
+        ["value"] if features is None else features.astype(str),
+    )
+    is_number = pd.api.types.is_numeric_dtype(given := table["value"])
+    value, categories = (to_numpy(given, "value"), {}) if is_number else from_text(given, feature, list(names))
+    ordered = tuple(categories) if getattr(given.dtype, "ordered", False) else ()
     if not pd.api.types.is_numeric_dtype(subjects):  # P10 sorts before P2, where nobody would put it
         padded = subjects.astype(str).str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
         reordered = reordered or not padded.is_monotonic_increasing
@@ -215,7 +231,18 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         flags = np.zeros(values.shape, np.int8)
         flags[visit, feature] = _flags(to_numpy(given, "censored"), value)
     return Observations(
-        values, row, grid[column], column, grid, subjects, features, clock, flags, reordered=reordered
+        values,
+        row,
+        grid[column],
+        column,
+        grid,
+        subjects,
+        features,
+        clock,
+        flags,
+        reordered=reordered,
+        categories=categories,
+        ordered=ordered,
     ).with_values(values)
 
 

@@ -1,6 +1,7 @@
 """What was observed: a row for each visit, a column for each feature."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from ..errors import InputError
 
-AT_MOST, AT_LEAST, SET_ASIDE = -1, 1, 2  # a value's flag: what the truth is, or that the fit leaves it out
+# A value's flag: what the truth is; that the fit leaves it out; or that it is taken for an error, and is a gap.
+AT_MOST, AT_LEAST, SET_ASIDE, ERROR = -1, 1, 2, 3
 
 
 def to_numbers(stamps: pd.Index) -> np.ndarray:
@@ -37,6 +39,9 @@ class Observations:
     until: np.ndarray | None = None  # (subject,) the time after which no cell exists
     stamps: pd.Index | None = None  # dates or durations as the user gave them, with their zone
     reordered: bool = False  # whether the user may have had the subjects in another order
+    rare: Any = None  # sparse, (visit, pooled feature): its part of the sum that stands for them
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by `feature_name`: what 0, 1, ... mean
+    ordered: tuple[str, ...] = ()  # those of them whose order the user gave
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,13 +77,13 @@ class Observations:
 
     def usable(self) -> np.ndarray:
         """The values, without those that are set aside."""
-        return self.values if self.flags is None else np.where(self.flags == SET_ASIDE, np.nan, self.values)
+        return self.values if self.flags is None else np.where(self.flags >= SET_ASIDE, np.nan, self.values)
 
-    def setting_aside(self, cells: np.ndarray) -> "Observations":
+    def setting_aside(self, cells: np.ndarray, flag: int = SET_ASIDE) -> "Observations":
         """With these (visit, feature) left out of the fit."""
         if not cells.any():
             return self
-        return replace(self, flags=np.where(cells, SET_ASIDE, 0 if self.flags is None else self.flags).astype(np.int8))
+        return replace(self, flags=np.where(cells, flag, 0 if self.flags is None else self.flags).astype(np.int8))
 
     def censored(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.zeros((1, 1), bool) if self.flags is None else np.abs(self.flags[rows]) == 1
@@ -87,14 +92,16 @@ class Observations:
         """The times from each visit to its subject's next; zero between repeats."""
         return np.diff(self.time)[np.diff(self.subject) == 0]
 
-    def dense(self, subjects: np.ndarray) -> np.ndarray:
-        """(subject, feature, time) on the grid, NaN where missing or censored. Repeats are averaged."""
+    def dense(self, subjects: np.ndarray, with_errors: bool = False) -> np.ndarray:
+        """(subject, feature, time) on the grid, NaN where missing, censored or an error. Repeats are averaged."""
         rows = self.rows(subjects)
         position = np.nonzero(rows >= 0)[1]
         rows = rows[rows >= 0]
         on_grid = self.column[rows] >= 0
         cell, values = (position * len(self.grid) + self.column[rows])[on_grid], self.values[rows[on_grid]]
         values = np.where(self.censored(rows[on_grid]), np.nan, values)
+        if self.flags is not None and not with_errors:
+            values[self.flags[rows[on_grid]] == ERROR] = np.nan
         if len(np.unique(cell)) < len(cell):
             averages = pd.DataFrame(values).groupby(cell).mean()
             cell, values = averages.index.to_numpy(), averages.to_numpy()
@@ -110,7 +117,7 @@ class Observations:
         return own if keep.all() else own.with_visits(keep)
 
     def with_visits(self, keep: np.ndarray | slice) -> "Observations":
-        own = {name: getattr(self, name) for name in ("values", "subject", "time", "column", "flags", "limit")}
+        own = {name: getattr(self, name) for name in ("values", "subject", "time", "column", "flags", "limit", "rare")}
         return replace(self, **{name: array[keep] for name, array in own.items() if array is not None})
 
     def of_subjects(self, subjects: np.ndarray) -> "Observations":
@@ -164,6 +171,9 @@ class Observations:
 
     def feature_label(self, feature: int) -> Any:
         return None if self.features is None else self.features[feature]
+
+    def feature_name(self, feature: int) -> str:
+        return "value" if self.features is None else str(self.features[feature])
 
     def describe(self, cells: np.ndarray) -> str:
         """The first marked (visit, feature), for a message."""

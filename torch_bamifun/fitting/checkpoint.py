@@ -11,6 +11,7 @@ import torch
 from optree import tree_leaves
 
 from .. import __version__, rules
+from ..data.observations import SET_ASIDE
 from ..errors import Damaged, DataWarning, InputError, warn
 from ..migrations import checkpoints
 from ..models.base import GibbsSampler, Start
@@ -18,7 +19,7 @@ from ..models.driver import Run
 from ..numerics import layouts, trees
 from ..numerics.team import Team
 from ..posterior import soundness
-from ..posterior.archive import group, naming_damage, read_archive, write_archive
+from ..posterior.archive import group, naming_damage, read_archive, remove_parts, write_archive
 from .prepare import Problem
 from .request import Request
 
@@ -37,7 +38,13 @@ def fingerprint(problem: Problem, request: Request, device: torch.device) -> str
         data.grid,
     ]
     for own in (data, data.changing) if data.changing else (data,):
-        parts += [own.values, own.subject, own.time, own.flags, own.limit]
+        parts += [
+            own.values,
+            own.subject,
+            own.time,
+            own.flags if own.flags is None else own.flags.clip(max=SET_ASIDE),
+            own.limit,
+        ]
     for part in parts:
         digest.update(np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
     return " ".join(problem.cohort.team.gather(digest.hexdigest()))
@@ -55,6 +62,7 @@ class Checkpoint:
         self.newer = Path(f"{self.path}.new")
         if not self.path.parent.is_dir():
             raise InputError(f"The checkpoint's folder {self.path.parent} does not exist. Create it.")
+        remove_parts(self.newer)
         self.header, self.arrays = self._read()
         self.first: tuple[Start | None, ...] = ()
         self.kept_as: Path | None = None

@@ -68,17 +68,18 @@ def impute(
         rank: of the smooth core. For the published method and BAMITA, "auto" or a list is cross-validated.
         method: "hierarchical", "published" or "bamita".
         covariates: a row for each subject, gaps allowed; or, for those that change, a table with the columns subject
-            and time. Include the groups and the outcome of any analysis that will follow.
+            and time. Giving those of a later analysis saves it a refit.
         transform: "auto" finds each feature's kind of value, and imputes in kind. "composition" is for counts or shares
             of a sample, and "clr" (or a `CLR`) for analyses of their log-ratios. None takes the values as normal.
-            "log", "log1p", "logit", "ranks" and "ordinal" fix the choice; a mapping does so by feature.
+            "log", "log1p", "logit", "ranks", "ordinal", "nominal", "two-part" and "circular" fix the choice; a mapping
+            does so by feature. Text is nominal.
         bounds: (least, greatest), with None for an open end; or a mapping from feature to such a pair.
         censored: like the data: -1 where the truth is at most the value, 1 where at least. For a table, a column.
         until: each subject's death or exit, or "last" for its last visit. Later cells are NaN, and have no rows.
         event: 1 for each subject whose `until` is the event, and 0 if it is censored. It puts survival in the model.
         by: a covariate whose groups each get their own covariance and their own effects of the other covariates.
-        outliers: "auto" leaves out, with a warning, a value that is far from all others at its time or of its subject,
-            unless there are so many different ones that they are real spikes. "keep" uses every value.
+        outliers: "auto" takes as missing, with a warning, a code such as -999, and a value far from all others at its
+            time or of its subject, unless so many differ that they are real spikes. "keep" uses every value.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
         device: "auto" takes CUDA, if there is one, for half a million values or more.

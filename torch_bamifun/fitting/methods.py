@@ -6,13 +6,17 @@ from dataclasses import replace
 import torch
 
 from .. import rules
-from ..errors import NumericalError
+from ..errors import DataWarning, NumericalError, listing, warn
 from ..models.published import search
 from ..models.published.setup import Setup
 from ..numerics.calls import one_blas_thread
 from ..numerics.machine import device_memory
+from ..observation.layer import Observation
+from ..observation.parts import names_of
+from ..posterior import realism
 from ..posterior.archive import naming_damage
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, view_of, with_decisions
+from ..posterior.view import View
 from ..settings import PublishedPriors
 from .prepare import Problem
 from .running import Job, Rescue
@@ -95,7 +99,41 @@ def _run_published(problem: Problem, setting: Setting) -> Posterior:
     return search.fit_best(found, run, forget)
 
 
+@rules.rule("transform=")
+def try_scores(first: View, problem: Problem, setting: Setting) -> rules.Verdict[Posterior] | None:
+    """Where a function that was chosen gives draws unlike the data, normal scores are tried in its place."""
+    request, kinds, before = setting.request, first.model.observation.values.kinds(), realism.unlike(first).index
+    names, labels = names_of(request.transform, first.data), list(map(first.data.feature_name, range(len(kinds))))
+    doubtful = [n for n, label in enumerate(labels) if label in before.astype(str) and names[n] == "auto"]
+    if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed")]):
+        return None
+    names = ["ranks" if n in doubtful else own for n, own in enumerate(names)]
+    transform = names[0] if first.data.features is None else dict(zip(first.data.features, names, strict=True))
+    with rules.recording():
+        asked = replace(request.asked, transform=transform, outliers="keep")
+        values = Observation.prepare(problem.data, asked, problem.cohort)[0].values
+    observation = problem.model.observation
+    observation = replace(observation, values=replace(values, notes=observation.values.notes))
+    second = _run_precisely(problem.with_model(observation=observation), setting)
+    if len(realism.unlike(view_of(second))) >= len(before):
+        return None
+    choice = f"normal scores for {listing([labels[n] for n in doubtful])}"
+    return rules.Verdict(second, choice, "under the function that was chosen first, draws were unlike the data")
+
+
 def run(setting: Setting) -> Posterior:
     with rules.recording(setting.request.execution.rules_off) as log, torch.no_grad():
         log.restart(setting.decisions)
-        return (_run_precisely if setting.request.is_hierarchical else _run_published)(settle_model(setting), setting)
+        problem, is_hierarchical = settle_model(setting), setting.request.is_hierarchical
+        found = (_run_precisely if is_hierarchical else _run_published)(problem, setting)
+        is_plain = not (setting.checkpoint or setting.team.distributed or problem.for_analysis)
+        if (
+            is_hierarchical
+            and is_plain
+            and view_of(found).model.doubts
+            and (other := try_scores(view_of(found), problem, setting))
+        ):
+            found = with_decisions(other, log.shown())
+    for sentence in view_of(found).model.doubts:
+        warn(sentence, DataWarning)
+    return found

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.codes import codes_in
 from ..data.cohort import Cohort
 from ..data.covariates import Coding, as_changing, changing_names, joint_precision, split_changing
 from ..data.cycles import find_cycles, usual_gap
 from ..data.grouping import Grouping
+from ..data.labels import refuse_alike_labels, refuse_totals
 from ..data.observations import Observations
 from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
 from ..data.survival import with_event
@@ -27,7 +29,7 @@ from ..observation.choosing import IDENTITY
 from ..observation.layer import Observation
 from ..observation.outliers import FEW_LEVELS, FEW_LEVELS_GAP, GAP, LOG_GAP, far_values
 from ..posterior.model import Model
-from ..rules import Trial, current
+from ..rules import Trial, current, rule
 from .request import Request
 
 LARGEST_BASIS = 64
@@ -45,6 +47,7 @@ class Problem:
     precisions: tuple[np.ndarray, ...]  # of each group's covariates
     has_core: bool = True
     first: tuple[Start | None, ...] = ()  # for each group
+    for_analysis: bool = False  # whether it is a refit with an analysis's variables
 
     @property
     def membership(self) -> np.ndarray:
@@ -109,13 +112,21 @@ def _stray_times(times: np.ndarray) -> np.ndarray:
     return far != 0
 
 
-def _time_scale(data: Observations, visits: Observations, cohort: Cohort, request: Request) -> TimeScale:
-    if (stray := _stray_times(visits.time)).any():
-        warn(
+@rule()
+def refuse_stray_times(visits: Observations) -> None:
+    distinct = np.unique(visits.time)
+    codes = codes_in(distinct) if visits.clock == "number" else []
+    if (stray := _stray_times(visits.time) | np.isin(visits.time, codes)).any():
+        raise InputError(
             f"The visit of {replace(visits, features=None).describe(stray[:, None])} is far from all others in time "
-            f"({stray.sum()} such in all), which leaves the splines too coarse for the rest. Correct or remove it.",
-            DataWarning,
+            f"({stray.sum()} such in all), as a typing error or the code of an unscheduled visit would be. Correct it "
+            "(--visits CODE=TIME), or leave it out (--ignore COLUMN=CODE). If it is real, switch off the rule "
+            "refuse_stray_times."
         )
+
+
+def _time_scale(data: Observations, visits: Observations, cohort: Cohort, request: Request) -> TimeScale:
+    refuse_stray_times(visits)
     period, zone = request.basis.period, getattr(data.stamps, "tz", None)
     cycles = (find_cycles(data, cohort) if period is None and request.is_hierarchical else None) or ()
     if isinstance(period, tuple):
@@ -148,11 +159,30 @@ def _basis(visits: Observations, scaling: TimeScale, request: Request, has_own_t
     return splines.with_cycles(trend, periods, usual_gap(visits) / scaling.span, not is_steady)
 
 
+def covariate_fields(
+    data: Observations, table: pd.DataFrame, changing: pd.DataFrame | None, cohort: Cohort, by: str | None
+) -> tuple[Observations, np.ndarray, dict[str, Any]]:
+    """The data with any changing covariates; the others, coded; and the fields of the `Model` that describe them."""
+    gather = cohort.team.gather
+    coding = Coding.learn(pd.concat(gather(table), ignore_index=True), with_random=True)
+    every = cohort.by_subject(coded := coding.encode(table))
+    roles = coding.roles(every)
+    centre, scale = centre_and_scale([summarise(every)]) if every.size else (np.empty(0), np.empty(0))
+    scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
+    fields: dict[str, Any] = {"coding": coding, "covariate_centre": centre, "covariate_scale": scale, "roles": roles}
+    if by is not None:
+        fields["by"] = Grouping.of(by, coding, every)
+    if changing is not None:
+        fields["changing_coding"] = own = Coding.learn(rows := pd.concat(gather(changing)))
+        fields["changing_scaling"] = np.stack(centre_and_scale([summarise(own.encode(rows))]))
+        data = replace(data, changing=as_changing(changing, own, data))
+    return data, coded, fields
+
+
 def _covariates(
     data: Observations, cohort: Cohort, request: Request
 ) -> tuple[Observations, np.ndarray, dict[str, Any]]:
-    """The data with any changing covariates; the others, coded; and the fields of the `Model` that describe them."""
-    gather, fields = cohort.team.gather, dict[str, Any]()
+    gather, hazard = cohort.team.gather, None
     table, changing = split_changing(
         request.covariates, data, sorted(set().union(*gather(changing_names(request.covariates))))
     )
@@ -160,20 +190,20 @@ def _covariates(
     if any(own != names[0] for own in names):
         raise InputError(f"The processes' covariates differ: {listing(names)}. Give all the same columns.")
     if request.event is not None:
-        table, fields["hazard"] = with_event(table, request.event, data, cohort)
-    coding = Coding.learn(pd.concat(gather(table), ignore_index=True), with_random=True)
-    every = cohort.by_subject(coded := coding.encode(table))
-    roles = coding.roles(every)
-    centre, scale = centre_and_scale([summarise(every)]) if every.size else (np.empty(0), np.empty(0))
-    scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
-    fields |= {"coding": coding, "covariate_centre": centre, "covariate_scale": scale, "roles": roles}
-    if request.by is not None:
-        fields["by"] = Grouping.of(request.by, coding, every)
-    if changing is not None:
-        fields["changing_coding"] = own = Coding.learn(rows := pd.concat(gather(changing)))
-        fields["changing_scaling"] = np.stack(centre_and_scale([summarise(own.encode(rows))]))
-        data = replace(data, changing=as_changing(changing, own, data))
-    return data, coded, fields
+        table, hazard = with_event(table, request.event, data, cohort)
+    data, coded, fields = covariate_fields(data, table, changing, cohort, request.by)
+    return data, coded, fields | {"hazard": hazard}
+
+
+def fixed_columns(coded: np.ndarray, roles: tuple[str, ...]) -> np.ndarray | None:
+    """Those that a feature's function must suit, if any is a number."""
+    return coded[:, np.isin(roles, ("number", "indicator"))] if "number" in roles else None
+
+
+def covariate_precisions(model: Model, every: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of each group, from the coded covariates of all subjects."""
+    standard, (shares, columns, _) = (every - model.covariate_centre) / model.covariate_scale, model.groups(every)
+    return tuple(joint_precision(standard[rows > 0][:, used]) for rows, used in zip(shares.T, columns, strict=True))
 
 
 def _candidates(problem: Problem, study: Study, terms: list[Any], has_rank: bool) -> list[Candidate]:
@@ -196,9 +226,10 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
     _check_seen(cohort.total(np.sum(~np.isnan(data.values), 0)), data.features)
     if not request.is_hierarchical and data.flags is not None:
         raise InputError(f'method="{request.method}" has no censored values. Use method="hierarchical".')
-    (data, coded, fields), asked = _covariates(data, cohort, request), request.asked
-    if "number" in fields["roles"]:
-        asked = replace(asked, covariates=coded[:, np.isin(fields["roles"], ("number", "indicator"))])
+    refuse_alike_labels(data)
+    refuse_totals(data)
+    data, coded, fields = _covariates(data, cohort, request)
+    asked = replace(request.asked, covariates=fixed_columns(coded, fields["roles"]))
     observation, data = Observation.prepare(data, asked, cohort)
     visits = cohort.visits(data)
     scaling = _time_scale(data, visits, cohort, request)
@@ -208,8 +239,8 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
         own = cohort.whole(data, np.sort(cohort.sample(data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED)))
         return replace(own, values=observation.working(own).values, time=scaling(own.time))
 
-    sizes = data.feature_count, int(cohort.total(data.counts().sum()))
-    study = Study(visits, *sizes, scaling, observation.values.is_cellwise, data.changing is not None, latent_sample)
+    sizes = len(observation.values.centre) - observation.values.are_shares, int(cohort.total(data.counts().sum()))
+    study = Study(visits, *sizes, scaling, not observation.values.are_shares, data.changing is not None, latent_sample)
     kinds = [kind for kind in ADDED_TERMS if not (kind.trial and kind.trial.name in current().off)]
     terms = [term for kind in kinds if request.is_hierarchical and (term := kind.propose(study))]
     certain = tuple(term for term in terms if not term.trial)
@@ -218,10 +249,11 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
         request.method, request.seed, warmup, request.priors, observation, scaling, basis, terms=certain, **fields
     )
     _check_groups(model, data, coded, cohort)
-    every = cohort.by_subject(coded)
-    standard, (shares, columns, _) = (every - model.covariate_centre) / model.covariate_scale, model.groups(every)
-    precisions = tuple(
-        joint_precision(standard[rows > 0][:, used]) for rows, used in zip(shares.T, columns, strict=True)
+    problem = Problem(
+        replace(model, fixed=request.fixed()),
+        data,
+        coded,
+        cohort,
+        covariate_precisions(model, cohort.by_subject(coded)),
     )
-    problem = Problem(model, data, coded, cohort, precisions)
     return problem, _candidates(problem, study, terms, bool(request.ranks)) if request.is_hierarchical else []

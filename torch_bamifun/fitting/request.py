@@ -85,6 +85,11 @@ class Request:
         found = {name: words(getattr(self, name)) for name in SETTINGS}
         return found | {"rank": repr(self.ranks), "rules_off": repr(sorted(self.execution.rules_off))}
 
+    def fixed(self) -> dict[str, Any]:
+        """What the user took out of the fit's hands, and a refit must keep."""
+        found = {"rank": next(iter(self.ranks), None), "basis": self.basis.size, "draws": self.draws}
+        return {name: int(own) for name, own in found.items() if own} | {"rules_off": sorted(self.execution.rules_off)}
+
     def checked(self) -> "Request":
         """With its defaults filled in. Nothing here reads the data."""
         check_choice("method", self.method, METHODS)

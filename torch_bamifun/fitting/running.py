@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels, rules
-from ..errors import ConvergenceWarning, DataWarning, NumericalError, warn
+from ..errors import ConvergenceWarning, NumericalError, warn
 from ..kernels.switch import BACKEND_VARIABLE
 from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
@@ -20,10 +20,10 @@ from ..posterior.monitor import CELLS, Monitor, judge_by_forecasts
 from ..posterior.output import Output
 from ..posterior.posterior import Posterior
 from ..posterior.view import View
-from . import stopping
+from . import freeing, stopping
 from .checkpoint import Checkpoint
 from .prepare import Problem
-from .stopping import JUDGED_FROM, MOST_DRAWS, Ending, Schedule
+from .stopping import JUDGED_FROM, MOST_DRAWS, Schedule
 
 Rescue = Callable[[NumericalError, Schedule, bool | None], Posterior]
 
@@ -61,8 +61,6 @@ class Job:
             sampler, schedule.warmup, Hooks(monitor, save, checkpoint.seconds if checkpoint else 0.0, progress), earlier
         ) as driver:
             (ending, diagnostics), run = stopping.run_to_end(driver, schedule, judge), driver.run
-        if ending is not Ending.CONVERGED:
-            warn(stopping.warning(ending, diagnostics), ConvergenceWarning)
         fit = replace(self.as_fit(trees.concatenate(run.kept)), chains=sampler.chains)
         run.kept = []  # the fit holds them now
         states = [stream.generator.get_state() for stream in sampler.streams]
@@ -87,8 +85,14 @@ class Job:
         model = replace(model, diagnostics=diagnostics, backend=backend, decisions=log.shown())
         model = replace(model, stream=(sampler.team.rank,)) if sampler.team.rank else model
         view = View(model, self.problem.data, self.problem.covariates, fit, self.output)
-        doubts = realism.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
-        doubts += heterogeneity.doubts(view) if schedule.warmup >= JUDGED_FROM else ()
-        for sentence in doubts:
-            warn(sentence, DataWarning)
-        return Posterior(replace(view, model=replace(model, doubts=doubts)), resume)
+        doubts = tuple[str, ...]()
+        if schedule.warmup >= JUDGED_FROM:
+            doubts = realism.doubts(view)
+            view = (
+                view if sampler.team.distributed else freeing.with_free_law(view, schedule, self.problem.for_analysis)
+            )
+            doubts += heterogeneity.doubts(view) if not any(own.rule == "try_free_laws" for own in log.shown()) else ()
+        assert view.model.diagnostics is not None
+        if not view.model.diagnostics.converged:
+            warn(stopping.warning(ending, view.model.diagnostics), ConvergenceWarning)
+        return Posterior(replace(view, model=replace(view.model, doubts=doubts, decisions=log.shown())), resume)

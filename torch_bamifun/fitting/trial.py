@@ -39,7 +39,7 @@ def hide(problem: Problem) -> tuple[Observations, np.ndarray]:
 
     In dense data they lie in gaps like the data's own. In others they are whole visits and single cells.
     """
-    data, rng, is_cellwise = problem.data, np.random.default_rng(SEED), problem.model.observation.values.is_cellwise
+    data, rng, is_cellwise = problem.data, np.random.default_rng(SEED), not problem.model.observation.values.are_shares
     seen, unit = ~np.isnan(data.values), replace(data, time=problem.model.time_scale(data.time))
     nodes = 0 if problem.model.time_scale.period else lattice.nodes_of(unit.time)
     if is_cellwise and lattice.is_dense(len(data.subjects), data.feature_count * nodes, seen.sum()):

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.covariates import by_subject, by_visit
 from ..errors import DataWarning, InputError, warn
 from ..numerics.calls import public
 from ..posterior.posterior import Posterior, view_of
-from ..posterior.tables import Tables
+from ..posterior.tables import Tables, relinked
 from ..posterior.view import View
-from ..settings import check_count
-from .discrepancy import Check, can_check
-from .pooling import Pooled, pool, stack
+from .discrepancy import REPLICATES, Check, can_check
+from .pooling import Pooled, checked_pool, stack, with_enough
+from .variables import by_cell, knowing, split_by_change
 
 
 class Result(NamedTuple):
@@ -42,6 +43,16 @@ def _from_model(estimates: Any, covariance: Any, errors: Any, df: float | None) 
 def _as_result(found: Any) -> Result:
     if hasattr(found, "params_") and hasattr(found, "variance_matrix_"):
         return _from_model(found.params_, found.variance_matrix_, getattr(found, "standard_errors_", None), None)
+    if hasattr(found, "effect") and hasattr(found, "sd"):  # statsmodels' t_test
+        df, errors = found.df_denom if found.distribution == "t" else None, np.ravel(found.sd)
+        names = getattr(found, "c_names", None)
+        return Result(pd.Series(np.ravel(found.effect), names), pd.Series(errors**2, names), df)
+    if hasattr(found, "margeff") and hasattr(found, "summary_frame"):  # and its get_margeff
+        table = found.summary_frame().set_axis([str(own) for own in found.summary_frame().index])
+        return Result(table.iloc[:, 0], table.iloc[:, 1] ** 2)
+    if hasattr(found, "fe_params") and hasattr(found, "cov_re"):  # whose variances are multiples of the residual one
+        covariance, size = found.cov_params(), len(found.fe_params)
+        return Result(found.fe_params, getattr(covariance, "iloc", covariance)[:size, :size])
     if hasattr(found, "params") and hasattr(found, "cov_params"):
         df = None
         if getattr(found, "use_t", False):  # with clusters, inference has fewer than the residuals
@@ -63,7 +74,7 @@ def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> n
     """(replicate, estimate). Other data can fail an analysis that the user's own do not, as by separation."""
     found, failures = [], []
     with warnings.catch_warnings(action="ignore"):
-        for whole in _whole_data(view, pooled.imputations):
+        for whole in _whole_data(view, count := min(REPLICATES, pooled.imputations)):
             try:
                 estimates = stack([_as_result(analysis(whole)).estimate], "estimates", pooled.names)
                 found.append(estimates.reshape(np.size(pooled.estimate)))
@@ -71,7 +82,7 @@ def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> n
                 failures.append(error)
     if len(failures) > len(found):
         warn(
-            f"The analysis failed on {len(failures)} of {pooled.imputations} data sets that the model drew whole "
+            f"The analysis failed on {len(failures)} of {count} data sets that the model drew whole "
             f"({failures[0]!r:.120}), so they may not look like yours, and the result is unchecked. To do without this "
             "check, pass check=False.",
             DataWarning,
@@ -80,24 +91,44 @@ def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> n
     return np.reshape(found, (len(found), np.size(pooled.estimate)))
 
 
+def _knowing(posterior: Posterior, variables: Any, check: bool) -> View:
+    data = view_of(posterior).data
+    if (table := by_visit(variables)) is None:
+        return knowing(posterior, by_subject(variables, data.subjects, "variables", data.reordered), check=check)
+    return knowing(posterior, *split_by_change(by_cell(table, data), len(data.subjects)), check=check)
+
+
+@public
+def with_variables(posterior: Posterior | Tables, variables: Any, check: bool = True) -> Any:
+    if variables is None:
+        return posterior
+    if isinstance(posterior, Tables):
+        return Tables(relinked({name: _knowing(posterior.table(name), variables, check) for name in posterior.names}))
+    return Posterior(_knowing(posterior, variables, check))
+
+
 def analyse(
     posterior: Posterior | Tables,
     analysis: Callable[[Any], Any],
-    imputations: int = 20,
+    imputations: int | None = None,
     complete_df: float | None = None,
     *,
+    variables: Any = None,
     check: bool = True,
 ) -> Pooled:
     """Run `analysis` on each completed data set, and pool the results.
 
     Args:
-        posterior: from `impute`, with the analysis's other variables among its covariates.
-        analysis: returns (estimate, variance or covariance), or a fitted model of statsmodels or lifelines. With
-            several tables it is given a dict of them, and the result is not checked.
-        imputations: the number of completed data sets.
+        posterior: from `impute`.
+        analysis: returns (estimate, variance or covariance); a fitted model of statsmodels or lifelines; or
+            statsmodels' contrasts or marginal effects. With several tables it is given a dict of them, and the result
+            is not checked.
+        imputations: the number of completed data sets. By default 20, or as many as the Monte Carlo error needs.
         complete_df: the degrees of freedom with complete data. By default the least that the fitted models report.
-        check: also run it on as many data sets that the model draws whole, which gives `discrepancy`, and warn if the
-            model cannot reproduce what it finds.
+        variables: what the analysis reads besides the completed data, given as `impute` takes covariates. The model is
+            fitted again with any that it lacks.
+        check: also run it on data sets that the model draws whole, which gives `discrepancy`, and refuse if the model
+            cannot reproduce what it finds.
 
     Returns:
         The pooled result, with `estimate`, `standard_error`, `p_value`, `interval()` and `to_frame()`.
@@ -107,12 +138,17 @@ def analyse(
         >>> bool(0 < last.missing_information < 1)
         True
     """
-    view = None if isinstance(posterior, Tables) else view_of(posterior)
-    count = check_count("imputations", imputations, 2)
-    estimates, variances, dfs = zip(*map(_as_result, map(analysis, posterior.imputations(count))), strict=True)
-    pooled = pool(estimates, variances, min(filter(None, dfs), default=None) if complete_df is None else complete_df)
+    known = with_variables(posterior, variables, check)
+    view = None if isinstance(known, Tables) else view_of(known)
+
+    def run(count: int) -> tuple[Pooled, Any]:
+        estimates, variances, dfs = zip(*map(_as_result, map(analysis, known.imputations(count))), strict=True)
+        df = min(filter(None, dfs), default=None) if complete_df is None else complete_df
+        return checked_pool(estimates, variances, df), estimates
+
+    pooled, estimates = with_enough(run, lambda own: (own[0].monte_carlo_error, own[0].standard_error), imputations, 20)
     if not (check and view and can_check(view)):
         return pooled
     found = Check.of(pooled, stack(estimates, "estimates", pooled.names), _replicated(view, analysis, pooled))
-    found.warn(view)
+    found.refuse(view)
     return replace(pooled, _check=found)

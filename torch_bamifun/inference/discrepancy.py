@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from ..errors import DataWarning, listing, warn
+from ..errors import DataWarning, InputError, listing, warn
 from ..posterior.view import View
 
-CLEAR, FALSE_ALARMS = 2.0, 0.05  # the least discrepancy that counts; among many, the chance that any does by luck
-HARMFUL = 0.3  # the likely bias, in standard errors, from which a warning is worth its reader's time
-FEWEST = 2  # replicates
+CLEAR, FALSE_ALARMS = 2.0, 0.01  # the least discrepancy that counts; among many, the chance that any does by luck
+HARMFUL = 0.3  # the likely bias, in standard errors, from which it matters
+FEWEST, REPLICATES = 2, 20  # data sets that are drawn whole
 
 
 def can_check(view: View) -> bool:
@@ -79,7 +79,7 @@ class Check:
             f"The imputation model cannot reproduce what this analysis finds: {self.names[worst]} is {found:.3g} in "
             f"the completed data, but {wanted:.3g} in data that the model draws whole, a discrepancy of "
             f"{self.discrepancy[worst]:.1f} standard errors. The imputed cells probably make it too "
-            f"{'high' if wanted > found else 'low'}, by about {abs(self.bias[worst]):.1f} standard errors.{others} "
+            f"{'high' if wanted > found else 'low'}, by about {abs(self.bias[worst]):.1f} standard errors.{others}"
             f"{_advice(view)}"
         )
 
@@ -87,18 +87,21 @@ class Check:
         if sentence := self.sentence(view):
             warn(sentence, DataWarning)
 
+    def refuse(self, view: View) -> None:
+        """For a function of the user's own, which may read what the model does not know."""
+        if sentence := self.sentence(view):
+            raise InputError(
+                f"{sentence} The likeliest cause is a variable that the analysis reads and the model lacks: pass those, "
+                "and any products of them, as variables=. For the number as it is, pass check=False."
+            )
+
 
 def _advice(view: View) -> str:
     kinds, tips = " ".join(view.model.observation.values.kinds()), []
     if view.data.until is not None and "event" not in view.model.covariate_names:
-        tips.append("if it is of survival, put the event in the model with event=")
-    tips.append("put every variable of the analysis, and any product of them, in covariates=")
-    if "indicator" in view.model.roles and not view.model.by:
-        tips.append("give each group its own model with by=")
+        tips.append("If it is of survival, fit with event=.")
     if "ordinal" in kinds:
-        tips.append("give unordered categories as a 0/1 feature for each")
+        tips.append('If the levels have no order, fit with transform="nominal".')
     if "skewed" in kinds or "scores" in kinds:
-        tips.append("impute on the scale of the analysis, with transform=None")
-    if view.data.feature_count > 1 and not view.model.observation.values.has_shares:
-        tips.append("for a lagged effect, add the lagged feature as one of its own")
-    return f'What to try: {"; ".join(tips)}. See "What the model leaves out" in docs/model.md.'
+        tips.append("If it is linear in a skewed value, fit with transform=None.")
+    return "".join(f" {own}" for own in tips)

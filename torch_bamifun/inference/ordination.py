@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from ..data.labels import safe_text
 from ..data.times import sample_ids
 from ..errors import InputError
 from ..numerics.calls import public
@@ -22,10 +23,11 @@ from ..posterior.archive import PathLike, atomic
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
 from ..settings import check_choice, check_count
-from .groups import Regressors, distance_test, is_congenial, regressors_of, warn_of_sites
+from .groups import Regressors, distance_test, prepared
 from .outcomes import centred, time_average
 from .samples import Reads, Samples, check_depth
-from .taxa import THINNINGS, Thinning
+from .taxa import THINNINGS
+from .thinning import Thinning, subsample
 
 DEGREE = 3  # of the polynomials in time
 ROUNDS, RIDGE = 60, 0.1  # of alternating least squares; the latter, in samples, steadies the scores of the rarely seen
@@ -53,7 +55,10 @@ class Ordination:
             sites = self.samples.set_axis(sample_ids(self.samples["subject"], self.samples["time"]))
 
         def rows(title: str, table: pd.DataFrame) -> str:
-            values, ids = table.filter(like="axis_").to_numpy(), [" ".join(str(own).split()) for own in table.index]
+            values, ids = (
+                table.filter(like="axis_").to_numpy(),
+                [safe_text(" ".join(str(own).split())) for own in table.index],
+            )
             lines = ["\t".join([label, *map(repr, row)]) for label, row in zip(ids, values.tolist(), strict=True)]
             return "\n".join([f"{title}\t{len(values)}\t{values.shape[1]}", *lines])
 
@@ -120,7 +125,9 @@ def ordinate(
     """
     view = view_of(posterior)
     view.check_whole("ordinate")
-    regressors = None if groups is None else regressors_of(view, groups, covariates, None, clusters)
+    regressors = None
+    if groups is not None and view.model.observation.values.has_shares:
+        view, regressors = prepared(posterior, groups, covariates, None, clusters, True)
     return ordinate_view(view, regressors, axes, check_count("imputations", imputations, 2), depth)
 
 
@@ -134,14 +141,15 @@ class LogRatioTable(NamedTuple):
 def _of_composition(
     view: View, regressors: Regressors | None, count: int, depth: float | None, rng: np.random.Generator
 ) -> LogRatioTable:
-    samples, subjects = Samples.of(view, count, "ordinate"), len(view.data.subjects)
-    everyone, taxa = Regressors(np.ones((subjects, 1)), np.ones(subjects, bool), ["all"]), samples.taxa
-    thinning = Thinning.of(samples.observed, regressors or everyone, depth)
+    samples = Samples.of(view, count, "ordinate")
+    taxa, thinning = samples.taxa, Thinning.to(samples, depth or np.inf)
+    if regressors:
+        thinning = Thinning.of(samples, rows := regressors.rows(view.data), rows.terms[0], depth)
     is_thinned = bool((thinning.depths(samples.observed) < 0.99 * samples.observed.depths).any())
 
     def ratios(own: Reads) -> np.ndarray:
         draws = [rng] * THINNINGS if is_thinned and samples.has_depths else [None]
-        return np.mean([_robust_log_ratios(thinning.shares(own, draw)[:, taxa]) for draw in draws], 0)
+        return np.mean([_robust_log_ratios(subsample(own, thinning.depths(own), draw)[:, taxa]) for draw in draws], 0)
 
     observed, usual = ratios(samples.observed), np.median(thinning.depths(samples.observed))
     completed = samples.on_grid(lambda own: observed if own is samples.observed else ratios(own))
@@ -202,9 +210,7 @@ def ordinate_view(
     if regressors is not None:
         labels = pd.Series(np.array(regressors.levels)[regressors.member], data.subjects[regressors.kept])
         subjects["group"] = labels.astype(pd.CategoricalDtype(regressors.levels))
-        if gaps.any():
-            is_congenial(view, regressors)
-        warn_of_sites(view, regressors)
+        regressors = regressors.imputed(view, imputations)
     subject, time = np.nonzero(~data.ended(view.rows))
     cells = pd.DataFrame({"subject": data.subjects[subject], "time": data.time_labels()[time]})
     cells["observed"] = ~gaps[subject, time]

@@ -8,6 +8,7 @@ from ..data.inputs import to_numpy
 from ..errors import InputError
 from ..numerics.splines import trapezoid_weights
 from ..posterior.view import View
+from .abundance import TwoParts
 
 
 class Outcomes(NamedTuple):
@@ -16,6 +17,10 @@ class Outcomes(NamedTuple):
     over_time: np.ndarray | None = None  # and time
     note: str = ""  # what they count
     is_log: bool = False  # whether `overall` is a logarithm to base 2
+    parts: TwoParts | None = None  # if they are tested in its place
+    unit: str = ""  # of `shown`, or else of `over_time`
+    shown: np.ndarray | None = None  # (subject, outcome, time) for the groups' means, if not `over_time`
+    seen: np.ndarray | None = None  # like it: whether an observed sample has the taxon
 
 
 def centred(values: np.ndarray) -> np.ndarray:
@@ -35,9 +40,9 @@ def time_average(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
         return np.nan_to_num(values) @ weights / (exists @ weights)
 
 
-def of_curves(view: View, values: np.ndarray, names: list[Any], note: str = "") -> Outcomes:
+def of_curves(view: View, values: np.ndarray, names: list[Any], note: str = "", unit: str = "") -> Outcomes:
     values = values.astype(float, copy=False)
-    return Outcomes(names, time_average(centred(values), view.data.grid), values, note)
+    return Outcomes(names, time_average(centred(values), view.data.grid), values, note, unit=unit)
 
 
 def of_values(view: View, drawn: np.ndarray, statistic: Any) -> Outcomes:

@@ -1,8 +1,8 @@
 """Rubin's rules."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import scipy.stats
 
 from ..data.inputs import to_numpy
 from ..errors import DataWarning, InputError, listing, warn
-from ..settings import check_level, check_positive
+from ..settings import check_count, check_level, check_positive
 from .discrepancy import Check
 
 TINY_SHARE = 1e-8  # stands for no between-imputation variance, so that degrees of freedom stay finite
 FEWEST_DF = 1.0  # below it, an interval's width passes any bound
 NOISY, WANTED = 0.15, 0.1  # Monte Carlo error over the standard error (White, Royston and Wood 2011)
+
+
+Found = TypeVar("Found")
 
 
 class WaldTest(NamedTuple):
@@ -124,9 +127,7 @@ def _wald_df(increase: float, count: int, imputations: int, complete_df: float |
     return float(4 + 1 / (1 / d + a**2 * terms / (total - 4)))
 
 
-def combine(
-    estimates: np.ndarray, variances: np.ndarray, complete_df: float | None, names: pd.Index | None = None
-) -> Pooled:
+def combine(estimates: np.ndarray, variances: np.ndarray, complete_df: Any, names: pd.Index | None = None) -> Pooled:
     """Rubin's rules for checked arrays. A single estimate stands for complete data."""
     count, matrices = len(estimates), None
     deviations = estimates - estimates[0]  # exactly zero when the imputations agree
@@ -143,15 +144,34 @@ def combine(
     elif complete_df is not None:  # Barnard and Rubin (1999); with no within variance, only the imputations count
         df = np.where(within > 0, 1 / (1 / df + 1 / (_observed_df(complete_df) * np.maximum(1 - share, 1e-12))), df)[()]
         # That tends to none where nearly all is imputed, although the spread of the imputations is then well known.
-        df = np.maximum(df, min(FEWEST_DF, complete_df))
+        df = np.maximum(df, np.minimum(FEWEST_DF, complete_df))
     information = share + (1 - share) * 2 / (df + 3) * (count > 1)
     return Pooled(estimates.mean(0), total, df, information, within, between, count, names, matrices, complete_df)
 
 
-def warn_if_noisy(monte_carlo_error: Any, standard_error: Any, imputations: int) -> None:
+def _noise(monte_carlo_error: Any, standard_error: Any) -> float:
     """Among many estimates, a tenth may be noisy by chance."""
     errors, totals = np.ravel(monte_carlo_error), np.ravel(standard_error)
-    if (totals > 0).any() and (ratio := np.quantile(errors[totals > 0] / totals[totals > 0], 0.9)) > NOISY:
+    return float(np.quantile(errors[totals > 0] / totals[totals > 0], 0.9)) if (totals > 0).any() else 0.0
+
+
+def with_enough(
+    run: Callable[[int], Found], errors: Callable[[Found], tuple[Any, Any]], given: int | None, first: int
+) -> Found:
+    """Run an analysis on the given number of imputations, or else on as many as its Monte Carlo error needs.
+
+    `errors` gives that error and the standard error. The first is at most the second over the root of the number.
+    """
+    found = run(count := first if given is None else check_count("imputations", given, 2))
+    needed = min(10 * int(np.ceil(count * (_noise(*errors(found)) / WANTED) ** 2 / 10)), round(WANTED**-2))
+    if given is None:
+        return run(needed) if needed > count else found
+    warn_if_noisy(*errors(found), count)
+    return found
+
+
+def warn_if_noisy(monte_carlo_error: Any, standard_error: Any, imputations: int) -> None:
+    if (ratio := _noise(monte_carlo_error, standard_error)) > NOISY:
         warn(
             f"With {imputations} imputations the Monte Carlo error is {ratio:.0%} of the standard error, so another "
             f"seed could change the finding. About {10 * int(np.ceil(imputations * (ratio / WANTED) ** 2 / 10))} "
@@ -203,6 +223,12 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
         >>> float(pooled.estimate), float(pooled.variance)
         (15.0, 8.0)
     """
+    pooled = checked_pool(estimates, variances, complete_df)
+    warn_if_noisy(pooled.monte_carlo_error, pooled.standard_error, pooled.imputations)
+    return pooled
+
+
+def checked_pool(estimates: Any, variances: Any, complete_df: float | None) -> Pooled:
     names = estimates.columns if isinstance(estimates, pd.DataFrame) else None
     if isinstance(estimates, list | tuple) and len(estimates) and isinstance(estimates[0], pd.Series):
         names = estimates[0].index
@@ -218,6 +244,15 @@ def pool(estimates: Any, variances: Any, complete_df: float | None = None) -> Po
     if ((spreads.diagonal(axis1=1, axis2=2) if matrices else spreads) < 0).any():
         raise InputError("A variance is negative. Give squared standard errors.")
     finite = complete_df is not None and complete_df != np.inf
-    pooled = combine(values, spreads, check_positive("complete_df", complete_df) if finite else None, names)
-    warn_if_noisy(pooled.monte_carlo_error, pooled.standard_error, len(values))
-    return pooled
+    return combine(values, spreads, check_positive("complete_df", complete_df) if finite else None, names)
+
+
+def with_q_values(table: pd.DataFrame, within: list[str] | None = None) -> pd.DataFrame:
+    """Benjamini and Hochberg's, over all rows that have a test, or over those that agree in the columns `within`."""
+    tested = table["p_value"].notna() & (table.get("standard_error", 1) > 0)
+    table.insert(list(table).index("p_value") + 1, "q_value", table["p_value"])
+    values = table["p_value"][tested].clip(0, 1)
+    if len(values):
+        sets = values.groupby([table[name] for name in within] if within else tested, observed=True)
+        table.loc[tested, "q_value"] = sets.transform(scipy.stats.false_discovery_control)
+    return table

@@ -1,309 +1,237 @@
-"""Scalar-on-function regression, pooled over imputations."""
+"""A regression of every feature or statistic on a formula, pooled over imputations."""
 
-from dataclasses import dataclass, field, replace
+import textwrap
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
-import torch
+import scipy.stats
 
-from ..data.covariates import Coding, by_subject
-from ..data.inputs import observe
-from ..data.observations import Observations
-from ..errors import DataWarning, InputError, listing, warn
-from ..numerics import splines
+from ..errors import InputError, listing
 from ..numerics.calls import public
-from ..numerics.team import Team
-from ..posterior.posterior import Posterior, view_of
+from ..posterior.posterior import Posterior
 from ..settings import check_choice, check_count, check_level
-from .discrepancy import Check, can_check
-from .penalised import choose_smoothing, fit_penalised, separates
-from .pooling import Pooled, combine, warn_if_noisy
-
-_SEPARATION = (
-    "Separation: the curves or a covariate predict the outcome perfectly for some or all subjects, so the logistic "
-    "coefficients are infinite. Remove or merge the covariate or category that does it, or add subjects."
+from . import taxa
+from .discrepancy import REPLICATES, Check, can_check
+from .formulas import Formula, evaluate, parse, prepare
+from .linear import Fitted, generalised, least_squares, stacked
+from .outcomes import Outcomes
+from .pooling import combine, with_enough, with_q_values
+from .rows import Rows, Term
+from .statistics import (
+    Completed,
+    Statistic,
+    Statistics,
+    as_fold_changes,
+    beside_observed,
+    check_statistic,
+    pooled_table,
 )
+from .variables import refit_note
+
+FIRST = 20  # imputations
+COLUMNS = ["outcome", "term", "estimate", "standard_error", "df", "lower", "upper", "p_value", "q_value"]
 
 
 @dataclass(frozen=True, repr=False)
-class Regression:
-    """link(E outcome) = intercept + covariates' effects + the integral of coefficient(t) * curve(t) dt."""
+class Regressions:
+    """`q_value` is Benjamini and Hochberg's, over the outcomes within each term."""
 
-    family: str
-    time: np.ndarray
-    coefficient: Pooled  # at each time
-    scalars: Pooled  # the intercept and the covariates
-    integral: Pooled  # of the coefficient: the effect of raising the whole curve by one
-    subjects: int
-    _root: np.ndarray = field(compare=False)  # times its transpose, the coefficient's total covariance
-
-    @property
-    def estimate(self) -> np.ndarray:
-        return self.coefficient.estimate
+    formula: str
+    coefficients: pd.DataFrame  # a row for each outcome and column of the formula
+    tests: pd.DataFrame  # that all columns of a term are zero: outcome, term, f, df1, df2, p_value, q_value
+    imputations: int
+    note: str = ""  # what the outcomes count
+    _check: Check | None = field(default=None, compare=False)
 
     @property
     def discrepancy(self) -> np.ndarray:
-        """Of the coefficient, at each time: see `analyse`."""
-        return self.coefficient.discrepancy
+        """For each coefficient: see `analyse`."""
+        return self.coefficients["discrepancy"].to_numpy()
 
-    def interval(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise limits for the coefficient, or a band that holds all of it with that probability."""
-        if simultaneous:
-            noise = np.random.default_rng(0).standard_normal((self._root.shape[1], 10_000))
-            root = (self._root / np.linalg.norm(self._root, axis=1, keepdims=True))[:: -(-len(self.time) // 500)]
-            largest = np.quantile(np.abs(root @ noise).max(0), check_level(level))
-            level = max(level, float(2 * scipy.special.ndtr(largest) - 1))
-        return self.coefficient.interval(level)
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for the intercept, for each covariate, and for the coefficient's integral."""
-        return pd.concat([self.scalars.to_frame(level), self.integral.to_frame(level)])
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each time, with pointwise limits and the simultaneous band."""
-        lower, upper = self.interval(level, simultaneous=True)
-        table = self.coefficient.to_frame(level).assign(band_lower=lower, band_upper=upper)
-        table.insert(0, "time", self.time)
-        return table
+    def to_frame(self) -> pd.DataFrame:
+        return self.coefficients.copy()
 
     def __repr__(self) -> str:
-        count = self.coefficient.imputations
-        source = f"{count} imputations" if count > 1 else "complete curves"
-        return (
-            f"Scalar-on-function regression ({self.family}; {self.subjects} subjects; "
-            f"{source})\n{self.summary().to_string(float_format='{:.4g}'.format)}"
-        )
+        shown = self.coefficients.drop(columns="df")[COLUMNS[:3] + COLUMNS[5:]]
+        shown = shown if len(shown) <= 12 else shown[shown["term"] != "Intercept"].sort_values("p_value")
+        table = shown.head(12).to_string(index=False, float_format="{:.3g}".format, max_colwidth=40)
+        more = f"\n... and {len(shown) - 12} more" if len(shown) > 12 else ""
+        title = f"{self.formula}, pooled over {self.imputations} imputations"
+        return "\n".join([title, *textwrap.wrap(self.note, 120), table + more])
 
 
-def _feature_position(data: Observations, feature: Any) -> int:
-    if feature is None and data.feature_count == 1:
-        return 0
-    if data.features is None:
-        raise InputError("These curves have no features. Leave feature= out.")
-    if feature is None or feature not in data.features:
-        raise InputError(f"Choose the curves with feature=, one of {listing(data.features)}; not {feature!r}.")
-    return int(data.features.get_indexer(pd.Index([feature]))[0])
-
-
-def _outcome(outcome: Any, data: Observations, logistic: bool) -> np.ndarray:
-    table = by_subject(outcome, data.subjects, "outcome", data.reordered)
-    if table.shape[1] != 1:
-        raise InputError(f"outcome must be one column, but it has {listing(table.columns)}.")
-    if table.iloc[:, 0].nunique() < 2:
-        raise InputError("The outcome is constant, so there is nothing to explain. Check its coding.")
-    try:
-        values = table.iloc[:, 0].astype("Float64").to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"The outcome holds {listing(table.iloc[:, 0].unique(), 3)}. Code it as numbers.") from None
-    if np.isinf(values).any():
-        raise InputError("The outcome has an infinite value. Correct it, or set it to NaN.")
-    if logistic and not np.isin(values[~np.isnan(values)], (0, 1)).all():
-        raise InputError(f"A binomial outcome must be 0 or 1, but it holds {listing(np.unique(values), 4)}. Recode it.")
-    return values
-
-
-def _was_in_model(outcome: np.ndarray, covariates: np.ndarray) -> bool:
-    """Whether a covariate is the outcome, in any units."""
-    with np.errstate(all="ignore"):
-        correlations = pd.DataFrame(covariates[~np.isnan(outcome)]).corrwith(pd.Series(outcome[~np.isnan(outcome)]))
-    return bool((correlations.abs() > 0.9999).any())
-
-
-def _curve_columns(
-    curves: Any, data: Observations, position: int, count: int, weighted: np.ndarray, of: str
-) -> np.ndarray:
-    """(imputation, subject, function): each curve's integral against each basis function."""
-    if isinstance(curves, Posterior):
-        return np.concatenate(
-            [block.imputations(count, of)[:, :, position] @ weighted for block in view_of(curves).blocks()], 1
-        )
-    values = data.dense(np.arange(len(data.subjects)))[:, position]
-    if np.isnan(values).any():
-        raise InputError("The curves have gaps. Pass impute(curves, covariates=outcome) in their place.")
-    return (values @ weighted)[None]
-
-
-def _check_design(design: torch.Tensor, outcome: torch.Tensor, free: int, logistic: bool) -> None:
-    if len(outcome) < free + 3:
-        raise InputError(f"{len(outcome)} subjects are too few for {free} unpenalised terms. Use fewer covariates.")
-    if not bool(outcome.std() > 0):
-        raise InputError("The outcome is constant among the subjects with complete rows. Check its coding.")
-    if int(torch.linalg.matrix_rank(design[0, :, :free], rtol=1e-7)) < free:
+def _response(side: Any, found: Outcomes, rows: Rows, taken: list[str]) -> tuple[list[int], np.ndarray]:
+    """The outcomes that the left side names, and its values for them: (imputation, row, outcome)."""
+    if found.over_time is None:
+        raise InputError("The statistic must give an array (subject, time). For one of whole curves, use compare.")
+    names, words = list(map(str, found.names)), sorted(side.required_variables) if side else ["value"]
+    if len(words) != 1 or words[0] not in ("value", *names) or (side and len(side) > 1):
         raise InputError(
-            "The covariates, the curves' averages and their slopes are collinear. Remove a covariate that is constant "
-            "or that the others determine; curves that were each centred cannot identify the coefficient's level."
+            f"The formula's left side must be value, which stands for every outcome, or one of {listing(names)}."
         )
-    if logistic and any(separates(own[:, :free], outcome) for own in design):
-        raise InputError(_SEPARATION)
+    chosen = [n for n, name in enumerate(names) if words[0] in ("value", name) and name not in taken]
+    values = rows.of(found.over_time[:, :, chosen])
+    if side and str(side).strip("`") != words[0]:
+        known = ~np.isnan(values)
+        values[known] = evaluate(side, pd.DataFrame({words[0]: values[known]})).to_numpy(float)[:, -1]
+    return chosen, values
 
 
-def _fit(
-    design: torch.Tensor, outcome: torch.Tensor, penalty: torch.Tensor, logistic: bool, bootstrap: int, seed: int
-) -> tuple[np.ndarray, np.ndarray, float | None, torch.Tensor]:
-    """Coefficients, their covariances, the complete-data degrees of freedom, and the smoothing weight."""
-    count, rows = design.shape[:2]
-    # One smoothing weight, from all imputations stacked. Alone, each would take its own imputation noise for signal.
-    smoothing = choose_smoothing(design.flatten(0, 1)[None], outcome.repeat(count)[None], penalty, logistic, count)
-    fit = fit_penalised(design, outcome.expand(count, -1), penalty, logistic, smoothing)
-    if logistic and bool((((design @ fit.coefficients[..., None])[..., 0] > 0) == (outcome > 0)).all(1).any()):
-        raise InputError(_SEPARATION)
-    covariances = list(fit.covariance)
-    rng = np.random.default_rng(seed)
-    # A resample repeats subjects, which a weight of its own would take for signal, so all share the data's.
-    for number in range(len(design) if bootstrap else 0):
-        samples = torch.from_numpy(rng.integers(rows, size=(bootstrap, rows))).split(max(1, 100_000 // rows))
-        problems = ((design[number][sample], outcome[sample], penalty, logistic) for sample in samples)
-        fits = [fit_penalised(*problem, smoothing) for problem in problems]
-        covariances[number] = torch.cat([own.coefficients for own in fits]).T.cov()
-    df = None if logistic else max(1.0, rows - float(fit.effective_df.mean()))
-    return fit.coefficients.numpy(), torch.stack(covariances).numpy(), df, smoothing
+def _fit(rows: Rows, values: np.ndarray, family: str) -> Fitted:
+    rows, values = rows.only(exists := ~np.isnan(values).any((0, 2))), values[:, exists]
+    if family == "gaussian":
+        return least_squares(rows.designs, values, rows.units)
+    if values.min() < 0 or (family == "binomial" and values.max() > 1):
+        needs = "0 or 1, as in 'I(value > 5) ~ ...'" if family == "binomial" else "0 or more"
+        raise InputError(
+            f'family="{family}" needs outcomes of {needs}; these run from {values.min():g} to {values.max():g}.'
+        )
+    each = zip(np.broadcast_to(rows.designs, (len(values), *rows.designs.shape[1:])), values, strict=True)
+    return stacked([generalised(columns, own.T, rows.units, family) for columns, own in each])
+
+
+def joint_tests(found: Fitted) -> pd.DataFrame:
+    """Of each outcome. The statistic is taken as Hotelling's, which allows for the error in a covariance of few units
+    (Tipton and Pustejovsky 2015), and is pooled as D1."""
+    tests, count = np.full((found.estimates.shape[1], 3), np.nan), found.estimates.shape[2]
+    for n, df in enumerate(1 / (1 / found.df.mean(0)).mean(1)):
+        estimates, covariances = found.estimates[:, n], found.covariances[:, n]
+        if df > count - 1 and np.isfinite(estimates).all():
+            try:
+                test = combine(estimates, covariances, df - count + 1).wald_test()
+            except InputError:  # a singular covariance
+                continue
+            tests[n] = test.statistic * (df - count + 1) / df, count, min(test.df2, df - count + 1)
+    return pd.DataFrame(tests, columns=["f", "df1", "df2"]).assign(p_value=scipy.stats.f.sf(*tests.T))
 
 
 @public
-def sofr(
-    posterior: Any,
-    outcome: Any,
-    covariates: Any = None,
-    family: str = "gaussian",
+def regress(
+    posterior: Posterior,
+    formula: str,
+    variables: Any = None,
     *,
+    statistic: Statistic = None,
     time: Any = None,
-    feature: Any = None,
-    of: str = "value",
-    imputations: int = 20,
-    basis_size: int = 20,
-    bootstrap: int = 0,
-    seed: int = 0,
+    clusters: Any = None,
+    family: str = "gaussian",
+    imputations: int | None = None,
+    level: float = 0.95,
     check: bool = True,
-) -> Regression:
-    """Regress an outcome on curves with a penalised spline, smoothed by REML, and pool over the imputations.
+    depth: float | None = None,
+    blooms: bool = True,
+) -> Regressions:
+    """Regress each feature on a formula, with a row for each subject and time, in each completed data set, and pool.
+
+    The variances allow any dependence within a subject or cluster. The model is fitted again with whatever it lacks of
+    the formula's variables and their products.
 
     Args:
-        posterior: from `impute`, with the outcome among its covariates; or complete curves, given as for `impute`.
-        outcome, covariates: a row for each subject. Tables are matched by id, and arrays by position.
-        family: "gaussian", or "binomial" for logistic regression on an outcome of 0 and 1.
-        time: of complete curves. The coefficient is per unit of the curve and of time.
-        feature: which of a tensor's features gives the curves.
-        of: "value" if the outcome depends on the values as they would be measured at the posterior's times; "curve" if
-            it depends on the underlying curve, and the rest is measurement error.
-        imputations, basis_size: the numbers of completed data sets, and of the coefficient's splines.
-        bootstrap, seed: resamples for each imputation's variance (the paper uses 100), and their seed. 0 is analytic.
-        check: as for `analyse`.
+        posterior: from `impute`.
+        formula: as formulaic reads it, such as "value ~ arm * time + age". value stands for every outcome; a feature's
+            name, on either side, for that one. Dates count in days from the first, and durations in hours.
+        variables: a row for each subject; or the columns subject and time, and then only its rows are analysed. The
+            posterior's own covariates need not be given.
+        statistic, imputations, level, check, depth, blooms: as for `compare`.
+        time: one time, or several, to keep.
+        clusters: as for `compare`, or the name of a variable.
+        family: "gaussian", "binomial" for logistic regression, or "poisson".
 
     Returns:
-        The coefficient function as `time`, `estimate` and `interval()`, and the other terms in `summary()`.
+        The `coefficients`, which `to_frame()` gives too, and the joint `tests` of each term.
 
     Example:
-        >>> cohort = bf.simulate_regression(60, points=12, observed=8, seed=0)
-        >>> fitted = bf.impute(cohort.data, cohort.time, covariates=cohort.outcome, seed=0)
-        >>> bf.sofr(fitted, cohort.outcome).estimate.shape
-        (12,)
+        >>> people = pd.DataFrame({"arm": ["drug", "placebo"] * 20})
+        >>> trial = bf.impute(study.data, covariates=people, seed=0)
+        >>> bf.regress(trial, "value ~ arm * time").to_frame()["term"].tolist()
+        ['Intercept', 'arm[T.placebo]', 'time', 'arm[T.placebo]:time']
     """
-    check_choice("family", family, ("gaussian", "binomial", "logistic"))
-    check_choice("of", of, ("value", "curve") if isinstance(posterior, Posterior) else ("value",))
-    logistic, imputed = family != "gaussian", isinstance(posterior, Posterior)
-    bootstrap = bootstrap and check_count("bootstrap", bootstrap, 10)
-    if imputed and time is not None:
-        raise InputError("A posterior has its own times. For others, pass posterior.predict(time=...).")
-    if imputed:
-        view_of(posterior).check_whole("sofr")
-    data = view_of(posterior).data if imputed else observe(posterior, time)
-    position, values = _feature_position(data, feature), _outcome(outcome, data, logistic)
-    table = (
-        pd.DataFrame(index=range(len(values)))
-        if covariates is None
-        else by_subject(covariates, data.subjects, "covariates", data.reordered)
-    )
-    coding = Coding.learn(table)
-    scalars = coding.encode(table)
-    kept = ~np.isnan(values) & ~np.isnan(scalars).any(1)
-    if (ended := kept & data.ended(np.arange(len(kept))).any(1)).any():
-        message = f"Left out {ended.sum()} subjects whose curves end early: {listing(data.subjects[ended])}."
-        warn(f"{message} For a shorter range, pass posterior.predict(time=...).", DataWarning)
-    if not kept.all():
-        message = (
-            f"Left out {np.sum(~kept)} subjects with no outcome or a missing covariate: "
-            f"{listing(data.subjects[~kept])}."
-        )
-        warn(message, DataWarning)
-    kept &= ~ended
-    distinct = np.unique(data.grid)
-    if len(distinct) < 4 or kept.sum() < 2:
-        raise InputError("sofr needs curves with at least four distinct times, and subjects with complete rows.")
-    basis_size, source, nodes = check_count("basis_size", basis_size, 4, 100), posterior, data.grid
-    seen = np.union1d(data.time[(distinct[0] < data.time) & (data.time < distinct[-1])], distinct[[0, -1]])
-    if of == "curve" and 4 <= len(seen) <= min(basis_size, len(distinct) - 1) and view_of(posterior).fit.predicts:
-        # Between a few common visits nothing informs the outcome's effect, and the regression would feed on its draws.
-        source, nodes = Posterior(view_of(posterior).with_times(data.on_grid(seen))), seen
-    basis = splines.smooth_basis((nodes - distinct[0]) / np.ptp(distinct), basis_size)
-    functions, at_nodes = (basis((own - distinct[0]) / np.ptp(distinct)) for own in (data.grid, nodes))
-    weights = at_nodes * splines.trapezoid_weights(nodes)[:, None]
-    columns = _curve_columns(source, data, position, check_count("imputations", imputations, 2), weights, of)
-    is_left_out = np.ptp(columns[:, kept], axis=0).any() and not _was_in_model(values, view_of(posterior).covariates)
-    if is_left_out:
-        warn(
-            "The outcome was not in the imputation model, so the coefficient is biased towards zero and its intervals "
-            "can miss. Refit with impute(..., covariates=) holding the outcome and this regression's covariates.",
-            DataWarning,
-        )
+    check_statistic(statistic)
+    check_choice("family", family, ("gaussian", "binomial", "logistic", "poisson"))
+    model = prepare(posterior, parse(formula)[1], variables, time, clusters, check)
+    family = "binomial" if family == "logistic" else family
+    return regress_each(model, formula, [statistic], family, imputations, level, check, depth, blooms)[0]
 
-    # Fit on centred columns of unit size; `back` and `shift` return to the user's units.
-    def with_scalars(columns: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(scalars, (len(columns), *scalars.shape)), columns], 2)[:, kept]
 
-    def standardised(raw: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate([np.ones_like(raw[..., :1]), (raw - centre) / spread], 2))
+def regress_each(
+    model: Formula,
+    formula: str,
+    statistics: list[Statistic],
+    family: str,
+    imputations: int | None,
+    level: float,
+    check: bool = True,
+    depth: float | None = None,
+    blooms: bool = True,
+) -> list[Regressions]:
+    """On one set of imputations."""
+    view, left, level = model.view, parse(formula)[0], check_level(level)
+    if "abundance" in statistics and (family != "gaussian" or (left and str(left) != "value")):
+        raise InputError('"abundance" is a test of its own, of every taxon. Write "value ~ ...", and leave family out.')
+    first = Completed(view, FIRST if imputations is None else check_count("imputations", imputations, 2))
+    made, replicates = Statistics(first, model.rows, depth, blooms), min(first.count, REPLICATES)
+    unseen = Completed(view.unseen(replicates), replicates) if check and can_check(view) else None
+    tested = [own for own in model.rows.terms if own.variables.shape[1]]
+    if not tested and any(own in taxa.NAMES for own in statistics):
+        raise InputError("A statistic of taxa needs a term to test, as in 'value ~ diet'.")
 
-    raw = with_scalars(columns)
-    count, centre, spread = scalars.shape[1], raw.mean((0, 1)), raw.std((0, 1))
-    spread[count:] = spread[count:].max()
-    spread[spread == 0] = 1
-    design, replicated = standardised(raw), None
-    shift, size = (0.0, 1.0) if logistic else (values[kept].mean(), values[kept].std() or 1.0)
-    response = torch.from_numpy((values[kept] - shift) / size)
-    back = size * np.diag(np.append(1, 1 / spread))
-    back[0, 1:] = -size * centre / spread
-    _check_design(design, response, count + 3, logistic)
-    penalty = torch.from_numpy(np.append(np.zeros(count + 1), basis.frequency**4))
-    with Team().working(design.device):
-        estimates, covariances, df, smoothing = _fit(design, response, penalty, logistic, bootstrap, seed)
-    if check and imputed and can_check(view_of(source)):
-        unseen = Posterior(view_of(source).unseen(len(columns)))
-        whole = standardised(with_scalars(_curve_columns(unseen, data, position, len(columns), weights, of)))
-        fit = fit_penalised(whole, response.expand(len(whole), -1), penalty, logistic, smoothing)
-        replicated = fit.coefficients.numpy() @ back.T
-        replicated[:, 0] += shift
-    estimates, covariances = estimates @ back.T, back @ covariances @ back.T
-    estimates[:, 0] += shift
+    def fits(source: Completed, statistic: Statistic) -> list[tuple[Term, Fitted, Outcomes]]:
+        """For each term. Taxa are thinned for each, so they have no intercept."""
+        rows, found, shared = model.imputed(source), [], None
+        for term in tested if statistic in taxa.NAMES else rows.terms:
+            if shared is None or statistic in taxa.NAMES:
+                outcomes = made.of(source, statistic, term)
+                if outcomes.parts:
+                    found.append((term, outcomes.parts.fit(rows, term), outcomes))
+                    continue
+                chosen, values = _response(left, outcomes, rows, model.features)
+                shared = _fit(rows, values, family)
+                seen = None if outcomes.seen is None or (left and str(left) != "value") else outcomes.seen[:, chosen]
+                outcomes = outcomes._replace(names=[outcomes.names[n] for n in chosen], seen=seen)
+            found.append((term, shared.of_columns(term.columns), outcomes))
+        return found
 
-    head, tail = slice(count + 1), slice(count + 1, None)
+    wholes = [fits(unseen, own) if unseen else [] for own in statistics]
 
-    def checked(pooled: Pooled, part: slice, rows: np.ndarray, labels: Any = None) -> Pooled:
-        if replicated is None:
-            return pooled
-        found = Check.of(pooled, estimates[:, part] @ rows.T, replicated[:, part] @ rows.T, labels)
-        return replace(pooled, _check=found)
+    def pooled(source: Completed, statistic: Statistic, whole: list[tuple[Term, Fitted, Outcomes]]) -> Regressions:
+        tables, tests, checks, notes = list[pd.DataFrame](), list[pd.DataFrame](), list[Check](), dict[str, str]()
+        for n, (term, fitted, outcomes) in enumerate(fits(source, statistic)):
+            labels = {"term": [model.names[column] for column in term.columns]}
+            table, own = pooled_table(fitted, whole[n][1] if whole else None, outcomes.names, labels, level)
+            if outcomes.parts and outcomes.parts.observed:
+                table = beside_observed(table, outcomes.parts.observed.fit(model.rows, term))
+            table = as_fold_changes(table, outcomes, model.rows, term)
+            tables, checks = [*tables, table], [*checks, own]
+            notes.setdefault(outcomes.note, term.name)
+            if term.variables.shape[1]:
+                tests.append(pd.DataFrame({"outcome": outcomes.names, "term": term.name}).join(joint_tests(fitted)))
+        table = with_q_values(pd.concat(tables, ignore_index=True), ["term"])
+        joint = with_q_values(pd.concat(tests, ignore_index=True), ["term"]) if tests else table.iloc[:0, :2]
+        words = [*_by_term(notes), refit_note(view)]
+        if failed := table["estimate"].isna().sum():
+            words.append(f"{failed} estimates are NaN: one unit decides them, or the outcome is predicted perfectly.")
+        table = table[[*COLUMNS, *table.columns.drop(COLUMNS)]]
+        return Regressions(formula, table, joint, source.count, " ".join(filter(None, words)), Check.join(checks))
 
-    def along(rows: np.ndarray, names: pd.Index | None = None, labels: Any = None) -> Pooled:
-        variances = (rows @ covariances[:, tail, tail] * rows).sum(2)
-        return checked(combine(estimates[:, tail] @ rows.T, variances, df, names), tail, rows, labels)
+    def run(count: int) -> list[Regressions]:
+        source = first if count == first.count else Completed(view, count)
+        return [pooled(source, *own) for own in zip(statistics, wholes, strict=True)]
 
-    between = np.cov(estimates[:, tail].T) if len(estimates) > 1 else 0
-    spectrum, vectors = np.linalg.eigh(covariances[:, tail, tail].mean(0) + (1 + 1 / len(estimates)) * between)
-    integral = along(weights.sum(0)[None], pd.Index(["curve (integral)"]))
-    warn_if_noisy(integral.monte_carlo_error, integral.standard_error, len(estimates))
-    coefficient = along(functions, labels=[f"the coefficient at {time}" for time in data.time_labels()])
-    others = combine(estimates[:, head], covariances[:, head, head], df, pd.Index(["intercept", *coding.names]))
-    others = checked(others, head, np.eye(count + 1))
-    if replicated is not None and not is_left_out:
-        Check.join([own._check for own in (others, integral, coefficient) if own._check]).warn(view_of(posterior))
-    return Regression(
-        "binomial" if logistic else family,
-        data.time_labels().to_numpy(),
-        coefficient,
-        others,
-        integral,
-        int(kept.sum()),
-        functions @ vectors * np.sqrt(spectrum.clip(0)),
-    )
+    def errors(found: list[Regressions]) -> tuple[Any, Any]:
+        table = pd.concat(own.coefficients for own in found)
+        return table["monte_carlo_error"], table["standard_error"]
+
+    for statistic, own in zip(statistics, found := with_enough(run, errors, imputations, FIRST), strict=True):
+        assert own._check is not None
+        own._check.refuse(view) if callable(statistic) else own._check.warn(view)
+    return found
+
+
+def _by_term(notes: dict[str, str]) -> list[str]:
+    """From each note to the first term that has it. Sentences that all share stand once."""
+    each = {term: [f"{own.removesuffix('.')}." for own in note.split(". ") if own] for note, term in notes.items()}
+    shared = [own for own in next(iter(each.values())) if all(own in others for others in each.values())]
+    rest = {term: " ".join(own for own in sentences if own not in shared) for term, sentences in each.items()}
+    return [*shared, *(f"For {term}: {own}" for term, own in rest.items() if own)]

@@ -1,6 +1,7 @@
 """How far dropouts must differ from what is expected before a finding changes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from ..data.inputs import to_numpy
 from ..errors import InputError, listing
 from ..posterior.posterior import Posterior
-from .analysis import analyse
+from .analysis import analyse, with_variables
 
 
 def tipping_point(
@@ -18,13 +19,14 @@ def tipping_point(
     *,
     group: Mapping[str, Any] | None = None,
     term: Any = None,
+    variables: Any = None,
     imputations: int = 50,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Repeat an analysis with each of `deltas` added to what is imputed after dropout.
 
     Args:
-        posterior, analysis, imputations: as for `analyse`.
+        posterior, analysis, variables, imputations: as for `analyse`.
         deltas: in the outcome's units.
         group: such as {"arm": "drug"}, to shift only that group's dropouts.
         term: which of the analysis's estimates to follow, by name or position, if it has several.
@@ -42,12 +44,14 @@ def tipping_point(
     shifts, rows = to_numpy(deltas, "deltas").ravel(), []
     if not len(shifts):
         raise InputError("deltas is empty. Give some shifts, such as range(-5, 6).")
+    posterior = with_variables(posterior, variables)
     for delta in shifts.tolist():
         given: Any = {name: {own: delta} for name, own in group.items()} if group else delta
         table = analyse(posterior.assuming(delta=given), analysis, imputations, check=False).to_frame(level)
-        if term not in table.index and not (term is None and len(table) == 1):
-            raise InputError(f"Choose the estimate with term=, one of {listing(table.index, 20)}.")
-        rows.append(table.iloc[0] if term is None else table.loc[term])
+        is_position = isinstance(term, Integral) and 0 <= int(term) < len(table)
+        if not (term in table.index or is_position or (term is None and len(table) == 1)):
+            raise InputError(f"Choose the estimate with term=, one of {listing(table.index, 20)} or its position.")
+        rows.append(table.loc[term] if term in table.index else table.iloc[term or 0])
     return with_changes(pd.DataFrame(rows).set_axis(pd.Index(shifts, name="delta")).reset_index(), level)
 
 

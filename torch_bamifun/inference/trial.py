@@ -11,8 +11,8 @@ from ..posterior import dropout
 from ..posterior.assumption import STRATEGIES
 from ..posterior.view import View
 from .groups import Regressors, contrasts
-from .pooling import combine
 from .sensitivity import with_changes
+from .statistics import pooled_table
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,9 @@ class Trial:
 def _last_effect(view: View, regressors: Regressors, feature: int, count: int, level: float) -> pd.DataFrame:
     last = int(view.data.grid.argmax())
     values = np.concatenate([block.imputations(count)[:, :, feature, last] for block in view.blocks()], 1)
-    found = contrasts(regressors, values[:, regressors.kept, None])
-    rows = [
-        combine(found.estimates[..., n], found.variances[..., n], float(df)).to_frame(level).assign(group=group)
-        for n, (group, df) in enumerate(zip(regressors.levels[1:], found.df, strict=True))
-    ]
-    return pd.concat(rows).set_index("group").drop(columns="discrepancy", errors="ignore").reset_index()
+    found = contrasts(regressors.imputed(view, count), values[:, regressors.kept, None])
+    table = pooled_table(found, None, [""], {"group": regressors.levels[1:]}, level)[0]
+    return table.drop(columns=["outcome", "discrepancy"])
 
 
 def run_trial(

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..data.labels import FORMULA_STARTS, MOST_CATEGORIES
+from ..errors import InputError, listing
 from .codes import from_columns
 from .sheets import TYPED, Sheet, cell_text
 from .sources import option
@@ -20,7 +21,6 @@ _MISSING_SIGNS = ("", ".", "?", "-", "--", "\u2013", "\u2014")
 MISSING = frozenset(
     (*_MISSING_WORDS, *_MISSING_SIGNS, "not applicable", "not collected", "not provided", "restricted access")
 )
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SPACES = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {
     mark: re.compile(
@@ -169,6 +169,25 @@ def numbers(sheet: Sheet, columns: Sequence[str]) -> np.ndarray:
     if sheet.options.blank_zero:
         values[:, is_typed] = np.nan_to_num(values[:, is_typed])
     return from_columns(sheet, values, columns)
+
+
+def categories(sheet: Sheet, column: str, feature: pd.Series | None = None) -> np.ndarray:
+    """Each row's label, where all of its feature's values are a few words; elsewhere empty."""
+    if sheet.cells[column].dtype.kind != "O":
+        return np.full(len(sheet.cells), "", object)
+    codes, texts, _ = distinct_texts(sheet, [column])
+    texts = ["" if is_missing(sheet, own) and own.casefold() != "none" else label(own) for own in texts]
+    is_word = [own[:1].isalpha() and own.casefold() not in sheet.options.limits for own in texts]
+    found, is_word = pd.Series(np.array(texts, object)[codes[:, 0]]), pd.Series(np.array(is_word)[codes[:, 0]])
+    keys = np.zeros(len(found)) if feature is None else feature.to_numpy()
+    counts = found[found != ""].groupby(keys[found != ""]).transform("nunique").reindex(found.index)
+    are_words = (is_word | (found == "")).groupby(keys).transform("all") & counts.between(2, MOST_CATEGORIES)
+    is_answer = {own.casefold() for own in texts} <= {"", "none", *_ANSWERS}
+    if (found := found.where(are_words & (not is_answer), "")).any():
+        sheet.options.notes.append(
+            f"Read the words in {column!r} as categories: {listing(found[found != ''].unique())}."
+        )
+    return found.to_numpy(object)
 
 
 def censoring(sheet: Sheet, columns: Sequence[str]) -> dict[str, np.ndarray]:

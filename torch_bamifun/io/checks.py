@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from . import cells, limits, roles, time_cells
+from .keys import MOSTLY, time_choices
 from .rows import FEW_KINDS
 from .sheets import NoRole, Sheet, plain, words
 from .sources import option
@@ -21,8 +22,7 @@ _KINDS |= {"valid", "invalid", "exclude", "excluded", "qc", "quality", "artifact
 _UNITS = re.compile(r"(value|result)?(units?|uom)(ofmeasure(ment)?|conceptid)?|\w\w(or|st)resu|avalu")
 _CDISC_KINDS = re.compile(r"\w\w(spec|pos|method|cat|stat|loc|lat)|cmt|dvid")
 _FEATURE_WORDS = re.compile(r"z?otu|[ae]?sv|taxon|taxa|gene|seq|feature|probe|denovo|sp|species|cluster|bin|cg|k")
-MOSTLY = 0.8
-OTHER_UNIT = 1.8  # the least ratio of medians that is taken for one of units, as of pounds to kilograms
+MANY_KINDS = 3  # numbers for each of a visit's rows, past which a column is one more measurement
 
 
 def _quoted(names: Sequence[str]) -> str:
@@ -43,14 +43,6 @@ def names_measure(name: str) -> bool:
     return bool(_MEASURE.fullmatch(plain(name)))
 
 
-def counts_rows(values: np.ndarray) -> np.ndarray:
-    """Which columns of (row, column) rise by one, but for rows that were left out."""
-    steps = np.diff(values[:100_000], axis=0)
-    return (
-        (steps >= 1).all(0) & (np.mean(steps == 1, 0) > MOSTLY) if len(steps) > 3 else np.zeros(values.shape[1], bool)
-    )
-
-
 def check_subject(sheet: Sheet, subject: str, keys: list[str], others: Sequence[str], is_named: bool) -> None:
     """In a table with a column of times, an id that never comes again numbers the rows. `keys` are the other roles."""
     rows = len(sheet.cells)
@@ -68,22 +60,20 @@ def check_subject(sheet: Sheet, subject: str, keys: list[str], others: Sequence[
     sheet.options.notes.append(f"{problem} If it only numbers the rows, give another {option('subject', 'COLUMN')}.")
 
 
-def check_has_no_times(sheet: Sheet, keys: list[str]) -> None:
+def check_has_no_times(sheet: Sheet, keys: list[str], headers_are_timed: bool = True) -> None:
     """Before headers are taken as times: rows that share a subject and differ in a visit are no wide table."""
-    if (repeats := sheet.cells.duplicated(keys).mean()) < 0.3:
+    if sheet.cells.duplicated(keys).mean() < 0.3:
         return
-    for name in roles.time_candidates(sheet):
-        if (
-            name not in keys
-            and not time_cells.split_label(name)[1]
-            and sheet.cells.duplicated([*keys, name]).mean() < repeats / 4
-        ):
-            raise NoRole(
-                f"{sheet.name} has no column 'time', but {name!r} tells a subject's rows apart. If it is the time, "
-                f"give {option('time', _quoted([name]))}, and name the values with {option('value', 'COLUMN')}.",
-                "time",
-                has_advice=True,
-            )
+    free = [name for name in sheet.columns if name not in keys and not time_cells.split_label(name)[1]]
+    free = [name for name in free if not headers_are_timed or name in roles.time_candidates(sheet)]
+    for _, names in time_choices(sheet, free, keys)[:1]:
+        raise NoRole(
+            f"{sheet.name} has no column 'time', but {' with '.join(map(repr, names))} tells a subject's rows apart. If "
+            f"it is the time, give {option('time', _quoted(names))}, and name the values with "
+            f"{option('value', 'COLUMN')} or {option('features', 'A B')}.",
+            "time",
+            has_advice=True,
+        )
 
 
 def check_header_times(sheet: Sheet, headers: list[str], times: pd.Index, units: Sequence[str]) -> None:
@@ -144,10 +134,11 @@ def _check_kinds(sheet: Sheet, table: pd.DataFrame, name: str, codes: pd.Series)
     kinds = values.groupby(codes).agg(["count", "nunique"])
     has_flat_kind = ((kinds["count"] > 2) & (kinds["nunique"] == 1)).any() and (kinds["nunique"] > 2).any()
     if says_kind(name) or has_flat_kind:
-        sheet.options.notes.append(
-            f"The column {name!r} may say what a row "
+        raise InputError(
+            f"The column {name!r} of {sheet.name} may say what a row "
             f"is{', since one kind of row has one value only' if has_flat_kind else ''}. "
-            f"All {len(kinds)} kinds were read as observations of one curve. To use one, give {_keep(sheet, name)}."
+            f"To use one of its {len(kinds)} kinds, give {_keep(sheet, name)}; if all are observations of one curve, "
+            f"{option('ignore', _quoted([name]))}."
         )
 
 
@@ -156,28 +147,25 @@ def _check_units(sheet: Sheet, table: pd.DataFrame, name: str) -> None:
     units = pd.Series(cells.labels(sheet, name, required=False)).astype(str).str.casefold()
     seen = table["value"].notna() & ~cells.blanks(sheet, name, or_missing=True)
     feature = table.get("feature", pd.Series("", table.index))
-    quartiles = table["value"][seen].groupby([feature[seen], units[seen]], observed=True).quantile([0.25, 0.5, 0.75])
-    for label, own in quartiles.unstack().groupby(level=0, observed=True) if seen.any() else ():
-        if len(own := own.droplevel(0).sort_values(0.5)) < 2:
+    medians = table["value"][seen].groupby([feature[seen], units[seen]], observed=True).median()
+    for label, own in medians.groupby(level=0, observed=True) if seen.any() else ():
+        if len(own := own.droplevel(0).sort_values()) < 2 or len({name.replace(" ", "") for name in own.index}) < 2:
             continue
         what = (
             f"{f'of {label!r} ' if label else ''}in {sheet.name} have several units in {name!r}: {listing(own.index)}"
         )
-        (_, low, below), (above, high, _) = own.to_numpy()[[0, -1]]
-        if above > below and high > OTHER_UNIT * low > 0:
-            raise InputError(
-                f"The values {what}, with medians from {low:g} to {high:g}. Convert them to one, or choose with "
-                f"{option('keep', shlex.quote(f'{name}={own.index[-1]}'))}. If that column holds no units, give "
-                f"{option('ignore', _quoted([name]))}."
-            )
-        sheet.options.notes.append(f"The values {what}. They were read as they stand.")
+        raise InputError(
+            f"The values {what}, with medians from {own.min():g} to {own.max():g}. Convert them to one, or choose with "
+            f"{option('keep', shlex.quote(f'{name}={own.index[-1]}'))}. If they are one unit in several spellings, give "
+            f"{option('ignore', _quoted([name]))}."
+        )
 
 
 def check_unused(
     sheet: Sheet, table: pd.DataFrame, unused: Sequence[str], subject: str | None, time: str | None = None
 ) -> None:
     """Refuse a table in which such a column says what was measured, or who. `table` has the sheet's rows."""
-    keys = table.drop(columns=["value", "censored"], errors="ignore")
+    keys = table.drop(columns=["value", "censored", "text"], errors="ignore")
     repeats = keys.duplicated() if unused else np.zeros(1)
     columns = {name: pd.Series(pd.factorize(sheet.cells[name], use_na_sentinel=False)[0]) for name in unused}
     columns = {name: own for name, own in columns.items() if 1 < own.max() + 1 <= max(2, len(own) / 2)}
@@ -185,6 +173,12 @@ def check_unused(
         columns = {name: own for name, own in columns.items() if keys[["subject"]].assign(own=own).duplicated().any()}
     if repeats.mean() > (0.3 if time else 0):
         names = [name for name, own in columns.items() if keys.assign(own=own).duplicated().sum() < repeats.sum() / 4]
+        most = MANY_KINDS * keys.value_counts().max()
+        names = [
+            name
+            for name in names
+            if columns[name].max() < most or not cells.holds_numbers(sheet, name) or names_measure(name)
+        ]
         parts = [name for name in roles.date_parts(sheet.columns) if name in columns]
         if names := parts if parts and time in roles.date_parts(sheet.columns) else names:
             raise _repeats_error(sheet, table, names, subject, time)
@@ -195,15 +189,16 @@ def check_unused(
 
 
 def doubtful_features(sheet: Sheet, values: np.ndarray, names: list[str], subjects: pd.Categorical) -> None:
-    """Note the columns that count rows, that describe subjects and not visits, or that describe the values."""
+    """Refuse columns that describe the values, and note those that count rows or describe subjects."""
     table = pd.DataFrame(values[:100_000], columns=names)
     steps, groups = table.diff().iloc[1:], table.groupby(subjects[:100_000], observed=True)
     counters = (steps == 1).all() | (groups.cumcount().to_numpy()[:, None] + 1 == table).all()
     steady = (groups.nunique().max() <= 1) & (groups.count().max() > 1) & (table.nunique() > 1)
     if marks := [name for name in names if says_kind(name) or limits.marks_limits(sheet, name)][:8]:
-        sheet.options.notes.append(
-            f"The features {listing(marks)} may say what a row is. If so, name the values with "
-            f"{option('value', 'COLUMN')}, and choose rows with {option('keep', 'COLUMN=VALUE')}."
+        raise InputError(
+            f"The columns {listing(marks)} of {sheet.name} may say what a row is. Name the values with "
+            f"{option('value', 'COLUMN')} or {option('features', 'A B')}, and choose rows with "
+            f"{option('keep', 'COLUMN=VALUE')}."
         )
     for which, kind in ((counters, "count the rows"), (steady, "are constant within each subject, like covariates")):
         if len(table) > 2 and len(found := table.columns[which]):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import counted, listing
+from ..data.codes import is_code
+from ..errors import InputError, counted, listing
 from .sheets import Options, Sheet, cell_text
 from .sources import option
 
-_LOOKS = re.compile(r"-\d{1,2}0*|-?(9{2,}[6-9]?|8{2,}|7{2,}|6{3,})(\.9+)?")  # as in -1, -200, 99, 9998 or -999.9
 _NAMED = re.compile(r"(?:(.+)=)?([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")
 
 
@@ -36,6 +36,14 @@ def from_columns(sheet: Sheet, values: np.ndarray, columns: Sequence[str]) -> np
     """(row, column), with NaN for the codes of the whole file and of each column."""
     given = _given(sheet.options)
     for n, name in enumerate(columns):
+        named = [*given.get("", []), *given.get(name.casefold(), []), *given.get("value", [])]
+        for code, text in sheet.odd_codes.get(name, {}).items():
+            if float(code) not in named and (values[:, n] == float(code)).any():
+                raise InputError(
+                    f"In {name!r} of {sheet.name}, {code} has the label {text!r} and lies far from the values that have "
+                    f"none. If it stands for a missing value, give {option('missing', shlex.quote(f'{name}={code}'))}; "
+                    "if it is a value, take its label off."
+                )
         if name and (own := given.get(name.casefold())):
             values[:, n] = _without(values[:, n], own, repr(name), sheet.options)
     return _without(values, given.get("", []), sheet.name, sheet.options)
@@ -59,23 +67,6 @@ def from_features(table: pd.DataFrame, options: Options) -> pd.DataFrame:
     return table
 
 
-def is_code(end: float, values: np.ndarray, by_looks: bool) -> bool:
-    """Whether the least or the greatest value lies apart. One that looks like a code need not lie so far."""
-    if by_looks and not _LOOKS.fullmatch(f"{end:g}"):
-        return False
-    rest = values[values != end]
-    if not end or len(rest) < 3 or not np.ptp(rest):
-        return False
-    count, gap = len(values) - len(rest), np.abs(rest - end).min() / np.ptp(rest)
-    if not by_looks:
-        return bool(count > 1 and gap > 10)
-    if count == 1 and end > 0 and np.mean(rest == 0) > 0.5:  # a burst, as sparse counts have
-        return False
-    if end < 0 <= rest.min() and count > 1:  # the only negative value, and far commoner than its neighbours
-        return bool(gap > 0.5 or (len(rest) >= 30 and rest.min() - end > 3 * np.median(np.diff(np.unique(rest)))))
-    return bool(gap > (0.5 if count > 1 else 3))
-
-
 def _advice(table: pd.DataFrame, code: float, suspects: list[str]) -> str:
     """A bare code is taken from every column, so it is advised only where nothing real would go with it."""
     holders = table["feature"][table["value"] == code].unique() if suspects else ()
@@ -84,7 +75,7 @@ def _advice(table: pd.DataFrame, code: float, suspects: list[str]) -> str:
     names = suspects if others else ["value"] if is_a_time else []
     given = " ".join(shlex.quote(f"{name}={cell_text(code)}") for name in names) or cell_text(code)
     real = f" It also occurs in {listing(others)}, where it may be real." if others else ""
-    return f"If it stands for a missing value, give {option('missing', given)}.{real}"
+    return f"A fit takes it as missing, as {option('missing', given)} does; if it is real, keep outliers.{real}"
 
 
 def note_codes(table: pd.DataFrame, notes: list[str]) -> None:

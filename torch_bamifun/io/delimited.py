@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from .sheets import HEAD, Body, Options, Sheet, as_texts, trimmed
+from .sheets import Body, Options, Sheet, as_texts, first_rows, trimmed
 from .sources import check_cells, decode
 
 LARGE = 300_000  # bytes
@@ -32,7 +31,7 @@ def _delimiter(text: str) -> str:
     def agreement(delimiter: str) -> int:
         rows = (row for row in _split(start, delimiter, strict=False) if any(trimmed(row)))
         try:
-            return max(Counter(len(row) for row in itertools.islice(rows, HEAD) if len(row) > 1).values(), default=0)
+            return max(Counter(len(row) for _, row in first_rows(enumerate(rows)) if len(row) > 1).values(), default=0)
         except csv.Error:
             return 0
 

@@ -12,7 +12,7 @@ from .. import __version__
 from ..data.times import sample_ids
 from ..errors import require
 from ..posterior.view import View
-from .writing import time_texts
+from .writing import time_texts, write_csv
 
 
 def biom_names(count: int) -> list[str]:
@@ -38,4 +38,4 @@ def write_biom(view: View, paths: list[Path], sheet: Path, taxa: Mapping[str, tu
     columns["observed"] = ~np.isnan(view.observed()).all(1)[subject, column]
     covariates = {name: view.covariate(name).to_numpy()[subject] for name in view.model.coding.levels}
     rows = pd.DataFrame(covariates | columns, pd.Index(samples, name="sample-id"))
-    rows[list(dict.fromkeys([*columns, *covariates]))].to_csv(sheet, sep="\t", lineterminator="\n")
+    write_csv(rows[list(dict.fromkeys([*columns, *covariates]))].reset_index(), sheet, sep="\t", gap="")

@@ -7,24 +7,17 @@ from dataclasses import replace
 import pandas as pd
 
 from ..errors import InputError, listing
-from . import cells, checks, roles
+from . import checks, roles
+from .keys import tell_apart, time_choices
 from .layouts import expand, to_long, without_rows
 from .roles import Roles
-from .sheets import NoRole, Sheet, plain, words
+from .sheets import NoRole, Sheet, plain
 from .sources import option
 
 _WHO = re.compile(
     r"(subj(ect)?|pat(ient)?|pt|person|participant|user|respondent|individual|child|infant|animal|mouse)"
     r"(id|no|nr|num|number|code|key)?"
 )
-_TIME_WORDS = {
-    unit + end for unit in ("minute", "hour", "day", "week", "month", "year", "age", "time") for end in ("", "s")
-}
-DISTINCT = 0.98  # the share of the rows that a subject and a time must tell apart
-
-
-def _tell_apart(sheet: Sheet, keys: list[str]) -> bool:
-    return bool(sheet.cells.duplicated(keys).mean() <= 1 - DISTINCT)
 
 
 def _is_within(sheet: Sheet, inner: str, outer: str) -> bool:
@@ -36,22 +29,10 @@ def _says_what(name: str) -> bool:
 
 
 def _times(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
-    """The one column of dates, or of a time's name, that changes within a subject; and all that could be the time."""
-    free = [name for name in free if not (len(keys) == 1 and _is_within(sheet, keys[0], name))]
-    dated = [name for name in free if not cells.holds_numbers(sheet, name) and roles.are_stamps(sheet, name)]
-    dated = [name for name in dated if sheet.cells[name].nunique() > 1 and "birth" not in name.casefold()]
-    if dated:
-        return dated[0] if len(dated) == 1 else None, dated
-
-    def rises(name: str) -> bool:
-        values = pd.to_numeric(sheet.cells[name], errors="coerce")
-        steps = (values.groupby([sheet.cells[own] for own in keys], observed=True) if keys else values).diff().dropna()
-        return bool(len(steps) and values.notna().all() and (steps > 0).all())
-
-    rising = [name for name in free[:100] if rises(name)]
-    if keys and len(timed := [name for name in rising if words(name) & _TIME_WORDS]) == 1:
-        return timed[0], timed
-    return None, rising or [name for name in roles.time_candidates(sheet) if name in free]
+    """The one column of dates, or else of a time's name, that can be the time; and all that can, as flags take them."""
+    found = time_choices(sheet, free, keys)
+    best = [names for rank, names in found if rank == found[0][0] < (2 if keys else 1)]
+    return best[0][0] if len(best) == 1 else None, [shlex.join(names) for _, names in found]
 
 
 def _subjects(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
@@ -59,7 +40,7 @@ def _subjects(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | Non
     repeated = [name for name in free[:100] if 1 < sheet.cells[name].nunique() <= len(sheet.cells) / 2]
     if len(people := [name for name in repeated if _WHO.fullmatch(plain(name))]) == 1:
         return people[0], people
-    acting = [name for name in repeated if keys and _tell_apart(sheet, [name, *keys])]
+    acting = [name for name in repeated if keys and tell_apart(sheet, [name, *keys])]
     ids = [name for name in acting if plain(name).endswith("id") and not _says_what(name)]
     rivals = [name for name in acting if name in ids or (ids and _is_within(sheet, name, ids[0]))]
     is_clear = ids and all(_is_within(sheet, ids[0], name) for name in rivals)
@@ -86,7 +67,7 @@ def _advice(role: str, likely: list[str]) -> str:
             return f" If {measures[0]!r} names what was measured, give {option('feature', shlex.quote(measures[0]))}."
         likely = [name for name in likely if name not in measures]
     if likely:
-        return f" The {role} may be {listing(likely, 3)}: {option(role, shlex.quote(likely[0]))}."
+        return f" The {role} may be {listing(likely, 3)}: {option(role, likely[0] if role == 'time' else shlex.quote(likely[0]))}."
     return f" If the file is one subject's, give {option('columns', 'features')}." if role == "subject" else ""
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from . import cells, checks, limits, roles, rows, time_cells
+from .keys import MOSTLY, counts_rows
 from .roles import Roles
 from .sheets import ALIASES, Sheet, plain, visit_key
 from .sources import option
@@ -131,6 +132,10 @@ def _long(
     sample = sheet.find("sample", None) if feature is not None else None
     if feature is not None:
         table.insert(1, "feature", cells.labels(sheet, feature))
+    text = cells.categories(sheet, value, table.get("feature"))
+    if text.any():
+        sheet = sheet.with_cells(sheet.cells.assign(**{value: sheet.cells[value].mask(text != "", "")}))
+        table["text"] = text
     table = table.assign(value=cells.numbers(sheet, [value])[:, 0], **cells.censoring(sheet, [value]))
     table = table if sample in (None, subject) else table.assign(sample=cells.labels(sheet, str(sample)))
     used += [feature, value, sample]
@@ -197,7 +202,10 @@ def _by_column(sheet: Sheet, time: str, columns: list[str], ignored: list[str]) 
 def _by_visit(
     sheet: Sheet, subject: str | None, time: str, columns: list[str], given: Roles, ignored: list[str]
 ) -> pd.DataFrame:
+    texts = {}
     if given.features and not all(cells.holds_numbers(sheet, name) for name in columns):
+        texts = {name: own for name in columns if (own := cells.categories(sheet, name)).any()}
+        sheet = sheet.with_cells(sheet.cells.assign(**dict.fromkeys(texts, "")))
         values = np.hstack([cells.numbers(sheet, [name]) for name in columns])  # each has its own unit, or words
     else:
         values = cells.numbers(sheet, columns)
@@ -212,6 +220,8 @@ def _by_visit(
     checks.check_unused(sheet, visits, [] if given.features else unused + codes, subject, time)
     sheet.options.roles["features"] = listing(columns)
     table = stack_visits(values, subjects, pd.Index(visits["time"].array), list(map(cells.label, columns)))
+    if texts:
+        table["text"] = np.stack([texts.get(name, np.full(len(values), "", object)) for name in columns], 1).ravel()
     return table.assign(**cells.censoring(sheet, columns))
 
 
@@ -267,9 +277,10 @@ def _wide(
             f"{sheet.name} looks like a feature table. Give its sample sheet with {option('metadata', 'FILE')}."
         )
     if subject is not None and sheet.options.columns != "times":
-        checks.check_has_no_times(
-            sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore")), [subject, *filter(None, [feature])]
-        )
+        stems = {"".join(own[0]) for own in map(time_cells.split_label, candidates) if own[1]}
+        are_timed = any(own in UNITS or roles.TIME_WORD.search(own) for own in stems)
+        visible = sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore"))
+        checks.check_has_no_times(visible, [subject, *filter(None, [feature])], are_timed)
     measures = _header_times(sheet, [name for name in candidates if name != subject])
     headers = [name for names in measures.values() for name in names]
     if len(headers) < 2 or (feature is not None and len(measures) > 1):
@@ -326,7 +337,7 @@ def _is_bookkeeping(sheet: Sheet, name: str) -> bool:
     is_counter = re.fullmatch(
         r"index|idx|no|nr|num|n|obs|(row|record|line)(no|number|id|names?)?|x|\w*seq", plain(name)
     )
-    return bool(is_counter) and bool(checks.counts_rows(cells.numbers(sheet, [name]))[0])
+    return bool(is_counter) and bool(counts_rows(cells.numbers(sheet, [name]))[0])
 
 
 def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
@@ -379,7 +390,7 @@ def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
                 rest = [name for name in rest if not limits.marks_limits(sheet, name)] or rest
             if subject is None and sheet.options.columns != "features" and not sheet.options.is_one_of_several:
                 wells = list(filter(_WELL.fullmatch, rest))  # a plate reader writes its temperature beside them
-                rest = wells if len(wells) >= checks.MOSTLY * len(rest) else rest
+                rest = wells if len(wells) >= MOSTLY * len(rest) else rest
         if not rest or (feature is not None and len(rest) > 1):
             raise sheet.absent("value")
         if subject is None and (len(rest) > 1 or sheet.options.columns) and _are_subjects(sheet, rest):

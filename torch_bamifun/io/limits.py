@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ..errors import InputError
 from . import cells
 from .rows import FEW_KINDS
 from .sheets import Sheet, plain
@@ -51,9 +52,10 @@ def _from_flags(sheet: Sheet, table: pd.DataFrame, name: str) -> tuple[pd.Series
     for (own, _), rows in values[marked].groupby([feature[marked], codes[marked]], observed=True):
         sides[rows.index] = _side(rows, values[~marked & (feature == own)])
     if unknown := int(np.sum(marked & (sides == 0))):
-        sheet.options.notes.append(
-            f"The column {name!r} may mark {unknown:,} values as beyond a detection limit, but their rows do not hold "
-            "that limit, so they were read as they stand. If so, give the limit as their value, or in a column LLOQ."
+        raise InputError(
+            f"The column {name!r} of {sheet.name} seems to mark {unknown:,} values as beyond a detection limit, but their "
+            "rows do not hold that limit. Give it as their value, or in a column LLOQ. If they are exact, give "
+            f"{option('ignore', name)}."
         )
     return values.where(sides != 0, table["value"]), sides
 

@@ -169,9 +169,15 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     _check_unique(table.features, "features", name)
     keep = parts_only(table.values, table.features, options, True)
     table = table._replace(values=table.values[:, keep], features=list(itertools.compress(table.features, keep)))
-    if np.isnan(table.values).any() and not (table.values == 0).any():
-        options.notes.append(
-            f"{name} has blanks and no zeros. They count as missing; if they mean zero, give {option('blank-zero')}."
+    is_blank = np.isnan(table.values)
+    if (
+        is_blank.any()
+        and (is_blank | (table.values % 1 == 0) & (table.values > 0)).all()
+        and "blank" not in options.missing
+    ):
+        raise InputError(
+            f"{name} holds counts with blanks and no zeros. If a blank means zero, give {option('blank-zero')}; if it "
+            f"means not measured, {option('missing', 'blank')}."
         )
     place, samples = _match(table.samples, known), np.array(table.samples, object)
     if (place < 0).all():

@@ -1,7 +1,6 @@
 """The files of Stata, SAS, SPSS and R, with their value labels and their declared missing values."""
 
 import re
-import shlex
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
@@ -24,6 +23,7 @@ _PACKAGES = {  # how a file starts, and pyreadstat's reader
     b"HEADER RECORD*******LIB": "xport",
     bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
 }
+_DURATION = re.compile(r"[DM]?TIME(?!AMPM)|HHMM|MMSS|HOUR")
 _R_MARKS = b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"
 _NO_ANSWER = re.compile(
     r"missing\b.*|refus\w+|declined|do(n.?t| not) know|dk|unknown|n/?a|no (answer|response|data)|skipped|"
@@ -34,7 +34,7 @@ Labels = dict[str, Mapping[Any, str]]  # by column, each code's meaning
 
 def _with_labels(table: pd.DataFrame, labels: Labels, name: str, options: Options) -> Sheet:
     """A code that is labelled as no answer is missing. A column whose every value has a label is categorical."""
-    whole = {}
+    whole, doubtful = {}, {}
     for column, meanings in labels.items():
         codes = [code for code, text in meanings.items() if _NO_ANSWER.fullmatch(text.strip(" .").casefold())]
         if (coded := table[column].isin(codes)).any():
@@ -44,17 +44,17 @@ def _with_labels(table: pd.DataFrame, labels: Labels, name: str, options: Option
         values = table[column].dropna()
         if values.isin(list(meanings)).all():
             whole[column] = {cell_text(code): text for code, text in meanings.items()}
-        elif partly := [f"{cell_text(code)} ({text})" for code, text in meanings.items() if (values == code).any()]:
-            options.notes.append(
-                f"In {column!r}, only {listing(partly)} have labels, and were read as numbers. If one stands for a "
-                f"missing value, list it with {option('missing', shlex.quote(f'{column}=CODE'))}."
-            )
+        elif values.dtype.kind in "iuf" and len(plain := np.unique(values[~values.isin(list(meanings))])):
+            # The ends of a scale have labels too, but they lie next to its other values.
+            reach = 2 * np.diff(plain).max(initial=1)
+            apart = [code for code in meanings if (values == code).any() and np.abs(plain - code).min() > reach]
+            doubtful[column] = {cell_text(code): meanings[code] for code in apart}
     if whole:
         options.notes.append(
             f"In {name}, {listing(whole)} have value labels. As values or times their codes are read, and as "
             "covariates their labels."
         )
-    return replace(from_frame(table, name, options), value_labels=whole)
+    return replace(from_frame(table, name, options), value_labels=whole, odd_codes=doubtful)
 
 
 def _r_classes(rdata: Any) -> dict[str, Any]:
@@ -160,13 +160,17 @@ def from_package(content: bytes, name: str, options: Options) -> Sheet | None:
         load = getattr(library, f"read_{kind}")
         try:
             try:
-                table, about = load(str(path), encoding=options.encoding)
+                table, about = load(str(path), encoding=(encoding := options.encoding))
             except UnicodeDecodeError:
-                table, about = load(str(path), encoding="WINDOWS-1252")
+                table, about = load(str(path), encoding=(encoding := "WINDOWS-1252"))
                 options.notes.append(
                     f"{name} is not UTF-8, so it was read as Windows-1252. If labels look wrong, give "
                     f"{option('encoding')}."
                 )
+            # The library gives these as times of day, without their whole days.
+            if spans := [key for key, own in about.original_variable_types.items() if _DURATION.match(own or "")]:
+                seconds = load(str(path), encoding=encoding, usecols=spans, disable_datetime_conversion=True)[0]
+                table[spans] = seconds[spans].apply(pd.to_timedelta, unit="s")
         except (library.ReadstatError, library.PyreadstatError) as error:
             raise ValueError(error) from error
     return _with_labels(table, about.variable_value_labels, name, options)

@@ -3,7 +3,7 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .guesses import read_table
 from .layouts import expand
-from .roles import Roles, with_subject
+from .roles import Roles, find_time, visit_times, with_subject, with_time
 from .rows import located
 from .sheets import QIIME_IDS, TYPED, Options, Sheet, cell_text, visit_key
 from .sources import read_bytes
@@ -228,9 +228,9 @@ def read_files(
             table = with_names(table, options.taxonomy, options)
     table = codes.from_features(table, options)
     codes.note_codes(table, options.notes)
-    doubts.note_labels(table, options)
-    for role in [role for role in ("subject", "feature") if role in table]:
-        doubts.note_alike(table[role].cat.categories, f"{role}s", options.notes)
+    if "text" in table:
+        text = table.pop("text").fillna("")
+        table["value"] = table["value"].astype(object).mask(text != "", text)
     if since_first:
         table["time"] = _from_first_visit(table)
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit
@@ -239,24 +239,8 @@ def read_files(
     return table
 
 
-def read_covariates(
-    path: PathLike, subject: Sequence[str], columns: Sequence[str], options: Options, kind: str = ""
-) -> pd.DataFrame:
-    """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects.
-
-    `kind` is "times", "groups" if numbers too are categories, or "codes" to pass over value labels;
-    otherwise each column is taken as it looks.
-    """
-    sheet = read_sheet(path, options)
-    has_all = {name.casefold() for name in subject} <= {name.casefold() for name in sheet.columns}
-    sheet, key = with_subject(sheet, subject if has_all else ())
-    if key is None:
-        raise sheet.absent("subject")
-    sheet = located(sheet, key, None)
-    table = pd.DataFrame({"subject": np.asarray(cells.labels(sheet, key))})
-    for name in expand(sheet, columns) or sheet.columns:
-        if name in ("", key) or (not columns and name == sheet.columns[0] and name.lower() in QIIME_IDS[1:]):
-            continue
+def _with_columns(table: pd.DataFrame, sheet: Sheet, names: Sequence[str], kind: str) -> pd.DataFrame:
+    for name in names:
         if kind == "times":
             table[name] = time_cells.times(sheet, name, required=False)
         elif kind != "codes" and (meanings := sheet.value_labels.get(name)):
@@ -269,12 +253,52 @@ def read_covariates(
                 table[name] = pd.Categorical(table[name]).rename_categories(cell_text)
         else:
             table[name] = [None if cells.is_missing(sheet, own) else own for own in cells.labels(sheet, name, False)]
-            doubts.note_alike(pd.Index(table[name].dropna().unique(), dtype=str), f"values of {name!r}", options.notes)
-    groups = table.groupby("subject")
+    warn_of(sheet.options)
+    return table
+
+
+def _by_subject(sheet: Sheet, subject: Sequence[str]) -> tuple[Sheet, str]:
+    """The parts of a joined id stay as columns."""
+    has_all = {name.casefold() for name in subject} <= {name.casefold() for name in sheet.columns}
+    joined, key = with_subject(sheet, subject if has_all else ())
+    if key is None:
+        raise sheet.absent("subject")
+    return located(joined.with_cells(sheet.cells.assign(**{key: joined.cells[key]})), key, None), key
+
+
+def read_covariates(
+    path: PathLike, subject: Sequence[str], columns: Sequence[str], options: Options, kind: str = ""
+) -> pd.DataFrame:
+    """A row for each subject, indexed by id. A sample sheet will do, if the columns are constant within subjects.
+
+    `kind` is "times", "groups" if numbers too are categories, or "codes" to pass over value labels;
+    otherwise each column is taken as it looks.
+    """
+    sheet, key = _by_subject(read_sheet(path, options), subject)
+    ids = ("", key, *key.split("/"), *(name for name in sheet.columns[:1] if name.lower() in QIIME_IDS[1:]))
+    names = (
+        [name for name in expand(sheet, columns) if name not in ids[:2]]
+        if columns
+        else sheet.cells.columns.difference(ids, sort=False)
+    )
+    table = pd.DataFrame({"subject": np.asarray(cells.labels(sheet, key))})
+    groups = _with_columns(table, sheet, list(names), kind).groupby("subject")
     if varying := [name for name, count in groups.nunique().max().items() if count > 1]:
         raise InputError(
             f"In {sheet.name}, {listing(varying)} differ within a subject, but a covariate has one value for each. "
             "Choose others with --covariate-columns."
         )
-    warn_of(options)
     return groups.first()
+
+
+def read_variables(path: PathLike, roles: Roles, wanted: Collection[str], options: Options) -> pd.DataFrame:
+    """Those of the wanted columns that the file has, with each row's subject; and its time, if any of them changes."""
+    sheet, key = _by_subject(read_sheet(path, options), roles.subject)
+    names = [name for name in sheet.columns if name in wanted and name not in (key, "subject", "time")]
+    table = _with_columns(pd.DataFrame({"subject": np.asarray(cells.labels(sheet, key))}), sheet, names, "")
+    if not (table.groupby("subject").nunique() > 1).any(axis=None):
+        return table
+    sheet, time = with_time(sheet, roles.time, ())
+    if (time := time or find_time(sheet, None, key)) is None:
+        raise sheet.absent("time")
+    return table.assign(time=visit_times(sheet, time, (), False)[0]).dropna(subset="time")

@@ -15,7 +15,8 @@ import pandas as pd
 from ..errors import InputError, listing
 from .sources import check_cells, option
 
-HEAD = 60  # rows in which the delimiter and the header are looked for
+HEAD = 60  # rows that show a table's form
+PREAMBLE, HEAD_CELLS = 2000, 500_000  # the most rows above them, as far as so many cells go
 SPACES = " \t\n\xa0\u200b\u202f\u3000"
 TYPED = "\u2060"  # follows a number that its file stored as one, so that no rule for text is applied to it
 _FIGURE = re.compile(r"[-+]?\d[\d.,:/ T-]*\u2060?")  # a number, a date or a clock time
@@ -112,6 +113,11 @@ class Sheet:
     as_text: Callable[[str], pd.Series] | None = None  # a column as it was written, if it was parsed as numbers
     categorical: tuple[str, ...] = ()  # columns that the file declares to be categories
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column, each code's meaning
+    odd_codes: dict[str, dict[str, str]] = field(default_factory=dict)  # the same for a few that lie far from the rest
+
+    def quiet(self) -> "Sheet":
+        """For a trial, which must leave no note."""
+        return replace(self, options=replace(self.options, notes=[]))
 
     def with_cells(self, cells: pd.DataFrame) -> "Sheet":
         return replace(self, cells=cells)
@@ -173,7 +179,7 @@ def _header_position(head: list[list[str]], wanted: Sequence[str]) -> int:
     # A title can be wide too. It is told from a header by the known names below it, with no number among them.
     for n in full[:4]:
         if is_header(head[n]) and (
-            n == full[0] or _extent(head[full[0]]) < width or not any(map(str.isdigit, head[n]))
+            n == full[0] or _extent(head[full[0]]) < width or not any(map(_FIGURE.fullmatch, head[n]))
         ):
             return n
 
@@ -189,14 +195,50 @@ def _header_position(head: list[list[str]], wanted: Sequence[str]) -> int:
 
 
 def _check_is_header(header: list[str], below: list[list[str]], name: str) -> None:
-    """A first row of data is all figures, or has an id that comes again."""
+    """A first row of data is all figures, has a label that comes again, or has decimals in no order."""
     figures = [bool(_FIGURE.fullmatch(cell)) for cell in header]
-    comes_again = bool(header[0]) and any(row[0] == header[0] for row in below)
-    if len(header) > 1 and (all(figures) or (comes_again and figures[-1] and 2 * sum(figures) >= len(header))):
+    comes_again = any(
+        cell and not _FIGURE.fullmatch(cell) and [cell] == row[n : n + 1]
+        for row in below
+        for n, cell in enumerate(header[:3])
+    )
+    comes_again |= bool(header[0]) and any(row[0] == header[0] for row in below)
+    decimals = pd.Index([float(cell) for cell in header[1:] if re.fullmatch(r"-?\d+\.\d{1,3}", cell)])
+    are_measured = len(decimals) > 2 and not (decimals.is_monotonic_increasing or decimals.is_monotonic_decreasing)
+    are_measured = are_measured and len(decimals) == sum(figures[1:]) and len(header) < 2 * len(below)
+    if len(header) > 1 and (
+        all(figures) or ((comes_again or are_measured) and figures[-1] and 2 * sum(figures) >= len(header))
+    ):
         raise InputError(
             f"{name} seems to have no header, since its first row looks like data. Add a row that names the columns, "
             "such as subject, time, value; or subject and then each column's time."
         )
+
+
+def _are_units(rows: list[list[str]]) -> bool:
+    """Whether the first row has a word in every column in which the others have figures, and is no subject's."""
+    first, *others = rows
+    columns = zip(first, *others[:10], strict=False)
+    units = [
+        own
+        for own, *rest in columns
+        if len(rest) > 2 and all(_FIGURE.fullmatch(cell) for cell in rest if cell) and any(rest)
+    ]
+    worded = [own for own in units if own and not re.fullmatch(r"[<>.?-].*|n/?a|nan|null|none|nd", own.casefold())]
+    is_label = bool(first[0]) and any(row[0] == first[0] for row in others)
+    return (
+        len(worded) > 0 and 2 * len(worded) >= len(units) > 1 and not (is_label or any(map(_FIGURE.fullmatch, first)))
+    )
+
+
+def first_rows(rows: Iterable[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Enough to reach past a preamble."""
+    found, cells = [], 0
+    for own in rows:
+        found.append(own)
+        if len(found) >= PREAMBLE + HEAD or ((cells := cells + len(own[1])) > HEAD_CELLS and len(found) >= HEAD):
+            break
+    return found
 
 
 def trimmed(row: list[str]) -> list[str]:
@@ -208,13 +250,20 @@ class Body:
 
     def __init__(self, rows: Iterable[list[str]], name: str, options: Options, delimiter: str = "") -> None:
         self.name, self.delimiter, numbered = name, delimiter, enumerate(rows, 1)
-        head = list(itertools.islice(((n, own) for n, row in numbered if any(own := trimmed(row))), HEAD))
-        start = _header_position([row for _, row in head], options.named) if head else 0
+        head = first_rows((n, own) for n, row in numbered if any(own := trimmed(row)))
+        extents = [_extent(row) for _, row in head]
+        width = int(np.median(extents[-HEAD:])) if head else 0
+        skipped = next((n for n, own in enumerate(extents) if own >= width), 0)
+        skipped = skipped if skipped > HEAD // 4 else 0  # a long preamble, all of which is narrower than the table
+        start = skipped + _header_position([row for _, row in head[skipped:][:HEAD]], options.named) if head else 0
         if len(head) < start + 2:
             raise InputError(f"{name} has no rows of data below a header.")
         if start:  # never quoted, since a device writes its patient's name there
             options.notes.append(f"Skipped {start} row{'s' if start > 1 else ''} above the header of {name}.")
-        header, below = [cell.removesuffix(TYPED) for cell in head[start][1]], [row for _, row in head[start + 1 :]]
+        header, below = (
+            [cell.removesuffix(TYPED) for cell in head[start][1]],
+            [row for _, row in head[start + 1 :][:HEAD]],
+        )
         if delimiter and all(len(row) == len(header) + 1 and row[-1] for row in below):
             header = ["", *header]  # R's write.table gives its row names no header
         _check_is_header(header, [row for row in below if row != header], name)
@@ -222,6 +271,11 @@ class Body:
         types = next((row for row in below if row[0].lower() == "#q2:types"), [])
         self.is_qiime = bool(types) or (delimiter == "\t" and header[0].lower() in QIIME_IDS[1:])
         self.categorical = tuple(own for own, kind in zip(header, types, strict=False) if kind.lower() == "categorical")
+        if not self.is_qiime and _are_units(below):
+            options.notes.append(
+                f"Skipped the row of units under the header of {name}: {listing(filter(None, below[0]))}."
+            )
+            start += 1
         self.header, self.rows = header, itertools.chain(head[start + 1 :], numbered)
 
     def _regular(self, number: int, row: list[str]) -> list[str]:

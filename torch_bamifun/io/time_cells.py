@@ -28,6 +28,7 @@ _FULL_DATE = re.compile(
 )
 _PERIOD = re.compile(r"(0?[1-9]|1[0-2])/\d{4}|\d{4}-?Q[1-4]")  # a month or a quarter, which counts as its first day
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d.*)?")
+_ZONED = re.compile(r"(.*\d:\d\d.*?) ?\[?((?<=[ \[])(?:[A-Z][a-z]+(?:/[\w+-]+)+|(?!UTC$|GMT$)[A-Z]{3,5}))\]?")
 MOST_NAMED = 6  # visits in one piece of advice
 MANY = 2000  # texts, from which they are parsed together
 _SPANS = ("minute", "hour", "day", "week", "month", "year")
@@ -94,6 +95,26 @@ def _odd_labels(texts: list[str]) -> list[str]:
 
 
 def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
+    """A zone's name after a stamp adds nothing to an offset. Without one, all stamps must have the same."""
+    matches = [_ZONED.fullmatch(text) for text in texts]
+    if not any(matches):
+        return _plain_dates(sheet, texts, where)
+    bare, zones = (
+        [own[1] if own else text for own, text in zip(matches, texts, strict=True)],
+        {own and own[2] for own in matches},
+    )
+    found = _plain_dates(sheet, bare, lambda text: where(texts[bare.index(text)]))
+    if found.tz is None and len(zones) > 1:
+        raise InputError(
+            f"{where(next(own[0] for own in matches if own))}, and other times name another zone or none. A zone's name "
+            "does not fix an offset. Write the offsets, as in 2020-04-03 14:30+02:00."
+        )
+    if found.tz is None:
+        sheet.options.notes.append(f"The times of {sheet.name} were read as on the clock of {zones.pop()}.")
+    return found
+
+
+def _plain_dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
     short = {text: match for text in texts if (match := _SHORT_DATE.fullmatch(text))}
     day_first, stamps = _day_first(sheet, list(short.values()), where), []
     for text in texts:

@@ -4,7 +4,7 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -14,20 +14,16 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.labels import safe_text
 from ..errors import InputError, listing
 from ..posterior.view import View
-from .cells import FORMULA_STARTS, is_number
 from .sheets import cell_text
 
 DIGITS = 7  # of an imputed value in the completed data sets; observed values are written exactly
 UNFINISHED, SETTLED_SECONDS = ".unfinished-", 5  # by then a live run has locked its folder
+TURN_SECONDS = 30
 KEYS = (".imp", ".id", "subject", "time")
-
-
-def safe_text(label: object) -> str:
-    """A label that a spreadsheet would run as a formula gets a leading apostrophe, which `read` takes off again."""
-    text = str(label)
-    return f"'{text}" if text.lstrip("'").startswith(FORMULA_STARTS) and not is_number(text) else text
+Names = Callable[[], Sequence[str]]  # of the files that count as results
 
 
 def file_prefix(table: str) -> str:
@@ -50,14 +46,18 @@ def time_texts(times: pd.Index) -> list[str]:
     return list(times.astype(str)) if times.dtype.kind == "M" else list(map(cell_text, times))
 
 
-def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True) -> None:
+def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True, sep: str = ",", gap: str = "NA") -> None:
     table = table.copy(deep=False)
-    for name in {"subject", "feature", "term", "outcome", "group", "time", "id", "lineage"} & set(table.columns):
+    for name in [name for name, kind in table.dtypes.items() if name == "time" or kind.kind == "O"]:
         codes, labels = pd.factorize(table[name])
-        texts = time_texts(labels) if name == "time" else [safe_text(label) for label in labels]
-        table[name] = np.array(texts, object)[codes]
+        texts = time_texts(labels) if name == "time" and labels.dtype.kind != "O" else list(map(safe_text, labels))
+        table[name] = np.array([*texts, None], object)[codes]
     names = [safe_text(name) for name in table.columns]
-    table.to_csv(file, header=header and names, index=False, na_rep="NA", lineterminator="\n")
+    table.to_csv(file, sep=sep, header=header and names, index=False, na_rep=gap, lineterminator="\n")
+
+
+def _kept(staging: Path) -> Path:
+    return staging.replace(staging.with_name(staging.name.replace(".unfinished", "new-results")))
 
 
 def _swap(staging: Path, folder: Path, old: Sequence[Path]) -> None:
@@ -71,15 +71,27 @@ def _swap(staging: Path, folder: Path, old: Sequence[Path]) -> None:
         for path, source in reversed(moved):
             path.replace(source)
         aside.rmdir()
-        kept = staging.replace(folder / staging.name.replace(".unfinished", "new-results"))
         raise InputError(
             f"Could not replace the results in {folder} ({error}); is one open in another program? They are unchanged, "
-            f"and the new ones are in {kept}."
+            f"and the new ones are in {_kept(staging)}."
         ) from None
 
 
 def _lock_of(staging: Path) -> filelock.BaseFileLock:
     return filelock.FileLock(staging.with_name(f"{staging.name}.lock"))
+
+
+@contextmanager
+def _turn(folder: Path) -> Iterator[None]:
+    """Runs that end together replace the results one after the other."""
+    lock = filelock.SoftFileLock(folder / f"{UNFINISHED}turn")
+    with suppress(filelock.Timeout):  # then its holder was killed
+        lock.acquire(timeout=TURN_SECONDS)
+    try:
+        yield
+    finally:
+        lock.release()
+        Path(lock.lock_file).unlink(missing_ok=True)
 
 
 def _remove(staging: Path, lock: filelock.BaseFileLock) -> None:
@@ -99,11 +111,11 @@ def _remove_abandoned(folder: Path) -> None:
                 _remove(staging, lock)
 
 
-def check_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> list[Path]:
+def check_folder(folder: Path, names: Names, overwrite: bool, inputs: Sequence[Path | None]) -> list[Path]:
     """Returns the results that would be replaced."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder to --out.")
-    existing = [folder / name for name in names if (folder / name).exists()]
+    existing = [folder / name for name in names() if (folder / name).exists()]
     if clash := [
         path for path in existing if path.is_dir() or any(own and own.exists() and path.samefile(own) for own in inputs)
     ]:
@@ -116,9 +128,9 @@ def check_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Se
 
 
 @contextmanager
-def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
-    """A place to write. Only if the block succeeds do its files replace the results `names` in the folder."""
-    existing = check_folder(folder, names, overwrite, inputs)
+def result_folder(folder: Path, names: Names, overwrite: bool, inputs: Sequence[Path | None]) -> Iterator[Path]:
+    """A place to write. Only if the block succeeds do its files replace the results that are in the folder by then."""
+    check_folder(folder, names, overwrite, inputs)
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -130,13 +142,26 @@ def result_folder(folder: Path, names: Sequence[str], overwrite: bool, inputs: S
     try:
         with suppress(OSError, NotImplementedError):  # without locks, nobody can take the folder for abandoned
             lock.acquire(timeout=1)
-        yield staging
-        late = [
-            own.name for own in staging.iterdir() if (folder / own.name).exists() and folder / own.name not in existing
-        ]
-        if late and not (overwrite and set(late) <= set(names)):
-            raise InputError(f"{folder} has {listing(late)}, which another run or program wrote. Choose another --out.")
-        _swap(staging, folder, [path for path in existing if path.exists()])
+        try:
+            yield staging
+        except OSError as error:
+            if not any(staging.glob("*.bamifun")):
+                raise
+            raise InputError(
+                f"Could not write the results ({error}). The fitted model is in {_kept(staging)}."
+            ) from None
+        with _turn(folder):
+            try:
+                existing = check_folder(folder, names, overwrite, inputs)
+                if late := [
+                    own.name
+                    for own in staging.iterdir()
+                    if (folder / own.name).exists() and folder / own.name not in existing
+                ]:
+                    raise InputError(f"{folder} has {listing(late)}, which another program wrote.")
+            except InputError as error:
+                raise InputError(f"{error} This run's results are in {_kept(staging)}.") from None
+            _swap(staging, folder, existing)
     finally:
         _remove(staging, lock)
         for path in created:
@@ -185,8 +210,9 @@ def write_completed(view: View, path: Path, shares_path: Path | None, count: int
                             )
                         )
                     )
-                    write_csv(
-                        pd.concat([keys, pd.DataFrame(values, columns=names)], axis=1), file, not (number or index)
-                    )
+                    table = pd.DataFrame(values, columns=names)
+                    for n in [n for n in range(len(names)) if view.data.feature_name(n) in view.data.categories]:
+                        table[names[n]] = view.in_words(values.T)[n]
+                    write_csv(pd.concat([keys, table], axis=1), file, not (number or index))
                 if file is not files[-1]:
                     sets = view.model.observation.values.shares(torch.from_numpy(sets).mT).mT.numpy()

@@ -66,7 +66,8 @@ def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         events = _column(header, arrays, "event").prod(1)  # with no such column, all had it
         if np.isfinite(events).all() and events.any():
             arrays["hazard"] = hazard_table(arrays["data.until"], events, arrays["data.grid"])
-    return header | {"terms": terms}, arrays
+    stream = header.get("stream", ())  # two numbers name new subjects, unless the first says that it is a table's
+    return header | {"terms": terms, "is_fitted": len(stream) != 2 or stream[0] == 29}, arrays
 
 
 def posterior(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:

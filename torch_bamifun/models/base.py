@@ -53,13 +53,13 @@ class GibbsSampler(ABC, Generic[StateT, PlanT, DrawT]):
     def keep(self, state: StateT) -> DrawT:
         """The part of a state that is stored as a draw."""
 
-    @abstractmethod
     def pack(self, state: StateT, plan: PlanT, kept: DrawT | None) -> tuple[Any, dict[str, Tensor]]:
-        """For a checkpoint: the plan as JSON can hold it, and the tensors under their saved names."""
+        """If its runs have checkpoints: the plan as JSON can hold it, and the tensors under their saved names."""
+        raise NotImplementedError
 
-    @abstractmethod
     def unpack(self, plan: Any, tensors: Mapping[str, Tensor]) -> tuple[StateT, PlanT, DrawT | None]:
         """The inverse of `pack`, which checks the shapes."""
+        raise NotImplementedError
 
     def warm(self, state: StateT, plan: PlanT, step: int, total: int) -> tuple[StateT, PlanT]:
         """A warm-up sweep, which may also adapt."""

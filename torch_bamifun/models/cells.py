@@ -29,6 +29,9 @@ class Cells(Protocol):
     def noise_variance(self) -> Tensor:
         """Of the cells' own noise."""
 
+    def covariates(self) -> Tensor:
+        """(draw, subject, covariate), standardised, with the gaps as they were drawn with these cells."""
+
     def draw(self, of: str, random: Random) -> Tensor: ...
 
 
@@ -41,6 +44,7 @@ class Part(NamedTuple):
     cells: Cells
     weight: Tensor  # (feature, time, its subject, draw); any axis can be shared
     places: Tensor | None = None  # of its subjects, if it has only some
+    columns: Tensor | None = None  # then also (its covariate, covariate), which places those
 
 
 def _tile(values: Tensor, features: slice, times: slice) -> Tensor:
@@ -83,6 +87,15 @@ class Combined:
 
     def noise_variance(self) -> Tensor:
         return self._sum(lambda cells, weight: weight.square() * cells.noise_variance())
+
+    def covariates(self) -> Tensor:
+        if self.parts[-1].columns is None:
+            return self.parts[-1].cells.covariates()
+        each: dict[int, Any] = {id(part.cells): part.columns for part in self.parts}
+        found = self._sum(
+            lambda cells, weight: weight * (cells.covariates() @ each[id(cells)]).permute(2, 1, 0)[:, None]
+        )
+        return found[:, 0].permute(2, 1, 0)
 
     def draw(self, of: str, random: Random) -> Tensor:
         found = self._sum(lambda cells, weight: weight * cells.draw(of, random))

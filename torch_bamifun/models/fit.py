@@ -65,6 +65,10 @@ class Fit(ABC):
         """The covariates' effects at these columns of the grid: (draw, feature, covariate, time)."""
         return None
 
+    def without_law(self) -> "Fit":
+        """Under its normal terms alone: see `hierarchical.free`."""
+        return self
+
     def without_subjects(self) -> "Fit":
         raise NotImplementedError
 

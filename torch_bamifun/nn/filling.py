@@ -10,7 +10,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations
+from ..data.observations import ERROR, Observations
 from ..models.blocks import Block, Design
 from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.group_fit import GroupFit
@@ -19,6 +19,7 @@ from ..models.hierarchical.reconstruct import Reconstruction
 from ..models.hierarchical.scene import build_grid
 from ..numerics import trees
 from ..numerics.random import CommonRandom, PairedRandom, Random
+from ..observation import constraints
 from ..observation.base import Values
 from ..observation.learned import Learned
 from ..posterior.view import View
@@ -142,7 +143,9 @@ class _InGroup:
 
     def _finished(self, latent: Tensor) -> Tensor:
         drawn = self.values.back(latent.double())
-        return drawn if self.values.is_cellwise else self.values.complete(drawn, "value")
+        if self.values.is_cellwise:
+            return drawn
+        return self.values.complete(drawn, "value", self.sparse.given.dense(self.subjects))
 
     def draw(self, seed: int) -> Tensor:
         random = Random([seed], self.device, self.dtype)
@@ -173,10 +176,12 @@ class _InGroup:
 
     @cached_property
     def mean(self) -> Tensor:
-        return self.values.expect(*self._moments) if self.values.is_cellwise else self._shares.mean(0)
+        return self.values.expect(*self._moments) if self.values.is_cellwise else self.values.average(self._shares)
 
     def variance(self) -> Tensor:
-        return _variance(self.values, *self._moments, self.mean) if self.values.is_cellwise else self._shares.var(0)
+        if self.values.is_cellwise:
+            return _variance(self.values, *self._moments, self.mean)
+        return self.values.unwrapped(self._shares, self.mean).var(0)
 
 
 class Filling:
@@ -187,7 +192,8 @@ class Filling:
         self.observation, self.times, like = view.model.observation, view.data.grid, view.fit.design
         values = self.observation.values
         data = values.accept_results(_as_data(batch.detach().cpu().double().numpy(), view.data))
-        data = replace(self.observation.screen_new(data), changing=covariates.changing)
+        data = replace(self.observation.screen_new(data, causal=causal), changing=covariates.changing)
+        self.data, self.causal = data, causal
         design = view.model.design(data, covariates.steady, like.device, like.dtype)
         (shares, columns, _), every = design.groups, np.arange(len(batch))
         present = np.flatnonzero(shares.any(0))
@@ -207,7 +213,17 @@ class Filling:
         for feature, time, value in self.observation.fixed:
             cells = np.outer(np.arange(results.shape[1]) == feature, self.times == time)
             results = results.masked_fill(torch.from_numpy(cells).to(results.device), 0.0 if is_deviation else value)
-        return results
+        if is_deviation or not len(rules := self.observation.rules):
+            return results
+        given = torch.from_numpy(self.data.dense(every := np.arange(len(results)))).to(results)
+        return constraints.enforced(results.where(given.isnan(), given), rules, self.data, every, self.causal)
+
+    def errors(self) -> Tensor:
+        """Where a value is taken for one."""
+        found = np.zeros((len(self.data.subjects), self.data.feature_count, len(self.times)), bool)
+        if self.data.flags is not None:
+            found[self.data.subject, :, self.data.column] = self.data.flags == ERROR
+        return torch.from_numpy(found)
 
     def draw(self, seed: int) -> Tensor:
         found = self.groups[0].draw(seed)

@@ -179,6 +179,7 @@ class Imputer(torch.nn.Module):
         whole = torch.nn.functional.pad(counts, (0, len(view.data.grid) - times), value=torch.nan)
         with Team().working(view.fit.design.device, view.fit.design.dtype):
             filling = Filling(view, self._share, whole, covariates, self.causal)
+            missing = missing | filling.errors()[..., :times].to(missing.device)
             draws = self.training and self.sample
             filled = filling.draw(int(torch.randint(2**31, (), device="cpu"))) if draws else filling.mean()
             found = [torch.where(missing, filled[..., :times].to(batch.dtype), batch)]

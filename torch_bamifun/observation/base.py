@@ -1,6 +1,6 @@
 """The interface of a kind of value. Its defaults are the simplest kind: the values as they are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,6 +17,14 @@ from ..numerics.layouts import check_axes, check_finite
 from .monotone import Shape
 
 EVERY = slice(None)
+
+
+def quantiles_of(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
+    """Along the first axis, placed so that a further draw falls below each with that probability."""
+    ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())  # several times faster than np.quantile
+    places = (np.array(probabilities) * (len(draws) + 1) - 1).clip(0, len(draws) - 1)
+    below, above = (torch.from_numpy(ordered[..., end(places).astype(int)]) for end in (np.floor, np.ceil))
+    return below.lerp(above, torch.from_numpy(places % 1).to(below.dtype)).movedim(-1, 0)
 
 
 class Column(NamedTuple):
@@ -67,6 +75,7 @@ class Values:
     grows_exponentially: ClassVar[bool] = False  # if so, heavy-tailed noise leaves no mean
     absent: ClassVar[float] = np.nan  # what a feature counts as when new data leave it out
     has_shares: ClassVar[bool] = False
+    are_shares: ClassVar[bool] = False  # whether results are those shares, so that a sample is seen whole or not at all
 
     centre: np.ndarray  # (feature,) of the transformed values
     scale: np.ndarray
@@ -104,6 +113,10 @@ class Values:
         """A simpler kind, if only a trial fit can tell whether it is the better one."""
         return []
 
+    def for_covariates(self, data: Observations, covariates: np.ndarray | None, cohort: Cohort) -> "Values":
+        """As it would have been chosen with these in view: see `Request`."""
+        return self
+
     def inputs(self, fitted: pd.Index | None) -> pd.Index | None:
         """The features that new data are matched with."""
         return fitted
@@ -114,8 +127,16 @@ class Values:
         return data
 
     def bounds(self) -> np.ndarray:
-        """(2, feature): the least and the greatest value that a result can have."""
-        return np.tile([[-np.inf], [np.inf]], len(self.centre))
+        """(2, feature): the least and the greatest value that the user allows."""
+        return np.tile([[-np.inf], [np.inf]], len(self.units))
+
+    def of_inputs(self, ends: np.ndarray) -> np.ndarray:
+        """From ranges of what `back` gives, (2, feature), to those of the data's values."""
+        return ends
+
+    def reaching(self, data: Observations) -> "Values":
+        """With any bound that was guessed opened to these new subjects' values."""
+        return self
 
     def accept_results(self, data: Observations) -> Observations:
         """New subjects' data that are on the scale of the results already."""
@@ -153,9 +174,20 @@ class Values:
         """Of the white noise's variance, (..., feature, time), the part over which a curve is an expectation."""
         return variance
 
-    def complete(self, values: Tensor, of: str) -> Tensor:
-        """Finish a joint draw of all features."""
+    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+        """Finish a joint draw of all features. `given` holds the observed values, if it is to agree with them."""
         return values
+
+    def average(self, draws: Tensor) -> Tensor:
+        """Of finished draws, along the first axis."""
+        return draws.mean(0, dtype=torch.float64)
+
+    def quantiles(self, draws: Tensor, probabilities: Sequence[float]) -> Tensor:
+        return quantiles_of(draws, probabilities).double()
+
+    def unwrapped(self, draws: Tensor, centre: Tensor) -> Tensor:
+        """So that their distance from the centre is a difference."""
+        return draws
 
     def shares(self, values: Tensor) -> Tensor:
         """Results as shares of their sample."""

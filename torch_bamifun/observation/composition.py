@@ -22,6 +22,7 @@ from .base import Request, Values, Working
 from .learned import Learned
 from .monotone import REACH, Shape
 from .samples import Gather, alone, check_samples, drop_shallow_samples, filter_samples, is_counts
+from .strangers import refuse_other_columns
 
 ABSENT = -60.0  # stands for the logarithm of zero
 SLACK = 1e-6  # so that a share which equals its limit counts as detected
@@ -45,11 +46,11 @@ def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
     below = np.cumprod((1 - counts / (at_risk + 0.5))[::-1])[::-1]
     shape = monotone.from_scores(distinct, below, np.append(below[1:], 1), np.zeros(len(distinct), bool))
     latent, value = shape.latent.copy(), shape.value.copy()
-    value[-1] = min(value[-1], distinct[-1] + 2.0)
+    value[-1] = min(value[-1], np.ceil(distinct[-1]) + 1.5)
     if np.isinf(logs).any():
         start = min(float(scipy.special.ndtri(below[0])), latent[1])
         latent = np.concatenate([[-REACH, start, start], latent[1:]])
-        value = np.concatenate([[ABSENT, ABSENT, distinct[0] - SLACK], value[1:]])
+        value = np.concatenate([[ABSENT, ABSENT, np.floor(4 * distinct[0] - SLACK) / 4], value[1:]])
     return Shape(latent, value, 0.0, ABSENT, 0.0)
 
 
@@ -72,6 +73,7 @@ def _closed(logs: Tensor) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class Composition(Learned):
     name, is_cellwise, curve_is_expected, absent, has_shares = "composition", False, False, 0.0, True
+    are_shares = True
 
     least_count: float = 0.0  # a sample's depth is this over its limit; zero if the depths are unknown
     least_depth: float = 0.0  # a shallower sample counts as missing
@@ -101,6 +103,7 @@ class Composition(Learned):
         if data.limit is not None:  # they are shares already
             return data, [], 0.0, 0.0
         check_samples(data, "composition")
+        refuse_other_columns(data)
         depth = drop_shallow_samples(data.values, gather) or 0.0
         data, notes = filter_samples(data, 0, depth, gather=gather)
         counted = all(gather(is_counts(data.values)))
@@ -123,6 +126,9 @@ class Composition(Learned):
         counted = is_counts(data.values)
         data = filter_samples(data, 0, self.least_depth if counted else 0)[0]
         return _as_shares(data, (self.least_count or data.values[data.values > 0].min()) if counted else None)
+
+    def reaching(self, data: Observations) -> Values:
+        return self
 
     def as_results(self, batch: Tensor) -> Tensor:
         """Shares. A sample that `accept` drops is a gap."""
@@ -152,7 +158,7 @@ class Composition(Learned):
     def check_saved(self, sizes: dict[str, int]) -> None:
         super().check_saved({"feature": sizes["feature"] + 1})  # the detection limit is one more
 
-    def complete(self, values: Tensor, of: str) -> Tensor:
+    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
         logs, limit = values[..., :-1, :], values[..., -1:, :]
         shares = _closed(logs) if self.favours_dominant and of != "curve" else logs.softmax(-2)
         # Detection is judged before the shares are rescaled, as the data's were; the largest is always seen.

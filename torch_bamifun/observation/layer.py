@@ -12,27 +12,29 @@ from ..data.cohort import Cohort
 from ..data.observations import AT_LEAST, AT_MOST, Observations
 from ..errors import Damaged, InputError
 from ..numerics.layouts import check_axes
-from ..rules import about
+from ..rules import about, recording
 from ..settings import CLR, check_choice
-from . import choosing, fixed, monotone, outliers
+from . import choosing, constraints, fixed, monotone, outliers, parts
 from .base import Request, Values, Working
 from .composition import Composition
+from .compound import Compound
 from .learned import Learned, by_feature, check_bounds
 from .links import Link, Log, Log1p, Logit
 from .logratios import LogRatios
 from .noise import Noise, Student
 
 VALUES: dict[str, type[Values]] = {
-    kind.name: kind for kind in (Values, Log, Log1p, Logit, LogRatios, Learned, Composition)
+    kind.name: kind for kind in (Values, Log, Log1p, Logit, LogRatios, Learned, Composition, Compound)
 }
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Noise, Student)}
 
 
 def kind_of(transform: Any, bounds: Any = None) -> type[Values]:
-    if isinstance(transform, Mapping) or (isinstance(transform, str) and transform in choosing.NAMED):
+    if isinstance(transform, Mapping) or (isinstance(transform, str) and transform in (*choosing.NAMED, *parts.NAMES)):
         return Learned
     if not isinstance(transform, CLR):
-        check_choice("transform", transform, (None, *[name for name in VALUES if name != Values.name], *choosing.NAMED))
+        names = [name for name in VALUES if name not in (Values.name, Compound.name)]
+        check_choice("transform", transform, (None, *names, *choosing.NAMED, *parts.NAMES))
     kind = LogRatios if isinstance(transform, CLR) else VALUES[transform or Values.name]
     if bounds is not None and kind.has_shares:
         raise InputError(f'transform="{kind.name}" sets its own range. Leave bounds out.')
@@ -67,21 +69,19 @@ class Asked:
     covariates: np.ndarray | None = field(default=None, compare=False)  # see `Request`
 
 
-def _far(data: Observations, kind: type[Values], asked: Asked, cohort: Cohort) -> np.ndarray:
+def _far(data: Observations, kind: type[Values], names: list[Any], cohort: Cohort) -> np.ndarray:
     """(visit, feature), judged among all subjects. Under ranks or levels, a far value weighs no more than the next."""
-    given, parts = asked.transform, []
-    for _, whole in cohort.by_features(data):
+    each = []
+    for features, whole in cohort.by_features(data):
         scale = kind.transform(torch.from_numpy(whole.usable())).numpy()
         far = np.zeros(scale.shape, bool)
-        for feature in range(whole.feature_count):
-            name = given.get(whole.feature_label(feature)) if isinstance(given, Mapping) else given
-            if not (isinstance(name, str) and name in choosing.NAMED):
+        for feature, name in enumerate(names[features]):
+            if name not in (*choosing.NAMED, parts.NOMINAL, parts.CIRCULAR):
                 with about(whole.feature_label(feature)):
                     far[:, feature] = outliers.far_cells(whole, scale, feature)
         far &= ~whole.censored()
-        far = far if asked.plain else outliers.decided(whole, far, outliers.leave_out_outliers)
-        parts.append(far[cohort.own_rows(data, whole)])
-    return np.hstack(parts)
+        each.append(outliers.decided(whole, far, outliers.leave_out_outliers)[cohort.own_rows(data, whole)])
+    return np.hstack(each)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +90,7 @@ class Observation:
     noise: Noise
     fixed: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # see `fixed.find`
     screens: bool = True  # whether new subjects' far values are left out
+    rules: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # see `constraints.find`
 
     @classmethod
     def prepare(cls, data: Observations, asked: Asked, cohort: Cohort) -> tuple["Observation", Observations]:
@@ -99,31 +100,42 @@ class Observation:
         request = Request(asked.transform, _bounds(asked.bounds, data), cohort, links, asked.covariates)
         notes, constants, screens = list[str](), np.empty((0, 3)), asked.outliers == "auto"
         if asked.plain and issubclass(kind, Learned):
-            if asked.transform != "auto" or asked.bounds is not None:
-                raise InputError('Bounds and learned transforms need method="hierarchical".')
+            if asked.transform != "auto" or asked.bounds is not None or data.categories:
+                raise InputError('Bounds, categories and learned transforms need method="hierarchical".')
             kind = Values
         check_bounds(data, request.bounds)
         kind.check(data)
         if not (kind.has_shares or asked.plain):
             data = fixed.set_aside(data, constants := fixed.find(data, cohort.team))
+        names, splits = parts.names_of(asked.transform, data), tuple[parts.Split, ...]()
+        with recording():  # an angle across the end of its circle is no outlier
+            first = parts.find(data, names, request.bounds, cohort) if kind is Learned else ()
+        circles = [own.feature for own in first if own.kind == parts.CIRCULAR]
+        screened = [parts.CIRCULAR if n in circles else own for n, own in enumerate(names)]
         if screens and not kind.has_shares:
-            data, notes = outliers.screen(data, _far(data, kind, asked, cohort), not asked.plain)
-        values, data = kind.prepare(data, request)
+            data, notes = outliers.screen(data, _far(data, kind, screened, cohort))
+        if kind is Learned and (splits := parts.find(data, names, request.bounds, cohort)):
+            values: Values = Compound.of(data, request, names, splits)
+        else:
+            values, data = kind.prepare(data, request)
+        ruled = [n for n, own in enumerate(screened) if own in ("auto", *choosing.NAMED, parts.NOMINAL, parts.TWO_PART)]
+        rules = constraints.find(data, ruled if kind is Learned else [], cohort)
         # The paper's priors are stated in the data's own units, so there only the centre is taken off.
         scale = np.ones_like(values.scale) if asked.plain else values.scale
         values = replace(values, scale=scale, notes=(*notes, *values.notes))
-        return cls(values, NOISES[asked.noise](), constants, screens), data
+        return cls(values, NOISES[asked.noise](), constants, screens, rules), data
 
     @cached_property
     def fences(self) -> np.ndarray:
         return outliers.fences(self.values)
 
-    def screen_new(self, data: Observations, screens: bool | None = None) -> Observations:
+    def screen_new(self, data: Observations, screens: bool | None = None, causal: bool = False) -> Observations:
         """New subjects' data, on the scale of the results, less what a fit would have left out."""
         if self.values.has_shares:
             return data
-        limits = self.fences if (self.screens if screens is None else screens) else None
-        return outliers.screen_new(fixed.set_aside(data, self.fixed), self.values, limits)
+        data = fixed.set_aside(data, self.fixed)
+        screens = self.screens if screens is None else screens
+        return outliers.screen_new(data, self.values, self.fences, causal) if screens else data
 
     def rival(self) -> "Observation | None":
         """A simpler one, if only a trial can tell whether it is the better."""
@@ -134,8 +146,9 @@ class Observation:
         if not data.censored().any():
             return found
         lower, upper = (found.values if end is None else end for end in found[1:])
-        lower, upper = np.where(data.flags == AT_MOST, -np.inf, lower), np.where(data.flags == AT_LEAST, np.inf, upper)
-        return Working(np.where(data.censored(), monotone.typical(lower, upper), found.values), lower, upper)
+        flags = np.pad(np.asarray(data.flags), ((0, 0), (0, lower.shape[1] - data.feature_count)))
+        lower, upper = np.where(flags == AT_MOST, -np.inf, lower), np.where(flags == AT_LEAST, np.inf, upper)
+        return Working(np.where(np.abs(flags) == 1, monotone.typical(lower, upper), found.values), lower, upper)
 
     def exact_values(self, data: Observations) -> np.ndarray:
         """The latent values that are known exactly, and NaN for the others. Ties among them are as in the data."""
@@ -154,15 +167,16 @@ class Observation:
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, arrays = self.values.pack()
         header = {"values": self.values.name, "noise": self.noise.name, "settings": settings, "screens": self.screens}
-        return header, arrays | {"fixed": self.fixed}
+        return header, arrays | {"fixed": self.fixed, "rules": self.rules}
 
     @classmethod
     def unpack(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], features: int) -> "Observation":
-        own, constants = dict(arrays), arrays.get("fixed", np.empty((0, 3)))
-        own.pop("fixed", None)
+        own = dict(arrays)
+        constants, rules = (own.pop(name, np.empty((0, 3))) for name in ("fixed", "rules"))
         values = VALUES[header["values"]].unpack(header["settings"], own)
         values.check_saved({"feature": features})
-        check_axes("observation.fixed", constants, "value 3", {})
-        if not np.isin(constants[:, 0], range(features)).all():
-            raise Damaged("observation.fixed names a feature that there is not")
-        return cls(values, NOISES[header["noise"]](), constants, header.get("screens", True))
+        for name, table in {"fixed": constants, "rules": rules}.items():
+            check_axes(f"observation.{name}", table, "row 3", {})
+            if not np.isin(table[:, 0], range(features)).all():
+                raise Damaged(f"observation.{name} names a feature that there is not")
+        return cls(values, NOISES[header["noise"]](), constants, header.get("screens", True), rules)

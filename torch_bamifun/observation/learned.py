@@ -18,13 +18,14 @@ from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import Damaged, InputError, listing
 from ..numerics.layouts import check_axes, check_finite
-from ..rules import Verdict, about, retract, rule
+from ..rules import Verdict, about, record, retract, rule
 from ..settings import check_choice
 from . import choosing, monotone, shapes
 from .base import EVERY, Choice, Column, Request, Values, Working
 from .covariate_scale import linear_above, linear_for_covariates
 from .judging import JUDGED
 from .monotone import Shape
+from .parts import NAMES, names_of
 
 SAMPLED_VISITS = 20_000
 FAMILY = 10  # features with negative values, from which they are judged together
@@ -73,11 +74,13 @@ def judge_as_family(skewed: list[bool], is_final: bool) -> Verdict[bool] | None:
     return Verdict(True, "all features with both signs are normal", f"{sum(skewed)} of {len(skewed)} looked skewed")
 
 
-def _with_covariates(found: Choice, column: Column, data: Observations, feature: int, request: Request) -> Choice:
+def _with_covariates(
+    found: Choice, column: Column, data: Observations, feature: int, covariates: np.ndarray | None, cohort: Cohort
+) -> Choice:
     shape, least = found.shape, column.landmarks.min()
-    if request.covariates is None or found.words[0] not in ("skewed", "normal scores"):
+    if covariates is None or found.words[0] not in ("skewed", "normal scores"):
         return found
-    if not linear_for_covariates(data, feature, shape, request.covariates, request.cohort.team):
+    if not linear_for_covariates(data, feature, shape, covariates, cohort.team):
         return found
     retract(*choosing.FUNCTION_RULES, choosing.scores_for_heap)
     low = 0.0 if least > 0 and not np.isfinite(shape.low) else shape.low
@@ -97,7 +100,7 @@ def _choose_all(data: Observations, names: list[str | None], request: Request) -
             is_plain = bool(judge_as_family(list(family.values()), False))
             with about(data.feature_label(n)):
                 found = choosing.choose(column, low, high, is_plain)
-                found = _with_covariates(found, column, data, n, request)
+                found = _with_covariates(found, column, data, n, request.covariates, request.cohort)
         else:
             found = choosing.named(names[n], column, low, high, request.links)
         ends = [f"{words} {end:g}" for words, end in (("at least", low), ("at most", high)) if np.isfinite(end)]
@@ -126,30 +129,43 @@ class Learned(Values):
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
-        given = request.transform
-        names = (
-            by_feature(given, data, "transform", "auto") if isinstance(given, Mapping) else [given] * data.feature_count
-        )
+        found = cls.chosen(data, request, names_of(request.transform, data))
+        return found._simplest(), data
+
+    @staticmethod
+    def chosen(data: Observations, request: Request, names: list[Any]) -> "Learned":
+        """Under each feature's transform."""
         for feature, name in enumerate(names):
-            check_choice("A feature's transform", name, (None, "auto", *request.links, *choosing.NAMED))
+            check_choice("A feature's transform", name, (None, "auto", *request.links, *choosing.NAMED, *NAMES))
             if name in request.links:
                 request.links[name].check(data.with_features(np.arange(len(names)) == feature))
         centre, scale = centre_and_scale(request.cohort.team.gather(summarise(data.usable())))
-        chosen = _choose_all(data, names, request)
-        named = np.array([name in request.links for name in names])
+        chosen, named = _choose_all(data, names, request), np.array([name in request.links for name in names])
 
-        def build(choices: list[Choice], rival: Values | None = None) -> Values:
-            words = tuple(", ".join(own.words) for own in choices)
-            if set(words) == {"normal"}:
-                return Values(centre, scale)
-            arrays = monotone.stack([own.shape for own in choices])
-            return cls(centre, scale, arrays["knots"], arrays["limits"], request.bounds, words, rival, named)
+        def build(choices: list[Choice], rival: Values | None = None) -> Learned:
+            words, arrays = (
+                tuple(", ".join(own.words) for own in choices),
+                monotone.stack([own.shape for own in choices]),
+            )
+            return Learned(centre, scale, arrays["knots"], arrays["limits"], request.bounds, words, rival, named)
 
         doubtful = sum(own.rival is not None for own in chosen) >= DOUBTFUL * len(chosen)
-        return build(chosen, build([own.rival or own for own in chosen]) if doubtful else None), data
+        return build(chosen, build([own.rival or own for own in chosen])._simplest() if doubtful else None)
+
+    def _simplest(self) -> Values:
+        return Values(self.centre, self.scale) if set(self.words) == {"normal"} else self
 
     def rivals(self) -> list[Values]:
         return [] if self.rival is None else [replace(self.rival, notes=self.notes)]
+
+    def for_covariates(self, data: Observations, covariates: np.ndarray | None, cohort: Cohort) -> Values:
+        if covariates is None or not self.is_cellwise:
+            return self
+        old = (Choice(self.shape(n), words.split(", ")) for n, words in enumerate(self.words))
+        each = enumerate(zip(old, columns(data, cohort), strict=True))
+        new = [_with_covariates(found, column, data, n, covariates, cohort) for n, (found, column) in each]
+        arrays: dict[str, Any] = monotone.stack([own.shape for own in new])
+        return replace(self, **arrays, words=tuple(", ".join(own.words) for own in new))
 
     def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return Values.pack(replace(self, rival=None))
@@ -162,7 +178,18 @@ class Learned(Values):
         return Shape(self.knots[0, feature], self.knots[1, feature], *self.limits[:, feature])
 
     def bounds(self) -> np.ndarray:
-        return self.limits[1:]
+        return self.declared[:, : len(self.units)]
+
+    def reaching(self, data: Observations) -> Values:
+        usable, each = data.usable(), list(map(self.shape, range(len(self.centre))))
+        beyond = (usable < self.limits[1]) | (usable > self.limits[2])
+        for n in np.flatnonzero(beyond.any(0)).tolist():
+            each[n] = own = shapes.opened(each[n], usable[beyond[:, n], n], self.scale[n])
+            with about(data.feature_label(n)):
+                evidence = f"{beyond[:, n].sum()} new values lie beyond those that were fitted"
+                record("wider_bounds", f"results lie from {own.low:g} to {own.high:g}", evidence, "bounds=")
+        arrays: dict[str, Any] = monotone.stack(each)
+        return replace(self, **arrays) if beyond.any() else self
 
     def check_saved(self, sizes: dict[str, int]) -> None:
         super().check_saved(sizes)

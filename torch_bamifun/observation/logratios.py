@@ -14,6 +14,7 @@ from ..rules import record
 from ..settings import CLR
 from .base import Request, Values
 from .samples import Gather, alone, check_samples, filter_samples, is_counts
+from .strangers import refuse_other_columns
 
 
 def _log_ratios(data: Observations, pseudocount: float) -> Observations:
@@ -25,6 +26,7 @@ def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tupl
     """Also the settings that were used, sentences on what was done, and the median total of a sample."""
     settings = transform if isinstance(transform, CLR) else CLR()
     check_samples(data, "clr")
+    refuse_other_columns(data)
     data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth, gather=gather)
     values = data.values
     counted, least = all(gather(is_counts(values))), min(gather(values.min(where=values > 0, initial=np.inf)))
@@ -82,7 +84,7 @@ class LogRatios(Values):
     def accept_results(self, data: Observations) -> Observations:
         return data
 
-    def complete(self, values: Tensor, of: str) -> Tensor:
+    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
         return values - values.mean(-2, keepdim=True)
 
     def shares(self, values: Tensor) -> Tensor:

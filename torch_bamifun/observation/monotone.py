@@ -1,5 +1,6 @@
 """Piecewise linear functions from a latent value to an observed one. A flat piece is a heap of tied values."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ..kernels.operands import TABLE_DEVIATION, TABLE_MEAN
 
 REACH = 8.0  # latent units that the knots span on either side; beyond, the last piece goes on
 SPACING = 0.25  # between the knots of normal scores
+CROWD = 4  # the fewest different values that a knot of normal scores is the mean of, so that it is nobody's own
 NARROW = 0.2  # a value whose latent interval is narrower counts as known exactly, and its draws are rounded
 STEP, DEVIATIONS = 1 / 16, 24  # of the table of expectations
 
@@ -52,7 +54,7 @@ def from_function(
     transformed = forward(values)
     centre, scale = transformed.mean(), transformed.std() or 1.0
     ends = (np.array([transformed.min(), transformed.max()]) - centre) / scale
-    latent = np.linspace(min(ends[0] - 2, -5), max(ends[1] + 2, 5), 97)
+    latent = np.linspace(min(np.floor(ends[0]) - 2, -5), max(np.ceil(ends[1]) + 2, 5), 97)
     return Shape(latent, inverse(centre + scale * latent))
 
 
@@ -63,17 +65,39 @@ def from_levels(levels: np.ndarray, counts: np.ndarray) -> Shape:
     return Shape(latent, levels.repeat(2), 0.0, levels[0], levels[-1])
 
 
+def _smoothed(scores: np.ndarray, values: np.ndarray, before: float | None, after: float | None) -> list[np.ndarray]:
+    """Knots, as (score, value), for a run of values between these heaps. Each is a mean over a block of them."""
+    if len(values) < CROWD:
+        if before is not None and after is not None:
+            return []
+        origin = before if before is not None else after if after is not None else 0.0
+        return [np.array([scores.mean(), origin + float(f"{values.mean() - origin:.1g}")])]
+    starts = [0]
+    for n in (
+        np.r_[CROWD, np.flatnonzero(np.diff(np.floor(scores / SPACING))) + 1, len(values) - CROWD]
+        .clip(CROWD)
+        .astype(int)
+    ):
+        starts += [n] if starts[-1] + CROWD <= n <= len(values) - CROWD else []
+    knots = [own.mean(0) for own in np.split(np.c_[scores, values], starts[1:])]
+    for end, heap in ((0, before), (-1, after)) if len(knots) > 1 else ():  # or draws would fall in the empty stretch
+        knots[end][0] = knots[end][0] if heap is None else scores[end]
+    return knots
+
+
 def from_scores(distinct: np.ndarray, below: np.ndarray, above: np.ndarray, heaps: np.ndarray) -> Shape:
     """Normal scores, from the probabilities of less than and of at most each distinct value. Heaps stay flat.
 
-    The other knots are thinned, so that the function is smooth, and the tails go on at the slope of their last unit.
+    The other quantiles are smoothed, and the tails go on at the slope of their last unit.
     """
     scores = scipy.special.ndtri(np.stack([below, (below + above) / 2, above]).clip(1e-9, 1 - 1e-9))
-    kept = np.diff(np.floor(scores[1] / SPACING), prepend=-np.inf) > 0
-    kept[-1] = True
-    kept |= np.convolve(heaps, np.ones(3))[1:-1] > 0  # so that no draw falls in the empty stretch beside a heap
-    chosen = np.stack([heaps, kept & ~heaps, heaps]).T
-    latent, value = scores.T[chosen], np.broadcast_to(distinct[:, None], chosen.shape)[chosen]
+    knots: list[np.ndarray] = []
+    for first, last in itertools.pairwise([-1, *np.flatnonzero(heaps), len(distinct)]):
+        before, after = (distinct[n] if 0 <= n < len(distinct) else None for n in (first, last))
+        if last > first + 1:
+            knots += _smoothed(scores[1, first + 1 : last], distinct[first + 1 : last], before, after)
+        knots += [] if after is None else [np.array([own, after]) for own in scores[::2, last]]
+    latent, value = np.transpose(knots)
     if len(latent) < 2:
         return Shape(np.array([-REACH, REACH]), value.repeat(2))
     slopes = [abs(value[end] - np.interp(latent[end] + inward, latent, value)) for end, inward in ((0, 1), (-1, -1))]

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data.observations import Observations
-from ..errors import DataWarning, listing, warn
-from ..rules import Verdict, about, record, rule
+from ..data.codes import USUAL as USUAL_CODES
+from ..data.codes import codes_in
+from ..data.observations import ERROR, Observations
+from ..errors import DataWarning, InputError, listing, warn
+from ..rules import Verdict, about, rule
 from .base import Values
 
 GAP = 2.0  # times the range of all the other values
@@ -112,9 +114,25 @@ def keep_spikes(spikes: np.ndarray, slips: int, count: int) -> Verdict[bool] | N
     return Verdict(True, "far values are kept as real spikes", evidence)
 
 
+def _coded_cells(data: Observations, feature: int, known: np.ndarray) -> np.ndarray:
+    """(visit,): those that hold a code for a missing value, however common it is."""
+    values, found = data.values[:, feature], np.zeros_like(known)
+    for code in codes_in(values[known]) if known.sum() > FEWEST_OTHERS else ():
+        found |= (own := known & (values == code))
+        if own.sum() > MOST * known.sum() and not USUAL_CODES.fullmatch(f"{code:g}"):
+            raise InputError(
+                f"{own.sum() / known.sum():.0%} of the values of {data.feature_name(feature)!r} are {code:g}, far from "
+                f"all others. If it stands for a missing value, set it to NaN (--missing); if it is real, use {KEEP} "
+                "(--outliers keep)."
+            )
+    return found
+
+
 def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray:
     """(visit,). `scale` holds the values as the model would see them."""
-    rows, found = np.flatnonzero(~np.isnan(scale[:, feature])), np.zeros(len(scale), bool)
+    known = ~np.isnan(scale[:, feature])
+    found = _coded_cells(data, feature, known if data.flags is None else known & ~data.censored()[:, feature])
+    rows = np.flatnonzero(known & ~found)
     if len(rows) <= FEWEST_OTHERS or not np.ptp(values := scale[rows, feature]):
         return found
     subject, periods = data.subject[rows], _periods(data.time[rows])
@@ -156,7 +174,7 @@ def _listed(data: Observations, far: np.ndarray, feature: int) -> str:
 
 @rule(KEEP)
 def leave_out_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool]:
-    return Verdict(True, f"{far.sum()} left out of the fit", _listed(data, far, feature))
+    return Verdict(True, f"{far.sum()} taken as missing", _listed(data, far, feature))
 
 
 @rule(f"predict(..., {KEEP})")
@@ -176,24 +194,16 @@ def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observa
     if not far.any():
         return data, []
     message = (
-        f"{_sentence(data, far, where)}. The fit leaves {'them' if far.sum() > 1 else 'it'} out; the results still "
-        "show what was given. If it stands for a missing value, set it to NaN (on the command line, --missing); if it "
-        f"is real, use {KEEP} (--outliers keep)."
+        f"{_sentence(data, far, where)}. {'They count' if far.sum() > 1 else 'It counts'} as missing, in the fit and in "
+        f"every result. If such a value is real, use {KEEP} (--outliers keep)."
     )
     warn(message, DataWarning)
-    return data.setting_aside(far), [message]
+    return data.setting_aside(far, ERROR), [message]
 
 
-def screen(data: Observations, far: np.ndarray, can_leave_out: bool) -> tuple[Observations, list[str]]:
-    """Mark the `far` cells, (visit, feature), as left out of the fit, and warn."""
-    if can_leave_out or not far.any():
-        return _set_aside(data, far, "all others at its time or of its subject")
-    message = (
-        f"{_sentence(data, far, 'all others at its time or of its subject')}. This method uses it as it is, which can "
-        "spoil every imputation. If it stands for a missing value, set it to NaN (on the command line, --missing)."
-    )
-    warn(message, DataWarning)
-    return data, [message]
+def screen(data: Observations, far: np.ndarray) -> tuple[Observations, list[str]]:
+    """Make gaps of the `far` cells, (visit, feature), and warn."""
+    return _set_aside(data, far, "all others at its time or of its subject")
 
 
 def fences(values: Values) -> np.ndarray:
@@ -203,22 +213,22 @@ def fences(values: Values) -> np.ndarray:
     width = np.maximum(high - low, values.scale if values.curve_is_expected else 0)
     with np.errstate(divide="ignore", invalid="ignore"):  # a long tail reaches further
         stretched = np.where((low >= 0) & (middle > 0), high * high / middle, -np.inf)
-    return np.stack([low - width, np.maximum(high + width, stretched)])
+    return values.of_inputs(np.stack([low - width, np.maximum(high + width, stretched)]))
 
 
-def screen_new(data: Observations, values: Values, limits: np.ndarray | None) -> Observations:
-    """Leave out new subjects' values beyond `limits`, and say which others lie beyond a bound that was learned."""
-    if limits is not None:
-        far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
-        data = _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]
-    usable, bounds = data.usable(), values.bounds()
-    if (beyond := (usable < bounds[0]) | (usable > bounds[1])).any():
-        low, high = bounds[:, np.argwhere(beyond)[0, 1]]
-        evidence = f"The value {usable[beyond][0]:g} of {data.describe(beyond)} lies outside {low:g} to {high:g}"
-        record("new_values_at_bounds", f"{beyond.sum()} new values count as on their bound", evidence, "bounds=")
-        warn(
-            f"{evidence}, where all that were fitted lay ({beyond.sum()} such in all). It counts as the nearer end, "
-            "and no imputation passes that. If such values are possible, refit with wider bounds=.",
-            DataWarning,
-        )
-    return data
+def _has_company(data: Observations, far: np.ndarray, centres: np.ndarray, causal: bool) -> np.ndarray:
+    """Whether the subject's value before or after a far one is another like it, as after a change of level."""
+    found = np.zeros_like(far)
+    for feature in np.flatnonzero(far.any(0)):
+        values = pd.Series(data.values[:, feature]).dropna()
+        for step in (1,) if causal else (1, -1):
+            apart = values.groupby(data.subject[values.index]).diff(step).abs()
+            found[values.index, feature] |= (apart > 0) & (apart < (values - centres[feature]).abs() / 2)
+    return found
+
+
+def screen_new(data: Observations, values: Values, limits: np.ndarray, causal: bool) -> Observations:
+    """Make gaps of new subjects' lone values beyond `limits`."""
+    far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
+    far &= ~_has_company(data, far, values.centre, causal)
+    return _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
@@ -56,7 +57,8 @@ def pooled(data: Observations, rare: np.ndarray) -> Observations:
     rare = rare | (pd.Index(data.features) == REMAINDER)
     rest = data.with_features(~rare)
     values = np.c_[rest.values, data.values[:, rare].sum(1)]
-    return replace(rest, values=values, features=pd.Index([*pd.Index(rest.features), REMAINDER]))
+    parts = scipy.sparse.csr_array(data.values[:, rare] / values[:, -1:].clip(1e-300))
+    return replace(rest, values=values, features=pd.Index([*pd.Index(rest.features), REMAINDER]), rare=parts)
 
 
 def filter_samples(

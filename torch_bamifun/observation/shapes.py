@@ -6,6 +6,7 @@ import scipy.special
 from .monotone import REACH, SPACING, Shape, from_function, from_levels, from_scores
 
 HEAP = 0.02  # the share of tied values that makes one
+HEAP_END = 3.0  # the latent value from which a heap that is no longer a bound rises again
 OFFSETS = (0.15, 0.7, 3)  # of a shifted logarithm's origin beyond the values, in distances from there to the median
 ROOTS = ("square", 1 / 2), ("cube", 1 / 3)  # which make Poisson and gamma values nearly normal
 
@@ -63,6 +64,31 @@ def reaching(values: np.ndarray, low: float, high: float) -> Shape:
     return Shape(latent, value, 0.0, low, high)
 
 
+def opened(shape: Shape, beyond: np.ndarray, scale: float) -> Shape:
+    """With its bounds moved out to these values. A heap at such an end gives up its furthest part to a slope."""
+    latent, value = shape.latent, shape.value
+    for sign in (-1, 1):
+        latent, value = -latent[::-1], -value[::-1]
+        if (sign * beyond > value[-1]).any() and np.isclose(value[-1], value[-2]):
+            edge = max(HEAP_END, latent[np.argmax(np.isclose(value, value[-1]))] + SPACING)
+            value = np.r_[value[latent < edge], value[-1], value[-1] + scale * REACH]
+            latent = np.r_[latent[latent < edge], edge, edge + REACH]
+    return Shape(latent, value, shape.step, min(shape.low, beyond.min()), max(shape.high, beyond.max()))
+
+
+def with_straight_tails(shape: Shape, values: np.ndarray) -> Shape:
+    """Beyond the values, a function that steepens goes on at its mean slope from their median. Nothing was seen there,
+    and its own slope would give a rare latent draw a value far past any real one."""
+    low, middle, high = np.interp([values.min(), np.median(values), values.max()], shape.value, shape.latent)
+    value = shape.value
+    for end, closer in ((np.floor(4 * low) / 4, np.maximum), (np.ceil(4 * high) / 4, np.minimum)):
+        at_middle, at_end = np.interp([middle, end], shape.latent, shape.value)
+        if abs(end - middle) > 1:
+            line = at_end + (shape.latent - end) * (at_end - at_middle) / (end - middle)
+            value = np.where((shape.latent - end) * (end - middle) > 0, closer(value, line), value)
+    return shape._replace(value=value)
+
+
 def ordinal(levels: np.ndarray, values: np.ndarray) -> Shape:
     """A level that none of the values has counts as half of one."""
     return from_levels(levels, np.bincount(levels.searchsorted(values), minlength=len(levels)).clip(0.5))
@@ -82,4 +108,4 @@ def skewed(values: np.ndarray, low: float, high: float, roots: int = len(ROOTS))
         found[f"the {name} root of the distance from {bound:g}"] = power(values, exponent, bound, sign)
     if -np.inf < low < values.min() and values.max() < high < np.inf:
         found[f"the logit between {low:g} and {high:g}"] = logit(values, low, high)
-    return found
+    return {name: with_straight_tails(own, values) for name, own in found.items()}

@@ -2,7 +2,7 @@
 
 from .data import curves, distributions, missingness
 from .multiway import ordination
-from .results import coefficient, comparison, components, discrepancy, tipping_point, validation
+from .results import coefficient, comparison, components, discrepancy, regression, tipping_point, validation
 
 __all__ = [
     "coefficient",
@@ -13,6 +13,7 @@ __all__ = [
     "distributions",
     "missingness",
     "ordination",
+    "regression",
     "tipping_point",
     "validation",
 ]

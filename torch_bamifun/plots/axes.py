@@ -1,5 +1,6 @@
 """What all pictures share."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,10 @@ GROUP_COLOURS = (
 
 
 def short(label: object, most: int = 34) -> str:
-    """Short, and never read as mathematics. A long label loses its middle, and a lineage its higher ranks."""
+    """In up to three lines of that length, and never read as mathematics. A lineage loses its higher ranks."""
     text = str(label)
     text = taxon_name(text) if len(text) > most and is_lineage(text) else text
-    return (text if len(text) <= most else f"{text[: most - 13]}\u2026{text[-12:]}").replace("$", r"\$")
+    return textwrap.fill(text, most, max_lines=3, placeholder="\u2026").replace("$", r"\$")
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:

@@ -8,14 +8,15 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..inference.comparison import Comparison
+from ..inference.functional import Regression
 from ..inference.pooling import Pooled
-from ..inference.regression import Regression
+from ..inference.regression import Regressions
 from ..posterior.components import Components
 from ..posterior.posterior import Posterior
 from ..validation import Validation
 from .axes import BLUE, GREY, GROUP_COLOURS, INK, ORANGE, panels, positions, short, time_axis
 
-MOST_POINTS = 4000
+MOST_POINTS, MOST_PANELS = 4000, 12
 
 
 def components(found: Components | Posterior, top: int = 6) -> Figure:
@@ -155,6 +156,8 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
                 differences.fill_between(time, gap["lower"], gap["upper"], color=colour, alpha=0.18, lw=0)
                 differences.plot(time, gap["estimate"], color=colour)
         differences.axhline(0, color=GREY, lw=0.8)
+        means.set_ylabel(result.unit or "value", fontsize=9)
+        differences.set_ylabel("log2 fold change" if "fold_change" in result.overall else "difference", fontsize=9)
         means.set_title(f"{short(outcome, 56)}: group means", fontsize=9)
         differences.set_title(f"difference from {short(result.reference)}", fontsize=9)
     for axes in grid[:-1].flat:
@@ -162,6 +165,39 @@ def comparison(result: Comparison, outcomes: Any = None) -> Figure:
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False, fontsize=9
     )
+    return figure
+
+
+def regression(result: Regressions, top: int = 6) -> Figure:
+    """A panel for each coefficient but the intercept, with the outcomes whose effects are clearest.
+
+    Args:
+        result: of `regress`.
+        top: the number of outcomes in a panel.
+
+    Returns:
+        A matplotlib Figure.
+
+    Example:
+        >>> bf.plots.regression(bf.regress(posterior, "value ~ time")).savefig("regression.png")
+    """
+    rows = result.coefficients
+    rows = rows[(rows["term"] != "Intercept") | (rows["term"].nunique() == 1)]
+    terms, shown = list(rows.groupby("term", sort=False))[:MOST_PANELS], min(top, rows["outcome"].nunique())
+    height, width = -(-len(terms) // 2), min(2, len(terms))
+    figure, grid = panels(height, width, 5.15 * width, height * (0.85 + 0.27 * shown))
+    for axes, (term, own) in zip(grid.flat, terms, strict=False):
+        own = own.sort_values("p_value").head(top).sort_values("estimate")
+        colours = np.where(own["q_value"] < 0.05, BLUE, GREY)
+        axes.hlines(range(len(own)), own["lower"], own["upper"], color=list(colours))
+        axes.scatter(own["estimate"], range(len(own)), 20, colours)
+        axes.axvline(0, color=GREY, lw=0.8)
+        axes.set_yticks(range(len(own)), list(map(short, own["outcome"])))
+        axes.set_ylim(-0.6, len(own) - 0.4)
+        axes.set_title(short(term, 48), fontsize=9)
+        axes.set_xlabel(f"{'log2 fold change' if 'fold_change' in own else 'coefficient'} (blue: q < 0.05)", fontsize=8)
+    for axes in grid.flat[len(terms) :]:
+        axes.set_visible(False)
     return figure
 
 
@@ -192,13 +228,13 @@ def tipping_point(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def discrepancy(result: Pooled | Comparison | Regression, top: int = 12) -> Figure:
+def discrepancy(result: Pooled | Comparison | Regression | Regressions, top: int = 12) -> Figure:
     """Each estimate in the completed data sets, beside those in data that the model drew whole. They should overlap.
 
     It shows the `top` estimates that are most likely to be biased.
 
     Args:
-        result: of `analyse`, `compare` or `sofr`.
+        result: of `analyse`, `compare`, `regress` or `sofr`.
         top: the number of estimates.
 
     Returns:
@@ -219,7 +255,7 @@ def discrepancy(result: Pooled | Comparison | Regression, top: int = 12) -> Figu
         places = np.broadcast_to(np.arange(len(shown)) + offset, gaps.shape)
         axes.plot(gaps.ravel(), places.ravel(), "o", color=colour, ms=4, alpha=0.5, mew=0, label=name)
     axes.axvline(0, color=GREY, lw=0.8)
-    axes.set_yticks(range(len(shown)), [short(check.names[n].removeprefix("the difference of "), 48) for n in shown])
+    axes.set_yticks(range(len(shown)), [short(check.names[n].removeprefix("the effect of "), 48) for n in shown])
     axes.set(ylim=(-0.6, len(shown) - 0.4))
     axes.set_xlabel("standard errors from the pooled estimate", fontsize=9)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..data.observations import AT_MOST, Observations
 from ..models.fit import Fit
+from ..observation import constraints
+from ..observation.base import quantiles_of
 from .assumption import Assumption
 from .borrowed import Borrowed
 from .model import Model
@@ -20,14 +22,6 @@ JOINT_DRAWS = 400  # for the summaries of values that depend on each other
 
 def _host(values: Tensor) -> Tensor:
     return values.cpu().double()
-
-
-def _quantiles(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
-    """Along the first axis, placed so that a further draw falls below each with that probability."""
-    ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())  # several times faster than np.quantile
-    places = (np.array(probabilities) * (len(draws) + 1) - 1).clip(0, len(draws) - 1)
-    below, above = (torch.from_numpy(ordered[..., end(places).astype(int)]) for end in (np.floor, np.ceil))
-    return below.lerp(above, torch.from_numpy(places % 1).to(below.dtype)).movedim(-1, 0)
 
 
 def uses_pairs(model: Model, of: str) -> bool:
@@ -62,7 +56,8 @@ class Answers:
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
-        results = results if self.delta is None else results + torch.from_numpy(self.delta)
+        if self.delta is not None:
+            results = (results + torch.from_numpy(self.delta)).clamp(*torch.from_numpy(self.values.bounds())[..., None])
         for feature, time, value in self.model.observation.fixed:
             results[..., int(feature), torch.from_numpy(self.data.grid == time)] = value
         if of == "curve":
@@ -84,14 +79,21 @@ class Answers:
                 drawn
             )
         observed = torch.from_numpy(data.dense(self.subjects)).to(results.dtype)
-        return torch.where(observed.isnan(), results, observed)
+        results, rules = torch.where(observed.isnan(), results, observed), self.model.observation.rules
+        return constraints.enforced(results, rules, data, self.subjects) if len(rules) else results
 
     def replicates(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
         """Joint draws of every cell, the observed ones too."""
         return self.values.complete(self._back(self.latent.draws(index, of, stream), of), of)
 
+    def _agreeing(self, index: np.ndarray, of: str, stream: Sequence[int]) -> Tensor:
+        """Joint draws of the missing cells, given the visit's other values."""
+        return self.values.complete(
+            self._back(self.latent.draws(index, of, stream), of), of, self.data.dense(self.subjects)
+        )
+
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,)) -> Tensor:
-        return self._as_given(self.replicates(index, of, stream), of, lambda drawn: drawn[index])
+        return self._as_given(self._agreeing(index, of, stream), of, lambda drawn: drawn[index])
 
     def with_limits(self, index: np.ndarray) -> Tensor:
         """The `draws` of a composition, and as a last feature the detection limit that each sample was drawn with."""
@@ -102,19 +104,20 @@ class Answers:
     def in_bulk(self, index: np.ndarray, stream: Sequence[int], is_wide: bool) -> Tensor:
         """Imputations for a network: in single precision unless `is_wide`."""
         latent = self.latent.draws(index, "value", stream, in_bulk=True).cpu()
-        values = self.values.complete(self.values.back(latent.double() if is_wide else latent.float()), "value")
+        values = self.values.back(latent.double() if is_wide else latent.float())
+        values = self.values.complete(values, "value", self.data.dense(self.subjects))
         return self._as_given(values, "value", lambda drawn: drawn[index].to(values.dtype))
 
     def _many(self, of: str) -> Tensor:
         if of not in self._joint:
             pieces = enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), 8))
-            self._joint[of] = torch.cat([self.replicates(index, of, (6, number)).float() for number, index in pieces])
+            self._joint[of] = torch.cat([self._agreeing(index, of, (6, number)).float() for number, index in pieces])
         return self._joint[of]
 
     def _mean(self, of: str) -> Tensor:
         values = self.values
         if not values.is_cellwise:
-            return self._many(of).mean(0, dtype=torch.float64)
+            return values.average(self._many(of))
         if uses_pairs(self.model, of) and not self.steps:
             found = self.fit.paired_mean(self.subjects, of, self.model.key, values.expect)
             if found is not None:
@@ -127,14 +130,16 @@ class Answers:
         return self.latent.expectation(of, values.expect_mixture, white)
 
     def mean(self, of: str) -> Tensor:
+        if self.delta is not None and np.isfinite(self.values.bounds()).any():  # which stop only some of the draws
+            return self.values.average(self.draws(self.fit.spread(JOINT_DRAWS), of, (6,)))
         return self._as_given(self._mean(of), of, lambda drawn: drawn.mean(0))
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
         if self.values.is_cellwise:
             found = self._back(self.latent.quantiles(probabilities, of), of)
         else:
-            found = _quantiles(self._many(of), probabilities).double()
-        return self._as_given(found, of, lambda drawn: _quantiles(drawn, probabilities))
+            found = self.values.quantiles(self._many(of), probabilities)
+        return self._as_given(found, of, lambda drawn: quantiles_of(drawn, probabilities))
 
     def band(self, level: float, of: str) -> Tensor:
         """Centre plus or minus a multiple of the standard deviation, one multiple for each curve.
@@ -142,11 +147,13 @@ class Answers:
         Half of the draws give the centre and deviation and the others the multiple, so neither flatters the other.
         """
         index, cellwise = self.fit.spread(BAND_DRAWS // 2), self.values.is_cellwise
-        first, second = ((self.latent.draws if cellwise else self.replicates)(index, of, [stream]) for stream in (1, 2))
+        first, second = ((self.latent.draws if cellwise else self._agreeing)(index, of, [stream]) for stream in (1, 2))
         included = torch.as_tensor(np.isnan(self.data.dense(self.subjects)) | (of == "curve"), device=first.device)
-        centre, deviation = first.mean(0), first.std(0).clamp_min(1e-12)
+        centre = first.mean(0) if cellwise else self.values.average(first)
+        first, second = (own if cellwise else self.values.unwrapped(own, centre) for own in (first, second))
+        deviation = first.std(0).clamp_min(1e-12)
         largest = ((second - centre).abs() / deviation * included).amax(-1, keepdim=True)
         half = torch.quantile(largest, level, 0, interpolation="higher") * deviation
         ends = torch.stack([centre - half, centre + half])
-        ends = self._back(ends, of) if cellwise else ends.clamp(0, 1)
+        ends = self._back(ends, of) if cellwise else ends.clamp(0, 1) if self.values.has_shares else ends
         return self._as_given(ends, of, lambda drawn: torch.stack(drawn.aminmax(dim=0)))

@@ -1,5 +1,6 @@
 """A zip of one JSON header and NumPy arrays, with no pickle, written whole or not at all."""
 
+import glob
 import json
 import os
 import uuid
@@ -36,6 +37,12 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_parts(path: Path) -> None:
+    """That `atomic` left when it was killed. Only a file's one writer may call this."""
+    for own in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        own.unlink(missing_ok=True)
 
 
 @contextmanager

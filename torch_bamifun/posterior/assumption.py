@@ -1,7 +1,7 @@
 """An assumption about the cells after an intercurrent event, and what it does to a fit's answers."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ STRATEGIES = {
 class Reference(NamedTuple):
     """The subjects as they would be in the reference group."""
 
+    group: Mapping[str, Any]  # as the user named it
     covariates: np.ndarray  # these two as in `Design`
     by: Groups | None
     copied: Any = None  # their draws as its members, if any subject copies it

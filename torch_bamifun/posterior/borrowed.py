@@ -58,6 +58,9 @@ class _Moved:
     def noise_variance(self) -> Tensor:
         return self.marginal.noise_variance()
 
+    def covariates(self) -> Tensor:
+        return self.plain.covariates()
+
     def draw(self, of: str, random: Random) -> Tensor:
         return (self.joint if of == "value" else self.plain).draw(of, random)
 

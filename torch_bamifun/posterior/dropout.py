@@ -138,7 +138,7 @@ def _reference(view: View, given: Any) -> Reference:
     if moved:
         rules.record("reference", f"{listing(moved)} move with {name!r}", "they were made from it", "refit with by=")
     standard = (coded - model.covariate_centre) / model.covariate_scale
-    return Reference(np.c_[design.covariates[:, :1], standard], model.groups(coded) if model.by else None)
+    return Reference(given, np.c_[design.covariates[:, :1], standard], model.groups(coded) if model.by else None)
 
 
 def _with_draws(view: View, reference: Reference, strategies: np.ndarray) -> Reference:
@@ -178,14 +178,6 @@ def _account(view: View, found: Assumption, name: str | None) -> None:
             "No missing cell follows a dropout or an event, so the assumption changes nothing. Give events=.",
             DataWarning,
         )
-    if (late := ((_last_times(view.data) > found.last) & (found.strategies != "mar")).any(1)).any():
-        warn(
-            f"{late.sum()} subjects ({listing(view.data.subjects[late], 3)}) have values after "
-            "their event, which the fit "
-            "took as on treatment, so a move to the reference counts the change twice. Fit "
-            "with those values set to NaN.",
-            DataWarning,
-        )
     if found.deltas and found.is_flag.any():
         warn("For a flag, delta shifts the latent value, in standard deviations, so that it stays a flag.", DataWarning)
 
@@ -200,21 +192,48 @@ def check_in_advance(data: Observations, covariates: pd.DataFrame, reference: Ma
         _with_events(data, Assumption(last, last, last, np.zeros(data.feature_count, bool)), events)
 
 
+def _normal(view: View) -> View:
+    """The strategies are defined for normal models."""
+    if (fit := view.fit.without_law()) is view.fit:
+        return view
+    choice, evidence = "the freer law of the values is set aside", "the strategies are defined for normal models"
+    decisions = [own for own in view.model.decisions if own.rule != "try_free_laws"]
+    decisions.append(rules.Decision("normal_reference", "", choice, evidence, "refit with by="))
+    return replace(view, fit=fit, model=replace(view.model, terms=view.model.terms[:-1], decisions=tuple(decisions)))
+
+
+def carried_over(view: View, found: Assumption) -> View:
+    """Another fit of the same subjects, under that assumption."""
+    if found.reference:
+        view = _normal(view)
+        found = replace(found, reference=_with_draws(view, _reference(view, found.reference.group), found.strategies))
+    return replace(view, assumption=found)
+
+
 def assume(view: View, delta: Any, reference: Any, strategy: str | None, events: Any) -> View:
     """It adds to an assumption that the view has already."""
     check_choice("strategy", strategy, (None, *(name for name in STRATEGIES if name != "mar")))
     if delta is None and reference is None and events is None:
         raise InputError("assuming() needs delta=, reference= or events=.")
     found = view.assumption or from_dropout(view)
+    view = view if reference is None else _normal(view)
     with rules.recording(earlier=view.model.decisions) as log:
         found = found if events is None else _with_events(view.data, found, events)
         found = found if delta is None else replace(found, deltas=found.deltas + _deltas(view, delta))
         if reference is not None:
             found = replace(found, reference=_reference(view, reference), default=strategy or "jump")
-        if found.deltas and not view.model.observation.values.is_cellwise:
+        if found.deltas and view.model.observation.values.are_shares:
             raise InputError("Shares cannot all be shifted, since they sum to one. Use reference= instead.")
+        if found.deltas and "nominal" in view.model.observation.values.kinds():
+            raise InputError("Categories have no order, so they cannot be shifted. Use reference= instead.")
         if found.reference is None and (strategy or (found.strategies != "mar").any()):
             raise InputError('A strategy needs the group to follow, as in reference={"arm": "placebo"}.')
+        if (late := ((_last_times(view.data) > found.last) & (found.strategies != "mar")).any(1)).any():
+            raise InputError(
+                f"{late.sum()} subjects ({listing(view.data.subjects[late], 3)}) have values after their event, which "
+                "the fit took as on treatment, so a move to the reference would count the change twice. Fit with those "
+                'values set to NaN, or give these subjects the strategy "mar".'
+            )
         if found.reference:
             found = replace(found, reference=_with_draws(view, found.reference, found.strategies))
         names = [next(iter(own)) for own in (reference, delta) if isinstance(own, Mapping)]

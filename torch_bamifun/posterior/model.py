@@ -1,6 +1,7 @@
 """Everything about a fit that is not a draw or an observation."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class Model:
     decisions: tuple[Decision, ...] = ()
     stream: tuple[int, ...] = ()  # tells these subjects' random numbers from those of others under the same model
     by: Grouping | None = None
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # see `Request.fixed`
+    is_fitted: bool = True  # to these subjects, and not to others
 
     @property
     def key(self) -> tuple[int, ...]:

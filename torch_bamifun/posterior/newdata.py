@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import inputs
+from ..data.categories import recoded
 from ..data.covariates import as_changing, split_changing
 from ..data.observations import Observations
 from ..data.survival import with_new_event
@@ -18,7 +19,7 @@ from .model import Model
 
 SLACK, FAR = 1e-6, 0.5  # shares of the fitted range; float32 times do not hit its ends exactly
 # Their decisions say nothing of further subjects.
-OWN_RULES = ("leave_out_new_outliers", "new_values_at_bounds", "carry_covariates", "reading", "unknown_groups")
+OWN_RULES = ("leave_out_new_outliers", "wider_bounds", "carry_covariates", "reading", "unknown_groups")
 
 
 def check_times(data: Observations, model: Model, clock: str) -> None:
@@ -82,7 +83,7 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
     else:
         data = inputs.observe(new_data, time, censored)
     check_times(data, model, fitted.clock)
-    values = model.observation.values
+    data, values = recoded(data, fitted), model.observation.values
     return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)
 
 

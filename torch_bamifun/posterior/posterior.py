@@ -57,6 +57,7 @@ class Posterior:
     ) -> None:
         """Until `finish` has been called, the view's draws are good only for means."""
         self._known, self._resume, self._finish = view, resume, finish
+        self._refits: dict[str, View] = {}  # with the variables of analyses, which its own answers never see
 
     @property
     def _view(self) -> View:
@@ -65,7 +66,12 @@ class Posterior:
         return self._known
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_known": self._view, "_resume": None, "_finish": None}  # the live sampler stays in its process
+        return {
+            "_known": self._view,
+            "_resume": None,
+            "_finish": None,
+            "_refits": {},
+        }  # the live sampler stays in its process
 
     @property
     def subjects(self) -> pd.Index:
@@ -97,6 +103,11 @@ class Posterior:
         """How each feature's values are modelled, in words."""
         labels = pd.Index(["value"] if self.features is None else self.features, name="feature")
         return pd.Series(self._known.model.observation.values.kinds(), labels, name="kind")
+
+    @property
+    def categories(self) -> dict[str, tuple[str, ...]]:
+        """For each feature that was text: the labels that the numbers 0, 1, ... stand for in results."""
+        return dict(self._known.data.categories)
 
     @property
     def decisions(self) -> pd.DataFrame:
@@ -311,7 +322,7 @@ class Posterior:
             covariates: of the new subjects. One that is not given, such as the outcome or the group, is
                 integrated out.
             censored, until, event: as for `impute`.
-            outliers: "auto" leaves out, with a warning, a value far beyond the fitted ones; "keep" uses it. By default
+            outliers: "auto" takes as missing, with a warning, a lone value far beyond the fitted ones; "keep" uses it. By default
                 as in the fit.
 
         Returns:
@@ -337,7 +348,9 @@ class Posterior:
             data = newdata.observe_new(new_data, time, censored, self._view.data, model)
             data = model.observation.screen_new(data, None if outliers is None else outliers == "auto")
             data, coded = newdata.with_covariates(with_until(data, until), covariates, event, model)
-        model = replace(model, stream=newdata.stream_of(data, coded), decisions=log.shown())
+            observation = replace(model.observation, values=model.observation.values.reaching(data))
+        model = replace(model, observation=observation)
+        model = replace(model, stream=newdata.stream_of(data, coded), decisions=log.shown(), is_fitted=False)
         design = replace(model.design(data, coded, fit.design.device, fit.design.dtype), memory=fit.design.memory)
         with design.working() as team:
             fit, finish = fit.for_new_subjects(design, model.key, team, uses_pairs(model, "value"))
@@ -367,7 +380,9 @@ class Posterior:
         """
         self._view.check_subjects()
         self._view.check_whole("assuming()")
-        return Posterior(dropout.assume(self._view, delta, reference, strategy, events))
+        found = Posterior(dropout.assume(self._view, delta, reference, strategy, events))
+        found._refits = self._refits
+        return found
 
     def extend(self, draws: int | None = None, *, progress: bool | None = None) -> "Posterior":
         """Run the same chains on.
@@ -466,3 +481,12 @@ def view_of(posterior: Posterior) -> View:
         advice = ". Choose one with .table(name)" if hasattr(posterior, "table") else ""
         raise InputError(f"This needs a posterior, as impute returns it, not a {type(posterior).__name__}{advice}.")
     return posterior._view
+
+
+def refits_of(posterior: Posterior) -> dict[str, View]:
+    return posterior._refits
+
+
+def with_decisions(posterior: Posterior, decisions: tuple[rules.Decision, ...]) -> Posterior:
+    view = view_of(posterior)
+    return Posterior(replace(view, model=replace(view.model, decisions=decisions)), posterior._resume)

@@ -65,12 +65,14 @@ def compare(view: View) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(["value"] if view.data.features is None else view.data.features, name="feature"))
 
 
+def unlike(view: View) -> pd.DataFrame:
+    """The rows of `compare` for the features whose draws do not look like their values."""
+    return compare(view).query("differs != ''") if len(view.data.time) else pd.DataFrame()
+
+
 def doubts(view: View) -> tuple[str, ...]:
-    """A sentence on the features whose draws do not look like their values, if there are any."""
-    if not len(view.data.time):
-        return ()
-    table = compare(view)
-    table = table[table["differs"] != ""]
+    """A sentence on those, if there are any."""
+    table = unlike(view)
     if table.empty:
         return ()
     first = table.iloc[0]

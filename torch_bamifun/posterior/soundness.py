@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.observations import AT_MOST, SET_ASIDE, Observations
+from ..data.observations import AT_MOST, ERROR, Observations
 from ..errors import Damaged
 from ..models.blocks import Design
 from ..numerics.layouts import check_axes, check_finite, check_indices
@@ -24,12 +24,17 @@ def _check_visits(prefix: str, data: Observations, sizes: dict[str, int]) -> Non
     check_indices(f"{prefix}subject", data.subject, 0, len(data.subjects))
     check_indices(f"{prefix}column", data.column, -1, len(data.grid))
     if data.flags is not None:
-        check_indices(f"{prefix}flags", data.flags, AT_MOST, SET_ASIDE + 1)
+        check_indices(f"{prefix}flags", data.flags, AT_MOST, ERROR + 1)
     for name in ("time", "grid"):
         check_finite(prefix + name, getattr(data, name))
     steps = np.diff(data.subject)
     if (steps < 0).any() or (np.diff(data.time)[steps == 0] < 0).any() or not len(data.grid):
         raise Damaged(f"{prefix}subject and {prefix}time are not in order")
+    if data.rare is not None:
+        data.rare.check_format()
+        check_finite("rare.data", data.rare.data)
+        if data.rare.shape[0] != len(data.time):
+            raise Damaged("rare does not have a row for each visit")
     if data.values.dtype != np.float64 or np.isinf(data.values).any():
         raise Damaged(f"{prefix}values does not hold finite numbers")
 
@@ -49,8 +54,9 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
         arrays["basis.waves"] = model.basis.waves, "3 function"
     if model.hazard is not None:
         arrays["hazard"] = model.hazard, "2 knot"
-    if not all(type(own) is int and own >= 0 for term in list[Any](model.terms) for own in astuple(term)):
-        raise Damaged("the settings of its terms are not whole numbers")
+    for own in (own for term in list[Any](model.terms) for own in astuple(term)):
+        if not (len(own) and (np.diff(own) > 0).all() if isinstance(own, tuple) else type(own) is int and own >= 0):
+            raise Damaged("the settings of its terms are not whole numbers, or rising lists")
     if model.by:
         check_axes("by", model.by.columns, f"{len(model.by.levels)} covariate", sizes)
     if model.changing_coding:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import torch
 
 from ..data.covariates import Coding
@@ -13,6 +14,7 @@ from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
+from ..models.hierarchical.free import FREE_LAWS
 from ..models.hierarchical.terms import ADDED_TERMS
 from ..models.published.fit import PublishedFit
 from ..numerics.devices import resolve_device
@@ -29,9 +31,11 @@ from .view import View
 
 # Saved name: field.
 MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "backend": "backend"}
+MODEL |= {"fixed": "fixed", "is_fitted": "is_fitted"}
 MODEL_LISTS = {"doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
 DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
+SPARSE = ("data", "indices", "indptr", "shape")
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency", "waves": "waves"}
 
 
@@ -41,6 +45,10 @@ def _take(record: Any, names: dict[str, str], prefix: str = "") -> dict[str, Any
 
 def _fields(saved: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
     return {field: saved[name] for name, field in names.items() if name in saved}
+
+
+def _tuples(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(own) if isinstance(own, list) else own for name, own in settings.items()}
 
 
 def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -65,6 +73,7 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "clock": data.clock,
         "stamps": None if data.stamps is None else str(data.stamps.dtype),
         "reordered": data.reordered,
+        "categories": data.categories,
         "output": view.output.describe(),
     }
     arrays = {
@@ -75,6 +84,7 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "stamps": None if data.stamps is None else data.stamps.to_numpy(data.stamps.dtype.base),
         "covariates.changing": model.changing_scaling,
         "hazard": model.hazard,
+        **({} if data.rare is None else {f"rare.{name}": np.asarray(getattr(data.rare, name)) for name in SPARSE}),
         "shares": view.fit.design.groups.shares if model.by and len(data.subjects) else None,
         "covariates.values": view.covariates,
         "covariates.centre": model.covariate_centre,
@@ -97,8 +107,8 @@ def restore(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str |
 def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
     device = torch.device(device)
     hierarchical = header["method"] == "hierarchical"
-    priors: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in header["priors"].items()}
-    kinds = {kind.name: kind for kind in ADDED_TERMS}
+    priors = _tuples(header["priors"])
+    kinds = {kind.name: kind for kind in list[Any]([*ADDED_TERMS, *FREE_LAWS])}
     model = Model(
         **_fields(header, MODEL),
         **{field: tuple(items) for field, items in _fields(header, MODEL_LISTS).items()},  # type: ignore[arg-type]
@@ -110,7 +120,7 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
             **_fields(header["time"], TIME_SCALE),
             cycles=tuple(header["cycles"]),
         ),
-        terms=tuple(kinds[name](**settings) for name, settings in header["terms"].items()),
+        terms=tuple(kinds[name](**_tuples(settings)) for name, settings in header["terms"].items()),
         hazard=arrays.get("hazard"),
         basis=SplineBasis(**_fields(group(arrays, "basis."), BASIS), periodic=header["time"]["period"] is not None),
         coding=Coding(dict(header["covariates"]), tuple(header["random"])),
@@ -129,10 +139,14 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         **labels,
         clock=header["clock"],
         reordered=header["reordered"],
+        categories=_tuples(header.get("categories", {})),
     )
     if kind_of_stamps := header["stamps"]:
         stamps, zone = pd.Index(arrays["stamps"]), getattr(pd.api.types.pandas_dtype(kind_of_stamps), "tz", None)
         data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)
+    if rare := group(arrays, "rare."):
+        *contents, shape = (rare[name] for name in SPARSE)
+        data = replace(data, rare=scipy.sparse.csr_array(tuple(contents), tuple(shape)))
     if changing := _fields(group(arrays, "changing."), DATA):
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     soundness.check(model, data, arrays["covariates.values"])

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..models.cells import Reconstructor
+from ..models.cells import Cells, Reconstructor
 from ..models.fit import Fit
 from ..numerics.random import Random
 
@@ -155,13 +155,19 @@ class Summariser:
         lower, upper = self.quantiles(scipy.special.ndtr([-1.0, 1.0]).tolist(), of)
         return ((upper - lower) / 2).square()
 
+    def _drawn(self, index: np.ndarray, of: str, stream: Sequence[int], size: int) -> Iterator[tuple[Cells, Tensor]]:
+        random = self._random(5, *stream)
+        for start in range(0, len(index), size):
+            yield (cells := self.cells(index[start : start + size], random)), cells.draw(of, random)
+
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,), in_bulk: bool = False) -> Tensor:
         """Joint draws, as (draw, subject, feature, time). The faster way, `in_bulk`, takes more memory."""
-        random, size = self._random(5, *stream), self.batch * (BULK_BATCHES if in_bulk else 1)
-        parts = [
-            self.cells(index[start : start + size], random).draw(of, random) for start in range(0, len(index), size)
-        ]
+        parts = [drawn for _, drawn in self._drawn(index, of, stream, self.batch * (BULK_BATCHES if in_bulk else 1))]
         found = torch.cat(parts, -1).permute(3, 2, 0, 1)
         for step in self.steps if of == "value" else ():
             found = step.joined(found, self.rows, stream)
         return found
+
+    def covariates(self, index: np.ndarray, of: str) -> Tensor:
+        """(draw, subject, covariate): those that go with `draws`."""
+        return torch.cat([cells.covariates() for cells, _ in self._drawn(index, of, (0,), self.batch)])

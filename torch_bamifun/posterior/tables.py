@@ -29,9 +29,10 @@ class Tables:
         self, views: Mapping[str, View], resume: "Callable[[int | None, bool | None], Tables] | None" = None
     ) -> None:
         self._views, self._resume = dict(views), resume
+        self._refits: dict[str, dict[str, View]] = {}  # see `Posterior`
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_views": self._views, "_resume": None}  # the live samplers stay in their process
+        return {"_views": self._views, "_resume": None, "_refits": {}}  # the live samplers stay in their process
 
     @property
     def names(self) -> list[str]:
@@ -49,7 +50,9 @@ class Tables:
         if name not in self._views:
             raise InputError(f"There is no table {name!r}. The tables are {listing(self.names)}.")
         resume = self._resume
-        return Posterior(self._views[name], resume and (lambda *given: resume(*given).table(name)))
+        found = Posterior(self._views[name], resume and (lambda *given: resume(*given).table(name)))
+        found._refits = self._refits.setdefault(name, {})
+        return found
 
     def predict(self, *, time: Any) -> "Tables":
         """The fitted subjects at new times. Tables borrow from each other only at the times that were fitted."""
@@ -79,15 +82,18 @@ class Tables:
         write_archive(path, "posterior", {"tables": headers}, arrays)
 
 
+def relinked(views: Mapping[str, View]) -> dict[str, View]:
+    """Each borrows from the fits that the others have now."""
+
+    def relink(own: Borrowed) -> Borrowed:
+        return replace(own, links=tuple(link._replace(fit=views[link.name].fit) for link in own.links))
+
+    return {name: replace(view, borrowed=view.borrowed and relink(view.borrowed)) for name, view in views.items()}
+
+
 def thinned(views: Mapping[str, View], counts: Mapping[str, int]) -> dict[str, View]:
     """With about that many draws of each table."""
-    fits = {name: view.fit.thinned(counts[name]) for name, view in views.items()}
-
-    def thin(name: str, view: View) -> View:
-        links = tuple(own._replace(fit=fits[own.name]) for own in (view.borrowed.links if view.borrowed else ()))
-        return replace(view, fit=fits[name], borrowed=view.borrowed and replace(view.borrowed, links=links))
-
-    return {name: thin(name, view) for name, view in views.items()}
+    return relinked({name: replace(view, fit=view.fit.thinned(counts[name])) for name, view in views.items()})
 
 
 def _borrowed(view: View, arrays: dict[str, np.ndarray], sources: list[tuple[str, View]]) -> Borrowed:

@@ -36,6 +36,7 @@ class View:
     chosen: Sequence[np.ndarray] | None = None  # runs of consecutive subjects, if it is not of all
     assumption: Assumption | None = None  # about dropout, if not that values are missing at random
     borrowed: Borrowed | None = None  # from other tables
+    added: tuple[str, ...] = ()  # the variables of an analysis, if it was fitted again with them
 
     @cached_property
     def partition(self) -> Sequence[np.ndarray]:
@@ -77,7 +78,7 @@ class View:
             raise InputError(f"{what} needs the posterior as it was fitted. Call assuming() afterwards.")
 
     def observed(self) -> np.ndarray:
-        """NaN where missing or censored."""
+        """NaN where missing, censored or taken for an error."""
         return self.data.dense(self.rows)
 
     def collect(self, what: str, copies: int, compute: Callable[[Answers], Tensor], more: int = 0) -> np.ndarray:
@@ -126,6 +127,14 @@ class View:
         index = self.fit.spread(check_count("The number of imputations", count))
         return self.collect(f"imputations({count})", count, lambda answers: answers.draws(index, of))
 
+    def drawn_covariates(self, count: int, of: str = "value") -> np.ndarray:
+        """(imputation, subject, column): coded, with the gaps as they are in each of that many imputations."""
+        index, model = self.fit.spread(count), self.model
+        with self.fit.design.working() as team, torch.inference_mode():
+            parts = team.map(lambda own: self.answers(own).latent.covariates(index, of).cpu(), self.partition)
+        drawn = torch.cat(parts, 1)[..., 1:].numpy() * model.covariate_scale + model.covariate_centre
+        return np.where(np.isnan(self.covariates[self.rows]), drawn, self.covariates[self.rows])
+
     def unseen(self, count: int) -> "View":
         """Subjects with these covariates and exits, of whom nothing was observed. It has `count` draws, one for each
         imputation's, so its imputations are data sets that the model draws whole."""
@@ -141,11 +150,22 @@ class View:
 
     def table(self, level: float, every_cell: bool = False) -> pd.DataFrame:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)
-        (mean, lower, upper), observed = self.mean_and_interval(level), ~np.isnan(self.observed())
+        (mean, lower, upper), observed = self.mean_and_interval(level), ~np.isnan(self.data.dense(self.rows, True))
         table = long_table(self.subjects, self.data, observed=observed, mean=mean, lower=lower, upper=upper)
+        if self.data.categories:
+            table["category"] = self.in_words(self.median()).ravel()
         return (
             table if every_cell or self.data.until is None else table[~np.isnan(lower.ravel())].reset_index(drop=True)
         )
+
+    def in_words(self, values: np.ndarray) -> np.ndarray:
+        """(..., feature, time) as the labels of categories, and None for other features and in gaps."""
+        found = np.full(values.shape, None, object)
+        for n in range(self.data.feature_count):
+            if labels := self.data.categories.get(self.data.feature_name(n)):
+                codes = np.nan_to_num(values[..., n, :], nan=-1).round().clip(-1, len(labels) - 1)
+                found[..., n, :] = np.array([*labels, None], object)[codes.astype(int)]
+        return found
 
     def blocks(self) -> Iterator["View"]:
         self.check_subjects()
@@ -167,9 +187,14 @@ class View:
         observation = self.model.observation
         observation = replace(observation, values=replace(observation.values, notes=()))  # notes can name samples
         data = replace(
-            self.data.with_visits(slice(0)), subjects=self.data.subjects[:0], flags=None, changing=None, until=None
+            self.data.with_visits(slice(0)),
+            subjects=self.data.subjects[:0],
+            flags=None,
+            changing=None,
+            until=None,
+            rare=None,
         )
         data = replace(data, stamps=None if data.stamps is None else data.time_labels())
         hidden = tuple(own._replace(evidence="") for own in self.model.decisions)  # and evidence can quote values
-        model = replace(self.model, observation=observation, decisions=hidden)
+        model = replace(self.model, observation=observation, decisions=hidden, coding=self.model.coding.unlabelled())
         return View(model, data, self.covariates[:0], self.fit.without_subjects(), self.output)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from ..inference.comparison import Comparison
 from ..inference.ordination import Ordination
+from ..inference.permanova import Permanova
+from ..inference.regression import Regressions
 from ..inference.trial import Trial
 from ..validation import Validation
 
@@ -16,6 +18,8 @@ class Findings:
     ordination: Ordination | None = None
     trial: Trial | None = None
     check: Validation | None = None
+    regressed: Mapping[str | None, Regressions] = field(default_factory=dict)  # by statistic
+    permanovas: Sequence[Permanova] = ()
 
 
 @dataclass(frozen=True)

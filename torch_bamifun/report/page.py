@@ -79,7 +79,7 @@ def _decisions(posterior: Posterior) -> list[str]:
         for choice, own in (
             same.groupby("choice", sort=False) if same["choice"].nunique() <= MOST_CHOICES else [("varies", same)]
         ):
-            features = listing(map(short, own["feature"]), 3) if own["feature"].any() else ""
+            features = listing((short(name, 80) for name in own["feature"]), 3) if own["feature"].any() else ""
             evidence = (
                 own["evidence"].iloc[0]
                 if own["evidence"].nunique() == 1
@@ -194,8 +194,8 @@ def render(posterior: Posterior, found: Findings, account: Account) -> str:
         table(("File", "What it holds"), prose.files(account.files)),
         tag(
             "p",
-            "Do not analyse the means as if they were data: that understates the uncertainty. Before a regression, "
-            "put its outcome in --covariates.",
+            "Do not analyse the means as if they were data: that understates the uncertainty. Before an analysis "
+            "in another program, put its variables in --covariates.",
         ),
     ]
     return document(f"Imputation of {account.source}", parts)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import __version__
 from ..inference.comparison import Comparison
+from ..inference.regression import Regressions
 from ..inference.trial import Trial
 from ..posterior.diagnostics import ESS_LIMIT, RHAT_LIMIT, Diagnostics
 from ..posterior.posterior import Posterior, view_of
@@ -26,6 +27,9 @@ FILES = {
     "validation.csv": "Each value that was hidden in the held-out check, and what was imputed for it.",
     "comparison.csv": "The overall difference between the groups in each outcome.",
     "comparison_over_time.csv": "The same at each time.",
+    "regression.csv": "Each coefficient of the formula, for each outcome.",
+    "regression_tests.csv": "The joint test of each term.",
+    "permanova.csv": "Each term's share of the distances between samples, and its test.",
     "diagnostics.json": "Convergence figures, the notes above, and every automatic decision.",
     "settings.json": "Every setting of this run.",
 }
@@ -71,8 +75,16 @@ def comparison(found: Comparison, level: float) -> str:
     )
 
 
-def reproduced(found: Comparison) -> str:
-    outcomes = found.overall["outcome"].unique()
+def regression(found: Regressions, level: float) -> str:
+    return (
+        f"Each figure is a coefficient with its {level:.0%} interval, from a regression with a row for each subject and "
+        f"time, pooled over {found.imputations} imputations. The variances allow any dependence within a subject or "
+        "cluster. q is the false discovery rate within a term."
+    )
+
+
+def reproduced(found: Comparison | Regressions) -> str:
+    outcomes = found.to_frame()["outcome"].unique()
     what = outcomes[0] if len(outcomes) == 1 else f"these {len(outcomes)} outcomes"
     return (
         f"For {what}, data that the model draws whole give the same differences, or nearly enough for the gaps not to "

@@ -1,5 +1,7 @@
 """The one verdict at the top of the page, from every check below it."""
 
+from typing import Any
+
 import numpy as np
 
 from ..errors import listing
@@ -11,8 +13,7 @@ from .markup import notice
 
 NEARLY_ALL, FEW_DIFFERENCES = 0.9, 0.05  # shares: of the cells; of those in one table
 FAR_VALUES = {
-    leave_out_outliers.__name__: "look like errors. The fit leaves them out, but the tables and any comparison still "
-    "hold them. Correct or remove them, and run again.",
+    leave_out_outliers.__name__: "look like errors, and were imputed. If they are real, give --outliers keep.",
     keep_spikes.__name__: "lie far from the rest. They were taken for real spikes, so the imputations have such values "
     f"too. If they are errors, run again with --rules-off {keep_spikes.__name__}.",
 }
@@ -40,11 +41,10 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
         failed.append("The fit did NOT converge. Run again with a larger --draws.")
     elif checks.caveats:
         cautions.append(f"The fit converged, but {' and '.join(checks.caveats)}. See Convergence, below.")
-    checked = [(len(own._check.failing), len(own._check.names)) for own in found.compared.values() if own._check]
+    results: list[Any] = [*found.compared.values(), *found.regressed.values()]
+    checked = [(len(own._check.failing), len(own._check.names)) for own in results if own._check]
     if any(count > FEW_DIFFERENCES * total for count, total in checked):
-        failed.append(
-            "The model cannot reproduce a difference between the groups, so that estimate is probably biased."
-        )
+        failed.append("The model cannot reproduce an effect, so that estimate is probably biased.")
     elif count := sum(own[0] for own in checked):
         cautions.append(
             f"The model cannot reproduce {count} of the {sum(own[1] for own in checked)} "

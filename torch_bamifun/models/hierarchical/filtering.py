@@ -221,7 +221,11 @@ def filter_cells(
         # The rough part's share of each error's variance would grow with the scale; the rest would not.
         scaled = noise + (fresh * deviation.square()).minimum(own_variance)
         others = (variance + further - scaled)[..., None] + (scaled / scale)[..., None] * scales[:, :, None]
-        scale_logs = scale_logs - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
+        earlier = scale_logs.log_softmax(-1)
+        scale_logs = earlier - 0.5 * (exact[..., None] * (others.log() + squares[..., None] / others)).sum(2)
+        if with_evidence:  # a mixture over the scales has heavier tails than the normal at their mean
+            matched = -0.5 * (exact * ((variance + further).log() + squares / (variance + further))).sum(2)
+            evidence = evidence + scale_logs.logsumexp(-1) - matched
         mean, _, _, own_variance, shared_variance = _forecast(belief, weights, own)
         found.append((known + mean, own_variance + shared_variance + noise, evidence))
     return Filtered(*(torch.stack(part, -1) for part in zip(*found, strict=True)))

@@ -17,6 +17,7 @@ from ...numerics.team import Team
 from ..blocks import Design
 from ..cells import GOLDEN, Cells, Combined, Part, Reconstructor
 from ..fit import Fit
+from .free.law import FreeLaw, law_of
 from .group_fit import GroupFit
 from .newcomers import INTERVALS, MOMENTS, PRIOR, Purpose
 from .state import Draw, Process, Shared
@@ -73,13 +74,17 @@ class HierarchicalFit(Fit):
     def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Reconstructor:
         split, tensor = self._split(subjects), self.design.tensor
         each = {n: self.groups[n].cells(own, columns) for n, (_, own) in split.items()}
+        used = np.pad(self.design.groups.columns, ((0, 0), (1, 0)), constant_values=True)
 
         def cells(index: np.ndarray, random: Random | None, redraw: bool = True, draws: Any = None) -> Cells:
             found = {n: make((draws or self.draws)[n], index, random, redraw) for n, make in each.items()}
-            if len(found) == 1:
+            if not self.design.by:
                 return found.popitem()[1]
             group = self._membership(subjects, index)[None, None]
-            parts = [Part(found[n], tensor(1.0 * (group[:, :, at] == n)), tensor(at)) for n, (at, _) in split.items()]
+            parts = [
+                Part(found[n], tensor(1.0 * (group[:, :, at] == n)), tensor(at), tensor(np.eye(len(used.T))[used[n]]))
+                for n, (at, _) in split.items()
+            ]
             return Combined(parts, len(subjects))
 
         return cells
@@ -133,6 +138,33 @@ class HierarchicalFit(Fit):
                     if values.numel():
                         found.setdefault(name, []).append(_some(values))
         return {name: torch.cat(parts, 1) for name, parts in found.items()}
+
+    def with_law(self, law: FreeLaw[Any], parameters: Sequence[Any]) -> "HierarchicalFit":
+        """`parameters` has each group's draws of it."""
+        draws = tuple(
+            own._replace(
+                shared=own.shared._replace(added=own.shared.added | {law.name: more}), added=own.added | {law.name: {}}
+            )
+            for own, more in zip(self.draws, parameters, strict=True)
+        )
+        return replace(self, design=replace(self.design, terms=(*self.design.terms, law)), draws=draws)
+
+    def without_law(self) -> Fit:
+        if (law := law_of(self.design)) is None:
+            return self
+
+        def less(own: Draw) -> Draw:
+            shared, added = (
+                {name: part for name, part in each.items() if name != law.name}
+                for each in (own.shared.added, own.added)
+            )
+            return own._replace(shared=own.shared._replace(added=shared), added=added)
+
+        design, paired = (
+            replace(self.design, terms=self.design.terms[:-1]),
+            self.paired and tuple(map(less, self.paired)),
+        )
+        return replace(self, design=design, draws=tuple(map(less, self.draws)), paired=paired)
 
     def without_subjects(self) -> Fit:
         return replace(self, draws=tuple(own.without_subjects() for own in self.groups), paired=None)

@@ -1,5 +1,6 @@
 """The kept draws of one group of subjects, and how they answer."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +18,10 @@ from ...numerics.team import Team
 from ..blocks import Block, BlockSizes, Design
 from ..fit import spread
 from . import filtering, saved
+from .conditionals.nodes import at_places
 from .draws import Packer, shared_layout, unpack, without_subjects
+from .free.cells import FreeCells, Nodes, Shifted, on_nodes
+from .free.law import FreeLaw, law_of
 from .newcomers import MOMENTS, Effort, Newcomers, Purpose
 from .reconstruct import Reconstruction
 from .sampler import footprint, sampler_for
@@ -26,6 +30,7 @@ from .state import Draw, Shared, Sizes, State, sizes_of
 from .term import Term
 
 NEW_CHAINS, FILTERS = 8, 4  # that the blocks of new subjects are sized for; and the draws under which they are filtered
+SHIFT_DRAWS = 48
 NEW_BLOCKS = BlockSizes(500_000, 250_000, 0, 16)
 
 
@@ -46,14 +51,35 @@ class GroupFit:
     def sizes(self) -> Sizes:
         return sizes_of(self.draws.shared, self.draws.scores)
 
-    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[..., Reconstruction]:
-        block, grid = self.design.block(subjects), build_grid(self.design, subjects, columns)
+    def cells(self, subjects: np.ndarray, columns: np.ndarray | None = None) -> Callable[..., Any]:
+        design, law = self.design, law_of(self.design)
+        block, grid = design.block(subjects), build_grid(design, subjects, columns)
 
         def cells(draws: Draw, index: np.ndarray, random: Random | None, redraw: bool) -> Reconstruction:
-            given = *unpack(self.terms, draws, block, index), self.covariate_precision, self.design.noise
+            given = *unpack(self.terms, draws, block, index), self.covariate_precision, design.noise
             return Reconstruction(self.terms, block, grid, *given, random, redraw)
 
-        return cells
+        if law is None:
+            return cells
+        times, wanted = law.times(design), design.given.grid[slice(None) if columns is None else columns]
+        if np.isin(wanted, times).all():
+            nodes, place = Nodes(law, design, subjects, block), design.tensor(times.searchsorted(wanted))
+            return lambda draws, index, random, redraw: FreeCells(
+                cells(draws, index, random, redraw), nodes, place, random
+            )
+
+        # The law says nothing of times between its nodes, so on such a grid it only moves the means.
+        shift = functools.cache(lambda: self._shift(law, subjects, wanted))
+        return lambda *given: Shifted(cells(*given), shift)
+
+    def _shift(self, law: FreeLaw[Any], subjects: np.ndarray, times: np.ndarray) -> Tensor:
+        """(feature, time, subject): the law's means less the other terms', linearly between the nodes."""
+        design, index = on_nodes(law, self.design), spread(SHIFT_DRAWS, trees.count(self.draws), self.chains)
+        found = replace(self, design=design).cells(subjects)(self.draws, index, None, True)
+        place = np.interp(times, design.given.grid, np.arange(len(design.given.grid)))
+        return at_places(
+            found.mean("value") - found.plain.mean("value"), design.tensor(place[:, None]).expand(-1, len(subjects))
+        )
 
     def paired_moments(self, subjects: np.ndarray, of: str, key: Sequence[int]) -> Tensor:
         """(2, subject, feature, time), in float64 and main memory."""

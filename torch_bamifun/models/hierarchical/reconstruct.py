@@ -154,6 +154,9 @@ class Reconstruction:
             )
         return own
 
+    def covariates(self) -> Tensor:
+        return self.local.covariates
+
     def noise_variance(self) -> Tensor:
         return self.cells.noise_variance()
 

@@ -33,6 +33,9 @@ class LowRankCells:
     def mean(self, of: str, features: slice = EVERY, times: slice = EVERY) -> Tensor:
         return self.moments(of, features, times)[0].mean(-1)
 
+    def covariates(self) -> Tensor:
+        return self.draws.scores.new_ones(*self.draws.scores.shape[:2], 1)
+
     def noise_variance(self) -> Tensor:
         return self.draws.noise.expand(*self.offset.shape[:2], self.draws.scores.shape[1], -1)
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -29,10 +30,12 @@ from ..work import Sweep
 AMPLITUDE = 0.2
 # Added to the prior variance of an effect's coefficients, so that the data alone decide them.
 FREE_LEVEL_AND_TREND, FREE_SHAPE = 9.0, 0.1
+# The same for a group's shape, in units of the curves' own roughness, which bounds it where the group has no data.
+GROUP_SHAPE, FEWEST_STEPS = 0.3, 10
 HELD_SPECTRUM, HELD_VARIANCE = (0.003, 4, 4), 0.05  # see `interpolate_free_shapes`
 SUBJECTS_A_COLUMN = 4  # with fewer, even levels and trends need shrinking
 VALUES_A_SHAPE = 320  # a feature's values for each column whose whole shape is free
-ALWAYS_FREE = 3  # columns, or failing that indicators, whose shapes are free however few the values
+ALWAYS_FREE = 3  # indicators whose shapes are free however few the values
 MANY_SHAPES = 20  # features, from which their population shows how smooth an effect is
 EVENTS_A_SHAPE = 10  # at each time, for each column: the usual rule of events per variable
 FEW_COVARIATES = 4  # up to this many, a sum of products beats a matrix product and its transposition
@@ -62,14 +65,30 @@ def smooth_sparse_effects(context: Context, columns: int) -> Verdict[bool] | Non
 
 
 @rule()
-def free_effect_shapes(fixed: np.ndarray, indicators: np.ndarray, values: float) -> Verdict[np.ndarray] | None:
-    """Shrinking an effect towards a line would bias the analysis that follows. `values` are a typical feature's."""
-    evidence = f"{values:.0f} values a feature for {counted(fixed.sum(), 'column')}"
-    if 0 < fixed.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE):
-        return Verdict(fixed, "no covariate's effect is smoothed over time", evidence)
-    if 0 < indicators.sum() <= ALWAYS_FREE:
-        return Verdict(indicators, "the effects of groups are not smoothed over time, and the others are", evidence)
-    return None
+def free_effect_shapes(indicators: np.ndarray, values: float) -> Verdict[np.ndarray] | None:
+    """Groups are compared at single visits, which smoothing would bias. A number's effect is as rough as the data show:
+    free, an outcome's would write the outcome into each curve. `values` are a typical feature's."""
+    if not 0 < indicators.sum() <= max(ALWAYS_FREE, values / VALUES_A_SHAPE):
+        return None
+    evidence = f"{values:.0f} values a feature for {counted(indicators.sum(), 'column')}"
+    return Verdict(indicators, "the effects of groups are not smoothed over time", evidence)
+
+
+def _roughness(context: Context) -> float:
+    """Half the mean square of a curve's steps, about those of all curves at that time."""
+    data = context.design.data
+    steps = (
+        pd.DataFrame(data.values)
+        .groupby(data.subject)
+        .ffill()
+        .groupby(data.subject)
+        .diff()
+        .where(~np.isnan(data.values))
+    )
+    by_time = steps.groupby(data.time)
+    steps = (steps - by_time.transform("mean").where(by_time.transform("count") >= FEWEST_STEPS, 0)).to_numpy()
+    squares, count = np.sum(context.team.gather([np.nansum(steps**2), np.sum(~np.isnan(steps))]), 0)
+    return float((squares / 2 + 1e-3) / (count + 1e-3))
 
 
 @rule()
@@ -91,7 +110,7 @@ def _effect_prior(context: Context) -> effects.EffectPrior:
     floor = np.zeros((1 + len(roles), design.basis.size))
     pools = [1 + np.flatnonzero(roles == name) for name in dict.fromkeys(roles[~fixed])]
     shrinks = shrink_many_effects(int(fixed.sum()), context.subjects)
-    free = free_effect_shapes(fixed, indicators, 0 if shrinks else context.counts.mean())
+    free = free_effect_shapes(indicators, 0 if shrinks else context.counts.mean())
     if free is not None and smooth_sparse_effects(context, int(free.sum())):
         retract(free_effect_shapes)
         free = None
@@ -99,7 +118,8 @@ def _effect_prior(context: Context) -> effects.EffectPrior:
         free = np.zeros_like(fixed)
     elif free_mean_shape(any(context.team.gather(design.limits is not None))):
         floor[0, :-2] = FREE_SHAPE
-    floor[1:, :-2][free] = FREE_SHAPE  # the basis has two more functions than there are times, which no value informs
+    if free.any():  # the basis has two more functions than there are times, which no value informs
+        floor[1:, :-2][free] = GROUP_SHAPE * _roughness(context)
     floor[1:, : 1 if design.basis.periodic else 2][free if shrinks else fixed] = FREE_LEVEL_AND_TREND
     if shrinks:
         pools.append(1 + np.flatnonzero(fixed & ~free))

@@ -50,6 +50,10 @@ def adopted(terms: Sequence[Term], shared: Shared, first: Start) -> Shared:
 
     def choose(field: Saved, own: Tensor) -> Tensor:
         other = first.shared.get(field.name)
+        if other is not None and (axis := field.axis("covariate")) and 0 < other.shape[axis] < own.shape[axis]:
+            later = own.narrow(axis, other.shape[axis], own.shape[axis] - other.shape[axis])  # those that a refit adds
+            if other.shape[1:axis] + other.shape[axis + 1 :] == own.shape[1:axis] + own.shape[axis + 1 :]:
+                other = torch.cat([other[:1].to(own), later[:1]], axis)
         if field.is_prior or other is None or other.shape[1:] != own.shape[1:]:
             return own
         return torch.stack([other[chain % len(other)] for chain in range(len(own))]).to(own)

@@ -1,0 +1,159 @@
+"""One test of each taxon, from its log abundance where it is present and from its presence.
+
+Each part is a regression with a random level for each subject, by generalised least squares. A fold change moves the
+two by amounts that halving the reads shows, so each estimates it, and they are joined by their precisions. The two parts
+are those of MaAsLin 3 (Nickols et al. 2024).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import scipy.stats
+
+from .linear import Fitted, Sandwich, by_unit, stacked
+from .rows import Rows, Term
+from .samples import Reads, Samples
+from .thinning import Thinning, detection, subsample
+
+LEAST_BETWEEN = 0.05  # the variance of the subjects' levels, over that within them
+LEAST_VARIANCE = 0.3  # of a taxon's log2 share, in the weights of a sample's level
+VISIT_PRIOR = 3.0  # samples, by which a visit's mean is shrunk
+FEWEST_MODERATED, MOST_PRIOR_DF = 12, 20.0
+
+
+def expected(reads: Reads, depths: np.ndarray, has_counts: bool) -> tuple[np.ndarray, np.ndarray]:
+    """At these depths: each feature's chance of being seen, and the expected log2 of its share if it is."""
+    if not has_counts:
+        return 1.0 * (subsample(reads, depths, None) > 0), np.log2(reads.shares.clip(1e-300)) * (reads.shares > 0)
+    present, kept = detection(reads, depths), depths / reads.depths
+    mean, chance = (reads.shares * reads.depths).clip(1) * kept, np.where(present > 0, present, 1)
+    # From the first two moments of the binomial count without its zero, as for a lognormal.
+    logs = 2 * np.log2(mean / chance) - np.log2(mean * (mean + 1 - kept) / chance) / 2
+    return present, (logs - np.log2(depths)) * (present > 0)
+
+
+def _average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (values * weights).sum(0) / weights.sum(0).clip(1e-9)
+
+
+def _sensitivities(reads: Reads, depths: np.ndarray, has_counts: bool) -> np.ndarray:
+    """(2, feature): what a doubling adds to the mean logarithm where present, and to the prevalence."""
+    (present, logs), (half_present, half_logs) = (expected(reads, own, has_counts) for own in (depths, depths / 2))
+    mean, prevalence = _average(logs, present), present.mean(0)
+    # A taxon that is absent or abundant loses nothing by halving, so presence moves at least as a censored normal's.
+    cut = scipy.special.ndtri(prevalence.clip(1e-6, 1 - 1e-6))
+    ratio = scipy.stats.norm.pdf(cut) / scipy.special.ndtr(cut)
+    spread = np.sqrt(_average((logs - mean) ** 2, present).clip(LEAST_VARIANCE) / (1 - ratio * (ratio + cut)))
+    least = scipy.stats.norm.pdf(cut) / spread
+    amount = np.where(half_present.any(0), 1 + mean - _average(half_logs, half_present), 0).clip(0.05, 1)
+    return np.stack([amount, np.maximum(prevalence - half_present.mean(0), least)])
+
+
+def _centred(values: np.ndarray, weights: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+    """(row, taxon), about each taxon's mean, and about each visit's if times are given."""
+    values = values - _average(values, weights)
+    if time is None:
+        return values
+    summed = by_unit(time)
+    return values - (summed(values * weights) / (summed(weights) + VISIT_PRIOR))[time]
+
+
+def _with_levels(columns: np.ndarray, values: np.ndarray, weights: np.ndarray, rows: Rows) -> tuple[np.ndarray, ...]:
+    """From (row, taxon): the estimates, (taxon, column); each unit's part in their error; and their df."""
+    subject = pd.factorize(rows.subject)[0]
+    summed, scaled = by_unit(subject), weights[..., None] * columns[:, None]  # (row, taxon, column)
+    slopes = (
+        np.linalg.pinv(scaled.transpose(1, 2, 0) @ columns, hermitian=True)
+        @ (scaled * values[..., None]).sum(0)[..., None]
+    )
+    rest, sizes = values - columns @ slopes[..., 0].T, summed(weights).clip(1e-9)
+    levels, has = summed(weights * rest) / sizes, sizes.clip(max=1)
+    within = (weights * (rest - levels[subject]) ** 2).sum(0) + _average(rest**2, weights) + 1e-12
+    within = within / ((sizes - has).sum(0) + 1)
+    between = _average(levels**2 - within / sizes.clip(1), has).clip(LEAST_BETWEEN * within)
+    taken = (1 - (1 + sizes * between / within) ** -0.5) / sizes  # of a subject's sum, from each of its rows
+    root = np.sqrt(weights)
+    design = (columns[:, None] - (taken[..., None] * summed(scaled))[subject]) * root[..., None]
+    sandwich = Sandwich(design.swapaxes(0, 1), rows.units)
+    estimates, errors = sandwich.errors(((values - (taken * summed(weights * values))[subject]) * root).T[..., None])
+    return estimates[:, 0], errors[:, 0], sandwich.df
+
+
+def _moderated(variances: np.ndarray, df: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Smyth's (2004) empirical Bayes about a trend, for (taxon,): a factor for each variance, and its further df."""
+    factor, more, known = np.ones(len(df)), np.zeros(len(df)), (variances > 0) & (df > 0)
+    if known.sum() < FEWEST_MODERATED:
+        return factor, more
+    half = df[known] / 2
+    logs = np.log(variances[known] * half) - scipy.special.digamma(half)
+    fitted = trend[known] @ np.linalg.lstsq(trend[known], logs)[0]
+    excess = np.square(logs - fitted).sum() / (len(logs) - trend.shape[1]) - scipy.special.polygamma(1, half).mean()
+    prior = min(MOST_PRIOR_DF / 2, 0.5 + 1 / max(excess, 1e-9))  # halved; this nearly inverts the trigamma function
+    factor[known] = (np.exp(fitted + scipy.special.digamma(prior)) / variances[known] + half) / (prior + half)
+    more[known] = 2 * prior
+    return factor, more
+
+
+@dataclass(frozen=True)
+class TwoParts:
+    present: np.ndarray  # (imputation, subject, taxon, time), as is the next; NaN where there is no sample
+    logs: np.ndarray
+    sensitivities: np.ndarray  # (2, taxon)
+    reference: np.ndarray | None  # (taxon,): those that give a sample's level
+    observed: "TwoParts | None" = None  # the observed samples alone
+
+    @classmethod
+    def of(cls, samples: Samples, thinning: Thinning, reference: np.ndarray | None) -> "TwoParts":
+        def both(reads: Reads) -> np.ndarray:
+            present, logs = expected(reads, thinning.depths(reads), samples.has_depths)
+            return np.c_[present[:, samples.taxa], (present * logs)[:, samples.taxa]]
+
+        def parts(own: Samples, observed: TwoParts | None) -> TwoParts:
+            present, sums = np.split(own.on_grid(both), 2, 2)
+            taxa = None if reference is None else reference[samples.taxa]
+            return cls(present, sums / present.clip(1e-9), sensitivities, taxa, observed)
+
+        reads = samples.observed if len(samples.observed.time) else samples.imputed[0]
+        sensitivities = _sensitivities(reads, thinning.depths(reads), samples.has_depths)[:, samples.taxa]
+        return parts(samples, parts(samples.without_imputations(), None))
+
+    def _both(self, rows: Rows, term: Term, columns: np.ndarray, present: np.ndarray, logs: np.ndarray) -> Fitted:
+        """Of one data set, with the term's columns for the logarithms and then those for presence."""
+        every = 1.0 * ~np.isnan(present)
+        present, logs = np.nan_to_num(present).astype(float), np.nan_to_num(logs).astype(float)
+        if self.reference is not None:  # what all of a sample's shares have in common is noise
+            rest = _centred(logs, present, None if rows.changes(term.columns) else rows.time)
+            weights = present * self.reference / _average(rest**2, present).clip(LEAST_VARIANCE)
+            logs = logs - _average(rest.T, weights.T)[:, None]
+        time = None if rows.changes() else rows.time  # otherwise the course over time is the formula's to give
+        each = (
+            _with_levels(columns, _centred(*own, time), own[1], rows) for own in ((logs, present), (present, every))
+        )
+        estimates, errors, df = (
+            np.concatenate([part[:, term.columns] for part in own], 1) for own in zip(*each, strict=True)
+        )
+        return Fitted(estimates, errors @ errors.mT, df)
+
+    def fit(self, rows: Rows, term: Term) -> Fitted:
+        """Of the term's columns alone."""
+        present, logs, size = rows.of(self.present), rows.of(self.logs), len(term.columns)
+        designs = (
+            np.broadcast_to(rows.designs, (len(logs), *rows.designs.shape[1:])) if self.observed else [rows.columns]
+        )
+        both = stacked([self._both(rows, term, *own) for own in zip(designs, present, logs, strict=True)])
+        slopes, total = self.sensitivities.T.repeat(size, 1), both.variances.mean(0) + both.estimates.var(0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.where(total > 1e-12, slopes**2 / total, 0).reshape(-1, 2, size)
+            shares = (shares / shares.sum(1, keepdims=True)).reshape(-1, 2 * size)
+        added = np.tile(np.eye(size), (2, 1))
+        joining = (shares / slopes)[..., None] * added  # (taxon, part and column, column)
+        estimates = (np.nan_to_num(both.estimates)[:, :, None] @ joining)[:, :, 0]
+        covariances = joining.mT @ np.nan_to_num(both.covariances) @ joining
+        found = Fitted(estimates, covariances, (np.nan_to_num(both.df) * shares) @ added)
+        prevalence = np.log(np.nan_to_num(present).mean((0, 1)).clip(1e-6))
+        trend = np.c_[np.ones(len(prevalence)), prevalence, np.log(self.sensitivities[0])]
+        each = zip(found.variances.mean(0).T, found.df.mean(0).T, strict=True)
+        factor, more = np.transpose([_moderated(*own, trend) for own in each], (1, 2, 0))
+        return Fitted(estimates, covariances * np.sqrt(factor[:, None] * factor[..., None]), found.df + more)

@@ -1,0 +1,172 @@
+"""The kind of value for data in which some features have several parts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.cohort import Cohort
+from ..data.observations import Observations
+from ..errors import Damaged, InputError
+from . import parts
+from .base import Request, Values, Working, quantiles_of
+from .learned import Learned, check_bounds
+from .parts import CIRCULAR, FOLLOWS, NOMINAL, TWO_PART, Split
+
+
+def _as_parts(data: Observations, splits: tuple[Split, ...]) -> Observations:
+    """Under the features' labels, and then labels of their own."""
+    values, labels = parts.split(data.usable(), splits), list(map(data.feature_name, range(data.feature_count)))
+    labels += [f"{labels[own.feature]} (part {n + 2})" for own in splits for n in range(own.added)]
+    flags = (
+        None
+        if data.flags is None
+        else np.pad(data.flags * data.censored(), ((0, 0), (0, len(labels) - data.feature_count)))
+    )
+    return replace(data, values=values, flags=flags, features=pd.Index(labels), categories={})
+
+
+@dataclass(frozen=True, eq=False)
+class Compound(Learned):
+    """The arrays are of the parts. `complete` joins them, so summaries come from joint draws."""
+
+    name, is_cellwise, curve_is_expected = "compound", False, False
+
+    splits: tuple[Split, ...] = ()
+
+    @classmethod
+    def of(cls, data: Observations, request: Request, names: list[Any], splits: tuple[Split, ...]) -> "Compound":
+        names, bounds, every = list(names), request.bounds.copy(), _as_parts(data, splits)
+        for own in splits:
+            if own.kind in (NOMINAL, CIRCULAR):
+                names[own.feature], bounds[:, own.feature] = (
+                    None if own.kind == CIRCULAR else "ordinal",
+                    (-np.inf, np.inf),
+                )
+            elif own.kind == TWO_PART:
+                names[own.feature] = "auto"
+            names += [None if own.kind == CIRCULAR else "ordinal"] * own.added
+        bounds = np.c_[bounds, np.tile([[-np.inf], [np.inf]], len(names) - data.feature_count)]
+        found = Learned.chosen(every, request._replace(bounds=bounds), names)
+        words = list(found.words[: data.feature_count])
+        for kind, feature, _ in splits:
+            start = {TWO_PART: "two-part", FOLLOWS: "zero by a flag"}.get(kind)
+            words[feature] = f"{start}, {words[feature]}" if start else kind
+        given = {own.name: getattr(found, own.name) for own in fields(found)}
+        return replace(cls(**given), words=tuple(words), rival=None, splits=splits)
+
+    @property
+    def features(self) -> int:
+        return len(self.words)
+
+    def _of_kind(self, *kinds: str) -> list[Split]:
+        return [own for own in self.splits if own.kind in kinds]
+
+    def for_covariates(self, data: Observations, covariates: np.ndarray | None, cohort: Cohort) -> Values:
+        return self
+
+    def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        check_bounds(data, self.declared[:, : self.features])
+        for _, feature, levels in self._of_kind(NOMINAL):
+            if (new := ~np.isin(own := data.values[:, feature], levels) & ~np.isnan(own)).any():
+                raise InputError(
+                    f"{data.feature_name(feature)!r} has the category {own[new][0]:g}, which the fit had not."
+                )
+        return data
+
+    def reaching(self, data: Observations) -> Values:
+        return super().reaching(_as_parts(data, self.splits))
+
+    def of_inputs(self, ends: np.ndarray) -> np.ndarray:
+        ends = ends[:, : self.features].copy()
+        for kind, feature, _ in self.splits:
+            ends[:, feature] = (
+                (-np.inf, np.inf) if kind in (NOMINAL, CIRCULAR) else (min(0, ends[0, feature]), ends[1, feature])
+            )
+        return ends
+
+    def working(self, data: Observations) -> Working:
+        return super().working(_as_parts(data, self.splits))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """Gradients reach the features that have one part."""
+        is_whole = self._column(~np.isin(range(self.features), [own.feature for own in self.splits]), values)
+        values = values * is_whole + values.detach() * (1 - is_whole)
+        return super().forward(torch.nn.functional.pad(values, (0, 0, 0, len(self.centre) - self.features)))
+
+    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+        if given is not None and of == "value":
+            known = torch.from_numpy(parts.split(given.swapaxes(-1, -2), self.splits)).mT.to(values)
+            values = known.where(~known.isnan(), values)
+        found, start = list(values[..., : self.features, :].unbind(-2)), self.features
+        for own in self.splits:
+            (kind, feature, numbers), added = own, values[..., start : (start := start + own.added), :]
+            if kind == NOMINAL:
+                is_it = torch.cat([found[feature][..., None, :], added], -2) > 0.5
+                found[feature] = values.new_tensor(numbers)[(~is_it).cumprod(-2).sum(-2)]
+            elif kind == CIRCULAR:
+                found[feature] = numbers[0] + added[..., 0, :].atan2(found[feature]) / (2 * np.pi) % 1 * numbers[1]
+            else:
+                found[feature] = found[feature] * (
+                    added[..., 0, :] > 0.5 if kind == TWO_PART else found[int(numbers[0])] != numbers[1]
+                )
+        return torch.stack(found, -2)
+
+    def average(self, draws: Tensor) -> Tensor:
+        """The commonest category, and the mean direction."""
+        found = list(draws.mean(0, dtype=torch.float64).unbind(-2))
+        for kind, feature, numbers in self._of_kind(NOMINAL, CIRCULAR):
+            own = draws[..., feature, :].double()
+            if kind == NOMINAL:
+                levels = own.new_tensor(numbers)
+                found[feature] = levels[own[..., None].isclose(levels).sum(0).argmax(-1)]
+            else:
+                angles = 2 * np.pi * (own - numbers[0]) / numbers[1]
+                found[feature] = (
+                    numbers[0] + angles.sin().mean(0).atan2(angles.cos().mean(0)) / (2 * np.pi) % 1 * numbers[1]
+                )
+        return torch.stack(found, -2)
+
+    def unwrapped(self, draws: Tensor, centre: Tensor) -> Tensor:
+        found = list(draws.unbind(-2))
+        for _, feature, (_, period) in self._of_kind(CIRCULAR):
+            middle = centre[..., feature, :].to(draws)
+            found[feature] = middle + (found[feature] - middle + period / 2) % period - period / 2
+        return torch.stack(found, -2)
+
+    def quantiles(self, draws: Tensor, probabilities: Sequence[float]) -> Tensor:
+        """An arc runs about the mean direction, and so can pass the circle's ends. A category's median is its mode."""
+        centre = self.average(draws)
+        found = quantiles_of(self.unwrapped(draws, centre), probabilities).double()
+        for _, feature, _ in self._of_kind(NOMINAL, CIRCULAR):
+            found[np.equal(probabilities, 0.5), ..., feature, :] = centre[..., feature, :]
+        return found
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.scale[: self.features]
+
+    def sentence(self) -> str:
+        words = {
+            NOMINAL: "a category as a sequence of binary choices",
+            TWO_PART: "a zero or an amount as two values",
+            CIRCULAR: "an angle as its sine and cosine",
+            FOLLOWS: "a value that a flag makes zero only where it does not",
+        }
+        return f"{super().sentence()} The model took {' and '.join(dict.fromkeys(words[own.kind] for own in self.splits))}."
+
+    def check_saved(self, sizes: dict[str, int]) -> None:
+        if self.features != sizes["feature"] or any(
+            own.kind not in (*parts.NAMES, FOLLOWS) or own.feature not in range(self.features) for own in self.splits
+        ):
+            raise Damaged("observation.splits does not suit the features")
+        super().check_saved({"feature": self.features + sum(own.added for own in self.splits)})
+
+    @classmethod
+    def unpack(cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        splits = [Split(kind, feature, tuple(numbers)) for kind, feature, numbers in settings["splits"]]
+        return super().unpack({**settings, "splits": splits}, arrays)

@@ -59,7 +59,10 @@ def test_every_call_works_on_the_card(case, card, tmp_path):
     posterior.save(tmp_path / "model")
     found = [bf.load(tmp_path / "model", "cuda").mean(), posterior.median("curve"), *posterior.interval()]
     found += [*posterior.interval(simultaneous=True), posterior.imputations(2), posterior.components(1).functions]
-    found += [bf.compare(posterior, PEOPLE["arm"], imputations=4).overall["estimate"], posterior.to_frame()["mean"]]
+    found += [
+        bf.compare(posterior, PEOPLE["arm"], imputations=4, check="method" not in options).overall["estimate"],
+        posterior.to_frame()["mean"],
+    ]
     found += [bf.nn.ImputationDataset(posterior)[0][0], posterior.to_arviz().posterior["residual_scale"]]
     if "method" not in options:
         batch = torch.tensor(data[:2], dtype=torch.float32).to("cuda")

@@ -86,12 +86,13 @@ def test_results_are_not_overwritten_or_left_half_written(folder, monkeypatch, c
         raise OSError("disk full")
 
     monkeypatch.setattr("torch_bamifun.report.page.render", fail)
-    assert impute() == 2 and not (folder / "out").exists()
-    (folder / "out").mkdir()
+    assert impute() == 2 and "fitted model is in" in capsys.readouterr().err
+    (kept,) = (folder / "out").iterdir()
+    assert bf.load(kept / "model.bamifun").shape
     (folder / "out/imputed.csv").write_text("old")
     assert impute() == 2 and "--overwrite" in capsys.readouterr().err
     assert impute("--overwrite") == 2
-    assert [path.read_text() for path in (folder / "out").iterdir()] == ["old"]
+    assert [path.read_text() for path in (folder / "out").glob("*.*")] == ["old"]
     monkeypatch.setattr("torch_bamifun.report.page.render", lambda *_: "")
     assert impute("--overwrite", "--method", "published", "--rank", "1") == 0
     assert impute("--overwrite", "--value", "mean", file="out/imputed.csv") == 2
@@ -149,7 +150,7 @@ def test_inspecting_a_table_does_not_load_torch(tmp_path):
     (path := tmp_path / "visits.csv").write_text("subject,time,value\nAna,0,1\nAna.,0,2\n")
     code = f"import sys, torch_bamifun.cli.main as m; m.main(['inspect', {str(path)!r}]); print('torch' in sys.modules)"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "were kept apart" in printed and printed.split()[-1] == "False"
+    assert "Ana" in printed and printed.split()[-1] == "False"
 
 
 def test_the_gaps_of_a_device_that_wrote_no_rows_are_imputed(capsys, blank_pictures):

@@ -45,7 +45,7 @@ def test_a_microbiome_study(files, request):
     page, compared = Path("out/report.html").read_text(encoding="utf-8"), pd.read_csv("out/comparison.csv")
     assert "Inventa longa [" in page and "Ordination" in page and "Fold change" in page and IDS[0] not in page
     assert compared.groupby("statistic")["outcome"].nunique().to_dict() == {
-        "log": 8,
+        "abundance": 8,
         "presence": 8,
         "richness": 1,
         "shannon": 1,
@@ -110,3 +110,18 @@ def test_the_verdict_names_far_values_that_are_kept(blank_pictures):
     for flags, words in (([], "taken for real spikes"), (["--rules-off", "keep_spikes"], "look like errors")):
         assert impute("ward.csv", *flags) == 0
         assert words in Path("out/report.html").read_text(encoding="utf-8").split("</div>")[0]
+
+
+def test_a_formula_with_a_part_of_the_id_as_clusters(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = pd.MultiIndex.from_product([range(16), ["left", "right"], ["V1", "V2", "V3"]], names=["id", "eye", "visit"])
+    rows, rng = rows.to_frame(index=False), np.random.default_rng(0)
+    rows = rows.assign(arm=np.where(rows["id"] % 2, "=b", "a"), late=1 * (rows["visit"] == "V3"), y=rng.normal(size=96))
+    rows.drop(index=[4, 11, 50]).to_csv("eyes.csv", index=False)
+    flags = "eyes.csv --subject id eye --time visit --visits V1=0 V2=4 V3=9 --value y --clusters id --format biom"
+    assert impute(*flags.split(), "--formula", "value ~ arm * late") == 0
+    found = pd.read_csv("out/regression.csv")
+    assert (
+        len(found) == 4 and found["df"].max() < 15 and "Regression: value" in Path("out/report.html").read_text("utf-8")
+    )
+    assert "\t=" not in Path("out/samples.tsv").read_text()

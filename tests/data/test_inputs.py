@@ -15,14 +15,14 @@ from support.helpers import as_table, gappy, quick
 pytestmark = pytest.mark.filterwarnings("ignore:With .* imputations the Monte Carlo")
 
 
-def test_an_array_that_meets_reordered_subjects_gets_a_warning():
+def test_an_array_that_meets_reordered_subjects_is_refused():
     table = as_table(gappy(12, 6)).assign(
         subject=lambda own: "P" + (own["subject"].str[1:].astype(int) + 1).astype(str)
     )
-    with pytest.warns(bf.DataWarning, match="sorted order.*'P1', 'P10'.*match by id"):
-        posterior = quick(table, covariates=np.arange(12.0))
-    with pytest.warns(bf.DataWarning, match="outcome is an array"):
-        bf.sofr(posterior, np.arange(12.0))
+    with pytest.raises(bf.InputError, match=r"another order.*'P1', 'P10'"):
+        quick(table, covariates=np.arange(12.0))
+    with pytest.raises(bf.InputError, match="outcome is an array"):
+        bf.sofr(quick(table), np.arange(12.0))
     with warnings.catch_warnings(action="error", category=bf.DataWarning):
         quick(as_table(gappy(12, 6)), covariates=np.arange(12.0))
 
@@ -63,7 +63,7 @@ def test_a_period_follows_the_local_clock():
 
 def test_a_stray_time_and_an_unused_column_are_named():
     table = as_table(gappy(8, 10))
-    with pytest.warns(bf.DataWarning, match="'s00' at time 2021 is far from all others in time"):
+    with pytest.raises(bf.InputError, match="'s00' at time 2021 is far from all others in time"):
         quick(table.assign(time=table["time"].where(table.index > 0, 2021)))
     with pytest.warns(bf.DataWarning, match="'dose' are not used"):
         quick(table.assign(dose=1))

@@ -36,7 +36,7 @@ def study():
 def test_each_group_has_its_own_model_and_without_it_the_fit_warns(study):
     complete, data, people, apart = study
     with pytest.warns(bf.DataWarning, match='by="arm"'):
-        together = bf.impute(data, covariates=people, **MEDIUM)
+        together = bf.impute(data, covariates=people, execution=bf.Execution(rules_off=["try_free_laws"]), **MEDIUM)
     drug, unseen = (people["arm"] == "drug").to_numpy(), np.isnan(data)
     errors = [np.mean((own.mean() - complete)[unseen] ** 2) for own in (apart, together)]
     assert errors[0] < 0.9 * errors[1]
@@ -98,7 +98,7 @@ def test_a_group_s_variability_is_imputed():
     rng, arm = np.random.default_rng(0), np.arange(200) % 2
     data = np.where(rng.random((200, 4)) < 0.5, np.nan, (1 + arm[:, None]) * rng.normal(size=(200, 4)))
     ratios = []
-    for off in ([], ["scales_follow_covariates"]):
+    for off in (["try_free_laws"], ["try_free_laws", "scales_follow_covariates"]):
         posterior = bf.impute(
             data, covariates=pd.DataFrame({"arm": arm}), execution=bf.Execution(rules_off=off), **MEDIUM
         )

@@ -31,16 +31,15 @@ def test_an_analysis_that_the_model_supports_passes(study):
         assert abs(bf.analyse(posterior, lambda own: slope(y, own.mean(1)), 60).discrepancy) < 2
 
 
-def test_one_that_it_does_not_warns_with_the_direction(study, tmp_path):
+def test_one_that_it_does_not_is_refused_with_the_direction(study, tmp_path):
     posterior, _, unknown = study
 
     def curved(completed):
         return slope(unknown, completed.mean(1) ** 2)
 
-    with pytest.warns(bf.DataWarning, match="cannot reproduce.*too low.*What to try"):
-        pooled = bf.analyse(posterior, curved, 60)
-    assert pooled.discrepancy < -3
-    bf.plots.discrepancy(pooled).savefig(tmp_path / "check.png")
+    with pytest.raises(bf.InputError, match=r"cannot reproduce.*too low.*variables=.*check=False"):
+        bf.analyse(posterior, curved, 60)
+    bf.plots.discrepancy(bf.analyse(posterior, lambda own: (own.mean(), 0.01))).savefig(tmp_path / "check.png")
     assert np.isnan(bf.analyse(posterior, curved, 60, check=False).discrepancy)
 
 
@@ -59,7 +58,7 @@ def test_robust_standard_errors_and_their_degrees_of_freedom_are_kept():
     assert bf.analyse(posterior, lambda _: line, 2, check=False).df.max() <= 9
 
 
-def test_adjusting_for_what_the_model_lacks_warns():
+def test_adjusting_for_what_the_model_lacks_refits():
     people = pd.DataFrame({"arm": np.arange(40) % 2})
-    with pytest.warns(bf.DataWarning, match="'age' were not in the imputation model"):
+    with pytest.warns(bf.DataWarning, match="lacks 'age'"):
         bf.compare(quick(gappy(40, 4), covariates=people), "arm", covariates=pd.DataFrame({"age": np.arange(40.0)}))

@@ -55,16 +55,16 @@ def test_sofr_agrees_with_mgcv(family):
 
 
 @pytest.mark.filterwarnings("error:The outcome was not")
-def test_the_outcome_belongs_in_the_imputation_model(curves, fitted):
-    with pytest.warns(bf.DataWarning, match="outcome was not in the imputation model"):
-        without = bf.sofr(fitted, curves.outcome).integral
+def test_the_outcome_is_brought_into_the_imputation_model(curves, fitted):
+    with pytest.warns(bf.DataWarning, match="lacks 'outcome', so it is fitted again"):
+        later = bf.sofr(fitted, curves.outcome).integral
     posterior = bf.impute(curves.data, curves.time, covariates=curves.outcome, seed=0, warmup=60, draws=40)
     fit, complete = (
         bf.sofr(posterior, curves.outcome),
         bf.sofr(curves.complete, curves.outcome, time=curves.time).integral,
     )
     assert abs(fit.integral.estimate - complete.estimate) < 4 * np.sqrt(fit.integral.between)
-    assert without.estimate < fit.integral.estimate
+    assert abs(later.estimate - complete.estimate) < 4 * np.sqrt(later.between)
     assert (fit.interval(simultaneous=True)[1] > fit.interval()[1]).all()
 
 

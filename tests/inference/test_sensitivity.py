@@ -89,7 +89,7 @@ def test_a_table_of_events(trial):
     ):
         with pytest.raises(bf.InputError, match=message):
             posterior.assuming(events=table)
-    with pytest.warns(bf.DataWarning, match="values after their event"):
+    with pytest.raises(bf.InputError, match="values after their event"):
         posterior.assuming(events=pd.DataFrame({"time": 1}, range(120)), reference={"arm": "placebo"})
 
 

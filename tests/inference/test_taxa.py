@@ -7,9 +7,13 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import torch_bamifun as bf
-from torch_bamifun.inference import diversity
+from torch_bamifun.data.inputs import observe
+from torch_bamifun.inference import abundance, diversity
 from torch_bamifun.inference.groups import Regressors, distance_test
+from torch_bamifun.inference.permanova import _Tested
+from torch_bamifun.inference.rows import Rows, Term
 from torch_bamifun.inference.samples import Reads
+from torch_bamifun.observation.samples import filter_samples
 
 from support.helpers import as_table, gut_study
 
@@ -33,7 +37,7 @@ def changed():
 
 def test_rarefied_diversity_is_the_mean_over_subsamples():
     rng, counts = np.random.default_rng(0), np.array([500, 200, 60, 20, 9, 5, 3, 2, 1, 0])
-    reads = Reads(counts[None] / 800, np.array([[800.0]]), np.zeros(1, int))
+    reads = Reads(counts[None] / 800, np.array([[800.0]]), *np.zeros((2, 1), int))
     drawn = rng.multivariate_hypergeometric(counts, 200, 20_000)
     assert_allclose(diversity.detection(reads, 200)[0], (drawn > 0).mean(0), atol=0.015)
     assert_allclose(diversity.entropy(reads, 200).sum(), scipy.special.entr(drawn / 200).sum(1).mean(), rtol=0.005)
@@ -57,7 +61,7 @@ def test_depth_is_no_difference():
             abs(scores(posterior, statistic)[rare].mean()) < 3 < scores(posterior, statistic, depth=np.inf)[rare].mean()
         )
     assert bf.ordinate(posterior, "group", imputations=5).p_value > 0.002
-    assert "thinned" in bf.compare(posterior, "group", "presence", **OPTIONS).note
+    assert "thinning" in bf.compare(posterior, "group", "presence", **OPTIONS).note
 
 
 def test_repeats_are_no_difference():
@@ -85,11 +89,11 @@ def test_the_ordination_finds_the_taxa_and_scikit_bio_reads_it(changed, tmp_path
 
 def test_the_distance_test_holds_its_level_with_clusters():
     rng, site = np.random.default_rng(0), np.arange(48) // 3
-    plain = Regressors(np.c_[np.ones(48), site % 2], np.ones(48, bool), ["a", "b"])
+    plain = Regressors(np.c_[np.ones(48), site % 2], np.ones(48, bool), ["a", "b"], np.arange(48))
     rejected = []
     for _ in range(100):
         values = (rng.normal(size=(16, 12))[site] + rng.normal(size=(48, 12))) * (1 + site % 2)[:, None]
-        each = (plain._replace(clusters=site), plain)
+        each = (plain._replace(units=site), plain)
         rejected.append([distance_test(own, np.stack([values, values]), rng) < 0.1 for own in each])
     right, wrong = np.mean(rejected, 0)
     assert abs(right - 0.1) < 3 * 0.03 < wrong - 0.1
@@ -113,3 +117,85 @@ def test_more_samples_do_not_raise_a_taxon_that_comes_in_bursts(more):
     settings = {"transform": "composition", "until": "last", "warmup": 30, "draws": 12, "seed": 0}
     found = scores(bf.impute(table, covariates=people, **settings), "log", blooms=False)
     assert abs(found.mean()) < 3.5 / len(found) ** 0.5
+
+
+def test_abundance_finds_the_changed_taxa_with_the_observed_samples_beside_it(changed):
+    found = bf.compare(changed, "group", "abundance", **OPTIONS)
+    logs, table = np.abs(scores(changed, "log")), found.overall
+    assert (table["q_value"][logs > 5] < 0.05).all() and np.mean(table["q_value"][logs < 2] < 0.05) < 0.2
+    assert np.corrcoef(table["estimate"], table["observed_estimate"])[0, 1] > 0.8 and found.means["mean"].max() <= 0
+    same = bf.regress(changed, "value ~ group", statistic="abundance", **OPTIONS).to_frame()
+    assert_allclose(same["estimate"], table["estimate"], atol=1e-6)
+    for statistic in ("clr", "turnover"):
+        assert (
+            bf.regress(changed, "value ~ group + time", statistic=statistic, **OPTIONS).tests["p_value"].notna().all()
+        )
+
+
+def test_expected_logarithms_are_those_of_subsamples():
+    counts, rng = np.array([1, 2, 5, 20, 200, 772]), np.random.default_rng(0)
+    reads, drawn = (
+        Reads(counts[None] / 1000, np.array([[1000.0]]), *np.zeros((2, 1), int)),
+        rng.binomial(counts, 0.3, (40_000, 6)),
+    )
+    present, logs = abundance.expected(reads, np.array([[300.0]]), True)
+    assert_allclose(present[0], np.mean(drawn > 0, 0), atol=0.01)
+    assert_allclose(logs[0], np.log2(drawn.clip(1) / 300).mean(0, where=drawn > 0), atol=0.04)
+
+
+def test_depths_are_matched_within_each_visit():
+    rng, group = np.random.default_rng(0), np.arange(60) % 2
+    depths = np.where(np.outer(group, [0, 0, 1]), 1000, 20_000)
+    counts = rng.multinomial(
+        depths, scipy.special.softmax(rng.normal(-np.arange(20) / 2, 0.7, (60, 3, 20)), -1)
+    ).swapaxes(1, 2)
+    posterior = bf.impute(counts, transform="composition", seed=0, warmup=2, draws=4)
+    found = [bf.compare(posterior, group, "presence", depth=own, **OPTIONS).over_time for own in (None, np.inf)]
+    assert found[0]["q_value"].min() > 0.01 > 1e-4 > found[1]["q_value"].min()
+
+
+def test_diversity_is_of_the_whole_table(tmp_path):
+    rng, own = np.random.default_rng(0), np.repeat(np.eye(16), 6, 1) * (np.arange(16) % 2)[:, None]
+    counts = rng.poisson(np.c_[np.full((16, 5), 300), 60 * own][..., None], (16, 101, 4)).astype(float)
+    counts[::3, :, 2] = np.nan
+    data = filter_samples(observe(counts), 0.2, 0, pools=True)[0]
+    fit(data, pd.DataFrame({"group": np.arange(16) % 2})).save(tmp_path / "model")
+    found = bf.compare(bf.load(tmp_path / "model"), "group", "richness", **OPTIONS).over_time
+    assert_allclose(found["estimate"], 6, atol=1)
+
+
+def test_permanova_holds_its_level_where_subjects_respond_in_their_own_ways(changed):
+    rng, subject, after = np.random.default_rng(0), np.arange(96) // 6, np.arange(96) % 6 > 2
+    terms = [
+        Term(name, [n], pd.DataFrame({name: own}), [])
+        for n, (name, own) in enumerate({"a": subject % 2, "b": after}.items())
+    ]
+    rows, rejected = Rows(subject, after, np.c_[subject % 2, after][None] * 1.0, subject, terms), []
+    each = [_Tested(own, term) for own in (rows, rows._replace(units=np.arange(96))) for term in terms]
+    for _ in range(100):
+        values = (
+            rng.normal(size=(16, 2, 5))[subject, 1 * after]
+            + rng.normal(size=(16, 5))[subject]
+            + rng.normal(size=(96, 5))
+        )
+        squares = [np.square(values.T @ np.r_[own.basis[None], own.permuted(99, rng)]).sum((1, 2)) for own in each]
+        rejected.append([np.mean(own >= own[0]) <= 0.05 for own in squares])
+    rates = np.mean(rejected, 0)  # the last two take single samples for units, which is a planted fault
+    assert rates[:2].max() < 0.05 + 4 * 0.022 < rates[2:].min()
+    for distance in ("braycurtis", "aitchison"):
+        assert bf.permanova(changed, "group + time", distance=distance, imputations=4).to_frame()["p_value"][0] < 0.01
+
+
+@pytest.mark.parametrize("column", ["id", "order", "age", "total", "fraction"])
+def test_an_id_or_a_measurement_is_no_taxon(column):
+    rng = np.random.default_rng(0)
+    counts, place = rng.poisson(rng.lognormal(5, 1, (8, 6, 4))), np.arange(32).reshape(8, 4)
+    other = {
+        "id": 4e7 + place**3,
+        "order": place + 1,
+        "age": 30 + place // 4,
+        "total": counts.sum(1),
+        "fraction": 5.5 + place**2 / 7,
+    }
+    with pytest.raises(bf.InputError, match=r"'6'.*an id or a measurement"):
+        fit(np.concatenate([counts, other[column][:, None]], 1), None)

@@ -108,7 +108,6 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     ),
     "a depth": (COUNTS + "total_reads\t20\t40\t20\t9\n", {"metadata": SHEET}, {"feature": ["x", "y"]}, "total_reads"),
     "an unnamed total": ("id,time,a,all,b\n1,0,1,3,2\n1,1,2,7,5\n", {}, {"feature": ["a", "b"]}, "'all', as the total"),
-    "blanks": (BLANKS, {"metadata": SHEET}, {}, "blanks and no zeros.*--blank-zero"),
     "blanks as zeros": (BLANKS, {"metadata": SHEET, "blank_zero": True}, {"value": [0, 1, 4, 7, 12, 30]}, ""),
     "a year and a day": (
         COUNTS,
@@ -184,12 +183,6 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     "a flag for them": ("id,t,is_imputed,value\nA,0,FALSE,1\nA,1,TRUE,2\n", {}, {"value": [1]}, "as derived"),
     "dose rows": ("ID,TIME,AMT,DV\n1,0,20,0\n1,2,0,14\n1,9,5,0\n1,30,0,0\n", {}, {"time": [2, 30]}, "2 rows.*doses"),
     "a dose at a visit": ("ID,TIME,dose,DV\n1,0,20,3\n1,2,0,14\n", {"value": "DV"}, {"time": [0, 2]}, ""),
-    "specimens": (
-        "id,t,specimen,value\nA,0,serum,4\nA,1,plasma,5\nA,2,serum,6\nA,3,serum,3\n",
-        {},
-        {},
-        "--keep specimen=serum",
-    ),
     "parts of a date": (PARTS, {}, {"time": SPLIT}, "together as the time"),
     "named parts": (PARTS.replace("year,month,day", "Y,M,D"), {"time": ["Y", "M", "D", "hour"]}, {"time": SPLIT}, ""),
     "study months and days": (
@@ -263,7 +256,6 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     "flags of limits": (LIMITS.format("CENS", *"1000"), {}, {"censored": [-1, 0], "value": [0.5, 4, 7, 9]}, "2 lower"),
     "the values give the side": (LIMITS.format("CENS", *"0001"), {"value": "y"}, {"censored": [0, 1]}, "2 upper"),
     "limits that are not wanted": (LIMITS.format("BLQ", *"1000"), {"ignore": "BLQ"}, {}, "^(?!.*detection)"),
-    "a zero for a limit": (LIMITS.format("BLQ", *"1000").replace("0.5", "0"), {}, {}, "do not hold that limit"),
     "a column of limits": (
         "id,t,BLQ,LLOQ,y\nA,0,Y,0.2,\nA,1,N,0.2,3\nA,2,N,0.2,5\n",
         {"value": "y"},
@@ -276,8 +268,6 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
         {},
         "^(?!.*detection).*not used: 'censored'",
     ),
-    "units that hardly differ": (UNITS.format(140, 143), {}, {}, "several units in 'unit'"),
-    "invalid rows": ("id,t,valid,y\nA,0,yes,1\nA,1,no,2\nA,2,yes,4\nA,3,yes,3\n", {}, {}, "--keep valid=yes"),
     "a derived measure": (
         "id,t,test,PARAMTYP,value\nA,0,kg,,70\nA,0,bmi,DERIVED,24\n",
         {"feature": "test"},
@@ -298,10 +288,8 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
         "",
     ),
     "months of years": ("id,time,y\nA,03/2021,1\n", {}, {"time": [pd.Timestamp("2021-03-01")]}, ""),
-    "a summary": ("id,t,y\nA,0,1\nMean,0,2\n", {}, {}, "'Mean' was read as a subject.*--ignore id=Mean"),
     "rows left out": ("id,t,y\nA,0,1\nMean,0,2\n", {"ignore": "id=mean"}, {"subject": ["A"]}, "1 of 2 rows"),
     "samples left out": (COUNTS, {"metadata": SHEET, "ignore": "subject=B"}, {"subject": ["A"]}, "2 of 4 rows"),
-    "a final visit": ("id,t,y\nA,0,1\nA,4,2\nA,8,2\nA,99,5\n", {}, {}, "time 99 lies far.*--ignore t=99"),
     "other names of roles": (CHARTS.format("HADM_ID"), {}, {"subject": ["7", "8"]}, "'CHARTTIME' as the time"),
     "an age for the time": (
         "child_id,age_days,cm\na,0,50\na,30,54\nb,0,49\nb,61,57\n",
@@ -324,6 +312,15 @@ RIGHT = {  # the file, the keywords, the distinct values of some columns, and wo
     ),
 }
 REFUSED = {
+    "blanks": (BLANKS, {"metadata": SHEET}, "blanks and no zeros.*--blank-zero"),
+    "specimens": (
+        "id,t,specimen,value\nA,0,serum,4\nA,1,plasma,5\nA,2,serum,6\nA,3,serum,3\n",
+        {},
+        "--keep specimen=serum",
+    ),
+    "a zero for a limit": (LIMITS.format("BLQ", *"1000").replace("0.5", "0"), {}, "do not hold that limit"),
+    "units that hardly differ": (UNITS.format(140, 143), {}, "several units in 'unit'"),
+    "invalid rows": ("id,t,valid,y\nA,0,yes,1\nA,1,no,2\nA,2,yes,4\nA,3,yes,3\n", {}, "--keep valid=yes"),
     "a unit for each site": (UNITS.format(5.1, 5.6), {}, "several units.*--keep unit=mg"),
     "an id by no such name": (CHARTS.format("chick"), {}, "--subject chick"),
     "a guess upon a guess": (CHARTS.format("user").replace(",note", ",code").replace(",ok", ",3"), {}, "--value"),
@@ -494,8 +491,8 @@ def test_value_labels(tmp_path):
     frame = pd.DataFrame({"id": [1, 1, 2, 2], "t": [0, 1, 0, 1], "y": [3, 99, 7, 5], "arm": [2, 2, 1, 1]})
     labels = {"arm": {1: "Placebo", 2: "Drug"}, "y": {99: "Refused", 7: "7 or more"}}
     pyreadstat.write_sav(frame, str(path := tmp_path / "data.sav"), variable_value_labels=labels)
-    table, said = read(tmp_path, path, value="y")
-    assert table["value"].fillna(-1).tolist() == [3, -1, 7, 5] and "7 or more" in said[0]
+    table, _ = read(tmp_path, path, value="y")
+    assert table["value"].fillna(-1).tolist() == [3, -1, 7, 5]
     assert read(tmp_path, path, value="y", keep={"arm": "placebo"})[0]["value"].tolist() == [7, 5]
     with pytest.warns(bf.DataWarning):
         arms = read_covariates(path, (), ["arm"], cell_options())["arm"]
@@ -528,5 +525,5 @@ def test_inspect_shows_the_covariates(tmp_path, capsys):
     (path := tmp_path / "data.csv").write_text("id,t,value,arm,age\nA,0,1,drug,50\nB,0,2,Drug,\n")
     assert main(["inspect", str(path), "--covariates", str(path), "--covariate-columns", "arm", "age"]) == 0
     said = capsys.readouterr().out
-    assert "arm: 2 categories" in said and "age: a number from 50 to 50; 1 missing" in said and "only in case" in said
+    assert "arm: 2 categories" in said and "age: a number from 50 to 50; 1 missing" in said
     assert main(["inspect", str(path), "--covariates", str(tmp_path / "absent.csv")]) == 2

@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+import pytest
+
+import torch_bamifun as bf
 from torch_bamifun.cli.main import main
 from torch_bamifun.io import writing
 
@@ -32,9 +35,23 @@ def test_a_killed_run_s_folder_is_removed_and_a_live_one_s_is_not(tmp_path):
     (dead := tmp_path / ".unfinished-dead").mkdir()
     for path in (dead / "imputed.csv", tmp_path / ".unfinished-dead.lock"):
         path.touch()
-    with writing.result_folder(tmp_path, ["a"], False, []) as live:
-        with writing.result_folder(tmp_path, ["b"], False, []) as other:
+    with writing.result_folder(tmp_path, lambda: ["a"], False, []) as live:
+        with writing.result_folder(tmp_path, lambda: ["b"], False, []) as other:
             (other / "b").touch()
         assert not dead.exists()
         (live / "a").touch()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
+
+
+def test_overlapping_runs_do_not_mix_and_the_later_is_never_thrown_away(tmp_path):
+    def run(folder, overwrite):
+        with writing.result_folder(folder, lambda: ["a", "b"], overwrite, []) as slow:
+            with writing.result_folder(folder, lambda: ["a", "b"], True, []) as fast:
+                (fast / "b").write_text("fast")
+            (slow / "a").write_text("slow")
+
+    run(tmp_path / "first", True)
+    assert [own.name for own in (tmp_path / "first").iterdir()] == ["a"]
+    with pytest.raises(bf.InputError, match="results are in"):
+        run(tmp_path / "second", False)
+    assert [own.read_text() for own in (tmp_path / "second").glob("new-results*/a")] == ["slow"]

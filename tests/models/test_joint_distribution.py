@@ -206,7 +206,7 @@ def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
-    chains = 5 * CHAINS if plant is rotation_forgets_the_factors else CHAINS  # accepted rotations are small
+    chains = CHAINS * {rotation_forgets_the_factors: 5, overconfident_scores: 2}.get(plant, 1)  # their drift is small
     assert largest_drift(pattern, chains=chains, latent=plant is latent_values_too_central)[0] > LIMIT
 
 

@@ -44,7 +44,9 @@ def test_a_height_in_the_wrong_unit_is_left_out():
     rng = np.random.default_rng(0)
     heights = 50 + 8 * np.arange(12) + 4 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 12))
     heights[[1, 8, 15, 22, 30], [0, 3, 5, 9, 11]] *= 10
-    assert quick(heights).decisions.set_index("rule").loc["leave_out_outliers", "choice"].startswith("5 left out")
+    assert (
+        quick(heights).decisions.set_index("rule").loc["leave_out_outliers", "choice"].startswith("5 taken as missing")
+    )
 
 
 def test_many_slips_of_several_kinds_are_not_spikes_but_fevers_are():
@@ -52,7 +54,9 @@ def test_many_slips_of_several_kinds_are_not_spikes_but_fevers_are():
     heights = 50 + 4 * np.arange(12) + 2 * rng.normal(size=(80, 1)) + rng.normal(size=(80, 12))
     for subject, (factor, shift) in enumerate([(10, 0), (1, 100), (1 / 2.54, 0), (1, 100)] * 3):
         heights[subject, subject] = factor * heights[subject, subject] + shift
-    assert quick(heights).decisions.set_index("rule").loc["leave_out_outliers", "choice"].startswith("12 left out")
+    assert (
+        quick(heights).decisions.set_index("rule").loc["leave_out_outliers", "choice"].startswith("12 taken as missing")
+    )
     fevers = 37 + 0.1 * rng.normal(size=(80, 12)) + np.eye(80, 12) * rng.uniform(2.5, 4, 12)
     assert "keep_spikes" in acted(quick(fevers))
     assert "leave_out_outliers" in acted(quick(fevers, execution=bf.Execution(rules_off=["keep_spikes"])))

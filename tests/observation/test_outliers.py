@@ -20,7 +20,7 @@ def test_a_gross_outlier_is_named_and_harms_nobody(noise):
     data[3, 2] = -999
     with pytest.warns(bf.DataWarning, match="-999 of subject '3' at time 2"):
         posterior = bf.impute(data, noise=noise, **MEDIUM)
-    assert posterior.mean()[3, 2] == -999
+    assert posterior.imputations(5)[:, 3, 2].min() > 50 and posterior.to_frame()["observed"][3 * 8 + 2]
     assert np.diff(posterior.interval(), axis=0).mean() < 1.2 * np.diff(clean, axis=0).mean()
 
 

@@ -65,7 +65,10 @@ def test_any_changed_shape_or_index_is_refused(folder, case, kind, change, choic
     name = choices.draw(st.sampled_from([own for own in members if own.endswith(".npy")]))
     array = np.load(io.BytesIO(members[name]))
     axis = choices.draw(st.integers(0, array.ndim - 1))
-    is_free = name == "observation.fixed.npy" or (name, axis) in (("trace.npy", 2), ("observation.knots.npy", 2))
+    is_free = name in ("observation.fixed.npy", "observation.rules.npy", "changing.grid.npy") or (name, axis) in (
+        ("trace.npy", 2),
+        ("observation.knots.npy", 2),
+    )
     if is_free or not array.size or np.array_equal(changed := CHANGES[change](array, axis), array, equal_nan=True):
         return
     if (name, change) == ("data.grid.npy", "longer"):  # it only asks for more times

@@ -40,6 +40,7 @@ class Observations:
     stamps: pd.Index | None = None  # dates or durations as the user gave them, with their zone
     reordered: bool = False  # whether the user may have had the subjects in another order
     rare: Any = None  # sparse, (visit, pooled feature): its part of the sum that stands for them
+    offsets: np.ndarray | None = None  # (subject, feature): of new curves that lie far out; the model sees them less it
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by `feature_name`: what 0, 1, ... mean
     ordered: tuple[str, ...] = ()  # those of them whose order the user gave
 
@@ -130,6 +131,7 @@ class Observations:
             subjects=self.subjects[subjects],
             changing=changing,
             until=None if self.until is None else self.until[subjects],
+            offsets=None if self.offsets is None else self.offsets[subjects],
         )
 
     def with_features(self, keep: np.ndarray | slice) -> "Observations":

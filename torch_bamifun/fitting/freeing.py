@@ -125,7 +125,8 @@ def _gain(law: FreeLaw[Any], prepared: Prepared, key: Sequence[int], team: Team)
 def try_free_laws(fit: HierarchicalFit, key: Sequence[int], team: Team, for_analysis: bool) -> Verdict[Any] | None:
     """Gives the best law with its groups, or None."""
     design, tried = fit.design, []
-    if design.noise.has_weights or not (design.given.spacings() > 0).all():
+    can_score = all(own.has_exact_states for own in list[Any](design.terms))
+    if design.noise.has_weights or not can_score or not (design.given.spacings() > 0).all():
         return None
     for number, kind in enumerate(FREE_LAWS):
         law: Any = kind.consider(design)

@@ -5,6 +5,7 @@ two by amounts that halving the reads shows, so each estimates it, and they are 
 are those of MaAsLin 3 (Nickols et al. 2024).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.special
 import scipy.stats
 
 from .linear import Fitted, Sandwich, by_unit, stacked
+from .moderation import moderated
 from .rows import Rows, Term
 from .samples import Reads, Samples
 from .thinning import Thinning, detection, subsample
@@ -20,7 +22,6 @@ from .thinning import Thinning, detection, subsample
 LEAST_BETWEEN = 0.05  # the variance of the subjects' levels, over that within them
 LEAST_VARIANCE = 0.3  # of a taxon's log2 share, in the weights of a sample's level
 VISIT_PRIOR = 3.0  # samples, by which a visit's mean is shrunk
-FEWEST_MODERATED, MOST_PRIOR_DF = 12, 20.0
 
 
 def expected(reads: Reads, depths: np.ndarray, has_counts: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -39,16 +40,17 @@ def _average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _sensitivities(reads: Reads, depths: np.ndarray, has_counts: bool) -> np.ndarray:
-    """(2, feature): what a doubling adds to the mean logarithm where present, and to the prevalence."""
+    """(3, feature): what a doubling adds to the mean logarithm where present; and to the prevalence, in a small change
+    and in one that removes the taxon."""
     (present, logs), (half_present, half_logs) = (expected(reads, own, has_counts) for own in (depths, depths / 2))
     mean, prevalence = _average(logs, present), present.mean(0)
-    # A taxon that is absent or abundant loses nothing by halving, so presence moves at least as a censored normal's.
+    # A taxon that is absent or abundant loses nothing by halving, so a censored normal sets the least slopes.
     cut = scipy.special.ndtri(prevalence.clip(1e-6, 1 - 1e-6))
     ratio = scipy.stats.norm.pdf(cut) / scipy.special.ndtr(cut)
     spread = np.sqrt(_average((logs - mean) ** 2, present).clip(LEAST_VARIANCE) / (1 - ratio * (ratio + cut)))
     least = scipy.stats.norm.pdf(cut) / spread
     amount = np.where(half_present.any(0), 1 + mean - _average(half_logs, half_present), 0).clip(0.05, 1)
-    return np.stack([amount, np.maximum(prevalence - half_present.mean(0), least)])
+    return np.stack([amount, *np.maximum(prevalence - half_present.mean(0), [least / 2, least])])
 
 
 def _centred(values: np.ndarray, weights: np.ndarray, time: np.ndarray | None) -> np.ndarray:
@@ -80,12 +82,6 @@ def _with_levels(columns: np.ndarray, values: np.ndarray, weights: np.ndarray, r
     estimates, errors = sandwich.errors(((values - (taken * summed(weights * values))[subject]) * root).T[..., None])
     return estimates[:, 0], errors[:, 0], sandwich.df
 
-
-def _moderated(variances: np.ndarray, df: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Smyth's (2004) empirical Bayes about a trend, for (taxon,): a factor for each variance, and its further df."""
-    factor, more, known = np.ones(len(df)), np.zeros(len(df)), (variances > 0) & (df > 0)
-    if known.sum() < FEWEST_MODERATED:
-        return factor, more
     half = df[known] / 2
     logs = np.log(variances[known] * half) - scipy.special.digamma(half)
     fitted = trend[known] @ np.linalg.lstsq(trend[known], logs)[0]
@@ -98,38 +94,40 @@ def _moderated(variances: np.ndarray, df: np.ndarray, trend: np.ndarray) -> tupl
 
 @dataclass(frozen=True)
 class TwoParts:
-    present: np.ndarray  # (imputation, subject, taxon, time), as is the next; NaN where there is no sample
+    present: np.ndarray  # (imputation, subject, taxon, time), as are the next; NaN where there is no sample
+    chances: np.ndarray  # of that, which weigh the logarithms
     logs: np.ndarray
-    sensitivities: np.ndarray  # (2, taxon)
+    sensitivities: np.ndarray  # (3, taxon)
     reference: np.ndarray | None  # (taxon,): those that give a sample's level
     observed: "TwoParts | None" = None  # the observed samples alone
 
     @classmethod
-    def of(cls, samples: Samples, thinning: Thinning, reference: np.ndarray | None) -> "TwoParts":
+    def of(
+        cls, samples: Samples, thinning: Thinning, reference: np.ndarray | None, present: Callable[[Reads], np.ndarray]
+    ) -> "TwoParts":
         def both(reads: Reads) -> np.ndarray:
-            present, logs = expected(reads, thinning.depths(reads), samples.has_depths)
-            return np.c_[present[:, samples.taxa], (present * logs)[:, samples.taxa]]
+            chances, logs = expected(reads, thinning.depths(reads), samples.has_depths)
+            return np.c_[present(reads), chances[:, samples.taxa], (chances * logs)[:, samples.taxa]]
 
         def parts(own: Samples, observed: TwoParts | None) -> TwoParts:
-            present, sums = np.split(own.on_grid(both), 2, 2)
+            drawn, chances, sums = np.split(own.on_grid(both), 3, 2)
             taxa = None if reference is None else reference[samples.taxa]
-            return cls(present, sums / present.clip(1e-9), sensitivities, taxa, observed)
+            return cls(drawn, chances, sums / chances.clip(1e-9), sensitivities, taxa, observed)
 
         reads = samples.observed if len(samples.observed.time) else samples.imputed[0]
         sensitivities = _sensitivities(reads, thinning.depths(reads), samples.has_depths)[:, samples.taxa]
         return parts(samples, parts(samples.without_imputations(), None))
 
-    def _both(self, rows: Rows, term: Term, columns: np.ndarray, present: np.ndarray, logs: np.ndarray) -> Fitted:
+    def _both(self, rows: Rows, term: Term, columns: np.ndarray, *values: np.ndarray) -> Fitted:
         """Of one data set, with the term's columns for the logarithms and then those for presence."""
-        every = 1.0 * ~np.isnan(present)
-        present, logs = np.nan_to_num(present).astype(float), np.nan_to_num(logs).astype(float)
+        every, (present, chances, logs) = 1.0 * ~np.isnan(values[0]), np.nan_to_num(values).astype(float)
         if self.reference is not None:  # what all of a sample's shares have in common is noise
-            rest = _centred(logs, present, None if rows.changes(term.columns) else rows.time)
-            weights = present * self.reference / _average(rest**2, present).clip(LEAST_VARIANCE)
+            rest = _centred(logs, chances, None if rows.changes(term.columns) else rows.time)
+            weights = chances * self.reference / _average(rest**2, chances).clip(LEAST_VARIANCE)
             logs = logs - _average(rest.T, weights.T)[:, None]
         time = None if rows.changes() else rows.time  # otherwise the course over time is the formula's to give
         each = (
-            _with_levels(columns, _centred(*own, time), own[1], rows) for own in ((logs, present), (present, every))
+            _with_levels(columns, _centred(*own, time), own[1], rows) for own in ((logs, chances), (present, every))
         )
         estimates, errors, df = (
             np.concatenate([part[:, term.columns] for part in own], 1) for own in zip(*each, strict=True)
@@ -138,22 +136,24 @@ class TwoParts:
 
     def fit(self, rows: Rows, term: Term) -> Fitted:
         """Of the term's columns alone."""
-        present, logs, size = rows.of(self.present), rows.of(self.logs), len(term.columns)
+        (present, chances, logs), size = map(rows.of, (self.present, self.chances, self.logs)), len(term.columns)
         designs = (
             np.broadcast_to(rows.designs, (len(logs), *rows.designs.shape[1:])) if self.observed else [rows.columns]
         )
-        both = stacked([self._both(rows, term, *own) for own in zip(designs, present, logs, strict=True)])
-        slopes, total = self.sensitivities.T.repeat(size, 1), both.variances.mean(0) + both.estimates.var(0)
+        both = stacked([self._both(rows, term, *own) for own in zip(designs, present, chances, logs, strict=True)])
+        slopes, total = self.sensitivities[:2].T.repeat(size, 1), both.variances.mean(0) + both.estimates.var(0)
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.where(total > 1e-12, slopes**2 / total, 0).reshape(-1, 2, size)
             shares = (shares / shares.sum(1, keepdims=True)).reshape(-1, 2 * size)
         added = np.tile(np.eye(size), (2, 1))
-        joining = (shares / slopes)[..., None] * added  # (taxon, part and column, column)
+        prevalence, (_, near, far) = np.nan_to_num(present).mean((0, 1)).clip(1e-6), self.sensitivities[..., None]
+        reach = (np.abs(np.nan_to_num(both.estimates.mean(0)[:, size:])) / prevalence[:, None]).clip(max=1)
+        curved = np.tile(
+            1 + shares[:, size:] * reach * (far / near - 1), 2
+        )  # it scales the estimate and its error alike
+        joining = (shares / slopes / curved)[..., None] * added  # (taxon, part and column, column)
         estimates = (np.nan_to_num(both.estimates)[:, :, None] @ joining)[:, :, 0]
         covariances = joining.mT @ np.nan_to_num(both.covariances) @ joining
         found = Fitted(estimates, covariances, (np.nan_to_num(both.df) * shares) @ added)
-        prevalence = np.log(np.nan_to_num(present).mean((0, 1)).clip(1e-6))
-        trend = np.c_[np.ones(len(prevalence)), prevalence, np.log(self.sensitivities[0])]
-        each = zip(found.variances.mean(0).T, found.df.mean(0).T, strict=True)
-        factor, more = np.transpose([_moderated(*own, trend) for own in each], (1, 2, 0))
-        return Fitted(estimates, covariances * np.sqrt(factor[:, None] * factor[..., None]), found.df + more)
+        trend = np.c_[np.log(prevalence), np.log(self.sensitivities[0])]
+        return moderated(found, trend)

@@ -15,6 +15,7 @@ from ..settings import check_count, check_level
 from .discrepancy import REPLICATES, Check, can_check
 from .groups import Regressors, contrasts, prepared
 from .linear import Fitted
+from .moderation import moderated
 from .outcomes import Outcomes
 from .pooling import with_enough, with_q_values
 from .statistics import (
@@ -162,7 +163,7 @@ def compare_each(
 def _fit(view: View, regressors: Regressors, found: Outcomes, time: int | None = None) -> Fitted:
     if found.parts is None:
         values = found.overall if time is None or found.over_time is None else found.over_time[..., time]
-        return contrasts(regressors, values[:, regressors.kept])
+        return moderated(contrasts(regressors, values[:, regressors.kept]), found.trend)
     rows = regressors.rows(view.data)
     rows = rows if time is None or not (rows.time == time).any() else rows.only(rows.time == time)
     return found.parts.fit(rows, rows.terms[0])

@@ -16,6 +16,7 @@ from . import taxa
 from .discrepancy import REPLICATES, Check, can_check
 from .formulas import Formula, evaluate, parse, prepare
 from .linear import Fitted, generalised, least_squares, stacked
+from .moderation import moderated
 from .outcomes import Outcomes
 from .pooling import combine, with_enough, with_q_values
 from .rows import Rows, Term
@@ -187,7 +188,9 @@ def regress_each(
                     found.append((term, outcomes.parts.fit(rows, term), outcomes))
                     continue
                 chosen, values = _response(left, outcomes, rows, model.features)
-                shared = _fit(rows, values, family)
+                shared = moderated(
+                    _fit(rows, values, family), None if outcomes.trend is None else outcomes.trend[chosen]
+                )
                 seen = None if outcomes.seen is None or (left and str(left) != "value") else outcomes.seen[:, chosen]
                 outcomes = outcomes._replace(names=[outcomes.names[n] for n in chosen], seen=seen)
             found.append((term, shared.of_columns(term.columns), outcomes))

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.stats
 
 from ..errors import listing
-from .abundance import TwoParts, expected
+from .abundance import TwoParts
 from .linear import by_unit, least_squares
 from .outcomes import Outcomes, of_curves, time_average
 from .rows import Rows, Term
@@ -106,14 +106,15 @@ class Taxa:
             return subsample(reads, self.thinning.depths(reads), rng if samples.has_depths else None)[:, taxa]
 
         def present(reads: Reads) -> np.ndarray:
-            return expected(reads, self.thinning.depths(reads), samples.has_depths)[0][:, taxa]
+            """Drawn, since chances would vary less than the shallow samples do, and a rare taxon would then differ."""
+            return 1.0 * (thinned(reads) > 0)
 
         def log_ratios(reads: Reads) -> np.ndarray:
             logs = np.mean([np.log(thinned(reads) + self.least) for _ in range(rounds)], 0)
             return logs - logs.mean(1, keepdims=True)
 
         if name == "abundance":
-            parts = TwoParts.of(samples, self.thinning, self.reference)
+            parts = TwoParts.of(samples, self.thinning, self.reference, present)
             note = (
                 f"The estimate is a log2 fold change, from the abundance where present and from presence. {self.note}"
             )
@@ -123,7 +124,8 @@ class Taxa:
             return of_curves(view, samples.on_grid(present), names, note, "prevalence")
         if name == "clr":
             note = f"The outcome is the centred natural logarithm of the share plus {self.least:.2g}. {self.note}"
-            return of_curves(view, samples.on_grid(log_ratios), names, note, "centred log-ratio")
+            found = of_curves(view, samples.on_grid(log_ratios), names, note, "centred log-ratio")
+            return found._replace(trend=np.nanmean(shares, (0, 1, 3))[:, None])
 
         # The logarithm of an average grows with the number of samples in it, so all subjects must have as many.
         overall, over_time = [], np.float32(0)

@@ -182,7 +182,7 @@ def categories(sheet: Sheet, column: str, feature: pd.Series | None = None) -> n
     keys = np.zeros(len(found)) if feature is None else feature.to_numpy()
     counts = found[found != ""].groupby(keys[found != ""]).transform("nunique").reindex(found.index)
     are_words = (is_word | (found == "")).groupby(keys).transform("all") & counts.between(2, MOST_CATEGORIES)
-    is_answer = {own.casefold() for own in texts} <= {"", "none", *_ANSWERS}
+    is_answer = len({_ANSWERS.get(own.casefold()) for own in texts} - {None}) > 1  # a third word may mean no answer
     if (found := found.where(are_words & (not is_answer), "")).any():
         sheet.options.notes.append(
             f"Read the words in {column!r} as categories: {listing(found[found != ''].unique())}."

@@ -75,7 +75,7 @@ def _advice(table: pd.DataFrame, code: float, suspects: list[str]) -> str:
     names = suspects if others else ["value"] if is_a_time else []
     given = " ".join(shlex.quote(f"{name}={cell_text(code)}") for name in names) or cell_text(code)
     real = f" It also occurs in {listing(others)}, where it may be real." if others else ""
-    return f"A fit takes it as missing, as {option('missing', given)} does; if it is real, keep outliers.{real}"
+    return f"A fit takes it as missing. To say so yourself, give {option('missing', given)}.{real}"
 
 
 def note_codes(table: pd.DataFrame, notes: list[str]) -> None:

@@ -31,7 +31,7 @@ def _says_what(name: str) -> bool:
 def _times(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
     """The one column of dates, or else of a time's name, that can be the time; and all that can, as flags take them."""
     found = time_choices(sheet, free, keys)
-    best = [names for rank, names in found if rank == found[0][0] < (2 if keys else 1)]
+    best = [names for rank, names in found if rank == found[0][0] and rank in ((0, 1, 3) if keys else (0, 3))]
     return best[0][0] if len(best) == 1 else None, [shlex.join(names) for _, names in found]
 
 
@@ -55,7 +55,12 @@ def _guess(sheet: Sheet, given: Roles, role: str) -> tuple[str | None, list[str]
     named = {"", *subject, feature, value, *map(sheet.column, given.time), *expand(sheet, given.features)}
     free, features = [name for name in sheet.columns if name not in named], list(filter(None, [feature]))
     if role == "time":
-        subject = subject or _subjects(sheet, free, [])[1]
+        ids = [
+            name
+            for name in free
+            if plain(name).endswith("id") and 1 < sheet.cells[name].nunique() <= len(sheet.cells) / 2
+        ]
+        subject = subject or _subjects(sheet, free, [])[1] or [name for name in ids if not _says_what(name)][:1]
         return _times(sheet, [name for name in free if name not in subject], subject + features)
     time = list(map(sheet.column, given.time)) or list(filter(None, [roles.find_time(sheet, None, None)]))
     return _subjects(sheet, [name for name in free if name not in time], time and time + features)

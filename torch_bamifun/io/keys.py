@@ -59,7 +59,7 @@ def _rank(sheet: Sheet, names: Sequence[str], keys: Sequence[str]) -> int | None
     numbers_file = subjects > 1 and times.dtype.kind == "f" and times.is_unique and (times == times.round()).all()
     numbers_file = numbers_file and bool(counts_rows(np.sort(times.to_numpy())[:, None])[0])
     is_named = is_dated or any(words(name) & TIME_WORDS for name in names)
-    are_repeats = is_named and (is_ordered or is_planned) and distinct > 1.5 * subjects
+    are_repeats = is_dated or (is_named and (is_ordered or is_planned) and distinct > 1.5 * subjects)
     if numbers_file or not (distinct >= DISTINCT * len(cells_of) or are_repeats):
         return None
     if not (is_dated or is_ordered or is_planned or (is_named and times.dtype.kind == "f")):

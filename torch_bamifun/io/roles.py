@@ -18,6 +18,7 @@ TIME_WORD = re.compile(r"time|date|day|week|month|year|hour|minute|visit|\bage")
 SERIALS = 15_000, 70_000  # a spreadsheet's dates from 1941 to 2091
 EPOCHS = np.array([6e8, 4e9])  # seconds since 1970, from 1989 to 2096
 HOURS = 24, 1, 1 / 60, 1 / 3600  # of a day, and of its parts
+_CLOCKS = ("time", "clock", "clocktime", "timeofday", "zeit", "uhrzeit")
 _STUDY_DAYS = ("day", "studyday", "dayno", "daynumber")
 _PARTS = {
     "year": ("year", "yr", "yyyy"),
@@ -117,6 +118,10 @@ def visit_times(sheet: Sheet, time: str, ignored: Sequence[str], required: bool 
     names = [name for name in sheet.columns if name not in (time, *ignored) and pattern.search(name.casefold())]
     names = [name for name in names if "birth" not in name.casefold() and time_cells.holds_times(sheet, name)]
     others = {name: own for name in names if (own := time_cells.times(sheet, name, False)).dtype.kind == "mM"[is_clock]}
+    if (
+        not is_clock and np.mean(found[1:] == found[:-1]) < 0.1
+    ):  # the dates suffice, so it may be a time that was measured
+        others = {name: own for name, own in others.items() if plain(name) in _CLOCKS}
     if not others:
         return found, [time]
     if len(others) > 1:

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..data.observations import ERROR, Observations
 from ..models.blocks import Block, Design
 from ..models.hierarchical.fit import HierarchicalFit
+from ..models.hierarchical.free.cells import FreeCells, Nodes
+from ..models.hierarchical.free.law import law_of
 from ..models.hierarchical.group_fit import GroupFit
 from ..models.hierarchical.newcomers import INTERVALS, MOMENTS, ONE_DRAW, Purpose
 from ..models.hierarchical.reconstruct import Reconstruction
@@ -116,16 +118,20 @@ class _InGroup:
             block = block._replace(unknown=torch.zeros_like(block.covariates))
         return self._layout(design, block)
 
-    def _cells(self, layout: Layout, purpose: Purpose, shared: Any, random: Random) -> Reconstruction:
+    def _cells(self, layout: Layout, purpose: Purpose, shared: Any, random: Random) -> Reconstruction | FreeCells:
         (design, block), fit = layout, self.fit
         local = self.newcomers.draw(block, shared, self.newcomers.effort(purpose, block), random)
         grid = build_grid(design, self.subjects)
         grid = grid._replace(visit=grid.visit.where(block.visits.mask[0].gather(0, grid.visit.clamp_min(0)) > 0, -1))
-        return Reconstruction(
+        found = Reconstruction(
             fit.terms, block, grid, shared, local, fit.covariate_precision, design.noise, random, False
         )
+        if (law := law_of(design)) is None or not np.isin(design.given.grid, times := law.times(design)).all():
+            return found
+        nodes = Nodes(law, design, self.subjects, block)
+        return FreeCells(found, nodes, design.tensor(times.searchsorted(design.given.grid)), None)
 
-    def _evaluated(self, purpose: Purpose, count: int, random: Random) -> Reconstruction:
+    def _evaluated(self, purpose: Purpose, count: int, random: Random) -> Reconstruction | FreeCells:
         shared = self.fit.chosen(purpose, self.newcomers.effort(purpose, self.dense.block), count)
         return self._cells(self.dense, purpose, shared, random)
 
@@ -210,6 +216,8 @@ class Filling:
         return parts[0] if len(parts) == 1 else (self.weights * torch.stack(parts)).sum(0)
 
     def _with_fixed(self, results: Tensor, is_deviation: bool = False) -> Tensor:
+        if self.data.offsets is not None and not is_deviation:
+            results = results + results.new_tensor(self.data.offsets[..., None])
         for feature, time, value in self.observation.fixed:
             cells = np.outer(np.arange(results.shape[1]) == feature, self.times == time)
             results = results.masked_fill(torch.from_numpy(cells).to(results.device), 0.0 if is_deviation else value)

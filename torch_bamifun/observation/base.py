@@ -178,6 +178,10 @@ class Values:
         """Finish a joint draw of all features. `given` holds the observed values, if it is to agree with them."""
         return values
 
+    def of_one_part(self) -> np.ndarray:
+        """(feature,): those that are a function of their own latent value alone."""
+        return np.full(len(self.units), self.is_cellwise)
+
     def average(self, draws: Tensor) -> Tensor:
         """Of finished draws, along the first axis."""
         return draws.mean(0, dtype=torch.float64)

@@ -13,7 +13,7 @@ from ..data.cohort import Cohort
 from ..data.observations import Observations
 from ..errors import Damaged, InputError
 from . import parts
-from .base import Request, Values, Working, quantiles_of
+from .base import Request, Values, Working
 from .learned import Learned, check_bounds
 from .parts import CIRCULAR, FOLLOWS, NOMINAL, TWO_PART, Split
 
@@ -32,9 +32,9 @@ def _as_parts(data: Observations, splits: tuple[Split, ...]) -> Observations:
 
 @dataclass(frozen=True, eq=False)
 class Compound(Learned):
-    """The arrays are of the parts. `complete` joins them, so summaries come from joint draws."""
+    """The arrays are of the parts. `complete` joins them, so their summaries come from joint draws."""
 
-    name, is_cellwise, curve_is_expected = "compound", False, False
+    name, is_cellwise = "compound", False
 
     splits: tuple[Split, ...] = ()
 
@@ -66,6 +66,9 @@ class Compound(Learned):
     def _of_kind(self, *kinds: str) -> list[Split]:
         return [own for own in self.splits if own.kind in kinds]
 
+    def of_one_part(self) -> np.ndarray:
+        return ~np.isin(range(self.features), [own.feature for own in self.splits])
+
     def for_covariates(self, data: Observations, covariates: np.ndarray | None, cohort: Cohort) -> Values:
         return self
 
@@ -93,8 +96,10 @@ class Compound(Learned):
         return super().working(_as_parts(data, self.splits))
 
     def forward(self, values: Tensor) -> Tensor:
-        """Gradients reach the features that have one part."""
-        is_whole = self._column(~np.isin(range(self.features), [own.feature for own in self.splits]), values)
+        """Gradients reach all but categories and angles."""
+        is_whole = self._column(
+            ~np.isin(range(self.features), [own.feature for own in self._of_kind(NOMINAL, CIRCULAR)]), values
+        )
         values = values * is_whole + values.detach() * (1 - is_whole)
         return super().forward(torch.nn.functional.pad(values, (0, 0, 0, len(self.centre) - self.features)))
 
@@ -141,7 +146,8 @@ class Compound(Learned):
     def quantiles(self, draws: Tensor, probabilities: Sequence[float]) -> Tensor:
         """An arc runs about the mean direction, and so can pass the circle's ends. A category's median is its mode."""
         centre = self.average(draws)
-        found = quantiles_of(self.unwrapped(draws, centre), probabilities).double()
+        places = np.round(np.array(probabilities) * (len(draws) + 1) - 1).clip(0, len(draws) - 1).astype(int)
+        found = self.unwrapped(draws, centre).sort(0).values[places]  # between two draws there may be no possible value
         for _, feature, _ in self._of_kind(NOMINAL, CIRCULAR):
             found[np.equal(probabilities, 0.5), ..., feature, :] = centre[..., feature, :]
         return found

@@ -142,6 +142,8 @@ class Observation:
         return next((replace(self, values=own) for own in self.values.rivals()), None)
 
     def working(self, data: Observations) -> Working:
+        if data.offsets is not None:
+            data = replace(data, values=data.values - data.offsets[data.subject])
         found = self.values.working(data)
         if not data.censored().any():
             return found

@@ -1,6 +1,7 @@
 """Values so far from what their time and their subject suggest that they would spoil every imputation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -230,5 +231,20 @@ def _has_company(data: Observations, far: np.ndarray, centres: np.ndarray, causa
 def screen_new(data: Observations, values: Values, limits: np.ndarray, causal: bool) -> Observations:
     """Make gaps of new subjects' lone values beyond `limits`."""
     far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
-    far &= ~_has_company(data, far, values.centre, causal)
-    return _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]
+    far &= ~_has_company(data, far, values.centre[: data.feature_count], causal)
+    data = _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]
+    return data if causal else free_far_levels(data, values, limits) or data
+
+
+@rule()
+def free_far_levels(data: Observations, values: Values, limits: np.ndarray) -> Verdict[Observations] | None:
+    """The fitted subjects say nothing of such a level, and would pull each gap towards their own."""
+    if not ((usable := data.usable()) < limits[0]).any() and not (usable > limits[1]).any():
+        return None
+    levels = pd.DataFrame(usable).groupby(data.subject).median().reindex(range(len(data.subjects))).to_numpy()
+    if not (far := ((levels < limits[0]) | (levels > limits[1])) & values.of_one_part()).any():
+        return None
+    found = replace(data, offsets=np.where(far, levels - values.centre[: data.feature_count], 0))
+    return Verdict(
+        found, f"{far.sum()} new curves are imputed about their own level", "it lies far beyond the fitted ones"
+    )

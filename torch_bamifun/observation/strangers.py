@@ -26,7 +26,7 @@ def _reasons(data: Observations) -> dict[str, np.ndarray]:
     }
     if count < FEWEST or data.feature_count < 4:
         return found
-    is_closed, is_never_zero = np.ptp(total) < 0.02 * total.mean(), values.all(0)
+    is_closed, is_never_zero = np.ptp(total) <= (0 if is_whole.all() else 0.02 * total.mean()), values.all(0)
     for feature in np.flatnonzero(is_never_zero & ~is_closed):
         own, rest = values[:, feature], total - values[:, feature]
         by_subject = pd.Series(own).groupby(data.subject)

@@ -56,6 +56,8 @@ class Answers:
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
+        if self.data.offsets is not None:
+            results = results + torch.from_numpy(self.data.offsets[self.subjects, :, None]).to(results.dtype)
         if self.delta is not None:
             results = (results + torch.from_numpy(self.delta)).clamp(*torch.from_numpy(self.values.bounds())[..., None])
         for feature, time, value in self.model.observation.fixed:
@@ -111,13 +113,18 @@ class Answers:
     def _many(self, of: str) -> Tensor:
         if of not in self._joint:
             pieces = enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), 8))
-            self._joint[of] = torch.cat([self._agreeing(index, of, (6, number)).float() for number, index in pieces])
+            dtype = torch.float32 if self.values.has_shares else torch.float64  # which keeps a level exact
+            self._joint[of] = torch.cat([self._agreeing(index, of, (6, number)).to(dtype) for number, index in pieces])
         return self._joint[of]
+
+    def _either(self, of_cells: Callable[[], Tensor], of_draws: Callable[[], Tensor]) -> Tensor:
+        """A feature's summary comes from its cells' own distributions where it can, and else from joint draws."""
+        if (alone := torch.from_numpy(self.values.of_one_part())).all():
+            return of_cells()
+        return of_cells()[..., : len(alone), :].where(alone[:, None], of_draws()) if alone.any() else of_draws()
 
     def _mean(self, of: str) -> Tensor:
         values = self.values
-        if not values.is_cellwise:
-            return values.average(self._many(of))
         if uses_pairs(self.model, of) and not self.steps:
             found = self.fit.paired_mean(self.subjects, of, self.model.key, values.expect)
             if found is not None:
@@ -132,13 +139,14 @@ class Answers:
     def mean(self, of: str) -> Tensor:
         if self.delta is not None and np.isfinite(self.values.bounds()).any():  # which stop only some of the draws
             return self.values.average(self.draws(self.fit.spread(JOINT_DRAWS), of, (6,)))
-        return self._as_given(self._mean(of), of, lambda drawn: drawn.mean(0))
+        found = self._either(lambda: self._mean(of), lambda: self.values.average(self._many(of)))
+        return self._as_given(found, of, lambda drawn: drawn.mean(0))
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
-        if self.values.is_cellwise:
-            found = self._back(self.latent.quantiles(probabilities, of), of)
-        else:
-            found = self.values.quantiles(self._many(of), probabilities)
+        found = self._either(
+            lambda: self._back(self.latent.quantiles(probabilities, of), of),
+            lambda: self.values.quantiles(self._many(of), probabilities),
+        )
         return self._as_given(found, of, lambda drawn: quantiles_of(drawn, probabilities))
 
     def band(self, level: float, of: str) -> Tensor:

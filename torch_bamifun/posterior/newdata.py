@@ -19,7 +19,14 @@ from .model import Model
 
 SLACK, FAR = 1e-6, 0.5  # shares of the fitted range; float32 times do not hit its ends exactly
 # Their decisions say nothing of further subjects.
-OWN_RULES = ("leave_out_new_outliers", "wider_bounds", "carry_covariates", "reading", "unknown_groups")
+OWN_RULES = (
+    "leave_out_new_outliers",
+    "free_far_levels",
+    "wider_bounds",
+    "carry_covariates",
+    "reading",
+    "unknown_groups",
+)
 
 
 def check_times(data: Observations, model: Model, clock: str) -> None:

@@ -13,7 +13,13 @@ from ..numerics.layouts import check_axes, check_finite, check_indices
 from ..numerics.splines import DEGREE
 from .model import Model
 
-DATA_AXES = {"values": "row feature", "flags": "row feature", "grid": "time", "until": "subject"}
+DATA_AXES = {
+    "values": "row feature",
+    "flags": "row feature",
+    "grid": "time",
+    "until": "subject",
+    "offsets": "subject feature",
+}
 DATA_AXES |= dict.fromkeys(("subject", "time", "column", "limit"), "row")
 
 

@@ -34,7 +34,7 @@ MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "backend": "bac
 MODEL |= {"fixed": "fixed", "is_fitted": "is_fitted"}
 MODEL_LISTS = {"doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
-DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until")}
+DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until", "offsets")}
 SPARSE = ("data", "indices", "indptr", "shape")
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency", "waves": "waves"}
 

@@ -193,6 +193,7 @@ class View:
             changing=None,
             until=None,
             rare=None,
+            offsets=None,
         )
         data = replace(data, stamps=None if data.stamps is None else data.time_labels())
         hidden = tuple(own._replace(evidence="") for own in self.model.decisions)  # and evidence can quote values

@@ -47,7 +47,7 @@ def _advance(belief: Belief, links: Tensor, fresh: Tensor, own_links: Tensor, ow
     if links.shape[-1]:
         cross = covariance * links[..., None, :]
         later = add_diagonal(links[..., None] * cross, fresh + 1e-12)
-        back = torch.linalg.solve(later, cross.mT).mT
+        back = torch.linalg.solve_ex(later, cross.mT).result.mT
         own_covariance = own_covariance + _by_shared(slope, covariance - back @ cross.mT) @ slope.mT
         centre, covariance, slope = centre * links, later, _by_shared(slope, back)
     own_covariance = add_diagonal(own_links[..., None] * own_covariance * own_links[..., None, :], own_fresh)
@@ -65,7 +65,9 @@ def _forecast(belief: Belief, weights: Tensor, own: Tensor) -> tuple[Tensor, Ten
 def _observe(belief: Belief, total: Tensor, pull: Tensor, error: Tensor, precision: Tensor) -> Belief:
     """`precision` is that of each error given the shared part, and zero where nothing was seen."""
     weighted = (total * precision[..., None]).mT
-    covariance = torch.linalg.solve(add_diagonal(belief.covariance @ weighted @ total, 1.0), belief.covariance)
+    covariance = torch.linalg.solve_ex(
+        add_diagonal(belief.covariance @ weighted @ total, 1.0), belief.covariance
+    ).result
     covariance = (covariance + covariance.mT) / 2
     change, gain = _times(covariance, _times(weighted, error)), pull * precision[..., None]
     slope = belief.slope - gain[..., None] * total[..., None, :]

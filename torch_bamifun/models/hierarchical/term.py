@@ -164,6 +164,8 @@ class AddedTerm(Term, ABC, Generic[SharedT, LocalT]):
         """The numbers that its steps in torch hold for a curve, apart from those for each visit."""
         return 0
 
+    has_exact_states = False  # if so, the filter gives the model's likelihood, which a free law is scored against
+
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         """At one slot of the block."""
         raise InputError(f"The model's {self.name} have no causal form. Leave causal=True out, or refit without them.")

@@ -52,6 +52,8 @@ class ChangingCovariates(AddedTerm[Effects, None]):
         columns = Terms(factors=block.columns_of(self)[None])
         return kernels.residual(block.cells, values, columns, Coefficients(factors=self.shared_of(shared).slopes))
 
+    has_exact_states = True
+
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         return States.of_known((self.shared_of(shared).slopes @ block.columns_of(self)[:, slot].double()).mT)
 

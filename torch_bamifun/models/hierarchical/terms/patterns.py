@@ -189,6 +189,8 @@ class Patterns(AddedTerm[Tables, Scores]):
 
         scene.futures.append(Future(torch.einsum("drjt,dir->jtid", variance, scores.square()), draw))
 
+    has_exact_states = True
+
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         own = self.shared_of(shared)
         now = _at_times(own.whole[..., None], block.columns_of(self)[:, slot].double())[..., 0, :].transpose(1, 3)

@@ -82,15 +82,6 @@ def _with_levels(columns: np.ndarray, values: np.ndarray, weights: np.ndarray, r
     estimates, errors = sandwich.errors(((values - (taken * summed(weights * values))[subject]) * root).T[..., None])
     return estimates[:, 0], errors[:, 0], sandwich.df
 
-    half = df[known] / 2
-    logs = np.log(variances[known] * half) - scipy.special.digamma(half)
-    fitted = trend[known] @ np.linalg.lstsq(trend[known], logs)[0]
-    excess = np.square(logs - fitted).sum() / (len(logs) - trend.shape[1]) - scipy.special.polygamma(1, half).mean()
-    prior = min(MOST_PRIOR_DF / 2, 0.5 + 1 / max(excess, 1e-9))  # halved; this nearly inverts the trigamma function
-    factor[known] = (np.exp(fitted + scipy.special.digamma(prior)) / variances[known] + half) / (prior + half)
-    more[known] = 2 * prior
-    return factor, more
-
 
 @dataclass(frozen=True)
 class TwoParts:

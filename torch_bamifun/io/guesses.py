@@ -32,6 +32,7 @@ def _times(sheet: Sheet, free: list[str], keys: list[str]) -> tuple[str | None, 
     """The one column of dates, or else of a time's name, that can be the time; and all that can, as flags take them."""
     found = time_choices(sheet, free, keys)
     best = [names for rank, names in found if rank == found[0][0] and rank in ((0, 1, 3) if keys else (0, 3))]
+    best = best if keys else [names for rank, names in found if rank in (0, 3)]  # other columns need a subject
     return best[0][0] if len(best) == 1 else None, [shlex.join(names) for _, names in found]
 
 

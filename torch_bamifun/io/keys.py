@@ -42,7 +42,7 @@ def _times(sheet: Sheet, names: Sequence[str]) -> pd.Series | None:
 
 def _rank(sheet: Sheet, names: Sequence[str], keys: Sequence[str]) -> int | None:
     """The lower the likelier: dates, a time's name, any other. None if it cannot be the time."""
-    if (times := _times(sheet, names)) is None:
+    if (times := _times(sheet, names)) is None or times.nunique() < 2:
         return None
     group = (
         sheet.cells.groupby(list(keys), observed=True, dropna=False).ngroup().to_numpy()

@@ -29,8 +29,8 @@ def from_text(
             row = int(np.argmax(rows & np.isnan(numbers)))
             raise InputError(
                 f"Row {column.index[row]} has the value {column.iloc[row]!r}, which is not a number. Convert it "
-                f"(pandas.to_numeric), with NaN where missing. A feature can also be all text, of up to {MOST_CATEGORIES} "
-                "categories."
+                "(pandas.to_numeric), with NaN where missing. A feature can also be all text, of up to "
+                f"{MOST_CATEGORIES} categories."
             )
         refuse_alike(labels, f"categories of {names[n]!r}")
         numbers[rows], categories[names[n]] = own.cat.codes, tuple(labels)

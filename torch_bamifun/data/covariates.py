@@ -36,8 +36,10 @@ def by_subject(given: Any, subjects: pd.Index, name: str, reordered: bool = Fals
             )
         if reordered:
             raise InputError(
-                f"{name} is an array, and the table's subjects were sorted into another order ({listing(subjects, 4)}), "
-                "so it could be matched with the wrong ones. Pass a pandas Series or DataFrame that is indexed by subject."
+                f"{name} is an array, and the table's subjects were sorted into another order "
+                f"({listing(subjects, 4)}), "
+                "so it could be matched with the wrong ones. Pass a pandas Series or DataFrame that is indexed by "
+                "subject."
             )
         plain = given if isinstance(given, list) else array
         return pd.DataFrame(plain).infer_objects().rename(columns=lambda number: f"x{number}")
@@ -88,7 +90,8 @@ def with_until(data: Observations, until: Any) -> Observations:
 @rule()
 def refuse_stale_covariates(names: str, evidence: str) -> NoReturn:
     raise InputError(
-        f"The covariates {names} are given at the visits, but not at every time that is imputed ({evidence}). Give a row "
+        f"The covariates {names} are given at the visits, but not at every time that is imputed ({evidence}). Give a "
+        "row "
         "for every subject and planned time; or give them as further features, so that they are imputed too. If each "
         "value really holds until the next, pass rules_off=['refuse_stale_covariates']."
     )

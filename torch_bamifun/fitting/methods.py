@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from .. import rules
@@ -104,8 +105,9 @@ def try_scores(first: View, problem: Problem, setting: Setting) -> rules.Verdict
     """Where a function that was chosen gives draws unlike the data, normal scores are tried in its place."""
     request, kinds, before = setting.request, first.model.observation.values.kinds(), realism.unlike(first).index
     names, labels = names_of(request.transform, first.data), list(map(first.data.feature_name, range(len(kinds))))
+    least = np.nanmin(first.data.usable(), 0)  # values of both signs, such as log-ratios, are related as they are
     doubtful = [n for n, label in enumerate(labels) if label in before.astype(str) and names[n] == "auto"]
-    if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed")]):
+    if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed") and least[n] >= 0]):
         return None
     names = ["ranks" if n in doubtful else own for n, own in enumerate(names)]
     transform = names[0] if first.data.features is None else dict(zip(first.data.features, names, strict=True))
@@ -115,7 +117,7 @@ def try_scores(first: View, problem: Problem, setting: Setting) -> rules.Verdict
     observation = problem.model.observation
     observation = replace(observation, values=replace(values, notes=observation.values.notes))
     second = _run_precisely(problem.with_model(observation=observation), setting)
-    if len(realism.unlike(view_of(second))) >= len(before):
+    if len(realism.unlike(view_of(second))) >= len(before) or not second.diagnostics().converged:
         return None
     choice = f"normal scores for {listing([labels[n] for n in doubtful])}"
     return rules.Verdict(second, choice, "under the function that was chosen first, draws were unlike the data")

@@ -1,8 +1,8 @@
 """One test of each taxon, from its log abundance where it is present and from its presence.
 
 Each part is a regression with a random level for each subject, by generalised least squares. A fold change moves the
-two by amounts that halving the reads shows, so each estimates it, and they are joined by their precisions. The two parts
-are those of MaAsLin 3 (Nickols et al. 2024).
+two by amounts that halving the reads shows, so each estimates it, and they are joined by their precisions. The two
+parts are those of MaAsLin 3 (Nickols et al. 2024).
 """
 
 from collections.abc import Callable

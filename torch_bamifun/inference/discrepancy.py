@@ -91,8 +91,8 @@ class Check:
         """For a function of the user's own, which may read what the model does not know."""
         if sentence := self.sentence(view):
             raise InputError(
-                f"{sentence} The likeliest cause is a variable that the analysis reads and the model lacks: pass those, "
-                "and any products of them, as variables=. For the number as it is, pass check=False."
+                f"{sentence} The likeliest cause is a variable that the analysis reads and the model lacks: pass "
+                "those, and any products of them, as variables=. For the number as it is, pass check=False."
             )
 
 

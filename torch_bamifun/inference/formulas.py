@@ -28,8 +28,8 @@ def parse(formula: Any) -> tuple[Any, Any]:
         parsed: Any = formulaic.Formula(formula)
     except (FormulaicError, SyntaxError) as error:
         raise InputError(
-            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} Write it as in 'value ~ arm * time', "
-            "with `backticks` about a name that has spaces. Subjects need no random term."
+            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} Write it as in 'value ~ arm * "
+            "time', with `backticks` about a name that has spaces. Subjects need no random term."
         ) from None
     sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(own is None or isinstance(own, formulaic.SimpleFormula) for own in sides):
@@ -67,7 +67,8 @@ def _cells(view: View, variables: Any, time: Any) -> pd.DataFrame:
         given = by_cell(given, data)
         if (off := ~given.index.get_level_values(1).isin(data.grid)).any():
             raise InputError(
-                f"variables has the times {listing(data.on_grid(given.index[off].get_level_values(1).unique()).time_labels())}, "
+                "variables has the times "
+                f"{listing(data.on_grid(given.index[off].get_level_values(1).unique()).time_labels())}, "
                 "which the posterior lacks. Leave those rows out, or pass posterior.predict(time=...)."
             )
         cells = given[given.index.isin(cells.index)]
@@ -165,8 +166,8 @@ def prepare(posterior: Posterior, side: Any, variables: Any, time: Any, clusters
     sizes = np.linalg.norm(columns, axis=0).clip(1e-300)
     if not 0 < columns.shape[1] <= MOST_COLUMNS or np.linalg.matrix_rank(columns / sizes, 1e-5) < columns.shape[1]:
         raise InputError(
-            f"The formula's columns, {listing(spec.column_names, 12)}, determine each other in these rows, or are not 1 "
-            f"to {MOST_COLUMNS}. Remove a term that is constant, or that the others give."
+            f"The formula's columns, {listing(spec.column_names, 12)}, determine each other in these rows, or are not "
+            f"1 to {MOST_COLUMNS}. Remove a term that is constant, or that the others give."
         )
     steady = table.loc[:, table.groupby(level=0).nunique().max() <= 1]
     if gapped := [name for name in table if name not in steady and table[name].isna().any()]:

@@ -276,7 +276,7 @@ def _regression(
     bootstrap: int,
     seed: int,
 ) -> Regression:
-    """`raw` is (imputation, subject, column), with the named columns first; `whole` is of data that were drawn whole."""
+    """`raw` is (imputation, subject, column), with the named columns first; `whole` is of data drawn whole."""
 
     # Fit on centred columns of unit size; `back` and `shift` return to the user's units.
     def standardised(raw: np.ndarray) -> torch.Tensor:

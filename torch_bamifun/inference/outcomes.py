@@ -21,6 +21,7 @@ class Outcomes(NamedTuple):
     unit: str = ""  # of `shown`, or else of `over_time`
     shown: np.ndarray | None = None  # (subject, outcome, time) for the groups' means, if not `over_time`
     seen: np.ndarray | None = None  # like it: whether an observed sample has the taxon
+    reach: Any = np.inf  # (outcome,): log2 of twice its usual number of reads, where it is present
     trend: np.ndarray | None = None  # (outcome, column), if the variances are moderated about one
 
 

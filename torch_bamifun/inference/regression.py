@@ -192,7 +192,11 @@ def regress_each(
                     _fit(rows, values, family), None if outcomes.trend is None else outcomes.trend[chosen]
                 )
                 seen = None if outcomes.seen is None or (left and str(left) != "value") else outcomes.seen[:, chosen]
-                outcomes = outcomes._replace(names=[outcomes.names[n] for n in chosen], seen=seen)
+                outcomes = outcomes._replace(
+                    names=[outcomes.names[n] for n in chosen],
+                    seen=seen,
+                    reach=np.broadcast_to(outcomes.reach, len(outcomes.names))[chosen],
+                )
             found.append((term, shared.of_columns(term.columns), outcomes))
         return found
 

@@ -86,10 +86,12 @@ def beside_observed(table: pd.DataFrame, observed: Fitted) -> pd.DataFrame:
 
 
 def as_fold_changes(table: pd.DataFrame, found: Outcomes, rows: Rows, term: Term) -> pd.DataFrame:
-    """Where the samples that have a taxon cannot give the effect, as when a group lacks it, its size is only a bound."""
+    """Where the samples that have a taxon cannot give the effect, as when a group lacks it, it is only a bound."""
     if not found.is_log or found.seen is None:
         return table
     basis = rows.columns / np.linalg.norm(rows.columns, axis=0).clip(1e-300)
     products = np.einsum("rt,rp,rq->tpq", rows.of(1.0 * found.seen[None])[0], basis, basis, optimize=True)
     known = (np.linalg.pinv(products, 1e-10, hermitian=True) @ products).diagonal(0, 1, 2)[:, term.columns]
-    return table.assign(fold_change=2 ** table["estimate"], is_bound=(known < 0.999).T.ravel())
+    # Nor can reads show a fall to under one of them.
+    is_bound = (known < 0.999).T.ravel() | (table["estimate"].abs() > np.tile(found.reach, len(term.columns)))
+    return table.assign(fold_change=2 ** table["estimate"], is_bound=is_bound)

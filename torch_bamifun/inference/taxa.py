@@ -98,6 +98,8 @@ class Taxa:
         shares = samples.on_grid(lambda reads: np.log2(reads.shares[:, taxa] + self.least).clip(max=0))
         seen = samples.without_imputations().on_grid(lambda reads: reads.shares[:, taxa])[0] > 0
         as_logs: dict[str, Any] = {"is_log": True, "unit": "log2 share", "shown": shares.mean(0), "seen": seen}
+        counts = (samples.observed.shares * samples.observed.depths)[:, taxa]
+        as_logs["reach"] = 1 + np.log2(counts.clip(1)).sum(0) / (counts > 0).sum(0).clip(1)
         samples = samples if self.reference is None else samples.relative_to(self.reference)
         names, has_repeats = list(pd.Index(view.data.features)[taxa]), samples.repeats(rng).any()
         rounds = REPEAT_ROUNDS if has_repeats else THINNINGS if samples.has_depths else 1
@@ -110,7 +112,8 @@ class Taxa:
             return 1.0 * (thinned(reads) > 0)
 
         def log_ratios(reads: Reads) -> np.ndarray:
-            logs = np.mean([np.log(thinned(reads) + self.least) for _ in range(rounds)], 0)
+            half = 0.5 / self.thinning.depths(reads)
+            logs = np.mean([np.log(thinned(reads) + half) for _ in range(rounds)], 0)
             return logs - logs.mean(1, keepdims=True)
 
         if name == "abundance":
@@ -123,7 +126,7 @@ class Taxa:
             note = f"The outcome is the share of samples that have the taxon. {self.note}"
             return of_curves(view, samples.on_grid(present), names, note, "prevalence")
         if name == "clr":
-            note = f"The outcome is the centred natural logarithm of the share plus {self.least:.2g}. {self.note}"
+            note = f"The outcome is the centred natural logarithm of the reads plus a half. {self.note}"
             found = of_curves(view, samples.on_grid(log_ratios), names, note, "centred log-ratio")
             return found._replace(trend=np.nanmean(shares, (0, 1, 3))[:, None])
 

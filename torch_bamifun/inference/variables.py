@@ -61,7 +61,8 @@ def by_cell(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
     (time, clock), place = to_times(table["time"]), data.subjects.get_indexer(pd.Index(table["subject"]))
     if (place < 0).any():
         raise InputError(
-            f"variables has {listing(table['subject'][place < 0].unique())}, but the subjects are {listing(data.subjects, 4)}."
+            f"variables has {listing(table['subject'][place < 0].unique())}, but the subjects are "
+            f"{listing(data.subjects, 4)}."
         )
     if clock != data.clock or not np.isfinite(time).all() or table.duplicated(["subject", "time"]).any():
         raise InputError(
@@ -121,7 +122,7 @@ def knowing(
     check: bool = True,
     of: str = "value",
 ) -> View:
-    """Its view, or that of a refit with whatever the model lacks. `steady` and `clusters` have a row for each subject."""
+    """Its view, or that of a refit with whatever the model lacks. `steady` and `clusters` are by subject."""
     view = view_of(posterior)
     view.check_subjects()
     view.check_whole("An analysis")

@@ -68,8 +68,8 @@ def check_has_no_times(sheet: Sheet, keys: list[str], headers_are_timed: bool = 
     free = [name for name in free if not headers_are_timed or name in roles.time_candidates(sheet)]
     for _, names in time_choices(sheet, free, keys)[:1]:
         raise NoRole(
-            f"{sheet.name} has no column 'time', but {' with '.join(map(repr, names))} tells a subject's rows apart. If "
-            f"it is the time, give {option('time', _quoted(names))}, and name the values with "
+            f"{sheet.name} has no column 'time', but {' with '.join(map(repr, names))} tells a subject's rows apart. "
+            f"If it is the time, give {option('time', _quoted(names))}, and name the values with "
             f"{option('value', 'COLUMN')} or {option('features', 'A B')}.",
             "time",
             has_advice=True,
@@ -156,8 +156,8 @@ def _check_units(sheet: Sheet, table: pd.DataFrame, name: str) -> None:
         )
         raise InputError(
             f"The values {what}, with medians from {own.min():g} to {own.max():g}. Convert them to one, or choose with "
-            f"{option('keep', shlex.quote(f'{name}={own.index[-1]}'))}. If they are one unit in several spellings, give "
-            f"{option('ignore', _quoted([name]))}."
+            f"{option('keep', shlex.quote(f'{name}={own.index[-1]}'))}. If they are one unit in several spellings, "
+            f"give {option('ignore', _quoted([name]))}."
         )
 
 

@@ -40,7 +40,8 @@ def from_columns(sheet: Sheet, values: np.ndarray, columns: Sequence[str]) -> np
         for code, text in sheet.odd_codes.get(name, {}).items():
             if float(code) not in named and (values[:, n] == float(code)).any():
                 raise InputError(
-                    f"In {name!r} of {sheet.name}, {code} has the label {text!r} and lies far from the values that have "
+                    f"In {name!r} of {sheet.name}, {code} has the label {text!r} and lies far from the values that "
+                    "have "
                     f"none. If it stands for a missing value, give {option('missing', shlex.quote(f'{name}={code}'))}; "
                     "if it is a value, take its label off."
                 )

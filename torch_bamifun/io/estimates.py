@@ -68,7 +68,7 @@ def _misfit(table: pd.DataFrame) -> float:
 
 
 def _on_its_scale(table: pd.DataFrame, term: str, name: str) -> tuple[pd.DataFrame, bool]:
-    """Also whether it held ratios. Their errors can be those of the logarithms, as in R, or of the ratios, as in Stata."""
+    """Also whether it held ratios. R gives their logarithms' errors, and Stata their own."""
     each, logged = [table], [own for own in ("estimate", "lower", "upper") if own in table]
     if not (table[logged] <= 0).any(axis=None):
         logs = table.assign(**{own: np.log(table[own]) for own in logged})
@@ -77,7 +77,8 @@ def _on_its_scale(table: pd.DataFrame, term: str, name: str) -> tuple[pd.DataFra
     best = int(misfits.argmin()) if misfits[0] > max(ROUNDING, 4 * misfits.min()) else 0
     if misfits[best] > MISFIT:
         raise InputError(
-            f"For {term!r} in {name}, the statistic, p-value or limits do not follow from the estimate and its error, nor "
+            f"For {term!r} in {name}, the statistic, p-value or limits do not follow from the estimate and its error, "
+            "nor "
             "from a ratio's logarithm. Give estimates on the scale of their standard errors, and leave the rest out."
         )
     return each[best], best > 0
@@ -97,7 +98,8 @@ def pool_file(path: Path, complete_df: float | None, level: float, decimal: str 
     given = table["variance" if "variance" in table else "error"]
     if (bad := (table["estimate"].isna() | ~(given >= 0)).to_numpy()).any():
         raise InputError(
-            f"Row {sheet.cells.index[bad.argmax()]} of {sheet.name} has a missing value or a negative {spread}. Correct it."
+            f"Row {sheet.cells.index[bad.argmax()]} of {sheet.name} has a missing value or a negative {spread}. "
+            "Correct it."
         )
     table["error"], terms = given**0.5 if "variance" in table else given, _terms(sheet, found)
     if (

@@ -73,7 +73,8 @@ def _advice(role: str, likely: list[str]) -> str:
             return f" If {measures[0]!r} names what was measured, give {option('feature', shlex.quote(measures[0]))}."
         likely = [name for name in likely if name not in measures]
     if likely:
-        return f" The {role} may be {listing(likely, 3)}: {option(role, likely[0] if role == 'time' else shlex.quote(likely[0]))}."
+        first = likely[0] if role == "time" else shlex.quote(likely[0])
+        return f" The {role} may be {listing(likely, 3)}: {option(role, first)}."
     return f" If the file is one subject's, give {option('columns', 'features')}." if role == "subject" else ""
 
 

@@ -53,8 +53,8 @@ def _from_flags(sheet: Sheet, table: pd.DataFrame, name: str) -> tuple[pd.Series
         sides[rows.index] = _side(rows, values[~marked & (feature == own)])
     if unknown := int(np.sum(marked & (sides == 0))):
         raise InputError(
-            f"The column {name!r} of {sheet.name} seems to mark {unknown:,} values as beyond a detection limit, but their "
-            "rows do not hold that limit. Give it as their value, or in a column LLOQ. If they are exact, give "
+            f"The column {name!r} of {sheet.name} seems to mark {unknown:,} values as beyond a detection limit, but "
+            "their rows do not hold that limit. Give it as their value, or in a column LLOQ. If they are exact, give "
             f"{option('ignore', name)}."
         )
     return values.where(sides != 0, table["value"]), sides

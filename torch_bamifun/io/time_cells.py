@@ -106,8 +106,8 @@ def _dates(sheet: Sheet, texts: list[str], where: Where) -> pd.DatetimeIndex:
     found = _plain_dates(sheet, bare, lambda text: where(texts[bare.index(text)]))
     if found.tz is None and len(zones) > 1:
         raise InputError(
-            f"{where(next(own[0] for own in matches if own))}, and other times name another zone or none. A zone's name "
-            "does not fix an offset. Write the offsets, as in 2020-04-03 14:30+02:00."
+            f"{where(next(own[0] for own in matches if own))}, and other times name another zone or none. A zone's "
+            "name does not fix an offset. Write the offsets, as in 2020-04-03 14:30+02:00."
         )
     if found.tz is None:
         sheet.options.notes.append(f"The times of {sheet.name} were read as on the clock of {zones.pop()}.")

@@ -163,7 +163,8 @@ class Compound(Learned):
             CIRCULAR: "an angle as its sine and cosine",
             FOLLOWS: "a value that a flag makes zero only where it does not",
         }
-        return f"{super().sentence()} The model took {' and '.join(dict.fromkeys(words[own.kind] for own in self.splits))}."
+        used = dict.fromkeys(words[own.kind] for own in self.splits)
+        return f"{super().sentence()} The model took {' and '.join(used)}."
 
     def check_saved(self, sizes: dict[str, int]) -> None:
         if self.features != sizes["feature"] or any(

@@ -195,8 +195,8 @@ def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observa
     if not far.any():
         return data, []
     message = (
-        f"{_sentence(data, far, where)}. {'They count' if far.sum() > 1 else 'It counts'} as missing, in the fit and in "
-        f"every result. If such a value is real, use {KEEP} (--outliers keep)."
+        f"{_sentence(data, far, where)}. {'They count' if far.sum() > 1 else 'It counts'} as missing, in the fit and "
+        f"in every result. If such a value is real, use {KEEP} (--outliers keep)."
     )
     warn(message, DataWarning)
     return data.setting_aside(far, ERROR), [message]

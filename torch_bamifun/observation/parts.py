@@ -23,6 +23,7 @@ FOLLOWS = "follows"
 CIRCLES = ((0, 2 * np.pi), (-np.pi, np.pi), (0, 24), (0, 360), (-180, 180), (0, 1440))
 FEWEST, ZEROS = 30, 0.1  # values from which a kind is told; and the least share of zeros in a two-part value
 APART = 0.15  # the 5% quantile of the amounts over their median, from which zero is no small amount
+ALIKE = 0.25  # see `zero_or_amount`: the least ratio of the two correlations, of which one latent value gives twice
 WRAPPED = 0.3  # the mean squared step around the circle over that along the line, under which values wrap
 MOST_FLAGS = 30  # features with two values that others are tried against
 
@@ -76,7 +77,8 @@ def values_wrap(values: np.ndarray, subject: np.ndarray) -> Verdict[tuple[float,
 
 
 @rule("transform=")
-def zero_or_amount(values: np.ndarray) -> Verdict[bool] | None:
+def zero_or_amount(values: np.ndarray, subject: np.ndarray, time: np.ndarray) -> Verdict[bool] | None:
+    """One latent value serves both if a subject's other zeros foretell a small amount, as they do another zero."""
     amounts = values[values != 0]
     if (
         len(amounts) < FEWEST
@@ -87,6 +89,15 @@ def zero_or_amount(values: np.ndarray) -> Verdict[bool] | None:
         return None
     if (small := np.quantile(amounts, 0.05)) < max(APART * np.median(amounts), 4 * np.diff(levels).min()):
         return None
+    table = pd.DataFrame({"any": 1.0 * (values > 0), "amount": pd.Series(values).where(values > 0).rank()})
+    table -= table.groupby(pd.qcut(time, 12, labels=False, duplicates="drop") if np.ptp(time) else 0 * time).transform(
+        "mean"
+    )
+    of_subject = table["any"].groupby(subject)
+    others = (of_subject.transform("sum") - table["any"]) / (of_subject.transform("size") - 1).clip(1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if others.corr(table["amount"]) > max(2 / len(amounts) ** 0.5, ALIKE * others.corr(table["any"])):
+            return None
     evidence = f"{np.mean(values == 0):.0%} of the values are zero, and 95% of the others are over {small:.2g}"
     return Verdict(True, "whether there is any, and how much, are modelled apart", evidence)
 
@@ -139,7 +150,7 @@ def find(data: Observations, names: list[Any], bounds: np.ndarray, cohort: Cohor
                 elif is_free and (values == 0).any() and (gate := zero_follows(whole, n, flags)):
                     following.append(Split(FOLLOWS, feature, (gate[0] + features.start, *gate[1:])))
                     flags = [own for own in flags if own != n]
-                elif name == TWO_PART or (is_free and zero_or_amount(values)):
+                elif name == TWO_PART or (is_free and zero_or_amount(values, whole.subject[seen], whole.time[seen])):
                     found.append(Split(TWO_PART, feature, ()))
     return (*found, *following)
 

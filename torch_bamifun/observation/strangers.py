@@ -53,5 +53,6 @@ def refuse_other_columns(data: Observations) -> None:
         if holds.any():
             raise InputError(
                 f"{listing(pd.Index(data.features)[holds])} {reason}, so it seems to be an id or a measurement, and no "
-                "part of the sample. Leave it out (--ignore). If it is a taxon, switch off the rule refuse_other_columns."
+                "part of the sample. Leave it out (--ignore). If it is a taxon, switch off the rule "
+                "refuse_other_columns."
             )

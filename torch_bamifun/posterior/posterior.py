@@ -322,8 +322,8 @@ class Posterior:
             covariates: of the new subjects. One that is not given, such as the outcome or the group, is
                 integrated out.
             censored, until, event: as for `impute`.
-            outliers: "auto" takes as missing, with a warning, a lone value far beyond the fitted ones; "keep" uses it. By default
-                as in the fit.
+            outliers: "auto" takes as missing, with a warning, a lone value far beyond the fitted ones; "keep" uses it.
+                By default as in the fit.
 
         Returns:
             A `Posterior`.

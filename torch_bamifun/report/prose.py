@@ -77,7 +77,8 @@ def comparison(found: Comparison, level: float) -> str:
 
 def regression(found: Regressions, level: float) -> str:
     return (
-        f"Each figure is a coefficient with its {level:.0%} interval, from a regression with a row for each subject and "
+        f"Each figure is a coefficient with its {level:.0%} interval, from a regression with a row for each subject "
+        "and "
         f"time, pooled over {found.imputations} imputations. The variances allow any dependence within a subject or "
         "cluster. q is the false discovery rate within a term."
     )

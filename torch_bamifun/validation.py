@@ -16,7 +16,7 @@ from .fitting.request import Request
 from .fitting.several import table_requests
 from .fitting.stopping import shortfall
 from .numerics.calls import public
-from .observation.layer import kind_of
+from .observation.layer import kind_of, over_mode
 from .posterior import realism
 from .posterior.diagnostics import Diagnostics
 from .posterior.posterior import Posterior, view_of
@@ -115,7 +115,7 @@ def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -
 
 def _scored_as(seen: Observations, until: Any, settings: Mapping[str, Any], hide: str) -> tuple[Observations, Any]:
     """The data from which some are hidden, and the transform under which the rest are fitted."""
-    seen, transform = with_until(seen, until), settings.get("transform", "auto")
+    seen, transform = over_mode(with_until(seen, until), settings.get("transform", "auto"))
     seen = replace(seen, until=None if settings.get("event") is None else seen.until)  # every hidden cell exists
     seen, transform = kind_of(transform).for_validation(seen, transform, hide)
     if not len(seen.values):
@@ -135,7 +135,8 @@ def _score(posterior: Posterior, seen: Observations, hidden: np.ndarray, hide: s
     }
     table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
     table |= {name: answer[hidden] for name, answer in _recover(view, seen, hidden, level).items()}
-    return Validation(pd.DataFrame(table), hide, level, posterior.diagnostics(), realism.compare(view))
+    cells = seen.modes.beside(pd.DataFrame(table), "feature") if seen.modes else pd.DataFrame(table)
+    return Validation(cells, hide, level, posterior.diagnostics(), realism.compare(view))
 
 
 def _joined(each: Mapping[str, Validation]) -> Validation:

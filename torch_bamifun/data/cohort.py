@@ -40,10 +40,14 @@ class Cohort:
         """Also the data, with the features of all processes in one order."""
         if not team.distributed:
             return cls.alone(data), data
-        subjects, features, clocks = zip(*team.gather((data.subjects, data.features, data.clock)), strict=True)
-        if len({own is None for own in features}) > 1 or len(set(clocks)) > 1:
+        given = data.subjects, data.features, data.modes, data.clock
+        subjects, features, modes, clocks = zip(*team.gather(given), strict=True)
+        if len({own is None for own in features}) > 1 or len({*clocks, *(own and (*own.names,) for own in modes)}) > 2:
             raise InputError("The processes differ in having features, or in their kind of time. Give all one form.")
-        if data.features is not None:
+        if data.modes:
+            levels = zip(*(own.levels for own in modes), strict=True)
+            data = data.on_modes(replace(data.modes, levels=tuple(_joined(list(own)) for own in levels)))
+        elif data.features is not None:
             data = data.among(_joined(list(features)), np.nan)
         if all(isinstance(own, pd.RangeIndex) for own in subjects):  # arrays, which follow each other
             place = sum(map(len, subjects[: team.rank])) + np.arange(len(data.subjects))

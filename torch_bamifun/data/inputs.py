@@ -1,5 +1,6 @@
 """From what users pass to `Observations`. All checks of the data's form happen here."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 
 from ..errors import DataWarning, InputError, listing, warn
 from .categories import from_text
+from .modes import Modes, feature_columns
 from .observations import Observations, to_numbers
 from .times import as_stamps, merge_rounding, regrid, with_labels
 
@@ -81,9 +83,14 @@ def check_size(visits: int, features: int) -> None:
         )
 
 
-def from_array(
-    data: Any, time: Any, subjects: pd.Index | None = None, features: pd.Index | None = None
-) -> Observations:
+def from_array(data: Any, time: Any, subjects: pd.Index | None = None, *levels: pd.Index) -> Observations:
+    """`levels` are the labels of the feature modes."""
+    if np.ndim(data) > 3 if hasattr(data, "ndim") else (data := to_numpy(data, "data")).ndim > 3:
+        levels = levels or tuple(pd.RangeIndex(size, name=n) for n, size in enumerate(data.shape[1:-1], 1))
+        modes = Modes.of([own.name for own in levels], levels)
+        flat = data.reshape(len(data), len(modes.features), data.shape[-1])
+        return replace(from_array(flat, time, subjects, modes.features), modes=modes)
+    features = levels[0] if levels else None
     is_text = isinstance(data, np.ndarray) and data.dtype.kind in "OU" and data.ndim in (2, 3)
     categories: dict[str, tuple[str, ...]] = {}
     if is_text:
@@ -96,7 +103,7 @@ def from_array(
     array = to_numpy(data, "data")
     if array.ndim not in (2, 3) or 0 in array.shape:
         raise InputError(
-            f"data has shape {array.shape}. It must be (subject, time) or (subject, feature, time), with no empty axis."
+            f"data has shape {array.shape}. It must be (subject, [feature modes,] time), with no empty axis."
         )
     grid, clock = to_grid(np.arange(array.shape[-1]) if time is None else time, array.shape[-1])
     if array.ndim == 3 and features is None:
@@ -152,8 +159,20 @@ def _refuse_booleans(censored: Any) -> None:
         raise InputError("censored is True or False, which does not say which side. Use -1 below a limit, and 1 above.")
 
 
+def _features(table: pd.DataFrame, columns: list[Any]) -> tuple[np.ndarray, pd.Index | None, Modes | None]:
+    """Each row's feature, and their labels."""
+    if not columns:
+        return np.zeros(len(table), np.int32), None, None
+    codes, levels = zip(*(encode(table[name], str(name)) for name in columns), strict=True)
+    if len(columns) == 1:
+        return codes[0], levels[0], None
+    check_size(len(table.drop_duplicates(["subject", "time"])), math.prod(map(len, levels)))
+    modes = Modes.of(columns, levels)
+    return np.ravel_multi_index(codes, modes.shape), modes.features, modes
+
+
 def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
-    """A table with the columns subject, [feature,] time, value, and optionally sample to tell repeats apart.
+    """A table with the columns subject, any `feature_columns`, time, value, and optionally sample for repeats.
 
     `censored` names a column of flags, or holds one for each row. By default it is the column censored, if any.
     """
@@ -169,7 +188,9 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
     if table.empty:
         raise InputError("The table has no rows, so nothing was observed.")
     subject, subjects = encode(table["subject"], "subject")
-    feature, features = encode(table["feature"], "feature") if "feature" in table else (np.zeros_like(subject), None)
+    known = ("subject", "time", "value", "sample", "censored", *([censored] if isinstance(censored, str) else []))
+    columns = feature_columns(table, known)
+    feature, features, modes = _features(table, columns)
     if isinstance(table["time"].iloc[0], str):
         time, clock = _numeric_column(table, "time"), "number"
     else:
@@ -189,16 +210,7 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         padded = subjects.astype(str).str.replace(r"\d+", lambda number: number[0].zfill(20), regex=True)
         reordered = reordered or not padded.is_monotonic_increasing
     time = merge_rounding(time, time[:0]) if clock == "number" else time
-    known = (
-        "subject",
-        "feature",
-        "time",
-        "value",
-        "sample",
-        "censored",
-        *([censored] if isinstance(censored, str) else []),
-    )
-    if unused := [name for name in table.columns if name not in known]:
+    if unused := [name for name in table.columns if name not in (*known, *columns)]:
         warn(
             f"The table's columns {listing(unused)} are not used. To model them, pass them as covariates=; otherwise "
             "drop them.",
@@ -210,6 +222,8 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
     for refine in ("sample", "repeat"):
         if refine == "sample":
             extra = encode(table["sample"], "sample")[0] if "sample" in table and features is not None else None
+            if modes and extra is not None:  # the samples of different sites belong to one visit
+                extra = pd.Series(extra).groupby(visit * count + feature).rank(method="dense").to_numpy(int)
         else:
             extra = _occurrence(visit * count + feature, value)
         if extra is not None:
@@ -243,6 +257,7 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         reordered=reordered,
         categories=categories,
         ordered=ordered,
+        modes=modes,
     ).with_values(values)
 
 
@@ -280,8 +295,12 @@ def by_labels(given: Any, labels: pd.Index, name: str, what: str) -> np.ndarray:
 
 def xarray_dims(data: Any) -> list[str]:
     """The array's dimensions as subject, [feature,] time: by those names where it has them, otherwise in order."""
-    if not hasattr(data, "values") or not hasattr(data, "dtype") or data.ndim not in (2, 3):
+    if not hasattr(data, "values") or not hasattr(data, "dtype") or data.ndim < 2:
         raise InputError("xarray data must be a DataArray with dimensions subject, [feature,] time.")
+    if data.ndim > 3:
+        first = "subject" if "subject" in data.dims else next(dim for dim in data.dims if dim != "time")
+        last = "time" if "time" in data.dims else [dim for dim in data.dims if dim != first][-1]
+        return [first, *(dim for dim in data.dims if dim not in (first, last)), last]
     others = (dim for dim in data.dims if dim not in ("subject", "feature", "time"))
     roles = ("subject", "feature", "time") if data.ndim == 3 else ("subject", "time")
     dims = [role if role in data.dims else next(others, None) for role in roles]
@@ -293,8 +312,8 @@ def xarray_dims(data: Any) -> list[str]:
 def _with_flags(data: Observations, censored: Any) -> Observations:
     """From an array like the data's."""
     _refuse_booleans(censored)
-    if isinstance(censored, str) or (flags := to_numpy(censored, "censored")).shape != data.shape:
-        raise InputError(f"censored must be an array of the data's shape, {data.shape}.")
+    if isinstance(censored, str) or (flags := to_numpy(censored, "censored")).shape != data.full_shape:
+        raise InputError(f"censored must be an array of the data's shape, {data.full_shape}.")
     values = data.dense(np.arange(len(data.subjects)))
     flags = _flags(flags.reshape(values.shape), values)[data.subject, :, data.column]
     return replace(data, flags=flags if flags.any() else None)

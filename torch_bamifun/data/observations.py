@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from .modes import Modes
 
 # A value's flag: what the truth is; that the fit leaves it out; or that it is taken for an error, and is a gap.
 AT_MOST, AT_LEAST, SET_ASIDE, ERROR = -1, 1, 2, 3
@@ -34,7 +35,7 @@ class Observations:
     features: pd.Index | None  # None for a matrix
     clock: str = "number"  # or "date" (days since 1970) or "duration" (hours)
     flags: np.ndarray | None = None  # (visit, feature); None if all are zero
-    limit: np.ndarray | None = None  # (visit,) the least share that a sample of a composition could have shown
+    limit: np.ndarray | None = None  # (visit[, sample]) the least share that a composition's could have shown
     changing: "Observations | None" = None  # covariates that change over time, at the times when they were recorded
     until: np.ndarray | None = None  # (subject,) the time after which no cell exists
     stamps: pd.Index | None = None  # dates or durations as the user gave them, with their zone
@@ -43,11 +44,17 @@ class Observations:
     offsets: np.ndarray | None = None  # (subject, feature): of new curves that lie far out; the model sees them less it
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by `feature_name`: what 0, 1, ... mean
     ordered: tuple[str, ...] = ()  # those of them whose order the user gave
+    modes: Modes | None = None  # if the features are the combinations of several
 
     @property
     def shape(self) -> tuple[int, ...]:
         middle = () if self.features is None else (len(self.features),)
         return (len(self.subjects), *middle, len(self.grid))
+
+    @property
+    def full_shape(self) -> tuple[int, ...]:
+        """With an axis for each mode."""
+        return (len(self.subjects), *self.modes.shape, len(self.grid)) if self.modes else self.shape
 
     @property
     def feature_count(self) -> int:
@@ -137,7 +144,7 @@ class Observations:
     def with_features(self, keep: np.ndarray | slice) -> "Observations":
         flags = None if self.flags is None else self.flags[:, keep]
         features = None if self.features is None else self.features[keep]
-        return replace(self, values=self.values[:, keep], flags=flags, features=features)
+        return replace(self, values=self.values[:, keep], flags=flags, features=features, modes=None)
 
     def among(self, features: pd.Index, fill: float) -> "Observations":
         """With these features, which include its own, in this order. The others take the value `fill`."""
@@ -147,6 +154,14 @@ class Observations:
         if flags is not None and self.flags is not None:
             flags[:, place] = self.flags
         return replace(self, values=values, features=features, flags=flags)
+
+    def on_modes(self, modes: Modes, fill: float = np.nan) -> "Observations":
+        """With these modes, whose levels include its own. A new part of a sample that was seen has the value `fill`."""
+        found = replace(self.among(modes.features, np.nan), modes=modes)
+        parts = found.values[:, modes.samples]
+        is_new = ~modes.features.isin(pd.Index(self.features))[modes.samples] & ~np.isnan(parts).all(2, keepdims=True)
+        found.values[:, modes.samples] = np.where(is_new, fill, parts)
+        return found
 
     def on_grid(self, grid: np.ndarray) -> "Observations":
         """The same visits, with results wanted at other times."""

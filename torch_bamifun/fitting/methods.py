@@ -105,7 +105,7 @@ def try_scores(first: View, problem: Problem, setting: Setting) -> rules.Verdict
     """Where a function that was chosen gives draws unlike the data, normal scores are tried in its place."""
     request, kinds, before = setting.request, first.model.observation.values.kinds(), realism.unlike(first).index
     names, labels = names_of(request.transform, first.data), list(map(first.data.feature_name, range(len(kinds))))
-    least = np.nanmin(first.data.usable(), 0)  # values of both signs, such as log-ratios, are related as they are
+    least = np.fmin.reduce(first.data.usable())  # values of both signs, such as log-ratios, are related as they are
     doubtful = [n for n, label in enumerate(labels) if label in before.astype(str) and names[n] == "auto"]
     if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed") and least[n] >= 0]):
         return None

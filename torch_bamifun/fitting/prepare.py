@@ -25,6 +25,7 @@ from ..models.hierarchical.term import Study
 from ..models.hierarchical.terms import ADDED_TERMS, core
 from ..numerics import splines
 from ..numerics.calls import one_blas_thread
+from ..observation import donors
 from ..observation.choosing import IDENTITY
 from ..observation.layer import Observation
 from ..observation.outliers import FEW_LEVELS, FEW_LEVELS_GAP, GAP, LOG_GAP, far_values
@@ -86,11 +87,17 @@ class Candidate(NamedTuple):
     change: Callable[[Problem], Problem]
 
 
-def _check_seen(counts: np.ndarray, features: pd.Index | None, group: str = "") -> None:
+def _check_seen(counts: np.ndarray, data: Observations, can_borrow: bool, group: str = "") -> None:
+    """If it `can_borrow`, a combination needs only that each of its levels has a value."""
     place, mend = (f"For {group}: ", "Leave out by=.") if group else ("", "Remove them, or give some.")
     if not counts.any():
         raise InputError(f"{place}Nothing was observed: every value is missing.")
-    if features is not None and not counts.all():
+    if data.modes and can_borrow and not data.categories:
+        for mode, levels in enumerate(data.modes.levels):
+            seen = np.moveaxis(counts.reshape(data.modes.shape), mode, 0).reshape(len(levels), -1).any(1)
+            if not seen.all():
+                raise InputError(f"{place}The levels {listing(levels[~seen])} of {levels.name} have no value. {mend}")
+    elif (features := data.features) is not None and not counts.all():
         raise InputError(f"{place}The features {listing(features[counts == 0])} have no value. {mend}")
 
 
@@ -99,7 +106,7 @@ def _check_groups(model: Model, data: Observations, covariates: np.ndarray, coho
     for name, members in zip(names, shares.T > 0, strict=True) if model.by else ():
         if not members.any():
             raise InputError(f"This process has no subject with {name}. Give each process some of every group.")
-        _check_seen(cohort.total(np.sum(~np.isnan(data.usable()[members[data.subject]]), 0)), data.features, name)
+        _check_seen(cohort.total(np.sum(~np.isnan(data.usable()[members[data.subject]]), 0)), data, True, name)
 
 
 def _stray_times(times: np.ndarray) -> np.ndarray:
@@ -223,7 +230,8 @@ def _candidates(problem: Problem, study: Study, terms: list[Any], has_rank: bool
 
 @one_blas_thread()
 def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -> tuple[Problem, list[Candidate]]:
-    _check_seen(cohort.total(np.sum(~np.isnan(data.values), 0)), data.features)
+    can_borrow = request.is_hierarchical and donors.share_functions.__name__ not in current().off
+    _check_seen(counts := cohort.total(np.sum(~np.isnan(data.values), 0)), data, can_borrow)
     if not request.is_hierarchical and data.flags is not None:
         raise InputError(f'method="{request.method}" has no censored values. Use method="hierarchical".')
     refuse_alike_labels(data)
@@ -239,9 +247,16 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
         own = cohort.whole(data, np.sort(cohort.sample(data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED)))
         return replace(own, values=observation.working(own).values, time=scaling(own.time))
 
-    sizes = len(observation.values.centre) - observation.values.are_shares, int(cohort.total(data.counts().sum()))
-    study = Study(visits, *sizes, scaling, not observation.values.are_shares, data.changing is not None, latent_sample)
-    kinds = [kind for kind in ADDED_TERMS if not (kind.trial and kind.trial.name in current().off)]
+    def alignment() -> np.ndarray:
+        return donors.alignment(data, cohort, lambda own: observation.working(own).values)
+
+    are_shares = observation.values.are_shares
+    sizes = data.feature_count if are_shares else len(observation.values.centre), int(cohort.total(data.counts().sum()))
+    study = Study(
+        visits, *sizes, scaling, not are_shares, data.changing is not None, latent_sample, data.modes, alignment
+    )
+    # A candidate's parameters have no population, from which a feature without values could take them.
+    kinds = [kind for kind in ADDED_TERMS if not (kind.trial and (kind.trial.name in current().off or 0 in counts))]
     terms = [term for kind in kinds if request.is_hierarchical and (term := kind.propose(study))]
     certain = tuple(term for term in terms if not term.trial)
     basis = _basis(visits, scaling, request, any("trend" in term.replaces for term in certain))

@@ -16,6 +16,7 @@ from ..models.hierarchical.terms.changing import ChangingCovariates
 from ..numerics import layouts, trees
 from ..numerics.devices import HOST
 from ..numerics.team import Team
+from ..observation.donors import with_donors
 from ..posterior.posterior import view_of
 from ..posterior.view import View
 from ..settings import Basis, Execution
@@ -70,7 +71,8 @@ def refit(view: View, steady: pd.DataFrame, changing: pd.DataFrame | None = None
     with rules.recording(off) as log:
         table = pd.concat([model.coding.table(view.covariates), steady.reset_index(drop=True)], axis=1)
         data, coded, fields = covariate_fields(view.data, table, changing, cohort, model.by.name if model.by else None)
-        values = model.observation.values.for_covariates(data, fixed_columns(coded, fields["roles"]), cohort)
+        fixed = fixed_columns(coded, fields["roles"])
+        values = model.observation.values.for_covariates(with_donors(data, cohort), fixed, cohort)
     model = replace(model, terms=terms, observation=replace(model.observation, values=values), **fields)
     problem = Problem(
         model, data, coded, cohort, covariate_precisions(model, coded), first=_ends(fit), for_analysis=True

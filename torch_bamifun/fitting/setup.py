@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,11 +11,13 @@ from .. import rules
 from ..data.cohort import Cohort
 from ..data.covariates import with_until
 from ..data.inputs import observe
+from ..data.observations import Observations
 from ..models.blocks import Design
 from ..models.hierarchical.chains import Chains
 from ..numerics.devices import resolve_device
 from ..numerics.team import Team
 from ..observation.choosing import FUNCTION_RULES
+from ..observation.layer import over_mode
 from ..posterior.output import Output
 from . import trial
 from .checkpoint import Checkpoint
@@ -46,10 +49,23 @@ class Setting:
         return Chains(*given, seed=model.seed, team=team, first=problem.first, **settings)  # type: ignore[arg-type]
 
 
+def _by_modes(request: Request, data: Observations) -> tuple[Request, Observations]:
+    """With the settings by feature, and the mode that a composition runs over."""
+    if isinstance(request.transform, Mapping):
+        data, transform = over_mode(data, request.transform)
+        request = replace(request, transform=transform)
+    if not data.modes:
+        return request, data
+    given = {name: getattr(request, name) for name in ("transform", "bounds")}
+    changed: Any = {name: data.modes.by_feature(own) for name, own in given.items() if isinstance(own, Mapping)}
+    return replace(request, **changed), data
+
+
 def set_up(request: Request, team: Team, output: Output) -> Setting:
     """Whatever is wrong with a checked request shows here."""
     with rules.recording(request.execution.rules_off) as log:
         data = with_until(observe(request.data, request.time, request.censored), request.until)
+        request, data = _by_modes(request, data)
         if not team.distributed:
             team = Team(False, resolve_device(request.device, int(np.sum(~np.isnan(data.values)))), team.memory)
         cohort, data = Cohort.of(data, team)

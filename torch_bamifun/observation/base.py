@@ -118,7 +118,7 @@ class Values:
         return self
 
     def inputs(self, fitted: pd.Index | None) -> pd.Index | None:
-        """The features that new data are matched with."""
+        """The features that new data are matched with. Here and in `accept`, they are those of a sample."""
         return fitted
 
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:

@@ -2,7 +2,7 @@
 
 Each feature's log share has normal scores of its own, below which it is absent. A sample has a detection limit, the
 least share that it could have shown, so a zero says only that the share is below that. The log of the limit is modelled
-as one more feature, which gives an imputed sample a limit too.
+as one more feature for each sample of a visit, which gives an imputed sample a limit too.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,19 @@ from . import monotone, shapes
 from .base import Request, Values, Working
 from .learned import Learned
 from .monotone import REACH, Shape
-from .samples import Gather, alone, check_samples, drop_shallow_samples, filter_samples, is_counts
+from .samples import (
+    Gather,
+    alone,
+    as_samples,
+    as_visits,
+    check_samples,
+    check_saved_samples,
+    drop_shallow_samples,
+    filter_samples,
+    in_features,
+    in_samples,
+    is_counts,
+)
 from .strangers import refuse_other_columns
 
 ABSENT = -60.0  # stands for the logarithm of zero
@@ -78,30 +90,38 @@ class Composition(Learned):
     least_count: float = 0.0  # a sample's depth is this over its limit; zero if the depths are unknown
     least_depth: float = 0.0  # a shallower sample counts as missing
     favours_dominant: bool = False  # see `_closed`
+    samples: np.ndarray | None = None  # see `Modes.samples`
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
         data, notes, least_count, least_depth = cls._samples(data, request.cohort.team.gather)
         assert data.limit is not None
-        rows = np.random.default_rng(0).permutation(len(data.limit))[:20_000]
+        rows, count = np.random.default_rng(0).permutation(len(data.limit))[:20_000], data.feature_count
         with np.errstate(divide="ignore"):
             logs = np.concatenate(request.cohort.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
-        each = [_share_shape(column, logs[:, -1]) for column in logs.T[:-1]]
-        limit = shapes.normal_scores(logs[:, -1].round(9))
-        arrays = monotone.stack([*each, limit._replace(low=limit.value[1], high=limit.value[-2])])
-        count = logs.shape[1]
-        words, open_ends = ("share of a composition",) * (count - 1), np.tile([[-np.inf], [np.inf]], count)
+        samples, each = data.modes.samples if data.modes else None, dict[int, Shape]()
+        for number, parts in enumerate([range(count)] if samples is None else samples):
+            if not len(taken := logs[~np.isnan(logs[:, count + number])]):
+                raise InputError(f"No sample has {data.feature_name(parts[0])!r} and the other parts. Leave them out.")
+            limits = taken[:, count + number]
+            each |= {part: _share_shape(taken[:, part], limits) for part in parts}
+            limit = shapes.normal_scores(limits.round(9))
+            each[count + number] = limit._replace(low=limit.value[1], high=limit.value[-2])
+        arrays, words = monotone.stack([each[n] for n in sorted(each)]), ("share of a composition",) * count
+        count, open_ends = len(each), np.tile([[-np.inf], [np.inf]], len(each))
         own = cls(
             np.zeros(count), np.ones(count), arrays["knots"], arrays["limits"], open_ends, words, notes=tuple(notes)
         )
         favours = bool(favour_dominant_shares())
-        return replace(own, least_count=least_count, least_depth=least_depth, favours_dominant=favours), data
+        own = replace(own, least_count=least_count, least_depth=least_depth, samples=samples)
+        return replace(own, favours_dominant=favours), data
 
     @staticmethod
     def _samples(data: Observations, gather: Gather = alone) -> tuple[Observations, list[str], float, float]:
         """The shares, notes, the least count and the least depth."""
         if data.limit is not None:  # they are shares already
             return data, [], 0.0, 0.0
+        given, data = data, as_samples(data)
         check_samples(data, "composition")
         refuse_other_columns(data)
         depth = drop_shallow_samples(data.values, gather) or 0.0
@@ -111,7 +131,7 @@ class Composition(Learned):
         limit = f"{least:g} over its sample's total" if counted else "its sample's least positive share"
         evidence = "the values are counts" if counted else "the depths are unknown"
         record("detection_limit", f"a zero is a share under {limit}", evidence, 'transform="clr"')
-        return _as_shares(data, least if counted else None), notes, least * counted, depth
+        return as_visits(_as_shares(data, least if counted else None), given), notes, least * counted, depth
 
     @classmethod
     def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
@@ -122,55 +142,66 @@ class Composition(Learned):
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
         if data.limit is not None:
             return data
+        given, data = data, as_samples(data)
         check_samples(data, "composition")
         counted = is_counts(data.values)
         data = filter_samples(data, 0, self.least_depth if counted else 0)[0]
-        return _as_shares(data, (self.least_count or data.values[data.values > 0].min()) if counted else None)
+        least = (self.least_count or data.values[data.values > 0].min()) if counted else None
+        return as_visits(_as_shares(data, least), given)
 
     def reaching(self, data: Observations) -> Values:
         return self
 
     def as_results(self, batch: Tensor) -> Tensor:
         """Shares. A sample that `accept` drops is a gap."""
-        values = batch.nan_to_num()
-        total, is_counted = values.sum(1, keepdim=True), (values == values.round()).all(1, keepdim=True)
+        values = in_samples(batch.nan_to_num(), self.samples)
+        total, is_counted = values.sum(-2, keepdim=True), (values == values.round()).all(-2, keepdim=True)
         is_gap = (total == 0) | (is_counted & (total < self.least_depth))
-        return (values / total.masked_fill(is_gap, 1)).masked_fill(batch.isnan() | is_gap, torch.nan)
+        shares = (values / total.masked_fill(is_gap, 1)).masked_fill(is_gap, torch.nan)
+        return in_features(shares, self.samples).masked_fill(batch.isnan(), torch.nan)
+
+    @property
+    def limit_count(self) -> int:
+        """Of the latent features, the last so many are detection limits."""
+        return 1 if self.samples is None else len(self.samples)
 
     def working(self, data: Observations) -> Working:
-        limit = np.log(_as_shares(data, None).limit if data.limit is None else data.limit)  # type: ignore[arg-type]
-        logs = np.where(data.values > 0, np.log(data.values.clip(1e-300)), limit[:, None] - 2 * SLACK)
-        lower, upper = np.empty((2, len(logs), logs.shape[1] + 1))
-        for feature, column in enumerate(np.c_[logs, limit].T):
-            lower[:, feature], upper[:, feature] = (
-                self.shape(feature)._replace(low=-np.inf, high=np.inf).interval(column)
-            )
-        zeros = np.c_[data.values == 0, np.zeros(len(logs), bool)]
+        limit = as_visits(_as_shares(as_samples(data), None), data).limit if data.limit is None else data.limit
+        limit = np.log(np.reshape(limit, (len(data.values), self.limit_count)))  # type: ignore[arg-type]
+        own = limit if self.samples is None else limit[:, self.samples.argsort(None) // self.samples.shape[1]]
+        logs = np.c_[np.where(data.values > 0, np.log(data.values.clip(1e-300)), own - 2 * SLACK), limit]
+        lower, upper = np.full((2, *logs.shape), np.nan)
+        for feature, (column, seen) in enumerate(zip(logs.T, ~np.isnan(logs.T), strict=True)):
+            shape = self.shape(feature)._replace(low=-np.inf, high=np.inf)
+            lower[seen, feature], upper[seen, feature] = shape.interval(column[seen])
+        zeros = np.c_[data.values == 0, np.zeros(limit.shape, bool)]
         middle = ((lower + upper) / 2).clip(-REACH / 2, REACH / 2)
         lower, upper = np.where(zeros, -np.inf, middle), np.where(zeros, upper.clip(-REACH / 2, REACH), middle)
         return Working(monotone.typical(lower, upper), lower, upper)
 
     def forward(self, values: Tensor) -> Tensor:
-        shares = values / values.sum(-2, keepdim=True)
-        logs = torch.cat([(shares + 1e-6).log(), torch.zeros_like(shares[..., :1, :])], -2)
-        return super().forward(logs)
+        values = in_samples(values, self.samples)
+        logs = in_features((values / values.sum(-2, keepdim=True) + 1e-6).log(), self.samples)
+        return super().forward(torch.nn.functional.pad(logs, (0, 0, 0, self.limit_count)))
 
     def check_saved(self, sizes: dict[str, int]) -> None:
-        super().check_saved({"feature": sizes["feature"] + 1})  # the detection limit is one more
+        check_saved_samples(self.samples, sizes["feature"])
+        super().check_saved({"feature": sizes["feature"] + self.limit_count})
 
     def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
-        logs, limit = values[..., :-1, :], values[..., -1:, :]
+        logs, limit = values.tensor_split([-self.limit_count], -2)
+        logs, limit = in_samples(logs, self.samples), limit[..., None, :]
         shares = _closed(logs) if self.favours_dominant and of != "curve" else logs.softmax(-2)
         # Detection is judged before the shares are rescaled, as the data's were; the largest is always seen.
         seen = (logs >= (limit - SLACK if of != "curve" else ABSENT + 1)) | (logs == logs.amax(-2, keepdim=True))
-        return shares * seen / (shares * seen).sum(-2, keepdim=True)
+        return in_features(shares * seen / (shares * seen).sum(-2, keepdim=True), self.samples)
 
     def shares(self, values: Tensor) -> Tensor:
         return values
 
     @property
     def units(self) -> np.ndarray:
-        return self.scale[:-1]
+        return self.scale[: -self.limit_count]
 
     def describe(self) -> str:
         return "transform composition"

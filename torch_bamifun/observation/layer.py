@@ -18,6 +18,7 @@ from . import choosing, constraints, fixed, monotone, outliers, parts
 from .base import Request, Values, Working
 from .composition import Composition
 from .compound import Compound
+from .donors import with_donors
 from .learned import Learned, by_feature, check_bounds
 from .links import Link, Log, Log1p, Logit
 from .logratios import LogRatios
@@ -39,6 +40,15 @@ def kind_of(transform: Any, bounds: Any = None) -> type[Values]:
     if bounds is not None and kind.has_shares:
         raise InputError(f'transform="{kind.name}" sets its own range. Leave bounds out.')
     return kind if bounds is None else Learned
+
+
+def over_mode(data: Observations, transform: Any) -> tuple[Observations, Any]:
+    """{"taxon": "composition"} names the mode that a sample runs over."""
+    if data.modes and isinstance(transform, Mapping) and len(transform) == 1:
+        ((name, own),) = transform.items()
+        if name in data.modes.names and kind_of(own).has_shares:
+            return replace(data, modes=replace(data.modes, closed=data.modes.names.index(name))), own
+    return data, transform
 
 
 def _bounds(given: Any, data: Observations) -> np.ndarray:
@@ -109,15 +119,18 @@ class Observation:
             data = fixed.set_aside(data, constants := fixed.find(data, cohort.team))
         names, splits = parts.names_of(asked.transform, data), tuple[parts.Split, ...]()
         with recording():  # an angle across the end of its circle is no outlier
-            first = parts.find(data, names, request.bounds, cohort) if kind is Learned else ()
+            first = parts.find(with_donors(data, cohort), names, request.bounds, cohort) if kind is Learned else ()
         circles = [own.feature for own in first if own.kind == parts.CIRCULAR]
         screened = [parts.CIRCULAR if n in circles else own for n, own in enumerate(names)]
         if screens and not kind.has_shares:
             data, notes = outliers.screen(data, _far(data, kind, screened, cohort))
-        if kind is Learned and (splits := parts.find(data, names, request.bounds, cohort)):
-            values: Values = Compound.of(data, request, names, splits)
-        else:
+        known = data if kind.has_shares or asked.plain else with_donors(data, cohort)
+        if kind is Learned and (splits := parts.find(known, names, request.bounds, cohort)):
+            values: Values = Compound.of(known, request, names, splits)
+        elif kind.has_shares:
             values, data = kind.prepare(data, request)
+        else:
+            values = kind.prepare(known, request)[0]
         ruled = [n for n, own in enumerate(screened) if own in ("auto", *choosing.NAMED, parts.NOMINAL, parts.TWO_PART)]
         rules = constraints.find(data, ruled if kind is Learned else [], cohort)
         # The paper's priors are stated in the data's own units, so there only the centre is taken off.

@@ -13,7 +13,19 @@ from ..errors import DataWarning, InputError, warn
 from ..rules import record
 from ..settings import CLR
 from .base import Request, Values
-from .samples import Gather, alone, check_samples, filter_samples, is_counts
+from .donors import with_donors
+from .samples import (
+    Gather,
+    alone,
+    as_samples,
+    as_visits,
+    check_samples,
+    check_saved_samples,
+    filter_samples,
+    in_features,
+    in_samples,
+    is_counts,
+)
 from .strangers import refuse_other_columns
 
 
@@ -25,6 +37,7 @@ def _log_ratios(data: Observations, pseudocount: float) -> Observations:
 def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tuple[Observations, CLR, list[str], float]:
     """Also the settings that were used, sentences on what was done, and the median total of a sample."""
     settings = transform if isinstance(transform, CLR) else CLR()
+    given, data = data, as_samples(data)
     check_samples(data, "clr")
     refuse_other_columns(data)
     data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth, gather=gather)
@@ -36,7 +49,7 @@ def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tupl
         evidence = "the values are counts" if counted else "half of the least positive value"
         record("pseudocount", f"{pseudocount:g} is added to every value", evidence, "transform=CLR(pseudocount=...)")
     depth = float(np.median(np.concatenate(gather(values.sum(1)))))
-    return _log_ratios(data, pseudocount), replace(settings, pseudocount=pseudocount), notes, depth
+    return as_visits(_log_ratios(data, pseudocount), given), replace(settings, pseudocount=pseudocount), notes, depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +57,17 @@ class LogRatios(Values):
     name, absent, has_shares = "clr", 0.0, True  # a feature table leaves out what it never detected
 
     settings: CLR
-    given: pd.Index  # the features before the prevalence filter
+    given: pd.Index  # the parts of a sample, before the prevalence filter
     depth: float | None  # the median total of a sample, if it is known
+    samples: np.ndarray | None = None  # see `Modes.samples`
 
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
         own = request.transform if isinstance(request.transform, CLR) else CLR()
         ratios, settings, notes, depth = _convert(data, own, request.cohort.team.gather)
-        plain = Values.prepare(ratios, request)[0]
-        return cls(plain.centre, plain.scale, settings, pd.Index(data.features), depth, notes=tuple(notes)), ratios
+        plain = Values.prepare(with_donors(ratios, request.cohort), request)[0]
+        given, samples = pd.Index(as_samples(data).features), ratios.modes.samples if ratios.modes else None
+        return cls(plain.centre, plain.scale, settings, given, depth, samples, notes=tuple(notes)), ratios
 
     @classmethod
     def for_validation(cls, data: Observations, transform: Any, hide: str) -> tuple[Observations, Any]:
@@ -64,6 +79,7 @@ class LogRatios(Values):
         return self.given
 
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
+        given, data = data, as_samples(data)
         check_samples(data, "clr")
         data = filter_samples(data.with_features(self.given.isin(pd.Index(fitted))), 0, 0)[0]
         pseudocount, totals = self.settings.pseudocount or 0.5, data.values.sum(1)
@@ -79,13 +95,18 @@ class LogRatios(Values):
                 f"The model was fitted on samples that sum to about {self.depth:.3g}, but these sum to about "
                 f"{np.median(totals):.3g}. Divide each sample so that the totals agree."
             )
-        return _log_ratios(data, pseudocount)
+        return as_visits(_log_ratios(data, pseudocount), given)
 
     def accept_results(self, data: Observations) -> Observations:
         return data
 
     def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
-        return values - values.mean(-2, keepdim=True)
+        values = in_samples(values, self.samples)
+        return in_features(values - values.mean(-2, keepdim=True), self.samples)
+
+    def check_saved(self, sizes: dict[str, int]) -> None:
+        check_saved_samples(self.samples, sizes["feature"])
+        super().check_saved(sizes)
 
     def shares(self, values: Tensor) -> Tensor:
         warn(
@@ -93,7 +114,7 @@ class LogRatios(Values):
             'with transform="composition".',
             DataWarning,
         )
-        return values.softmax(-2)
+        return in_features(in_samples(values, self.samples).softmax(-2), self.samples)
 
     def describe(self) -> str:
         return "transform clr"

@@ -1,5 +1,6 @@
 """What log-ratios and compositions both ask of a table of counts or shares."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
+import torch
+from torch import Tensor
 
+from ..data.modes import flat_label
 from ..data.observations import Observations
-from ..errors import DataWarning, InputError, listing, warn
+from ..errors import Damaged, DataWarning, InputError, listing, warn
 from ..rules import Verdict, record, rule
 
 REMAINDER = "(rare features)"  # the label of their sum
@@ -21,6 +25,66 @@ Gather = Callable[[Any], list[Any]]  # a value from every process
 
 def alone(value: Any) -> list[Any]:
     return [value]
+
+
+def as_samples(data: Observations) -> Observations:
+    """Where a visit has several samples, such as one for each body site, each as a visit of a subject of its own."""
+    if not (modes := data.modes):
+        return data
+    values, count = data.values[:, modes.samples], len(modes.samples)
+    row, sample = np.nonzero(~np.isnan(values).all(2))
+    order = np.argsort(data.subject[row] * count + sample, kind="stable")
+    row, sample, labels = row[order], sample[order], modes.sample_labels.itertuples(index=False)
+    width = 0 if data.rare is None else data.rare.shape[1] // count
+    return replace(
+        data.with_visits(row),
+        values=values[row, sample],
+        subject=data.subject[row] * count + sample,
+        subjects=pd.Index([flat_label((name, *own)) for name, own in itertools.product(data.subjects, labels)]),
+        features=modes.levels[modes.closed],
+        flags=None if data.flags is None else data.flags[:, modes.samples][row, sample],
+        limit=None if data.limit is None else data.limit[row, sample],
+        rare=data.rare.reshape(-1, width).tocsr()[row * count + sample] if width else None,
+        modes=None,
+    )
+
+
+def as_visits(samples: Observations, like: Observations) -> Observations:
+    """The inverse of `as_samples`, for those of `like`. Samples and features can have been left out."""
+    if not like.modes:
+        return samples
+    modes = like.modes.with_parts(pd.Index(samples.features))
+    subject, sample = np.divmod(samples.subject, count := len(modes.samples))
+    repeat = pd.Series(sample).groupby([samples.subject, samples.time]).cumcount()
+    _, first, row = np.unique(np.c_[subject, samples.time, repeat], True, True, axis=0)
+    row, limit, rare = row.ravel(), None, None
+    values = np.full((len(first), len(modes.features)), np.nan)
+    values[row[:, None], modes.samples[sample]] = samples.values
+    if samples.limit is not None:
+        limit = np.full((len(first), count), np.nan)
+        limit[row, sample] = samples.limit
+    if samples.rare is not None:
+        own, width = samples.rare.tocoo(), samples.rare.shape[1]
+        places = row[own.row], sample[own.row] * width + own.col
+        rare = scipy.sparse.csr_array((own.data, places), (len(first), count * width))
+    visits = replace(samples.with_visits(first), subject=subject[first], subjects=like.subjects)
+    return replace(visits, values=values, features=modes.features, limit=limit, rare=rare, modes=modes)
+
+
+def in_samples(values: Tensor, samples: np.ndarray | None) -> Tensor:
+    """(..., feature, time) as (..., sample, part, time): see `Modes.samples`."""
+    return values.unsqueeze(-3) if samples is None else values[..., torch.as_tensor(samples, device=values.device), :]
+
+
+def in_features(values: Tensor, samples: np.ndarray | None) -> Tensor:
+    """The inverse."""
+    flat = values.flatten(-3, -2)
+    return flat if samples is None else flat[..., torch.as_tensor(samples.argsort(None), device=values.device), :]
+
+
+def check_saved_samples(samples: np.ndarray | None, features: int) -> None:
+    if samples is not None and (samples.ndim != 2 or not np.array_equal(np.sort(samples, None), range(features))):
+        raise Damaged("observation.samples does not have each feature once")
 
 
 def check_samples(data: Observations, name: str) -> None:

@@ -98,10 +98,10 @@ class Answers:
         return self._as_given(self._agreeing(index, of, stream), of, lambda drawn: drawn[index])
 
     def with_limits(self, index: np.ndarray) -> Tensor:
-        """The `draws` of a composition, and as a last feature the detection limit that each sample was drawn with."""
+        """The `draws` of a composition, and as further features the detection limits that each sample was drawn with."""
         logs = self._back(self.latent.draws(index, "value"), "value")
         shares = self._as_given(self.values.complete(logs, "value"), "value", lambda drawn: drawn[index])
-        return torch.cat([shares, logs[..., -1:, :].exp()], -2)
+        return torch.cat([shares, logs[..., shares.shape[-2] :, :].exp()], -2)
 
     def in_bulk(self, index: np.ndarray, stream: Sequence[int], is_wide: bool) -> Tensor:
         """Imputations for a network: in single precision unless `is_wide`."""

@@ -10,10 +10,11 @@ import pandas as pd
 from ..data import inputs
 from ..data.categories import recoded
 from ..data.covariates import as_changing, split_changing
+from ..data.modes import Modes
 from ..data.observations import Observations
 from ..data.survival import with_new_event
 from ..errors import DataWarning, InputError, listing, warn
-from ..observation.samples import REMAINDER, pooled
+from ..observation.samples import REMAINDER, as_samples, as_visits, pooled
 from ..rules import record
 from .model import Model
 
@@ -57,6 +58,8 @@ def check_times(data: Observations, model: Model, clock: str) -> None:
 
 def _align(data: Observations, known: pd.Index | None, named: bool, fill: float) -> Observations:
     """The model's features, in the model's order."""
+    if data.modes:
+        raise InputError(f"The new data have the modes {listing(data.modes.names)}, and the model has not. Refit.")
     if known is None or data.features is None:
         if data.feature_count != (1 if known is None else len(known)):
             wanted = "curves with no feature axis" if known is None else f"the features {listing(known)}"
@@ -81,6 +84,32 @@ def _align(data: Observations, known: pd.Index | None, named: bool, fill: float)
     return data.among(known, fill)
 
 
+def _on_modes(data: Observations, modes: Modes, named: bool, fill: float) -> Observations:
+    """The model's modes and levels, in the model's order."""
+    own = data.modes
+    if not own or (sorted(own.names) != sorted(modes.names) if named else own.shape != modes.shape):
+        raise InputError(
+            f"The model's features have the modes {listing(modes.names)}, of {listing(modes.shape)} levels. Give the "
+            "new data the same: as columns or dimensions of those names, or as an array of that shape."
+        )
+    if not named:
+        return replace(data, features=modes.features, modes=modes)
+    order = [own.names.index(name) for name in modes.names]
+    own, places = replace(modes, levels=tuple(own.levels[n] for n in order)), np.arange(data.feature_count)
+    places = places.reshape(data.full_shape[1:-1]).transpose(order).ravel()
+    data = replace(data.with_features(places), features=own.features, modes=own)
+    if REMAINDER in (parts := modes.levels[modes.closed]):
+        data = as_visits(pooled(as_samples(data), ~own.levels[own.closed].isin(parts)), data)
+    assert data.modes is not None
+    for given, known in zip(data.modes.levels, modes.levels, strict=True):
+        if len(unknown := given[~given.astype(str).isin(known.astype(str))]):
+            raise InputError(
+                f"The model does not know the levels {listing(unknown)} of {known.name}. It has {listing(known)}. "
+                "Remove them, or refit."
+            )
+    return data.on_modes(modes, fill)
+
+
 def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, model: Model) -> Observations:
     named = isinstance(new_data, pd.DataFrame | Observations) or inputs.is_xarray(new_data)
     if time is None and not named:
@@ -91,7 +120,11 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
         data = inputs.observe(new_data, time, censored)
     check_times(data, model, fitted.clock)
     data, values = recoded(data, fitted), model.observation.values
-    return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)
+    if not fitted.modes:
+        return values.accept(_align(data, values.inputs(fitted.features), named, values.absent), fitted.features)
+    parts = fitted.modes.levels[fitted.modes.closed]
+    modes = fitted.modes.with_parts(pd.Index(values.inputs(parts)))
+    return replace(values.accept(_on_modes(data, modes, named, values.absent), parts), modes=fitted.modes)
 
 
 def stream_of(data: Observations, covariates: np.ndarray) -> tuple[int, ...]:

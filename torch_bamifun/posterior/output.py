@@ -28,7 +28,7 @@ class Output:
 
     @classmethod
     def labelled(cls, data: Observations) -> "Output":
-        dims = ("subject", "time") if data.features is None else ("subject", "feature", "time")
+        dims = tuple(_axes(data.subjects, data))
         return cls("xarray", dims=dims, order=dims)
 
     def describe(self) -> dict[str, Any]:
@@ -59,11 +59,9 @@ class Output:
 
 
 def _axes(subjects: pd.Index, data: Observations) -> dict[str, pd.Index]:
-    return {
-        "subject": subjects,
-        **({} if data.features is None else {"feature": data.features}),
-        "time": data.time_labels(),
-    }
+    features = {} if data.features is None else {"feature": data.features}
+    features = dict(zip(data.modes.names, data.modes.levels, strict=True)) if data.modes else features
+    return {"subject": subjects, **features, "time": data.time_labels()}
 
 
 def long_table(subjects: pd.Index, data: Observations, **columns: np.ndarray) -> pd.DataFrame:

@@ -40,7 +40,7 @@ def _check_of(of: str) -> str:
 class Posterior:
     """Draws from a fitted model, and the answers that follow from them. Made by `impute`, `predict` and `load`.
 
-    Results have the data's shape, (subject, [feature,] time). The same question always gets the same answer.
+    Results have the data's shape, (subject, [feature modes,] time). The same question always gets the same answer.
 
     Example:
         >>> study = bf.simulate_curves(40, points=12, observed=6, seed=0)
@@ -80,8 +80,8 @@ class Posterior:
 
     @property
     def features(self) -> pd.Index | None:
-        """None for a matrix."""
-        return self._known.data.features
+        """None for a matrix. With several modes, a MultiIndex, whose `levshape` is that of the results' axes."""
+        return modes.index if (modes := self._known.data.modes) else self._known.data.features
 
     @property
     def time(self) -> np.ndarray:
@@ -90,7 +90,7 @@ class Posterior:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(subject, [feature,] time)."""
+        """(subject, [feature modes,] time)."""
         return self._known.shape
 
     @property
@@ -101,7 +101,8 @@ class Posterior:
     @property
     def kinds(self) -> pd.Series:
         """How each feature's values are modelled, in words."""
-        labels = pd.Index(["value"] if self.features is None else self.features, name="feature")
+        labels = pd.Index(["value"]) if self.features is None else self.features
+        labels = labels if labels.nlevels > 1 else labels.rename("feature")
         return pd.Series(self._known.model.observation.values.kinds(), labels, name="kind")
 
     @property
@@ -122,7 +123,8 @@ class Posterior:
         return pd.DataFrame(scores, columns=["rank", "smoothing_variance", "error"]) if scores else None
 
     def __repr__(self) -> str:
-        names = ("subjects", "times") if self.features is None else ("subjects", "features", "times")
+        modes = self._known.data.modes
+        names = "subjects", *(modes.names if modes else () if self.features is None else ["features"]), "times"
         shape = " x ".join(f"{size} {name}" for size, name in zip(self.shape, names, strict=True))
         sizes = ", ".join(f"{name} {size}" for name, size in self._known.fit.sizes().items() if size)
         model, checks = self._known.model, self.diagnostics()

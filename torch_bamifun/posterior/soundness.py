@@ -1,8 +1,6 @@
 """Do the parts of a saved model agree? The draws' shapes are checked by their layouts, and the rest here."""
 
 from collections.abc import Mapping
-from dataclasses import astuple
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +22,7 @@ DATA_AXES |= dict.fromkeys(("subject", "time", "column", "limit"), "row")
 
 
 def _check_visits(prefix: str, data: Observations, sizes: dict[str, int]) -> None:
-    for name, axes in DATA_AXES.items():
+    for name, axes in (DATA_AXES | ({"limit": f"row {len(data.modes.samples)}"} if data.modes else {})).items():
         if (array := getattr(data, name)) is not None:
             check_axes(prefix + name, array, axes, sizes)
     check_indices(f"{prefix}subject", data.subject, 0, len(data.subjects))
@@ -60,9 +58,10 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
         arrays["basis.waves"] = model.basis.waves, "3 function"
     if model.hazard is not None:
         arrays["hazard"] = model.hazard, "2 knot"
-    for own in (own for term in list[Any](model.terms) for own in astuple(term)):
-        if not (len(own) and (np.diff(own) > 0).all() if isinstance(own, tuple) else type(own) is int and own >= 0):
-            raise Damaged("the settings of its terms are not whole numbers, or rising lists")
+    if not all(term.is_sound() for term in model.terms):
+        raise Damaged("the settings of its terms are not whole numbers, or rising lists")
+    if data.modes and not data.modes.features.equals(data.features):
+        raise Damaged("its modes are not those of its features")
     if model.by:
         check_axes("by", model.by.columns, f"{len(model.by.levels)} covariate", sizes)
     if model.changing_coding:

@@ -10,6 +10,7 @@ import torch
 
 from ..data.covariates import Coding
 from ..data.grouping import Grouping
+from ..data.modes import Modes
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
 from ..models.fit import Fit
@@ -70,6 +71,8 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "diagnostics": model.diagnostics and asdict(model.diagnostics),
         "subjects": pack_labels(data.subjects),
         "features": pack_labels(data.features),
+        "modes": data.modes and [[own.name, pack_labels(own)] for own in data.modes.levels],
+        "closed": data.modes and data.modes.closed,
         "clock": data.clock,
         "stamps": None if data.stamps is None else str(data.stamps.dtype),
         "reordered": data.reordered,
@@ -141,6 +144,9 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         reordered=header["reordered"],
         categories=_tuples(header.get("categories", {})),
     )
+    if modes := header.get("modes"):
+        levels = tuple(unpack_labels(own).rename(name) for name, own in modes)
+        data = replace(data, modes=Modes(levels, header["closed"]))
     if kind_of_stamps := header["stamps"]:
         stamps, zone = pd.Index(arrays["stamps"]), getattr(pd.api.types.pandas_dtype(kind_of_stamps), "tz", None)
         data = replace(data, stamps=stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps)

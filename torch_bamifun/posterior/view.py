@@ -53,7 +53,7 @@ class View:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.rows), *self.data.shape[1:])
+        return (len(self.rows), *self.data.full_shape[1:])
 
     def check_subjects(self) -> None:
         if not self.partition:
@@ -146,7 +146,7 @@ class View:
 
     def wrap(self, array: np.ndarray) -> Any:
         """In the form in which the data came."""
-        return self.output.wrap(array[..., 0, :] if self.data.features is None else array, self.subjects, self.data)
+        return self.output.wrap(array.reshape(*array.shape[:-2], *self.shape[1:]), self.subjects, self.data)
 
     def table(self, level: float, every_cell: bool = False) -> pd.DataFrame:
         check_memory("to_frame()", float(np.prod(self.shape, dtype=float)), 100, STREAM)

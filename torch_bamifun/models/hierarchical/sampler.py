@@ -214,6 +214,8 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         return sweep(self.context, plan, state, Turn(step))
 
     def keep(self, state: State) -> Draw:
+        for term in self.terms:
+            state = state._replace(shared=term.kept(state.shared, self.context))
         return self.packer.pack(self.context.blocks, state)
 
     def pack(self, state: State, plan: Plan, kept: Draw | None) -> tuple[Any, dict[str, Tensor]]:

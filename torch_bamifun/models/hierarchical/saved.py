@@ -25,7 +25,7 @@ TUNING = layout(
 def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
     """The lengths of the axes that the data decide."""
     features = design.data.feature_count
-    sizes = {"feature": features, "covariate": design.covariates.shape[1], "scale": len(scales)}
+    sizes = {"feature": features, "covariate": design.covariates.shape[1], "scale": len(scales), "centred": 1}
     sizes["weighted"] = features if design.noise.has_weights else 0
     if design.data.changing is not None:
         sizes["changing"] = design.data.changing.feature_count

@@ -9,6 +9,7 @@ import numpy as np
 from optree import tree_map
 from torch import Tensor
 
+from ...data.modes import Modes
 from ...data.observations import Observations
 from ...data.scaling import TimeScale
 from ...errors import InputError
@@ -86,6 +87,10 @@ class Term:
         """For each of its Metropolis steps, (draw, member): numbers that change exactly when that step is accepted."""
         return {}
 
+    def kept(self, shared: Shared, context: Context) -> Shared:
+        """The parameters as a kept draw has them."""
+        return shared
+
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
         """Before a prediction, draw what was not kept. With no stream, take its conditional mean."""
         return batch
@@ -104,6 +109,8 @@ class Study(NamedTuple):
     is_cellwise: bool  # see `Values`
     has_changing: bool  # covariates
     sample: Callable[[], Observations]  # of the subjects: their latent values, with times from zero to one
+    modes: Modes | None
+    alignment: Callable[[], np.ndarray]  # of their features: see `observation.donors`
 
 
 class States(NamedTuple):
@@ -148,7 +155,7 @@ class AddedTerm(Term, ABC, Generic[SharedT, LocalT]):
 
     @property
     def replaces(self) -> frozenset[str]:
-        """Of "core" and "trend", those whose work it does."""
+        """Of "core", "trend" and the loadings' "population", those whose work it does."""
         return frozenset()
 
     @property
@@ -159,6 +166,13 @@ class AddedTerm(Term, ABC, Generic[SharedT, LocalT]):
     def axes(self, features: int) -> dict[str, int]:
         """The lengths of those of its axes that it knows, against which a file is checked."""
         return {}
+
+    def is_sound(self) -> bool:
+        """Whether its fields, as a file gave them, can be used."""
+        return all(
+            len(own) and (np.diff(own) > 0).all() if isinstance(own, tuple) else type(own) is int and own >= 0
+            for own in vars(self).values()
+        )
 
     def footprint(self) -> int:
         """The numbers that its steps in torch hold for a curve, apart from those for each visit."""
@@ -208,3 +222,24 @@ class AddedTerm(Term, ABC, Generic[SharedT, LocalT]):
             return mixture[:, None] @ values if saved.axis("factor") else values
 
         return local._replace(added=local.added | {self.name: tree_map(mix, self.own, self.local_of(local))})
+
+
+class SilentTerm(AddedTerm[SharedT, None]):
+    """One that adds nothing to the cells itself."""
+
+    has_exact_states = True
+
+    def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.empty((0, *times.shape))
+
+    def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
+        return columns.new_zeros(1, 1, *columns.shape[1:])
+
+    def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
+        return values
+
+    def predict(self, scene: Scene) -> None:
+        pass
+
+    def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
+        return States.of_known(shared.cells.variance[:, None] * 0)

@@ -44,6 +44,7 @@ class ProcessPrior(NamedTuple):
     scale_weights: Tensor  # (mixture, scale): equally likely distributions over them
     pooled: bool  # whether a subject's curves share one scale
     shortness: float  # see `short_penalty`
+    further: Sequence[Tensor] = ()  # (chain, feature): what this sweep adds to the scales of `variance` and `level`
 
     def start(self, chains: int, least_share: Tensor, variance: float, share: float) -> Process:
         count, size, full = len(least_share), len(self.profile.scale), self.scales.new_full
@@ -218,6 +219,9 @@ def update_process(
         lambda: (seen.observations / 2 + prior.variance[0], seen.subjects / 2 + prior.level[0])
     )
     sums[0].add_(short_penalty(torch.stack([own.correlation, correlation]), seen).diff(dim=0)[0], alpha=prior.shortness)
+    if prior.further:  # as squares that were seen
+        sums[1:3].add_(2 * prior.further[0] / process.variance)
+        sums[3].add_(prior.further[1], alpha=2)
     given = sums[:3], shape, prior.variance[1], random.standard_gamma(shape, *size)
     correlation, variance, rescale = kernels.judge_correlations(own, correlation, *given, chance)
 

@@ -33,8 +33,9 @@ def rotate(shared: Shared, products: Tensor, visits: Tensor, random: Random) -> 
     """
     chains, count = products.shape[:2]
     half, loadings = count // 2, fitted.factor_loadings(shared)
-    centre, variance = (part[:, 0, -count:, None] for part in shared.loading_population)  # (chain, factor, 1)
-    gram, pull = (loadings.mT @ loadings)[:, None] / variance[..., None], centre / variance * loadings.sum(1)[:, None]
+    centre, variance = (part[..., -count:].mT for part in shared.loading_population)  # (chain, factor, feature)
+    gram = (loadings.mT @ loadings)[:, None] / variance[..., None]
+    pull = centre.expand_as(loadings.mT) @ loadings / variance
     order, shape = random.uniform(ROUNDS, count).argsort(), (ROUNDS, chains, half)
     turn = random.normal(*shape) * random.log_uniform(0.02, 1.0, *shape)
     shear = random.normal(*shape) * (visits + 10).rsqrt()

@@ -12,10 +12,8 @@ import torch
 from torch import Tensor
 
 from ....numerics.random import Random
-from ...blocks import Block, Design
-from ..scene import Scene
-from ..state import Local, Shared
-from ..term import AddedTerm, States, Study
+from ...blocks import Design
+from ..term import SilentTerm, Study
 
 DEGREES = (4.0, 6.0, 10.0, 20.0, 50.0, 200.0)  # of freedom, equally likely
 
@@ -111,7 +109,7 @@ class Reference(NamedTuple):
     covariance: Tensor | None  # (cell, cell), for a law that `has_means`
 
 
-class FreeLaw(AddedTerm[ParametersT, None]):
+class FreeLaw(SilentTerm[ParametersT]):
     """It adds nothing to the other terms, and takes their place for the values that are missing at its nodes."""
 
     has_means = False  # if so, it has its own mean and its own effects of the `columns`
@@ -156,21 +154,6 @@ class FreeLaw(AddedTerm[ParametersT, None]):
     def own_columns(self, roles: tuple[str, ...], cells: int) -> list[int]:
         """The covariates whose effects it has in the place of the other terms'."""
         return []
-
-    def columns(self, design: Design, subjects: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.empty((0, *times.shape))
-
-    def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:
-        return columns.new_zeros(1, 1, *columns.shape[1:])
-
-    def subtract(self, values: Tensor, block: Block, shared: Shared, local: Local) -> Tensor:
-        return values
-
-    def predict(self, scene: Scene) -> None:
-        """See `cells.FreeCells`."""
-
-    def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
-        return States.of_known(torch.zeros_like(shared.cells.variance[:, None]))
 
 
 def law_of(design: Design) -> "FreeLaw[Any] | None":

@@ -4,7 +4,8 @@ from typing import Any
 
 from ..term import AddedTerm
 from .changing import ChangingCovariates
+from .modes import ModeFactors
 from .patterns import Patterns
 from .routine import Routine
 
-ADDED_TERMS: list[type[AddedTerm[Any, Any]]] = [ChangingCovariates, Patterns, Routine]
+ADDED_TERMS: list[type[AddedTerm[Any, Any]]] = [ChangingCovariates, ModeFactors, Patterns, Routine]

@@ -66,7 +66,10 @@ def _process_prior(own: Process, prior: process.ProcessPrior, seen: process.Cove
 
     correlation, profile = (torch.stack([c, v.reciprocal()]) for c, v in (own.population, own.profile_population))
     normal = torch.cat([torch.nn.functional.pad(correlation, (1, 1)), profile], -1)
-    return torch.cat([normal.expand(-1, *own.variance.shape, -1), constant(fixed)])
+    found = torch.cat([normal.expand(-1, *own.variance.shape, -1), constant(fixed)])
+    for place, scale in zip((0, 3), prior.further, strict=False):
+        found[_Prior._fields.index("scale"), ..., place].add_(scale)
+    return found
 
 
 def _cell_prior(work: Sweep) -> Tensor:

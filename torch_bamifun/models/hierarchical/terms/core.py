@@ -26,6 +26,7 @@ from ..state import Shared, Sizes, Splines, splines_layout
 from ..term import Stage, Step, Study, Term
 from ..work import Sweep, Work
 from .mean import draw_means_and_loadings, leading_covariates, own_means
+from .modes import about_centres
 
 AMPLITUDE = 0.1
 # Short series cannot tell a slope from a rough part, and a slope that is shrunk away extrapolates far too surely.
@@ -86,7 +87,7 @@ def draw_scores(work: Work) -> None:
 
 
 def shift_means(work: Sweep) -> None:
-    with own_means(work), leading_covariates(work) as floor:
+    with own_means(work), about_centres(work), leading_covariates(work) as floor:
         statistics = work.total(lambda n: shifts.score_statistics(work.locals[n]))
         work.shared, shift = shifts.shift_means(work.shared, statistics, work.log_frequency, floor, work.random)
         work.locals = [shifts.shift_scores(local, shift) for local in work.locals]

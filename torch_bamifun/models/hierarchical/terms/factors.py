@@ -22,6 +22,7 @@ from ..state import Population, Process, Shared, Sizes, process_layout, sizes_of
 from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import draw_factor_means, leading_covariates, own_means
+from .modes import about_centres
 from .rough import Rough, draw_white_noise
 
 LEAST_SHARE = 0.05  # below this, a factor's profile can stand in for a core component, and mixes very slowly
@@ -90,7 +91,7 @@ def trade_rough_parts(work: Work) -> None:
 
 def shift_factors(work: Sweep) -> None:
     """Into their own mean curves, and then into the features' coefficients."""
-    with own_means(work), leading_covariates(work) as floor:
+    with own_means(work), about_centres(work), leading_covariates(work) as floor:
         products, change = work.total(lambda n: shifts.factor_products(*work.own(n), work.factors[n])), None
         if (means := work.factor_means) is not None:
             change, products = factor_means.draw_change(means, products, _mean_variance(work), work.random)

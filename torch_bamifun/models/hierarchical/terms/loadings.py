@@ -8,11 +8,15 @@ from ....numerics.layouts import Saved
 from ..conditionals.population import PopulationPrior, update_population
 from ..context import Context
 from ..plan import Plan, Turn
-from ..state import Sizes, population_layout
+from ..state import Population, Sizes, layout
 from ..term import Stage, Step, Term
 from ..work import Sweep
 
 SMALL = 0.05  # where the loadings of a new term start
+
+
+def _is_shared(context: Context) -> bool:
+    return not any("population" in term.replaces for term in context.design.terms)
 
 
 def draw_loading_population(work: Sweep) -> None:
@@ -23,7 +27,11 @@ def draw_loading_population(work: Sweep) -> None:
 class Loadings(Term):
     shared: ClassVar = {
         "loadings": Saved("loadings", "feature loading", fresh=SMALL),
-        "loading_population": population_layout("loading_population", "loading"),
+        "loading_population": layout(
+            Population,
+            Saved("loading_population.centre", "centred loading", is_prior=True),  # one for all, or one a feature
+            Saved("loading_population.variance", "1 loading", is_prior=True),
+        ),
     }
     centre, variance = 0.0, 1.0  # of their population's mean
 
@@ -36,10 +44,12 @@ class Loadings(Term):
         loadings = context.random.normal(chains, context.design.data.feature_count, components + sizes.factor)
         loadings[..., sizes.core : components] = 1
         loadings[..., components:] *= SMALL
-        return {"loadings": loadings, "loading_population": context.prior.loadings.start(chains, 1, loadings.shape[-1])}
+        centre, variance = context.prior.loadings.start(chains, 1, loadings.shape[-1])
+        centre = centre if _is_shared(context) else centre.repeat(1, loadings.shape[1], 1)
+        return {"loadings": loadings, "loading_population": Population(centre, variance)}
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
-        return [(Stage.POPULATIONS, draw_loading_population)]
+        return [(Stage.POPULATIONS, draw_loading_population)] if _is_shared(context) else []
 
 
 class MatrixLoadings(Loadings):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ....errors import counted
+from ....numerics.gaussian import times_vector
 from ....numerics.layouts import Saved
 from ....numerics.replay import constant
 from ....observation.noise import Noise
@@ -26,6 +27,7 @@ from ..state import Population, Shared, Sizes, Splines, splines_layout
 from ..sweep import varies
 from ..term import Stage, Step, Term
 from ..work import Sweep
+from .modes import about_centres, modes_of
 
 AMPLITUDE = 0.2
 # Added to the prior variance of an effect's coefficients, so that the data alone decide them.
@@ -149,7 +151,8 @@ def _column_sets(work: Sweep) -> list[Tensor]:
 
 
 def draw_factor_means(work: Sweep) -> None:
-    conditional = factor_means.conditional(work.shared, work.log_frequency, _floor(work), work.prior.factor_means)
+    with about_centres(work):
+        conditional = factor_means.conditional(work.shared, work.log_frequency, _floor(work), work.prior.factor_means)
     work.factor_means = conditional.draw(work.random).mT
 
 
@@ -190,8 +193,14 @@ def draw_means_and_loadings(work: Sweep) -> None:
         values = work.map(lambda n: effects.less_effects(work.blocks[n], values[n], work.locals[n].covariates, others))
     with own_means(work, keep_fit=True), leading_covariates(work) as floor:
         likelihood = work.total(lambda n: features.feature_likelihood(*work.own(n), work.cells[n], values[n]))
-        given = work.shared, likelihood, work.log_frequency, floor
-        work.shared = features.update_features(*given, work.random, work.core_reflection)
+        if term := modes_of(work.context):
+            term.draw_centres(work, likelihood, floor)
+        with about_centres(work) as centre:
+            if centre is not None:
+                pull = times_vector(likelihood.precision[..., : centre.shape[2]], centre)
+                likelihood = likelihood._replace(linear=likelihood.linear - pull)
+            given = work.shared, likelihood, work.log_frequency, floor
+            work.shared = features.update_features(*given, work.random, work.core_reflection)
 
 
 def _draw_effects(work: Sweep, residuals: list[Tensor], columns: Tensor) -> list[Tensor]:
@@ -211,7 +220,7 @@ def _draw_effects(work: Sweep, residuals: list[Tensor], columns: Tensor) -> list
 def draw_other_effects(work: Sweep) -> None:
     """Where there are too many covariates for one draw."""
     residuals = work.map(lambda n: fitted.residual(*work.own(n)))
-    with own_means(work):
+    with own_means(work), about_centres(work):
         for columns in _column_sets(work)[1:]:
             residuals = _draw_effects(work, residuals, columns)
 

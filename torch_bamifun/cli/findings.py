@@ -122,7 +122,7 @@ def find(posterior: Posterior, loaded: Loaded, arguments: Namespace, names: Mapp
         found = Findings(arguments.compare, dict(zip(statistics, compared, strict=True)))
         print(*(renamed(own, names) for own in compared), sep="\n", flush=True)
         if arguments.strategy or arguments.tipping_point or arguments.events:
-            plan = _endpoint(arguments, posterior.features), arguments.strategy, _deltas(arguments.tipping_point)
+            plan = _endpoint(arguments, view.data.features), arguments.strategy, _deltas(arguments.tipping_point)
             found.trial = run_trial(
                 view, arguments.compare, regressors, *plan, events, max(TRIAL_IMPUTATIONS, count), arguments.level
             )
@@ -140,7 +140,7 @@ def find(posterior: Posterior, loaded: Loaded, arguments: Namespace, names: Mapp
     if formula and is_composition and len(model.rows.units) <= MOST_SAMPLES:
         found.permanovas = [permanova_of(model, own, PERMUTED, PERMUTATIONS, depth) for own in DISTANCES]
         print(found.permanovas[0], flush=True)
-    if is_composition and min(view.data.feature_count, len(set(view.data.subject))) > 2:
+    if is_composition and not view.data.modes and min(view.data.feature_count, len(set(view.data.subject))) > 2:
         found.ordination = ordinate_view(view, regressors, AXES, count, depth)
         print(found.ordination, flush=True)
     return found

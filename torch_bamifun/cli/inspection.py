@@ -31,14 +31,15 @@ def run(arguments: Namespace) -> None:
     kinds += [f"in words, {listing(values[numbers.isna()].unique(), 4)}"] if numbers.hasnans else []
     found = {
         role: f"{table[role].nunique():,}: {listing(table[role].unique(), 4)}"
-        for role in ("subject", "feature")
-        if role in table
+        for role in table
+        if role.startswith(("subject", "feature"))
     }
     found["time"] = f"{times.nunique():,} from {times.min()} to {times.max()}"
     found["value"] = f"{len(values):,} {', and '.join(kinds)}; {len(table) - len(values):,} missing"
     for role, text in found.items():
-        flag = "features" if role in ("feature", "value") and "features" in options.roles else role
-        print(f"{role:8} {text}\n{'':8} from {options.roles.get(flag, 'the cells')}; to change it, --{flag}")
+        flag = "features" if role in ("feature", "value") and "features" in options.roles else role.partition("_")[0]
+        source = role.partition("_")[2] or options.roles.get(flag, "the cells")
+        print(f"{role:8} {text}\n{'':8} from {source}; to change it, --{flag}")
     if covariates is not None:
         for name, column in covariates.items():
             print(f"covariate {name}: {_coding(column)}")

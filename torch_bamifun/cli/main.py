@@ -53,8 +53,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--metadata", type=Path, metavar="FILE", help="the sample sheet of a feature table")
     add("--subject", action="append", metavar="COL", help="the column that holds the subject, or several that do")
     add("--time", action="append", metavar="COL", help="the column that holds the time, or its parts: year month day")
-    for role in ("value", "feature"):
-        add(f"--{role}", metavar="COL", help=f"the column that holds the {role}")
+    add("--value", metavar="COL", help="the column that holds the value")
+    add("--feature", action="append", metavar="COL", help="the column that holds the feature, or several modes of it")
     add("--features", action=_More, metavar="COL", help="the columns of values; FIRST:LAST is a range")
     add("--ignore", action=_More, metavar="COL", help="columns to leave out; COL=VALUE leaves out rows")
     add("--keep", action=_More, metavar="COL=VALUE", help="use only the rows, or samples, with these values")
@@ -208,10 +208,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _spread_columns(words: Sequence[str]) -> list[str]:
-    """--subject arm id, as two flags, and --time likewise. A file that follows the first column stays a file."""
+    """--subject arm id, as two flags; --time and --feature likewise. A file that follows a column stays a file."""
     spread: list[str] = []
     for word in words:
-        follows = spread[-2:-1] in (["--subject"], ["--time"]) and not word.startswith("-") and not Path(word).exists()
+        follows = (
+            spread[-2:-1] in (["--subject"], ["--time"], ["--feature"])
+            and not word.startswith("-")
+            and not Path(word).exists()
+        )
         spread += [spread[-2], word] if follows and "." not in word[-5:] else [word]
     return spread
 

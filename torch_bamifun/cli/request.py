@@ -20,7 +20,7 @@ from ..io.reading import cell_options, warn_of
 from ..io.sheets import Options, Sheet
 from ..io.writing import file_prefix
 from ..observation.layer import kind_of
-from ..observation.samples import check_samples, drop_shallow_samples, filter_samples
+from ..observation.samples import as_samples, as_visits, check_samples, drop_shallow_samples, filter_samples
 from ..settings import CLR, Basis, Execution
 from .files import covariates_of, pairs, read_events, read_tables, subject_columns, variables_of
 
@@ -70,10 +70,10 @@ def _own_arguments(arguments: Namespace, names: list[str]) -> dict[str, Namespac
 def _filtered(data: Observations, arguments: Namespace) -> Observations:
     if vars(arguments).get("transform") != "composition":
         return data
-    check_samples(data, "composition")
-    usual = CLR().min_prevalence if data.feature_count > MANY_FEATURES else 0.0
+    check_samples(samples := as_samples(data), "composition")
+    usual = CLR().min_prevalence if samples.feature_count > MANY_FEATURES else 0.0
     prevalence = usual if arguments.min_prevalence is None else arguments.min_prevalence
-    return filter_samples(data, prevalence, arguments.min_depth or 0, pools=True)[0]
+    return as_visits(filter_samples(samples, prevalence, arguments.min_depth or 0, pools=True)[0], data)
 
 
 def load_data(arguments: Namespace) -> Loaded:

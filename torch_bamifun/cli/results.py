@@ -11,11 +11,13 @@ from typing import Any
 import pandas as pd
 
 from .. import __version__
+from ..data.modes import flat_label
 from ..data.taxonomy import feature_names
 from ..io import writing
 from ..io.feature_tables import biom_names, write_biom
 from ..io.sheets import Options
 from ..numerics import trees
+from ..observation.samples import as_samples
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.tables import Tables, thinned
 from ..posterior.view import View
@@ -84,7 +86,7 @@ def _write_values(view: View, place: Place, arguments: Namespace, options: Optio
         writing.write_completed(view, completed, shares if values.has_shares and not is_shares else None, count)
         if values.has_shares and is_shares:
             writing.write_link(shares, completed)
-    features = [] if view.data.features is None else view.data.features
+    features = [] if view.data.features is None else as_samples(view.data).features
     if taxa := [(name, *options.taxa[name]) for name in features if name in options.taxa]:
         writing.write_csv(pd.DataFrame(taxa, columns=["feature", "id", "lineage"]), place("features.csv"))
 
@@ -116,7 +118,11 @@ def outcome_names(view: View, options: Options) -> dict[str, str]:
     """As people read them. The tables keep the labels that programs look for."""
     if view.data.features is None:
         return {"value": options.roles.get("value") or "value"}
-    return feature_names(view.data.features, {} if options.taxonomy else dict(options.taxa.values()))
+    names = feature_names(as_samples(view.data).features, {} if options.taxonomy else dict(options.taxa.values()))
+    if modes := view.data.modes:
+        named = modes.with_parts(pd.Index([names.get(own, own) for own in modes.levels[modes.closed]]))
+        names |= dict(zip(modes.features, named.features, strict=True))
+    return names
 
 
 def write_results(
@@ -154,7 +160,7 @@ def write_results(
     fitted |= {
         "priors": asdict(model.priors),
         "clr": values.pack()[0].get("settings"),
-        "kinds": {str(name): kind for name, kind in posterior.kinds.items()},
+        "kinds": {str(flat_label(name)): kind for name, kind in posterior.kinds.items()},
         "cross_validation": model.cross_validation,
     }
     report, settings = place(REPORT), place(SETTINGS)

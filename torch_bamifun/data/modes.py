@@ -121,8 +121,8 @@ def feature_columns(table: pd.DataFrame, besides: Sequence[Any]) -> list[Any]:
         return needed
     if needed:
         raise InputError(
-            f"Rows that share a subject{', a feature' if named else ''} and a time differ in {listing(needed)}. If that "
-            f"says what was measured, name it {PREFIX + str(needed[0]) if named else 'feature'!r}; if they are "
+            f"Rows that share a subject{', a feature' if named else ''} and a time differ in {listing(needed)}. If "
+            f"that says what was measured, name it {PREFIX + str(needed[0]) if named else 'feature'!r}; if they are "
             "repeats, name it 'sample' or drop it."
         )
     return named

@@ -217,7 +217,9 @@ def _candidates(problem: Problem, study: Study, terms: list[Any], has_rank: bool
     """In the order in which they are tried."""
     found = []
     if not has_rank and core.can_do_without(study):
-        found.append(Candidate(core.WITHOUT_CORE, lambda own: replace(own, has_core=False)))
+        # Across modes a core has few loadings, and so costs little.
+        trial = replace(core.WITHOUT_CORE, margin=1.0) if study.modes else core.WITHOUT_CORE
+        found.append(Candidate(trial, lambda own: replace(own, has_core=False)))
 
     def adding(term: Any) -> Candidate:
         return Candidate(term.trial, lambda own: own.with_model(terms=(*own.model.terms, term)))

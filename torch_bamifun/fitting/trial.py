@@ -100,7 +100,7 @@ def _try(problem: Problem, build: Build, data: Observations, hidden: np.ndarray,
 def choose(problem: Problem, candidates: Sequence[Candidate], build: Build) -> tuple[list[str], tuple[Start, ...]]:
     """The names of the winners, and where the best model's chains ended. Each is tried against the best so far."""
     best, winners = problem.sample(), list[str]()
-    split, core_alone = hide(best), any(own.trial is WITHOUT_CORE for own in candidates)
+    split, core_alone = hide(best), any(own.trial.name == WITHOUT_CORE.name for own in candidates)
 
     def result(own: Problem) -> Result:
         with recording():

@@ -12,6 +12,7 @@ from ..numerics.calls import public
 from ..posterior.posterior import Posterior
 from ..posterior.view import View
 from ..settings import check_count, check_level
+from .by_modes import for_modes
 from .discrepancy import REPLICATES, Check, can_check
 from .groups import Regressors, contrasts, prepared
 from .linear import Fitted
@@ -134,6 +135,20 @@ def compare_each(
     blooms: bool = True,
 ) -> list[Comparison]:
     """On one set of imputations."""
+    given = regressors, statistics, imputations, level, check, depth, blooms
+    return for_modes(view, statistics, lambda own: _compare_each(own, *given))
+
+
+def _compare_each(
+    view: View,
+    regressors: Regressors,
+    statistics: Sequence[Statistic],
+    imputations: int | None,
+    level: float,
+    check: bool,
+    depth: float | None,
+    blooms: bool,
+) -> list[Comparison]:
     level, rows = check_level(level), regressors.rows(view.data)
     first = Completed(view, FIRST if imputations is None else check_count("imputations", imputations, 2))
     made, replicates = Statistics(first, rows, depth, blooms), min(first.count, REPLICATES)

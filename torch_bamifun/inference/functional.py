@@ -10,6 +10,7 @@ import torch
 
 from ..data.covariates import Coding, by_subject
 from ..data.inputs import observe
+from ..data.modes import flat_label
 from ..data.observations import Observations
 from ..errors import DataWarning, InputError, listing, warn
 from ..numerics import splines
@@ -94,7 +95,7 @@ def _feature_position(data: Observations, feature: Any) -> int:
         return 0
     if data.features is None:
         raise InputError("These curves have no features. Leave feature= out.")
-    if feature is None or feature not in data.features:
+    if (feature := flat_label(feature)) is None or feature not in data.features:
         raise InputError(f"Choose the curves with feature=, one of {listing(data.features)}; not {feature!r}.")
     return int(data.features.get_indexer(pd.Index([feature]))[0])
 

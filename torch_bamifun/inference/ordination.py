@@ -14,13 +14,15 @@ import pandas as pd
 import scipy.stats
 
 from ..data.labels import safe_text
+from ..data.modes import flat_label
 from ..data.times import sample_ids
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..numerics.calls import public
 from ..numerics.splines import trapezoid_weights
 from ..observation.logratios import LogRatios
 from ..posterior.archive import PathLike, atomic
 from ..posterior.posterior import Posterior, view_of
+from ..posterior.samples import sample_views
 from ..posterior.view import View
 from ..settings import check_choice, check_count
 from .groups import Regressors, distance_test, prepared
@@ -104,6 +106,7 @@ def ordinate(
     clusters: Any = None,
     imputations: int = 40,
     depth: float | None = None,
+    sample: Any = None,
 ) -> Ordination:
     """Place the subjects, samples and taxa of a composition on a few axes, and test whether groups differ.
 
@@ -113,6 +116,7 @@ def ordinate(
         axes: their number, if the data have that many.
         depth: the number of reads to which samples are thinned. By default, with groups, each group gets the depths of
             the shallowest one; without groups, samples are taken as sequenced.
+        sample: which one, such as "gut", where a visit has several.
 
     Returns:
         The coordinates as `subjects`, `samples` and `features`, the `trends`, the variance `explained`, and `p_value`.
@@ -128,6 +132,13 @@ def ordinate(
     regressors = None
     if groups is not None and view.model.observation.values.has_shares:
         view, regressors = prepared(posterior, groups, covariates, None, clusters, True)
+    labels = (
+        [flat_label(own) for own in modes.sample_labels.itertuples(False)] if (modes := view.data.modes) else [None]
+    )
+    if (sample := None if sample is None else str(flat_label(sample))) not in labels:
+        choice = f"Choose one of {listing(labels)}" if modes else "A visit has one, so leave it out"
+        raise InputError(f"sample is {sample!r}. {choice}.")
+    view = sample_views(view)[labels.index(sample)]
     return ordinate_view(view, regressors, axes, check_count("imputations", imputations, 2), depth)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ import scipy.spatial.distance
 from ..errors import InputError
 from ..numerics.calls import public
 from ..posterior.posterior import Posterior, view_of
+from ..posterior.samples import sample_views
 from ..settings import check_choice, check_count
+from .by_modes import joined
 from .diversity import whole_note, whole_shares
 from .formulas import Formula, parse, prepare
 from .linear import by_unit
@@ -99,6 +101,9 @@ def _squares(inner: np.ndarray, bases: np.ndarray) -> np.ndarray:
 
 
 def permanova_of(model: Formula, distance: str, count: int, permutations: int, depth: float | None) -> Permanova:
+    if modes := model.view.data.modes:
+        each = (replace(model, view=own) for own in sample_views(model.view))
+        return joined([permanova_of(own, distance, count, permutations, depth) for own in each], modes)
     source = Completed(view := model.view, count)
     samples, rows, rng = source.samples, model.imputed(source), np.random.default_rng([*view.model.key, 29])
     if len(rows.units) > MOST_SAMPLES:

@@ -1,7 +1,7 @@
 """A regression of every feature or statistic on a formula, pooled over imputations."""
 
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..numerics.calls import public
 from ..posterior.posterior import Posterior
 from ..settings import check_choice, check_count, check_level
 from . import taxa
+from .by_modes import for_modes
 from .discrepancy import REPLICATES, Check, can_check
 from .formulas import Formula, evaluate, parse, prepare
 from .linear import Fitted, generalised, least_squares, stacked
@@ -168,6 +169,21 @@ def regress_each(
     blooms: bool = True,
 ) -> list[Regressions]:
     """On one set of imputations."""
+    given = formula, statistics, family, imputations, level, check, depth, blooms
+    return for_modes(model.view, statistics, lambda own: _regress_each(replace(model, view=own), *given))
+
+
+def _regress_each(
+    model: Formula,
+    formula: str,
+    statistics: list[Statistic],
+    family: str,
+    imputations: int | None,
+    level: float,
+    check: bool,
+    depth: float | None,
+    blooms: bool,
+) -> list[Regressions]:
     view, left, level = model.view, parse(formula)[0], check_level(level)
     if "abundance" in statistics and (family != "gaussian" or (left and str(left) != "value")):
         raise InputError('"abundance" is a test of its own, of every taxon. Write "value ~ ...", and leave family out.')

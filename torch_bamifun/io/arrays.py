@@ -38,20 +38,24 @@ def load_arrays(content: bytes, name: str) -> dict[str, np.ndarray] | None:
 
 
 def arrays_to_long(arrays: dict[str, np.ndarray], name: str, notes: list[str]) -> pd.DataFrame:
-    """One array of two or three axes, and optionally the vectors subject, feature and time, and a mask."""
+    """One array, and optionally the vectors subject, feature (or feature_1, feature_2, ...) and time."""
     from ..data.inputs import to_grid, to_numpy  # it loads torch, for which `bamifun inspect` should not wait
 
-    keys = [key for key in arrays if key in ("data", "values")] or [key for key in arrays if arrays[key].ndim in (2, 3)]
-    if len(keys) != 1 or arrays[keys[0]].ndim not in (2, 3):
+    keys = [key for key in arrays if key in ("data", "values")] or [key for key in arrays if arrays[key].ndim > 1]
+    if len(keys) != 1 or arrays[keys[0]].ndim < 2:
         shapes = listing(f"{key} {array.shape}" for key, array in arrays.items())
-        raise InputError(f"{name} holds {shapes}. It needs one array named data, of (subject, [feature,] time).")
+        raise InputError(f"{name} holds {shapes}. It needs one array named data, of (subject, [features,] time).")
     if "mask" in arrays:
         raise InputError(
             f"{name} has a mask, which could mark the seen or the missing. Remove it, and write NaN where missing."
         )
     values, used = to_numpy(arrays[keys[0]], name), set(keys)
     axes: dict[str, object] = {}
-    roles = ("subject", "feature", "time") if values.ndim == 3 else ("subject", "time")
+    roles = (
+        "subject",
+        *(["feature"] if values.ndim == 3 else (f"feature_{n}" for n in range(1, values.ndim - 1))),
+        "time",
+    )
     for role, size, place in zip(roles, values.shape, np.indices(values.shape, np.int32), strict=True):
         key = role if role in arrays else f"{role}s"
         given = arrays.get(key, np.arange(size))

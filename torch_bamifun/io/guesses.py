@@ -53,8 +53,17 @@ def _guess(sheet: Sheet, given: Roles, role: str) -> tuple[str | None, list[str]
     sheet = sheet.with_cells(sheet.cells.drop(columns=ignored))
     subject = list(map(sheet.column, given.subject)) or list(filter(None, [sheet.find("subject", None)]))
     feature, value = sheet.find("feature", given.feature), sheet.find("value", given.value)
-    named = {"", *subject, feature, value, *map(sheet.column, given.time), *expand(sheet, given.features)}
+    named = {
+        "",
+        *subject,
+        *map(sheet.column, given.modes),
+        feature,
+        value,
+        *map(sheet.column, given.time),
+        *expand(sheet, given.features),
+    }
     free, features = [name for name in sheet.columns if name not in named], list(filter(None, [feature]))
+    features += map(sheet.column, given.modes)
     if role == "time":
         ids = [
             name

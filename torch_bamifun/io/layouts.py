@@ -344,13 +344,20 @@ def to_long(sheet: Sheet, given: Roles) -> pd.DataFrame:
     sheet, ignored = without_rows(sheet, given.ignore)
     if sheet.options.keep:
         sheet = sheet.with_cells(sheet.cells[rows.wanted_rows(sheet)])
-    named = [*given.subject, *given.time, *filter(None, (given.value, given.feature)), *sheet.options.keep]
+    named = [
+        *given.subject,
+        *given.modes,
+        *given.time,
+        *filter(None, (given.value, given.feature)),
+        *sheet.options.keep,
+    ]
     taken = {"", *map(sheet.column, named), *ignored, *expand(sheet, given.features)}
     usual = (name for name in sheet.columns if plain(name) in ("value", "dv") and name not in ignored)
     value = sheet.column(given.value) if given.value else next(usual, None)
     sheet = rows.observations(sheet, [name for name in sheet.columns if name not in taken], value)
     sheet, time = roles.with_time(sheet, given.time, ignored)
     sheet, subject = roles.with_subject(sheet, given.subject)
+    sheet, subject = roles.with_modes(sheet, subject, given.modes)
     visible = sheet.with_cells(sheet.cells.drop(columns=ignored, errors="ignore"))
     subject = None if subject in ignored else subject
     feature, value = visible.find("feature", given.feature), visible.find("value", given.value)

@@ -138,8 +138,8 @@ def _check_unique(ids: Any, what: str, name: str) -> None:
 
 
 def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, options: Options) -> pd.DataFrame:
-    if roles.value or roles.feature:
-        raise InputError("With metadata, the file is a table of samples and features: leave value and feature out.")
+    if roles.value:
+        raise InputError("With metadata, the file is a table of samples and features: leave value out.")
     packed = biom_content(content, name)
     biom = from_biom(packed, name) if packed else None
     if metadata is None:
@@ -153,6 +153,8 @@ def join(content: bytes, name: str, metadata: Sheet | None, roles: Roles, option
     metadata, subject = guessing.with_subject(metadata, roles.subject, besides=key)
     if subject is None or key == subject:
         raise metadata.absent("subject")
+    metadata, subject = guessing.with_modes(metadata, subject, [*roles.modes, *filter(None, [roles.feature])])
+    assert subject is not None
     metadata, time = guessing.with_time(metadata, roles.time, ())
     if (time := time or guessing.find_time(metadata, None, subject)) is None:
         raise metadata.absent("time")

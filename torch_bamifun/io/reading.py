@@ -13,6 +13,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import pandas as pd
 
+from ..data.modes import PREFIX
 from ..errors import DataWarning, InputError, listing, warn
 from ..settings import check_choice
 from . import cells, codes, doubts, microbiome, time_cells
@@ -20,7 +21,7 @@ from .arrays import arrays_to_long, load_arrays
 from .formats import load_sheet
 from .guesses import read_table
 from .layouts import expand
-from .roles import Roles, find_time, visit_times, with_subject, with_time
+from .roles import Roles, find_time, visit_times, with_subject, with_time, without_modes
 from .rows import located
 from .sheets import QIIME_IDS, TYPED, Options, Sheet, cell_text, visit_key
 from .sources import read_bytes
@@ -81,7 +82,7 @@ def read(
     subject: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     value: str | None = None,
-    feature: str | None = None,
+    feature: str | Sequence[str] | None = None,
     features: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
     since_first: bool = False,
@@ -108,7 +109,8 @@ def read(
         metadata: a sample sheet, with sample ids in its first column.
         subject, time, value, feature: the columns with these roles, where their names do not say so. Several
             columns can make up the subject, or the time: a year, a month and so on; or a date or a day's number,
-            and a clock time or an hour and a minute.
+            and a clock time or an hour and a minute. Several columns of features are modes, such as a site and a
+            taxon; beside `features` or `metadata`, one is enough.
         features, ignore: the columns to use and to leave out; "first:last" is a range. In `ignore`,
             "column=value" leaves out the rows with that value.
         since_first: count time from each subject's first visit.
@@ -167,14 +169,15 @@ def configure(given: Mapping[str, Any]) -> tuple[Roles, Options]:
         }
     check_choice("columns", given["columns"], (None, "subjects", "features", "times"))
     options.censored, options.columns = options.censored or bool(options.limits), given["columns"]
+    modes = list(_names(given["feature"] or ()))
     columns = (
         _names(given["time"] or ()),
         given["value"],
-        given["feature"],
+        modes.pop() if modes and not (len(_names(given["features"])) > 1 or ":" in str(given["features"])) else None,
         _names(given["features"]),
         _names(given["ignore"]),
     )
-    return Roles(_names(given["subject"] or ()), *columns), options
+    return Roles(_names(given["subject"] or ()), *columns, tuple(modes)), options
 
 
 def warn_of(options: Options) -> None:
@@ -184,6 +187,7 @@ def warn_of(options: Options) -> None:
 
 def _read_one(path: PathLike, metadata: PathLike | None, roles: Roles, options: Options) -> pd.DataFrame:
     options.guessed.clear()
+    options.parts.clear()
     name, named = Path(path).name, [*roles.subject, *roles.time, *filter(None, (roles.value, roles.feature))]
     with _opening(path):
         content = read_bytes(Path(path))
@@ -211,7 +215,7 @@ def _together(tables: list[pd.DataFrame], paths: Sequence[PathLike]) -> pd.DataF
     table = pd.concat(tables, ignore_index=True)
     if "censored" in table:  # which only some of the files may mark
         table["censored"] = table["censored"].fillna(0).astype(np.int8)
-    return table.astype({name: "category" for name in ("subject", "feature", "sample") if name in table})
+    return table.astype({name: "category" for name in table if name.startswith(("subject", "feature", "sample"))})
 
 
 def read_files(
@@ -221,7 +225,7 @@ def read_files(
     if not paths:
         raise InputError("There is no file to read.")
     options.is_one_of_several = len(paths) > 1
-    tables = [_read_one(path, metadata, roles, options) for path in paths]
+    tables = [without_modes(_read_one(path, metadata, roles, options), options) for path in paths]
     table = _together(tables, paths) if len(tables) > 1 else tables[0]
     if options.taxonomy is not None:
         with _opening(options.taxonomy):
@@ -236,6 +240,8 @@ def read_files(
         table = table[table["time"] >= 0].reset_index(drop=True)  # only empty cells precede a first visit
     else:
         doubts.note_calendar(table, options.notes)
+    if options.parts and metadata is None and "feature" in options.roles:
+        table = table.rename(columns={"feature": PREFIX + options.roles["feature"]})
     return table
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.modes import PREFIX
 from ..errors import InputError, listing
 from . import cells, time_cells
-from .sheets import ALIASES, Sheet, plain, words
+from .sheets import ALIASES, Options, Sheet, plain, words
 from .sources import option
 
 TIME_WORD = re.compile(r"time|date|day|week|month|year|hour|minute|visit|\bage")
@@ -40,6 +41,7 @@ class Roles:
     feature: str | None = None
     features: Sequence[str] = ()
     ignore: Sequence[str] = ()
+    modes: tuple[str, ...] = ()  # feature modes besides the last
 
 
 def with_subject(sheet: Sheet, names: Sequence[str], besides: str | None = None) -> tuple[Sheet, str | None]:
@@ -53,6 +55,28 @@ def with_subject(sheet: Sheet, names: Sequence[str], besides: str | None = None)
     first, *others = (pd.Series(own, sheet.cells.index).astype(str) for own in each)
     joined = sheet.cells.drop(columns=columns).assign(**{"/".join(columns): first.str.cat(others, "/").astype(object)})
     return sheet.with_cells(joined), "/".join(columns)
+
+
+def with_modes(sheet: Sheet, subject: str | None, names: Sequence[str]) -> tuple[Sheet, str | None]:
+    """Each site of a subject is read as a subject. `without_modes` takes them apart again."""
+    if not names:
+        return sheet, subject
+    if subject is None:
+        raise sheet.absent("subject")
+    columns = {"subject": subject} | {PREFIX + sheet.column(name): sheet.column(name) for name in names}
+    parts = pd.DataFrame({name: cells.labels(sheet, column) for name, column in columns.items()})
+    sheet, joined = with_subject(sheet, list(columns.values()))
+    sheet.options.parts.append(parts.set_axis(np.asarray(cells.labels(sheet, str(joined)))).drop_duplicates())
+    return sheet, joined
+
+
+def without_modes(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    if not options.parts:
+        return table
+    parts = options.parts[-1].loc[table["subject"]].set_axis(table.index)
+    return pd.concat(
+        [parts.apply(lambda own: own.cat.remove_unused_categories()), table.drop(columns="subject")], axis=1
+    )
 
 
 def time_candidates(sheet: Sheet) -> list[str]:

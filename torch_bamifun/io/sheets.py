@@ -101,6 +101,7 @@ class Options:
     notes: list[str] = field(default_factory=list)
     roles: dict[str, str] = field(default_factory=dict)  # the column, or the part of the file, that took each
     guessed: dict[str, str] = field(default_factory=dict)  # of those, the columns that no usual name gave
+    parts: list[pd.DataFrame] = field(default_factory=list)  # by each joined id: its subject and its feature modes
     taxa: dict[str, tuple[str, str]] = field(default_factory=dict)  # by feature: its id in the file, and its lineage
 
 

@@ -77,7 +77,7 @@ class ImputationDataset(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         return len(self._readings)
 
     def _shaped(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.reshape(-1, array.shape[-1]).T if self._time_first else array)
+        return torch.from_numpy(np.moveaxis(np.atleast_2d(array), -1, 0) if self._time_first else array)
 
     def _read(self, indices: Sequence[int]) -> list[tuple[Tensor, ...]]:
         readings, wanted, every = self._readings.numpy(), [], range(len(self))

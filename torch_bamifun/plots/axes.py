@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from ..data.modes import flat_label
 from ..data.taxonomy import is_lineage, taxon_name
 from ..errors import InputError, listing
 
@@ -57,7 +58,7 @@ def time_axis(axes: Axes, times: Any) -> np.ndarray:
 
 
 def positions(labels: pd.Index | None, wanted: Any, name: str) -> np.ndarray:
-    wanted = [wanted] if np.ndim(wanted) == 0 else list(wanted)
+    wanted = [flat_label(own) for own in ([wanted] if np.isscalar(wanted) or not np.iterable(wanted) else wanted)]
     if labels is None or not wanted or (labels.get_indexer(pd.Index(wanted)) < 0).any():
         raise InputError(
             f"{name} must be some of {listing([] if labels is None else labels) or '(there are none)'}, not {wanted!r}."

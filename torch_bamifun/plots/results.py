@@ -20,7 +20,7 @@ MOST_POINTS, MOST_PANELS = 4000, 12
 
 
 def components(found: Components | Posterior, top: int = 6) -> Figure:
-    """Each component's function of time with its band and, for a tensor, the features that load on it most.
+    """Each component's function of time with its band and, for each feature mode, the levels that load on it most.
 
     Args:
         found: the result of `Posterior.components`.
@@ -34,7 +34,8 @@ def components(found: Components | Posterior, top: int = 6) -> Figure:
     """
     found = found.components() if isinstance(found, Posterior) else found
     count, is_tensor = len(found.functions), len(found.loadings) > 1
-    figure, grid = panels(count, 2, 10.3, 0.4 + 1.7 * count) if is_tensor else panels(1, count, 0.7 + 2.4 * count, 2.7)
+    size = (count, 1 + len(found.factors), 10.3, 0.4 + 1.7 * count) if is_tensor else (1, count, 0.7 + 2.4 * count, 2.7)
+    figure, grid = panels(*size)
     order = np.argsort(found.time)
     for number, axes in enumerate(grid[:, 0] if is_tensor else grid[0]):
         time = time_axis(axes, found.time[order])
@@ -42,15 +43,15 @@ def components(found: Components | Posterior, top: int = 6) -> Figure:
         axes.fill_between(time, *(end[number, order] for end in found.function_band), color=BLUE, alpha=0.18, lw=0)
         axes.plot(time, found.functions[number, order], color=BLUE)
         axes.set_title(f"Component {number + 1}: {found.variance_explained[number]:.1%} of variance", fontsize=9)
-        if is_tensor and found.features is not None:
+        for column, (name, factor) in enumerate(found.factors.items() if is_tensor else (), 1):
             axes.set_xlabel(axes.get_xlabel() if number == count - 1 else "")
-            bars, loadings = grid[number, 1], found.loadings[:, number]
+            bars, loadings = grid[number, column], factor[number].to_numpy()
             largest = np.argsort(-np.abs(loadings))[:top][::-1]
             places = np.arange(len(largest))
             bars.barh(places, loadings[largest], color=np.where(loadings[largest] > 0, BLUE, ORANGE), alpha=0.7)
-            bars.hlines(places, *(end[largest, number] for end in found.loading_band), color=INK, lw=0.9)
-            bars.set_yticks(places, [short(name) for name in found.features[largest]])
-            bars.set_title("Largest loadings", fontsize=9)
+            bars.hlines(places, *(end[largest, number] for end in found.factor_bands[name]), color=INK, lw=0.9)
+            bars.set_yticks(places, [short(label) for label in factor.index[largest]])
+            bars.set_title(f"Largest loadings{'' if name == 'feature' else f': {short(name)}'}", fontsize=9)
     return figure
 
 

@@ -98,7 +98,7 @@ class Answers:
         return self._as_given(self._agreeing(index, of, stream), of, lambda drawn: drawn[index])
 
     def with_limits(self, index: np.ndarray) -> Tensor:
-        """The `draws` of a composition, and as further features the detection limits that each sample was drawn with."""
+        """The `draws` of a composition, and as further features the detection limits that they were drawn with."""
         logs = self._back(self.latent.draws(index, "value"), "value")
         shares = self._as_given(self.values.complete(logs, "value"), "value", lambda drawn: drawn[index])
         return torch.cat([shares, logs[..., shares.shape[-2] :, :].exp()], -2)

@@ -11,6 +11,7 @@ from .. import rules
 from ..data.counterparts import in_group
 from ..data.covariates import Coding
 from ..data.inputs import as_pandas, by_labels, to_times
+from ..data.modes import flat_label
 from ..data.observations import Observations
 from ..data.visits import windows
 from ..errors import DataWarning, InputError, listing, warn
@@ -60,6 +61,7 @@ def _event_cells(data: Observations, table: pd.DataFrame) -> tuple[np.ndarray, n
         raise InputError(
             f"events has {listing(table.index[subject < 0])}, but the subjects are {listing(data.subjects, 4)}."
         )
+    table = table.assign(feature=table["feature"].map(flat_label))
     named, features = table["feature"].notna().to_numpy(), pd.Index([] if data.features is None else data.features)
     if (unknown := named & ~table["feature"].isin(features)).any():
         raise InputError(

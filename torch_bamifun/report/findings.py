@@ -89,7 +89,8 @@ def _permanova(each: Sequence[Permanova]) -> list[str]:
         "PERMANOVA: the share of the squared distances between samples that each term explains. Whole subjects are "
         f"permuted, or a term is reversed within them. {each[0].note}"
     )
-    rows = list(zip(each[0].table["term"], *columns, strict=True))
+    terms = each[0].table.loc[:, :"term"].astype(str).agg(": ".join, axis=1)  # after any modes
+    rows = list(zip(terms, *columns, strict=True))
     return [
         tag("h2", "The community as a whole"),
         tag("p", text),

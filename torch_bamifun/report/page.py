@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
+from ..data.modes import flat_label
 from ..errors import counted, listing
 from ..plots.axes import short
 from ..posterior.components import Components
@@ -97,6 +98,7 @@ def _decisions(posterior: Posterior) -> list[str]:
 
 def _kinds(posterior: Posterior) -> list[str]:
     kinds, doubts = posterior.kinds, view_of(posterior).model.doubts
+    kinds = kinds.set_axis(kinds.index.to_flat_index().map(flat_label))
     rows = [
         (kind, listing(names, 6) if len(kinds) > 1 else "all") for kind, names in kinds.index.groupby(kinds).items()
     ]
@@ -123,7 +125,7 @@ def _components(found: Components) -> list[str]:
     if found.features is None or len(found.features) < 2:
         return parts
     rows = [
-        (number + 1, f"{loadings[place]:+.2f}".replace("-", "\u2212"), found.features[place])
+        (number + 1, f"{loadings[place]:+.2f}".replace("-", "\u2212"), flat_label(found.features[place]))
         for number, loadings in enumerate(found.loadings.T)
         for place in np.argsort(-np.abs(loadings))[:6]
     ]
@@ -132,6 +134,10 @@ def _components(found: Components) -> list[str]:
 
 def _named(posterior: Posterior, names: Mapping[str, str]) -> Posterior:
     view = view_of(posterior)
+    if modes := view.data.modes:
+        parts = pd.Index([names.get(own, own) for own in modes.levels[modes.closed]])
+        modes = modes.with_parts(parts) if parts.is_unique else modes
+        return Posterior(replace(view, data=replace(view.data, features=modes.features, modes=modes)))
     labels = ["value"] if view.data.features is None else view.data.features
     return Posterior(replace(view, data=replace(view.data, features=pd.Index([names.get(own, own) for own in labels]))))
 

@@ -36,11 +36,11 @@ def about_centres(likelihood: Gaussian, variance: Tensor) -> tuple[Gaussian, Ten
 
 
 def weights_conditional(likelihood: Gaussian, rows: Tensor, variance: Tensor) -> Gaussian:
-    """Of C, flattened from (rank, column). `rows` is the product, and `variance`, (column,), is the prior's."""
-    rank, size = rows.shape[2], len(variance)
+    """Of C, flattened from (rank, column). `rows` is the product, and `variance`, like C, is the prior's."""
+    rank, size = variance.shape[1:]
     gram = (rows[..., None] * rows[..., None, :]).flatten(2).mT @ likelihood.precision.flatten(2)
     gram = gram.view(-1, rank, rank, size, size).transpose(2, 3).reshape(-1, rank * size, rank * size)
-    return Gaussian(gram, (rows.mT @ likelihood.linear).flatten(1)).with_prior(0.0, variance.repeat(rank))
+    return Gaussian(gram, (rows.mT @ likelihood.linear).flatten(1)).with_prior(0.0, variance.flatten(1))
 
 
 def factor_conditional(of_rows: Gaussian, factors: Sequence[Tensor], mode: int, prior: Population) -> Gaussian:

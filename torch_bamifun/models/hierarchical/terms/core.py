@@ -49,7 +49,8 @@ WITHOUT_CORE = Trial(
 def can_do_without(study: Study) -> bool:
     """Whether visits hold enough features for the factors to take the core's place."""
     together = study.observed / len(study.visits.time)
-    return len(study.visits.subjects) > 1 and together >= max(FEWEST_TOGETHER, SPARSE_VISITS * study.features)
+    levels = sum(study.modes.shape) if study.modes else study.features
+    return len(study.visits.subjects) > 1 and together >= max(FEWEST_TOGETHER, SPARSE_VISITS * levels)
 
 
 def _draw_core(work: Sweep, centred: list[Centred]) -> None:

@@ -24,8 +24,8 @@ from ..term import SilentTerm, Stage, Step, Study
 from ..work import Sweep
 
 RANK = 8
-MEAN_WEIGHTS, LOADING_WEIGHTS = 0.25, 0.1  # the prior variances of C; the first falls with the frequency
-FACTOR_SCALE = 0.05  # of the inverse gamma for the variance of a factor's column
+STRENGTH, FIRST_STRENGTH = (0.5, 1e-4), 0.25  # an inverse gamma for the variance of a row of C; and where it starts
+FACTOR_VARIANCE = 2.0, 0.5  # and one for the variance of a factor's column
 VARIANCE_SHAPE, VARIANCE_SCALES = 2.0, (1e-4, 2.0, 50)  # a feature's variances have an inverse gamma of learned scale
 
 
@@ -33,6 +33,7 @@ class Factors(NamedTuple):
     levels: Tensor  # of all modes, one after the other
     centre: Tensor  # of each mode's population
     variance: Tensor
+    strength: Tensor  # the variance of each row of C: for the mean, where it falls with the frequency, and the loadings
     mean: Tensor  # the centre of each feature's mean curve; that of its loadings is in their population
     chance: Tensor  # picks the donor of a feature that has no value
 
@@ -66,6 +67,7 @@ class ModeFactors(SilentTerm[Factors]):
         Saved("modes.levels", "level rank"),
         Saved("modes.centre", "mode rank"),
         Saved("modes.variance", "mode rank"),
+        Saved("modes.strength", "rank 2"),
         Saved("modes.mean", "feature function"),
         Saved("modes.chance", "feature"),
     )
@@ -97,7 +99,7 @@ class ModeFactors(SilentTerm[Factors]):
     def prior(self, context: Context) -> Constants:
         tensor, further = context.design.tensor, len(context.counts) - len(self.unit)
         unit, zero = (tensor(np.pad(own, (0, further))) for own in (self.unit, self.zero))
-        population = PopulationPrior(*map(context.tensor, (0.0, 1.0)), 1.0, context.tensor(FACTOR_SCALE))
+        population = PopulationPrior(*map(context.tensor, (0.0, 1.0)), FACTOR_VARIANCE[0], context.tensor(FACTOR_VARIANCE[1]))
         empty = np.flatnonzero(context.counts[: len(self.unit)] == 0)
         return Constants(unit, zero, population, tensor(np.geomspace(*VARIANCE_SCALES)), empty)
 
@@ -106,7 +108,7 @@ class ModeFactors(SilentTerm[Factors]):
         levels[..., 0] = 1
         ones = levels.new_ones(chains, len(self.shape), self.rank)
         mean, chance = levels.new_zeros(chains, count, sizes.basis), levels.new_zeros(chains, count)
-        return Factors(levels, 0 * ones, ones, mean, chance)
+        return Factors(levels, 0 * ones, ones, ones.new_full((chains, self.rank, 2), FIRST_STRENGTH), mean, chance)
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         return [(Stage.AUXILIARY, self.draw_variance_scales), (Stage.POPULATIONS, self.draw_mode_populations)]
@@ -138,10 +140,15 @@ class ModeFactors(SilentTerm[Factors]):
         found = Gaussian((found.precision * unit[..., None].square())[:, :count], linear[:, :count])
 
         factors = list(own.levels.double().split(self.shape, 1))
-        of_mean = MEAN_WEIGHTS * factor_means.prior(work.context.frequency)[:size].double()
-        variance = torch.cat([of_mean, of_mean.new_full(shared.loadings.shape[2:], LOADING_WEIGHTS)])
-        weights = _draw(modes.weights_conditional(found, modes.product(factors), variance), work)
-        weights = weights.unflatten(1, (self.rank, -1))
+        shapes = factor_means.prior(work.context.frequency)[:size], vector.new_ones(shared.loadings.shape[2])
+        variance = torch.cat([own.strength[..., n, None] * shape for n, shape in enumerate(shapes)], -1).double()
+        weights = _draw(modes.weights_conditional(found, modes.product(factors), variance), work).view_as(variance)
+        strength = [
+            work.random.inverse_gamma(STRENGTH[0] + len(shape) / 2, STRENGTH[1] + (part.square() / shape).sum(-1) / 2)
+            for part, shape in zip(weights.to(vector).tensor_split([size], -1), shapes, strict=True)
+        ]
+        if work.turn.climb:  # until the loadings have a pattern, this would shrink to nothing, and stay there
+            strength[1] = strength[1].clamp_min(FIRST_STRENGTH)
         of_rows = Gaussian(weights[:, None] @ found.precision @ weights.mT[:, None], found.linear @ weights.mT)
         for mode in range(len(factors)):
             prior = Population(own.centre[:, mode, None].double(), own.variance[:, mode, None].double())
@@ -154,7 +161,7 @@ class ModeFactors(SilentTerm[Factors]):
         mean, centre = new.to(vector).tensor_split([size], -1)
         work.shared = features.with_feature_vector(shared, vector + change)
         work.set_shared(loading_population=shared.loading_population._replace(centre=centre))
-        self.set_shared(work, levels=torch.cat(factors, 1).to(vector), mean=mean)
+        self.set_shared(work, levels=torch.cat(factors, 1).to(vector), strength=torch.stack(strength, -1), mean=mean)
 
     def draw_mode_populations(self, work: Sweep) -> None:
         own, prior, (centre, _) = self.shared_of(work.shared), work.prior.loadings, work.shared.loading_population
@@ -163,7 +170,9 @@ class ModeFactors(SilentTerm[Factors]):
         work.set_shared(loading_population=Population(centre, variance))
         each = zip(own.levels.split(self.shape, 1), own.centre.split(1, 1), own.variance.split(1, 1), strict=True)
         prior = work.prior.added[self.name].population
-        drawn = zip(*(update_population(levels, Population(*old), prior, work.random) for levels, *old in each))
+        drawn = zip(
+            *(update_population(levels, Population(*old), prior, work.random) for levels, *old in each), strict=True
+        )
         centre, variance = (torch.cat(part, 1) for part in drawn)
         self.set_shared(work, centre=centre, variance=variance, chance=work.random.uniform(*own.chance.shape))
 

@@ -95,11 +95,7 @@ def _gain(law: FreeLaw[Any], prepared: Prepared, key: Sequence[int], team: Team)
     )
     early = data.column < SCORED_NODES
     design = replace(design, data=design.data.with_visits(early), original=design.given.with_visits(early))
-    shared = group.shared(spread(SCORED_DRAWS, trees.count(group.draws), group.chains))
-    plain = (
-        replace(group, design=design).filtered(design.block(subjects, can_pack=False), shared, True).evidence[..., -1]
-    )
-
+    plain = replace(group, design=design).log_densities(design.block(subjects, can_pack=False), SCORED_DRAWS)
     # The law's share of the mean varies with the other terms' draws, as theirs does, unless latent values vary too.
     versions = slice(1 if group.design.limits is not None or np.isnan(group.design.covariates).any() else None)
     tables = tables._replace(values=tables.values[versions], covariates=tables.covariates[versions])

@@ -67,3 +67,11 @@ def coded(view: View, given: Any, count: int, causal: bool) -> Coded:
     if len(table) != count:
         raise InputError(f"covariates has {len(table)} rows, but the batch has {count} subjects.")
     return Coded(coding.encode(table), changing)
+
+
+def coded_now(view: View, given: Any, count: int) -> Coded:
+    """At one step of a stream, where a covariate that changes has its present value."""
+    if (moving := view.model.changing_coding) and isinstance(given, Mapping):
+        given = {name: as_pandas(own, name) for name, own in given.items()}
+        given |= {name: np.reshape(np.asarray(given[name]), (-1, 1)) for name in moving.levels if name in given}
+    return coded(view, given, count, True)

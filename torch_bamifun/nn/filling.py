@@ -1,17 +1,17 @@
-"""The answers for a batch on a model's own grid."""
+"""The answers for a batch, (subject, feature, time) in the order of time."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy.special
 import torch
 from torch import Tensor
 
-from ..data.observations import ERROR, Observations
 from ..models.blocks import Block, Design
+from ..models.fit import spread
+from ..models.hierarchical.filtering import Filtered, Memory
 from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.free.cells import FreeCells, Nodes
 from ..models.hierarchical.free.law import law_of
@@ -26,46 +26,22 @@ from ..observation.base import Values
 from ..observation.learned import Learned
 from ..posterior.view import View
 from .covariates import Coded
+from .layout import dense_block, design_at, packed
+from .screening import Screened, last_seen, next_seen
 
 PAIRED_DRAWS, JOINT_DRAWS = 12, 32  # parameter draws for a mean: in pairs; and of a composition
+FILTERS, FILTERED_CURVES = 8, 48  # and for a filter: at most so many, and so many times the features
 RARE = 1e-3  # any learned function can meet a value on a bound
 NODES = 16  # of the quadrature for a standard deviation
 
 
-class Layout(NamedTuple):
-    design: Design
-    block: Block
+class Past(NamedTuple):
+    """What a causal filling goes on from."""
 
-
-def _as_data(values: np.ndarray, fitted: Observations) -> Observations:
-    """From (subject, feature, time)."""
-    order = np.argsort(fitted.grid, kind="stable")
-    subject, place = np.nonzero(~np.isnan(values).all(1)[:, order])
-    rows: dict[str, Any] = {
-        "subject": subject,
-        "column": order[place],
-        "time": fitted.grid[order[place]],
-        "limit": None,
-    }
-    return replace(fitted, values=values[subject, :, order[place]], subjects=pd.RangeIndex(len(values)), **rows)
-
-
-def _with_every_time(design: Design) -> Design:
-    order, count = np.argsort(design.given.grid, kind="stable"), len(design.data.subjects)
-    rows = design.data.subject * len(order) + order.argsort()[design.data.column]
-
-    def spread(array: np.ndarray) -> np.ndarray:
-        whole = np.full((*array.shape[:-2], count * len(order), array.shape[-1]), np.nan)
-        whole[..., rows, :] = array
-        return whole
-
-    def laid_out(data: Observations) -> Observations:
-        subject, column = np.arange(count).repeat(len(order)), np.tile(order, count)
-        return replace(data, subject=subject, column=column, time=data.grid[column], flags=None, limit=None)
-
-    data = replace(laid_out(design.data), values=spread(design.data.values))
-    limits = None if design.limits is None else spread(design.limits)
-    return replace(design, data=data, limits=limits, original=laid_out(design.given))
+    steps: np.ndarray  # (subject,): the times that it has had
+    gap: np.ndarray  # (subject,): from the last of those, in the user's units; infinite at the start
+    memories: list[list[Tensor]] | None  # the leaves of each group's `Memory`
+    results: Tensor | None  # (subject, feature) at the last time
 
 
 def latent_share(view: View) -> float:
@@ -92,93 +68,55 @@ class _InGroup:
     """The batch, if all of its subjects were in one group."""
 
     def __init__(
-        self, fit: GroupFit, values: Values, share: float, batch: Tensor, sparse: Design, causal: bool
+        self, fit: GroupFit, values: Values, share: float, design: Design, block: Block, given: Tensor
     ) -> None:
-        self.fit, self.causal, self.values, self.newcomers = fit, causal, values, fit.newcomers(share)
-        self.device, self.dtype, self.sparse = sparse.device, sparse.dtype, sparse
-        self.batch, self.subjects = batch, np.arange(len(batch))
+        self.fit, self.values, self.newcomers, self.given = fit, values, fit.newcomers(share), given
+        self.design, self.block, self.place = design, block, (design.device, design.dtype)
 
-    def _layout(self, design: Design, block: Block) -> Layout:
-        if not self.batch.requires_grad:
-            return Layout(design, block)
-        # The values came from a copy on the host; their slopes must come from the graph.
-        linked = self.values.forward(self.batch.nan_to_num(0.5).to(self.dtype))
-        visits = (linked - linked.detach())[design.tensor(design.data.subject), :, design.tensor(design.data.column)]
-        visits = torch.nn.functional.pad(visits, (0, 0, 0, 1))[block.rows].permute(2, 0, 1)[None]
-        return Layout(design, block._replace(values=block.values + block.to_slots(visits) * block.cells.mask))
-
-    @cached_property
-    def dense(self) -> Layout:
-        """Every time has a slot, and every step is taken, so that nothing depends on who else is in the batch."""
-        design = _with_every_time(self.sparse)
-        block = design.block(self.subjects, can_pack=False)
-        if self.newcomers.latent_share and block.limits is None:
-            block = block._replace(limits=block.values.expand(2, -1, -1, -1, -1))
-        if block.unknown is None and block.covariates.shape[1] > 1:
-            block = block._replace(unknown=torch.zeros_like(block.covariates))
-        return self._layout(design, block)
-
-    def _cells(self, layout: Layout, purpose: Purpose, shared: Any, random: Random) -> Reconstruction | FreeCells:
-        (design, block), fit = layout, self.fit
+    def _cells(self, block: Block, purpose: Purpose, shared: Any, random: Random) -> Reconstruction | FreeCells:
+        design, fit, subjects = self.design, self.fit, np.arange(len(block.subjects))
         local = self.newcomers.draw(block, shared, self.newcomers.effort(purpose, block), random)
-        grid = build_grid(design, self.subjects)
-        grid = grid._replace(visit=grid.visit.where(block.visits.mask[0].gather(0, grid.visit.clamp_min(0)) > 0, -1))
+        grid = build_grid(design, subjects)
+        grid = grid._replace(visit=grid.visit.where(block.visits.mask[0] > 0, -1))
         found = Reconstruction(
             fit.terms, block, grid, shared, local, fit.covariate_precision, design.noise, random, False
         )
         if (law := law_of(design)) is None or not np.isin(design.given.grid, times := law.times(design)).all():
             return found
-        nodes = Nodes(law, design, self.subjects, block)
+        nodes = Nodes(law, design, subjects, block)
         return FreeCells(found, nodes, design.tensor(times.searchsorted(design.given.grid)), None)
 
     def _evaluated(self, purpose: Purpose, count: int, random: Random) -> Reconstruction | FreeCells:
-        shared = self.fit.chosen(purpose, self.newcomers.effort(purpose, self.dense.block), count)
-        return self._cells(self.dense, purpose, shared, random)
-
-    def _on_grid(self, by_slot: Tensor) -> Tensor:
-        return by_slot.index_select(-1, self.sparse.tensor(np.argsort(self.sparse.given.grid, kind="stable").argsort()))
-
-    def _filtered(self, shared: Any = None) -> tuple[Tensor, Tensor]:
-        mean, variance = map(self._on_grid, self.fit.filtered(self.dense.block, shared)[:2])
-        return mean.mean(0), (variance + (mean - mean.mean(0)).square()).mean(0)
+        shared = self.fit.chosen(purpose, self.newcomers.effort(purpose, self.block), count)
+        return self._cells(self.block, purpose, shared, random)
 
     def evidence(self) -> Tensor:
-        """(subject, 1, time): the log density of the values up to then, or of all of them unless it is causal."""
-        logs = self.fit.filtered(self.dense.block, with_evidence=True).evidence.logsumexp(0)[:, None]
-        return self._on_grid(logs) if self.causal else logs[..., -1:]
+        """(subject, 1, time): the log density of the values that each time knows."""
+        return replace(self.fit, design=self.design).log_densities(self.block).logsumexp(0)[:, None, None]
 
     def _finished(self, latent: Tensor) -> Tensor:
         drawn = self.values.back(latent.double())
-        if self.values.is_cellwise:
-            return drawn
-        return self.values.complete(drawn, "value", self.sparse.given.dense(self.subjects))
+        return drawn if self.values.is_cellwise else self.values.complete(drawn, "value", self.given)
 
-    def draw(self, seed: int) -> Tensor:
-        random = Random([seed], self.device, self.dtype)
-        shared = self.fit.shared(np.array([seed % trees.count(self.fit.draws)]))
-        if self.causal:
-            mean, variance = self._filtered(shared)
-            return self._finished(mean + variance.sqrt() * random.normal(*mean.shape))
-        cells = self._cells(self._layout(self.sparse, self.sparse.block(self.subjects)), ONE_DRAW, shared, random)
+    def draw(self, seed: int, slots: int) -> Tensor:
+        """`slots` is the most values that a curve has."""
+        random, shared = Random([seed], *self.place), self.fit.shared(np.array([seed % trees.count(self.fit.draws)]))
+        cells = self._cells(packed(self.block, slots), ONE_DRAW, shared, random)
         return self._finished(cells.draw("value", random)[..., 0].movedim(2, 0))
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        if self.causal:
-            return self._filtered()
-        cells = self._evaluated(MOMENTS, PAIRED_DRAWS, PairedRandom([0], self.device, self.dtype))
+        cells = self._evaluated(MOMENTS, PAIRED_DRAWS, PairedRandom([0], *self.place))
         mean, variance = cells.pooled_moments("value").permute(0, 3, 1, 2).double()
         return mean, variance
+
+    def _joint_draws(self, random: Random) -> Tensor:
+        return self._evaluated(INTERVALS, JOINT_DRAWS, random).draw("value", random).permute(3, 2, 0, 1)
 
     @cached_property
     def _shares(self) -> Tensor:
         """A share depends on the others, so its mean comes from whole samples."""
-        random = CommonRandom([0], self.device, self.dtype)
-        if not self.causal:
-            cells = self._evaluated(INTERVALS, JOINT_DRAWS, random)
-            return self._finished(cells.draw("value", random).permute(3, 2, 0, 1))
-        mean, variance = self._moments
-        return self._finished(mean + variance.sqrt() * random.normal(JOINT_DRAWS, *mean.shape, subjects=1))
+        return self._finished(self._joint_draws(CommonRandom([0], *self.place)))
 
     @cached_property
     def mean(self) -> Tensor:
@@ -190,61 +128,109 @@ class _InGroup:
         return self.values.unwrapped(self._shares, self.mean).var(0)
 
 
-class Filling:
-    """`batch` is (subject, feature, time), NaN where missing, and so are the results."""
+class _Causal(_InGroup):
+    filtered: Filtered
 
-    def __init__(self, view: View, share: float, batch: Tensor, covariates: Coded, causal: bool) -> None:
+    def run(self, past: Past, memory: list[Tensor], seed: int | None, with_evidence: bool) -> None:
+        """Under the draw that `seed` picks, or else a fixed few."""
+        design, count, law = self.design, trees.count(self.fit.draws), law_of(self.design)
+        draws = int(np.clip(FILTERED_CURVES // len(self.block.values[0]), 1, min(count, FILTERS)))
+        shared = self.fit.shared(spread(draws, count, self.fit.chains) if seed is None else np.array([seed % count]))
+        if law and law.can_average and seed is None:
+            shared = self.fit.averaged(law)
+        assert design.time_scale is not None
+        gap, grid = self.block.visits.gap.clone(), np.sort(self.fit.design.given.grid)
+        gap[0, 0] = design.tensor(past.gap / design.time_scale.span)
+        nodes = None
+        if law and np.array_equal(law.times(self.fit.design), grid):
+            nodes = design.tensor(past.steps + np.arange(len(self.block.rows))[:, None])
+        block = self.block._replace(visits=self.block.visits._replace(gap=gap))
+        self.filtered = replace(self.fit, design=design).filter(block, shared).run(nodes, memory, with_evidence)
+
+    def evidence(self) -> Tensor:
+        return self.filtered.evidence.logsumexp(0)[:, None].double()
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, variance = (own.double() for own in self.filtered[:2])
+        return mean.mean(0), (variance + (mean - mean.mean(0)).square()).mean(0).clamp_min(1e-12)
+
+    def draw(self, seed: int, slots: int) -> Tensor:
+        mean, variance = self._moments
+        return self._finished(mean + variance.sqrt() * Random([seed], *self.place).normal(*mean.shape))
+
+    def _joint_draws(self, random: Random) -> Tensor:
+        """Every time has the same numbers, so that a step gives what a pass does."""
+        mean, variance = self._moments
+        return mean + variance.sqrt() * random.normal(JOINT_DRAWS, 1, mean.shape[1], 1, subjects=None)
+
+
+class Filling:
+    """`times` is (time, subject). With a `past` it is causal."""
+
+    def __init__(
+        self, view: View, share: float, batch: Screened, times: np.ndarray, covariates: Coded, past: Past | None
+    ) -> None:
         assert isinstance(view.fit, HierarchicalFit)
-        self.observation, self.times, like = view.model.observation, view.data.grid, view.fit.design
-        values = self.observation.values
-        data = values.accept_results(_as_data(batch.detach().cpu().double().numpy(), view.data))
-        data = replace(self.observation.screen_new(data, causal=causal), changing=covariates.changing)
-        self.data, self.causal = data, causal
-        design = view.model.design(data, covariates.steady, like.device, like.dtype)
-        (shares, columns, _), every = design.groups, np.arange(len(batch))
-        present = np.flatnonzero(shares.any(0))
-        designs = (design.part(every, columns[n]) if design.by else design for n in present)
-        self.groups = [
-            _InGroup(view.fit.groups[n], values, share, batch, own, causal)
-            for n, own in zip(present, designs, strict=True)
-        ]
-        self.weights = design.tensor(shares.T[present, :, None, None]).double()  # (group, subject, 1, time)
-        if (shares.max(1) < 1).any():
-            self.weights = (self.weights.log() + torch.stack([own.evidence() for own in self.groups])).softmax(0)
+        self.observation, self.batch, self.past = view.model.observation, batch, past
+        design, values = design_at(view, times, covariates), self.observation.values
+        design = replace(design, basis=replace(design.basis, holds=True)) if past else design
+        (shares, columns, _), every = design.groups, np.arange(times.shape[1])
+        latent, self.groups = values.intervals(batch.usable), list[Any]()
+        self.slots = (~latent[0].isnan()).sum(2).max()
+        present = np.flatnonzero(shares.any(0) | (past is not None))  # a stream's state has every group
+        for n in present:
+            own = design.part(every, columns[n]) if design.by else design
+            block = dense_block(own, latent, share > 0)
+            self.groups.append(
+                (_Causal if past else _InGroup)(view.fit.groups[n], values, share, own, block, batch.given)
+            )
+        self.shares, self.is_unknown = design.tensor(shares.T[present, :, None, None]).double(), shares.max(1).min() < 1
+
+    def filter(self, seed: int | None) -> list[Memory]:
+        """A causal one must do this first."""
+        assert self.past is not None
+        for own, memory in zip(self.groups, self.past.memories or [[]] * len(self.groups), strict=True):
+            own.run(self.past, memory, seed, len(self.groups) > 1)
+        return [own.filtered.memory for own in self.groups]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """(group, subject, 1, time)."""
+        if not self.is_unknown:
+            return self.shares
+        return (self.shares.log() + torch.stack([own.evidence() for own in self.groups])).softmax(0)
 
     def _mixed(self, parts: list[Tensor]) -> Tensor:
         return parts[0] if len(parts) == 1 else (self.weights * torch.stack(parts)).sum(0)
 
-    def _with_fixed(self, results: Tensor, is_deviation: bool = False) -> Tensor:
-        if self.data.offsets is not None and not is_deviation:
-            results = results + results.new_tensor(self.data.offsets[..., None])
-        for feature, time, value in self.observation.fixed:
-            cells = np.outer(np.arange(results.shape[1]) == feature, self.times == time)
-            results = results.masked_fill(torch.from_numpy(cells).to(results.device), 0.0 if is_deviation else value)
-        if is_deviation or not len(rules := self.observation.rules):
-            return results
-        given = torch.from_numpy(self.data.dense(every := np.arange(len(results)))).to(results)
-        return constraints.enforced(results.where(given.isnan(), given), rules, self.data, every, self.causal)
+    def _as_given(self, results: Tensor) -> Tensor:
+        given, fixed, past = self.batch.given, self.batch.fixed, self.past
+        results = given.where(~given.isnan(), fixed.where(~fixed.isnan(), results + self.batch.offsets))
 
-    def errors(self) -> Tensor:
-        """Where a value is taken for one."""
-        found = np.zeros((len(self.data.subjects), self.data.feature_count, len(self.times)), bool)
-        if self.data.flags is not None:
-            found[self.data.subject, :, self.data.column] = self.data.flags == ERROR
-        return torch.from_numpy(found)
+        def enforce(feature: int, rules: np.ndarray) -> Tensor:
+            values, own = results[:, feature], given[:, feature]
+            if past:
+                last = own[:, 0] * torch.nan if past.results is None else past.results[:, feature].to(own)
+                return constraints.in_turn(values, rules, own.isnan(), last)
+            neighbours = last_seen(own)[:, 1:], next_seen(own)[:, 1:], (~own.isnan()).cumsum(1)
+            return constraints.in_order(values, rules, own.isnan(), *neighbours)
 
-    def draw(self, seed: int) -> Tensor:
-        found = self.groups[0].draw(seed)
+        return constraints.by_feature(results, self.observation.rules, enforce)
+
+    def draw(self, seed: int, slots: int) -> Tensor:
+        found = self.groups[0].draw(seed, slots)
         if len(self.groups) > 1:
             chance = Random([seed, 1], found.device, found.dtype).uniform(len(found), 1, 1)
             for own, before in zip(self.groups[1:], self.weights.cumsum(0), strict=False):
-                found = torch.where(chance >= before, own.draw(seed), found)
-        return self._with_fixed(found)
+                found = torch.where(chance >= before, own.draw(seed, slots), found)
+        return self._as_given(found)
 
     def mean(self) -> Tensor:
-        return self._with_fixed(self._mixed([own.mean for own in self.groups]))
+        return self._as_given(self._mixed([own.mean for own in self.groups]))
 
     def deviation(self) -> Tensor:
+        """Zero where the value is known."""
         mean = self._mixed([own.mean for own in self.groups])
         variance = self._mixed([own.variance() + (own.mean - mean).square() for own in self.groups])
-        return self._with_fixed(variance.clamp_min(1e-30).sqrt(), True)
+        return variance.clamp_min(1e-30).sqrt() * (self.batch.given.isnan() & self.batch.fixed.isnan())

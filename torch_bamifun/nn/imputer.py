@@ -1,15 +1,18 @@
 """A Module that fills the gaps in a batch of new subjects."""
 
 import io
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, listing
 from ..migrations import files
+from ..models.hierarchical.filtering import Memory
 from ..numerics import trees
 from ..numerics.calls import public
 from ..numerics.team import Team
@@ -17,8 +20,11 @@ from ..posterior import archive, storage
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.view import View
 from ..settings import check_count
-from .covariates import Coded, coded
-from .filling import Filling, latent_share
+from . import compiling
+from .covariates import Coded, coded, coded_now
+from .filling import Filling, Past, latent_share
+from .screening import explain, screen
+from .stream import Stream
 
 STATE, KIND = "_extra_state", "module"  # torch's name for a module's own state, and ours for its archive
 OPTIONS = ("causal", "time_first", "std", "sample")
@@ -47,7 +53,7 @@ def _parse(state: Tensor) -> tuple[View, dict[str, bool]]:
 
 
 class Imputer(torch.nn.Module):
-    """Fills the NaNs of a batch (subject, [feature,] time) on the posterior's grid: a draw in training, else the mean.
+    """Fills the NaNs of a batch (subject, [features,] time) on the posterior's grid: a draw in training, else the mean.
 
     It is differentiable in the observed values, and has no trainable parameters. Like dropout, it draws from torch's
     global generator in training. In evaluation a subject's result depends on that subject alone.
@@ -86,6 +92,12 @@ class Imputer(torch.nn.Module):
 
     def _hold(self, view: View) -> None:
         self._view, self._placed, self._share = view, view, latent_share(view)
+        self._cells, self._key = view.shape[1:], id(self)
+        compiling.MODULES[self._key] = self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._hold(self._view)
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Any], prefix: str = "") -> "Imputer":
@@ -143,50 +155,69 @@ class Imputer(torch.nn.Module):
 
     def _by_feature(self, batch: Tensor) -> Tensor:
         """(subject, feature, time)."""
-        data, shape = self._view.data, tuple(batch.shape)
-        if batch.ndim == 2:
-            batch = batch[:, None]
-        elif batch.ndim == 3 and self.time_first:
-            batch = batch.mT
-        fits = batch.ndim == 3 and batch.shape[1] == data.feature_count and batch.shape[2] <= len(data.grid)
-        if not (fits and batch.is_floating_point()):
-            axes = [f"{data.feature_count} features"] if data.features is not None else []
-            axes.insert(0 if self.time_first else len(axes), f"up to {len(data.grid)} times")
+        modes, count, shape = self._cells[:-1], self._cells[-1], tuple(batch.shape)
+        if batch.ndim > 2 and self.time_first:
+            batch = batch.movedim(1, -1)
+        fits = batch.ndim > 1 and batch.shape[1:-1] in ([modes] if math.prod(modes) > 1 else [(), (1,)])
+        if not (fits and batch.shape[-1] <= count and batch.is_floating_point()):
+            axes = [f"{size} features" for size in modes]
+            axes.insert(0 if self.time_first else len(axes), f"up to {count} times")
             raise InputError(
                 f"The batch is {shape} of {batch.dtype}; it must be floats of (subject, {', '.join(axes)}). "
-                "time_first= sets the order of the last two."
+                "time_first= sets where the times are."
             )
         if batch.device != self._anchor.device:
             raise InputError(
                 f"The batch is on {batch.device} and the module on {self._anchor.device}. Move one with .to()."
             )
-        return batch
+        return batch.reshape(len(batch), math.prod(modes), batch.shape[-1])
 
-    @staticmethod
-    def _padding(lengths: Any, batch: Tensor) -> Tensor:
-        lengths = torch.as_tensor(lengths).to(batch.device)
-        if lengths.shape != batch.shape[:1] or bool(((lengths < 0) | (lengths > batch.shape[2])).any()):
-            raise InputError(f"lengths needs a number from 0 to {batch.shape[2]} for each of {len(batch)} subjects.")
-        return torch.arange(batch.shape[2], device=batch.device) >= lengths[:, None, None]
+    def _shaped(self, found: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `_by_feature`. Standard deviations follow along the first feature mode."""
+        if like.ndim == 2 and not self.std:
+            return found[:, 0]
+        found = found.unflatten(1, (-1, *self._cells[1:-1]))
+        return found.movedim(-1, 1) if self.time_first else found
 
-    def _fill(self, batch: Tensor, covariates: Coded) -> list[Tensor]:
-        """The values, and if wanted their standard deviations."""
-        view, counts, times = self._on_device(), batch, batch.shape[2]
-        batch = view.model.observation.values.as_results(counts)
-        missing = batch.isnan()
-        if not bool(missing.any()):
-            return [batch, torch.zeros_like(batch)] if self.std else [batch]
-        whole = torch.nn.functional.pad(counts, (0, len(view.data.grid) - times), value=torch.nan)
+    def _fill(
+        self, batch: Tensor, times: np.ndarray, covariates: Coded, past: Past | None, last: Tensor | None = None
+    ) -> tuple[Tensor, list[Memory]]:
+        """The values and any standard deviations, in the order of time; and each group's memory, if it is causal."""
+        view, seed = self._on_device(), None
+        if self.training and self.sample:
+            seed = int(torch.randint(2**31, (), device="cpu"))
         with Team().working(view.fit.design.device, view.fit.design.dtype):
-            filling = Filling(view, self._share, whole, covariates, self.causal)
-            missing = missing | filling.errors()[..., :times].to(missing.device)
-            draws = self.training and self.sample
-            filled = filling.draw(int(torch.randint(2**31, (), device="cpu"))) if draws else filling.mean()
-            found = [torch.where(missing, filled[..., :times].to(batch.dtype), batch)]
-            return [*found, filling.deviation()[..., :times].to(batch.dtype) * missing] if self.std else found
+            screened = screen(view.model.observation, batch, times, self.causal, last)
+            filling = Filling(view, self._share, screened, times, covariates, past)
+            is_odd, slots = torch.stack([screened.is_odd.long(), filling.slots]).tolist()  # the one wait for the device
+            if is_odd:
+                explain(view.model.observation, view.data, batch, times, self.causal)
+            memories = filling.filter(seed if last is None else None) if past else []
+            found = filling.mean() if seed is None else filling.draw(seed, slots)
+            return (torch.cat([found, filling.deviation()], 1) if self.std else found).to(batch.dtype), memories
 
-    @torch.compiler.disable  # it lays the batch out on the host, so a compiled network breaks its graph here
+    @torch.compiler.disable
     @public
+    def fill(self, batch: Tensor, lengths: Any, covariates: Any) -> Tensor:
+        """`forward`, as it is run."""
+        own, grid = self._by_feature(batch), self._view.data.grid
+        if not own.numel():
+            return self._shaped(own.repeat(1, 1 + self.std, 1), batch)
+        count, steps, order = len(own), own.shape[2], np.argsort(grid, kind="stable")
+        padding = torch.zeros(steps, dtype=torch.bool, device=own.device)
+        if lengths is not None:
+            lengths = torch.as_tensor(lengths)
+            if lengths.shape != (count,) or (lengths.is_cpu and bool(((lengths < 0) | (lengths > steps)).any())):
+                raise InputError(f"lengths needs a number from 0 to {steps} for each of {count} subjects.")
+            padding = torch.arange(steps, device=own.device) >= lengths.to(own.device)[:, None, None]
+        whole = torch.nn.functional.pad(own.masked_fill(padding, torch.nan), (0, len(grid) - steps), value=torch.nan)
+        order = order[: order.argsort()[:steps].max() + 1] if self.causal else order
+        past = Past(np.zeros(count, int), np.full(count, np.inf), None, None) if self.causal else None
+        given = grid[order, None].repeat(count, 1), coded(self._view, covariates, count, self.causal), past
+        found = self._fill(whole.index_select(2, torch.as_tensor(order, device=own.device)), *given)[0]
+        found = found.index_select(2, torch.as_tensor(order.argsort()[:steps], device=own.device))
+        return self._shaped(found.masked_fill(padding, 0), batch)
+
     def forward(self, batch: Tensor, lengths: Any = None, covariates: Any = None) -> Tensor:
         """A batch that is shorter than the grid holds its first times.
 
@@ -195,13 +226,41 @@ class Imputer(torch.nn.Module):
             covariates: a table or a dict by name, or numbers in the order of the fit, with a row for each subject.
                 Those that are not given are integrated out. One that changes is (subject, time), in the dict.
         """
-        own = self._by_feature(batch)
-        padding = None if lengths is None else self._padding(lengths, own)
-        own = own if padding is None else own.masked_fill(padding, torch.nan)
-        if bool(own.isinf().any()):
-            raise InputError("The batch has a value that is infinite. Use NaN for a gap.")
-        found = torch.cat(self._fill(own, coded(self._view, covariates, len(own), self.causal)), 1)
-        found = found if padding is None else found.masked_fill(padding, 0)
-        if batch.ndim == 2 and not self.std:
-            return found[:, 0]
-        return found.mT if self.time_first else found
+        are_tensors = all(own is None or isinstance(own, Tensor) for own in (lengths, covariates))
+        is_pure = are_tensors and not (self.training and self.sample) and not batch.requires_grad
+        if not (is_pure and torch.compiler.is_compiling()):
+            return self.fill(batch, lengths, covariates)
+        shape = self._shaped(self._by_feature(batch).repeat(1, 1 + self.std, 1), batch).shape
+        return compiling.evaluate(batch, lengths, covariates, self._key, list(shape))
+
+    @torch.compiler.disable
+    @public
+    def step(
+        self, values: Tensor, state: dict[str, Any] | None = None, covariates: Any = None, *, reset: Any = None
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """Fill a stream's next time, at a cost that does not grow. Past the grid, times go on at its usual spacing.
+
+        Args:
+            values: (subject, [feature]) at that time.
+            state: what the last step gave, or None at the start. It is a dict of tensors, which `torch.save` takes.
+            covariates: as for `forward`, with one value for each subject, of those that change too.
+            reset: True for each subject that starts afresh at this step.
+
+        Returns:
+            What the causal pass gives at that time, and the next state.
+
+        Example:
+            >>> imputer, state = bf.nn.Imputer(posterior, causal=True).eval(), None
+            >>> for values in torch.tensor(study.data).T:
+            ...     filled, state = imputer.step(values, state)
+            >>> bool(filled.isfinite().all())
+            True
+        """
+        if not self.causal:
+            raise InputError("step needs a module that was made with causal=True.")
+        batch = values.unsqueeze(1 if self.time_first else -1)
+        own, stream = self._by_feature(batch), Stream(self._view, len(values), state, reset)
+        given = stream.times, coded_now(self._view, covariates, len(own)), stream.past, stream.last(own)
+        found, memories = self._fill(own, *given)
+        shaped = self._shaped(found, batch)
+        return shaped.squeeze(1 if self.time_first else -1), stream.after(own, found[:, : own.shape[1]], memories)

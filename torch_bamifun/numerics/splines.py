@@ -54,6 +54,8 @@ class SplineBasis:
     # (3, function): the wave's cycles in the range, or zero; its phase; and the frequency of the spline alone
     waves: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
 
+    holds: bool = False  # whether the splines keep their last value past the range, as an endless stream needs
+
     @property
     def size(self) -> int:
         return self.rotation.shape[1]
@@ -71,7 +73,7 @@ class SplineBasis:
 
     def beyond(self, time: np.ndarray) -> np.ndarray:
         """(time, 1): how far past the range, with a sign."""
-        return (0 * time if self.periodic else time - time.clip(0, 1))[:, None]
+        return (0 * time if self.periodic or self.holds else time - time.clip(0, 1))[:, None]
 
     def __call__(self, time: np.ndarray) -> np.ndarray:
         """(time, function). Past the range, a spline follows its tangent: the smoother, the further."""

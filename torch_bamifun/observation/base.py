@@ -150,8 +150,16 @@ class Values:
         return torch.as_tensor(array[features], dtype=like.dtype, device=like.device)[:, None]
 
     def forward(self, values: Tensor) -> Tensor:
-        """Latent values. Gradients flow through it."""
+        """Latent values."""
         return (self.transform(values) - self._column(self.centre, values)) / self._column(self.scale, values)
+
+    def intervals(self, batch: Tensor) -> tuple[Tensor, ...]:
+        """As `working`, on a device and with gradients, for (subject, feature, time) as `accept_results` takes it."""
+        return (self.forward(batch),)
+
+    def doubts(self, batch: Tensor) -> Tensor:
+        """Of such a batch, whatever `accept_results` might refuse."""
+        return ~batch.isnan() & ~self.transform(batch).isfinite()
 
     def working(self, data: Observations) -> Working:
         return Working(self.forward(torch.from_numpy(data.usable()).T).T.numpy())
@@ -174,7 +182,7 @@ class Values:
         """Of the white noise's variance, (..., feature, time), the part over which a curve is an expectation."""
         return variance
 
-    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+    def complete(self, values: Tensor, of: str, given: Any = None) -> Tensor:
         """Finish a joint draw of all features. `given` holds the observed values, if it is to agree with them."""
         return values
 

@@ -179,16 +179,35 @@ class Composition(Learned):
         lower, upper = np.where(zeros, -np.inf, middle), np.where(zeros, upper.clip(-REACH / 2, REACH), middle)
         return Working(monotone.typical(lower, upper), lower, upper)
 
-    def forward(self, values: Tensor) -> Tensor:
-        values = in_samples(values, self.samples)
-        logs = in_features((values / values.sum(-2, keepdim=True) + 1e-6).log(), self.samples)
-        return super().forward(torch.nn.functional.pad(logs, (0, 0, 0, self.limit_count)))
+    def doubts(self, batch: Tensor) -> Tensor:
+        is_gap = in_samples(batch.isnan(), self.samples)
+        return (batch < 0) | in_features(is_gap & ~is_gap.all(-2, keepdim=True), self.samples)
+
+    def intervals(self, batch: Tensor) -> tuple[Tensor, ...]:
+        counts, shares = (in_samples(own, self.samples) for own in (batch.nan_to_num(), self.as_results(batch)))
+        is_seen, is_counted = shares > 0, (counts == counts.round()).all(-2, keepdim=True) & (self.least_count > 0)
+        limit = shares.where(is_seen, 1.0).amin(-2, keepdim=True)
+        limit = (
+            limit.minimum(self.least_count / counts.sum(-2, keepdim=True).clamp_min(1)).where(is_counted, limit).log()
+        )
+
+        def joined(parts: Tensor, further: Tensor) -> Tensor:
+            return torch.cat([in_features(parts, self.samples), further[..., 0, :]], -2)
+
+        logs, free = (
+            joined(shares.where(is_seen, 1.0).log().where(is_seen, limit - 2 * SLACK), limit),
+            batch.new_full((), torch.inf),
+        )
+        (lower, upper), zeros = self._ends(logs, -free, free), joined(shares == 0, limit > 0)
+        middle = ((lower + upper) / 2).clamp(-REACH / 2, REACH / 2)
+        ends = middle.masked_fill(zeros, -torch.inf), upper.clamp(-REACH / 2, REACH).where(zeros, middle)
+        return monotone.as_working(*ends, zeros, joined(shares.isnan(), shares.isnan()))
 
     def check_saved(self, sizes: dict[str, int]) -> None:
         check_saved_samples(self.samples, sizes["feature"])
         super().check_saved({"feature": sizes["feature"] + self.limit_count})
 
-    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+    def complete(self, values: Tensor, of: str, given: Any = None) -> Tensor:
         logs, limit = values.tensor_split([-self.limit_count], -2)
         logs, limit = in_samples(logs, self.samples), limit[..., None, :]
         shares = _closed(logs) if self.favours_dominant and of != "curve" else logs.softmax(-2)

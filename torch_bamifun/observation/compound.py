@@ -20,7 +20,8 @@ from .parts import CIRCULAR, FOLLOWS, NOMINAL, TWO_PART, Split
 
 def _as_parts(data: Observations, splits: tuple[Split, ...]) -> Observations:
     """Under the features' labels, and then labels of their own."""
-    values, labels = parts.split(data.usable(), splits), list(map(data.feature_name, range(data.feature_count)))
+    values = parts.split(torch.tensor(data.usable()).T, splits).T.contiguous().numpy()
+    labels = list(map(data.feature_name, range(data.feature_count)))
     labels += [f"{labels[own.feature]} (part {n + 2})" for own in splits for n in range(own.added)]
     flags = (
         None
@@ -95,17 +96,18 @@ class Compound(Learned):
     def working(self, data: Observations) -> Working:
         return super().working(_as_parts(data, self.splits))
 
-    def forward(self, values: Tensor) -> Tensor:
-        """Gradients reach all but categories and angles."""
-        is_whole = self._column(
-            ~np.isin(range(self.features), [own.feature for own in self._of_kind(NOMINAL, CIRCULAR)]), values
-        )
-        values = values * is_whole + values.detach() * (1 - is_whole)
-        return super().forward(torch.nn.functional.pad(values, (0, 0, 0, len(self.centre) - self.features)))
+    def doubts(self, batch: Tensor) -> Tensor:
+        found = super().doubts(batch)
+        for _, feature, levels in self._of_kind(NOMINAL):
+            found[:, feature] = ~(torch.isin(own := batch[:, feature], batch.new_tensor(levels)) | own.isnan())
+        return found
 
-    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+    def intervals(self, batch: Tensor) -> tuple[Tensor, ...]:
+        return super().intervals(parts.split(batch, self.splits))
+
+    def complete(self, values: Tensor, of: str, given: Any = None) -> Tensor:
         if given is not None and of == "value":
-            known = torch.from_numpy(parts.split(given.swapaxes(-1, -2), self.splits)).mT.to(values)
+            known = parts.split(torch.as_tensor(given).to(values), self.splits)
             values = known.where(~known.isnan(), values)
         found, start = list(values[..., : self.features, :].unbind(-2)), self.features
         for own in self.splits:

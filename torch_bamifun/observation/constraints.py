@@ -4,6 +4,9 @@ That function is the value, for a running total; or whether it is a certain stat
 minus sign, the value never rises, or the state is never entered.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -18,8 +21,9 @@ FEWEST_SUBJECTS, MOST_STATES = 10, 12
 LEVELS_OFF = 0.02  # the share of the steps that must be none, or else a rising series may be only a steep trend
 
 
-def _key(values: np.ndarray, state: float, sign: float) -> np.ndarray:
-    return sign * (values if np.isnan(state) else np.where(np.isnan(values), np.nan, values == state))
+def _key(values: Any, state: float, sign: float) -> Any:
+    """Of an array or a tensor. It is NaN where they are."""
+    return sign * (values if np.isnan(state) else (values == state) + 0 * values)
 
 
 @rule()
@@ -73,30 +77,53 @@ def _neighbours(data: Observations, subjects: np.ndarray, feature: int, grid: np
     )
 
 
-def enforced(
-    results: Tensor, rules: np.ndarray, data: Observations, subjects: np.ndarray, causal: bool = False
-) -> Tensor:
-    """(..., subject, feature, time), with the observed values in place already.
+def in_order(values: Tensor, rules: np.ndarray, is_gap: Tensor, before: Tensor, after: Tensor, run: Tensor) -> Tensor:
+    """One feature's (..., subject, time), in the order of time, under its rules. The others are as `_neighbours`.
 
     The values in a gap are put in order, which keeps their distribution. One that passes a value which was seen
     before or after it takes that value.
     """
-    order, found = np.argsort(data.grid, kind="stable"), results.detach().cpu().double().numpy().copy()
-    for feature, state, sign in rules:
-        before, after, run = _neighbours(data, subjects, n := int(feature), data.grid[order])
-        values, is_gap = found[..., n, :][..., order], np.isnan(data.dense(subjects)[:, n, order])
-        is_constant = ((rules[:, :2] == (feature, state)).all(1)).sum() > 1
-        if not (causal or is_constant):
-            runs = np.broadcast_to(2 * run + is_gap, values.shape)
-            values = np.take_along_axis(values, np.lexsort((_key(values, state, sign), runs)), -1)
-        for neighbour, side in ((before, -1), (after, 1))[: 1 if causal else 2]:
+    for _, state, sign in rules:
+        is_constant = (rules[:, 1] == state).sum() > 1
+        if not is_constant:
+            order = _key(values, state, sign).argsort(stable=True)
+            order = order.gather(-1, (2 * run + is_gap).expand_as(order).gather(-1, order).argsort(stable=True))
+            values = values.gather(-1, order)
+        for neighbour, side in ((before, -1), (after, 1)):
             is_past = side * (_key(values, state, sign) - _key(neighbour, state, sign)) > 0
-            values = np.where(is_gap & is_past, neighbour, values)
-        for time in range(1, len(order)) if causal or is_constant else ():
-            falls = is_gap[:, time] & (_key(values[..., time], state, sign) < _key(values[..., time - 1], state, sign))
-            values[..., time] = np.where(
-                falls & np.isnan(after[:, time]) | falls & causal, values[..., time - 1], values[..., time]
-            )
-        found[..., n, order] = values
-    moved = torch.from_numpy(found).to(results)
-    return results.where(moved == results, moved) if len(rules) else results
+            values = neighbour.where(is_gap & is_past, values)
+        if is_constant:
+            values = in_turn(values, np.array([[0, state, sign]]), is_gap & after.isnan(), before[..., 0])
+    return values
+
+
+def in_turn(values: Tensor, rules: np.ndarray, is_gap: Tensor, last: Tensor) -> Tensor:
+    """The same, where each time knows only those before it: a value that breaks a rule is the `last` one again."""
+    found = []
+    for own, is_free in zip(values.unbind(-1), is_gap.unbind(-1), strict=True):
+        for _, state, sign in rules:
+            own = last.where(is_free & (_key(own, state, sign) < _key(last, state, sign)), own)
+        found.append(last := own)
+    return torch.stack(found, -1)
+
+
+def by_feature(results: Tensor, rules: np.ndarray, enforce: Callable[[int, np.ndarray], Tensor]) -> Tensor:
+    """(..., feature, time), in which each feature with rules is what `enforce` gives for it and them."""
+    found = list(results.unbind(-2)) if len(rules) else []
+    for feature in np.unique(rules[:, 0]).astype(int).tolist():
+        found[feature] = enforce(feature, rules[rules[:, 0] == feature])
+    return torch.stack(found, -2) if found else results
+
+
+def enforced(results: Tensor, rules: np.ndarray, data: Observations, subjects: np.ndarray) -> Tensor:
+    """(..., subject, feature, time) on the host, with the observed values in place already."""
+    order = np.argsort(data.grid, kind="stable")
+
+    def enforce(feature: int, own: np.ndarray) -> Tensor:
+        is_gap = torch.from_numpy(np.isnan(data.dense(subjects)[:, feature, order]))
+        neighbours = (
+            torch.from_numpy(part).to(results) for part in _neighbours(data, subjects, feature, data.grid[order])
+        )
+        return in_order(results[..., feature, :][..., order], own, is_gap, *neighbours)[..., order.argsort()]
+
+    return by_feature(results, rules, enforce)

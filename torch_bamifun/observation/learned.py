@@ -232,17 +232,26 @@ class Learned(Values):
         )
         return knots.contiguous(), limits[..., None]
 
-    def forward(self, values: Tensor) -> Tensor:
-        """Only its slope matters. Where a value is a heap or a level, that of the standardised value stands in."""
-        (latent, observed), _ = self._tensors(values, EVERY)
-        flat = self._by_feature(values)
-        found = kernels.interpolate(flat, observed, latent)
-        tied = (
-            torch.searchsorted(observed, flat.detach().contiguous(), right=True)
-            - torch.searchsorted(observed, flat.detach().contiguous())
-            > 1
-        )
-        return self._as(torch.where(tied, flat / self._column(self.scale, flat), found), values)
+    def doubts(self, batch: Tensor) -> Tensor:
+        low, high = (self._column(own, batch) for own in self.bounds())
+        return (batch < low) | (batch > high)
+
+    def _ends(self, values: Tensor, low: Tensor, high: Tensor) -> list[Tensor]:
+        """As `Shape.interval`, for (subject, feature, time) without NaN."""
+        (latent, observed), (step, *_) = self._tensors(values, EVERY)
+        flat, found = self._by_feature(values).clamp(low, high), []
+        for sign, bound in ((-1, low), (1, high)):
+            own = (flat + sign * step / 2).contiguous()
+            right = torch.searchsorted(observed, own.detach(), right=sign > 0).clamp(1, observed.shape[1] - 1)
+            start, rise = observed.gather(1, right - 1), observed.diff().gather(1, right - 1)
+            share = ((own - start) / rise.where(rise > 0, 1)).where(rise > 0, 0.5)
+            end = torch.addcmul(latent.gather(1, right - 1), share, latent.diff().gather(1, right - 1))
+            found.append(self._as(end.masked_fill(sign * own >= sign * bound, sign * torch.inf), values))
+        return found
+
+    def intervals(self, batch: Tensor) -> tuple[Tensor, ...]:
+        lower, upper = self._ends(batch.nan_to_num(), *self._tensors(batch, EVERY)[1][1:])
+        return monotone.as_working(lower, upper, upper - lower > monotone.NARROW, batch.isnan())
 
     def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
         (knots, values), (step, low, high) = self._tensors(latent, features)

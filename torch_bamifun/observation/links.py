@@ -27,6 +27,9 @@ class Link(Values):
         beyond = (values < cls.ends[0]) | (values > cls.ends[1])
         return beyond | (~np.isnan(values) & ~cls.transform(torch.tensor(values)).isfinite().numpy())
 
+    def doubts(self, batch: Tensor) -> Tensor:
+        return super().doubts(batch) | (batch < self.ends[0]) | (batch > self.ends[1])
+
     @classmethod
     def as_shape(cls, values: np.ndarray) -> Shape:
         """For one feature among others."""
@@ -91,6 +94,9 @@ class Log1p(Link):
     @staticmethod
     def invert(values: Tensor) -> Tensor:
         return values.expm1().clamp(0, torch.finfo(values.dtype).max)
+
+    def doubts(self, batch: Tensor) -> Tensor:
+        return super().doubts(batch) | (batch < self.ends[0]) | (batch > self.ends[1])
 
     @classmethod
     def as_shape(cls, values: np.ndarray) -> Shape:

@@ -100,7 +100,7 @@ class LogRatios(Values):
     def accept_results(self, data: Observations) -> Observations:
         return data
 
-    def complete(self, values: Tensor, of: str, given: np.ndarray | None = None) -> Tensor:
+    def complete(self, values: Tensor, of: str, given: Any = None) -> Tensor:
         values = in_samples(values, self.samples)
         return in_features(values - values.mean(-2, keepdim=True), self.samples)
 

@@ -47,6 +47,17 @@ def typical(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return np.where(lower < upper, middle.clip(-REACH, REACH), lower).clip(lower, upper)
 
 
+def as_working(lower: Tensor, upper: Tensor, is_wide: Tensor, is_gap: Tensor) -> tuple[Tensor, ...]:
+    """Latent values and their limits, in torch. An interval that is not wide is its middle."""
+    chance = (torch.special.ndtr(lower.clamp_min(-REACH)) + torch.special.ndtr(upper.clamp_max(REACH))) / 2
+    inner = torch.special.ndtri(chance.clamp(1e-14, 1 - 1e-14)).maximum(lower).minimum(upper)
+    middle = inner.where(is_wide, (lower + upper) / 2)
+    return tuple(
+        own.masked_fill(is_gap, torch.nan)
+        for own in (middle, lower.where(is_wide, middle), upper.where(is_wide, middle))
+    )
+
+
 def from_function(
     forward: Callable[[np.ndarray], np.ndarray], inverse: Callable[[np.ndarray], np.ndarray], values: np.ndarray
 ) -> Shape:

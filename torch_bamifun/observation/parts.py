@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from ..data.cohort import Cohort
 from ..data.labels import MOST_CATEGORIES
@@ -155,26 +157,27 @@ def find(data: Observations, names: list[Any], bounds: np.ndarray, cohort: Cohor
     return (*found, *following)
 
 
-def split(values: np.ndarray, splits: tuple[Split, ...]) -> np.ndarray:
-    """From (..., feature) to (..., part)."""
-    first, added = values.copy(), []
+def split(values: Tensor, splits: tuple[Split, ...]) -> Tensor:
+    """From (..., feature, time) to (..., part, time)."""
+    first, added = list(values.unbind(-2)), []
     for kind, feature, numbers in splits:
-        own = values[..., feature]
+        own = values[..., feature, :]
         if kind == NOMINAL:  # for each level in turn, whether it is that one, if it is none of those before
-            place = np.where(np.isin(own, numbers), (own[..., None] == numbers).argmax(-1), -1)
-            parts = [np.where(place < n, np.nan, place == n) for n in range(len(numbers) - 1)]
+            place = sum(((n + 1) * (own == level) for n, level in enumerate(numbers)), torch.full_like(own, -1))
+            parts = [(place == n).to(own).masked_fill(place < n, torch.nan) for n in range(len(numbers) - 1)]
         elif kind == CIRCULAR:
-            parts = [wave(2 * np.pi * (own - numbers[0]) / numbers[1]) for wave in (np.cos, np.sin)]
+            parts = [wave(2 * np.pi * (own - numbers[0]) / numbers[1]) for wave in (torch.cos, torch.sin)]
         elif kind == TWO_PART:
-            parts = [np.where(own == 0, np.nan, own), np.sign(np.abs(own))]
+            parts = [own.masked_fill(own == 0, torch.nan), (own != 0).to(own).masked_fill(own.isnan(), torch.nan)]
         else:
             other, value, opposite, is_only = numbers
-            implied = np.where(np.abs(own) > 0, opposite, np.where((own == 0) & bool(is_only), value, np.nan))
-            flag = first[..., int(other)] = np.where(np.isnan(first[..., int(other)]), implied, first[..., int(other)])
-            parts = [np.where((flag == value) & (own == 0), np.nan, own)]
-        first[..., feature] = parts[0]
+            implied = torch.full_like(own, torch.nan).masked_fill((own == 0) & bool(is_only), value)
+            flag = first[int(other)]
+            flag = first[int(other)] = implied.masked_fill(own.abs() > 0, opposite).where(flag.isnan(), flag)
+            parts = [own.masked_fill((flag == value) & (own == 0), torch.nan)]
+        first[feature] = parts[0]
         added += parts[1:]
-    return np.concatenate([first, *(own[..., None] for own in added)], -1)
+    return torch.stack([*first, *added], -2)
 
 
 def names_of(transform: Any, data: Observations) -> list[Any]:

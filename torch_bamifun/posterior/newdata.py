@@ -18,7 +18,7 @@ from ..observation.samples import REMAINDER, as_samples, as_visits, pooled
 from ..rules import record
 from .model import Model
 
-SLACK, FAR = 1e-6, 0.5  # shares of the fitted range; float32 times do not hit its ends exactly
+FAR, FURTHEST = 0.5, 3  # beyond the fitted range, in its lengths: for a warning, and for any value
 # Their decisions say nothing of further subjects.
 OWN_RULES = (
     "leave_out_new_outliers",
@@ -44,8 +44,11 @@ def check_times(data: Observations, model: Model, clock: str) -> None:
         ).time_labels()
         return beyond.max(), f"Time {time} is outside the fitted range, {first} to {last}"
 
-    if (found := farthest(data.time))[0] > SLACK:
-        raise InputError(f"{found[1]}, and has a value. Leave it out, or refit with data that reach it.")
+    if (found := farthest(data.time))[0] > FURTHEST:
+        raise InputError(
+            f"{found[1]}, by over {FURTHEST} times its length, and has a value. Check that the times have the fitted "
+            "origin and unit. For an endless stream, use nn.Imputer's step."
+        )
     beyond, place = farthest(data.grid)
     if beyond > FAR:
         warn(

@@ -10,6 +10,8 @@ def cholesky(matrix: Tensor) -> Tensor:
     A failed factor gets a NaN diagonal. It spreads to the draw, where the driver's health check finds and names it.
     """
     factor, info = torch.linalg.cholesky_ex(matrix)
+    if factor.requires_grad:
+        return factor.masked_fill(info.bool()[..., None, None], torch.nan)
     diagonal = factor.diagonal(dim1=-2, dim2=-1)
     diagonal.add_(diagonal, alpha=0)  # an infinite diagonal is reported as a success; 0 * inf is NaN
     diagonal.masked_fill_(info.bool()[..., None], torch.nan)
@@ -33,7 +35,7 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
 
 def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Tensor:
     """From the density proportional to exp(linear' x - x' precision x / 2), batched over leading axes."""
-    factor = cholesky(precision.detach())  # only the values can carry a gradient, and they do not enter a precision
+    factor = cholesky(precision)
     half = solve_lower(factor, linear[..., None])
     return solve_upper(factor, half if noise is None else half + noise[..., None])[..., 0]
 

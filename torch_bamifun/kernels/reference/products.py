@@ -96,7 +96,7 @@ def subject_products(
     if not count:
         return total
     own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:count], whitened)
-    cross = solve_lower(cholesky(add_diagonal(own[..., :count].detach(), 1.0)), own[..., count:])
+    cross = solve_lower(cholesky(add_diagonal(own[..., :count], 1.0)), own[..., count:])
     return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
 
 

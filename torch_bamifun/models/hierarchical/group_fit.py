@@ -17,9 +17,10 @@ from ...numerics.random import PairedRandom, Random
 from ...numerics.team import Team
 from ..blocks import Block, BlockSizes, Design
 from ..fit import spread
-from . import filtering, saved
+from . import saved
 from .conditionals.nodes import at_places
 from .draws import Packer, shared_layout, unpack, without_subjects
+from .filtering import Filter
 from .free.cells import FreeCells, Nodes, Shifted, on_nodes
 from .free.law import FreeLaw, law_of
 from .newcomers import MOMENTS, Effort, Newcomers, Purpose
@@ -96,6 +97,14 @@ class GroupFit:
     def shared(self, index: np.ndarray) -> Shared:
         return trees.moved(trees.take(self.draws.shared, index), self.design.device)
 
+    def averaged(self, law: FreeLaw[Any]) -> Shared:
+        """One draw, in which the means and this law's parameters are the averages of all."""
+
+        def one(field: Saved, values: Tensor) -> Tensor:
+            return values.mean(0, keepdim=True) if field.is_mean or field in tree_leaves(law.shared) else values[:1]
+
+        return trees.moved(tree_map(one, shared_layout(self.terms), self.draws.shared), self.design.device)
+
     def chosen(self, purpose: Purpose, effort: Effort, count: int) -> Shared:
         """About that many draws of the shared parameters, in the order in which chains pass through them.
 
@@ -105,18 +114,19 @@ class GroupFit:
         index = spread((count - count % chains) // copies, trees.count(self.draws), self.chains)
         return self.shared(index.reshape(chains // copies, -1).T.repeat(copies))
 
-    def filtered(self, block: Block, shared: Shared | None = None, with_evidence: bool = False) -> filtering.Filtered:
-        """By default under a few of the draws."""
-        count = trees.count(self.draws)
-        shared = shared or self.shared(spread(min(FILTERS, count), count, self.chains))
-        constants = self.sizes, self.covariate_precision, self.scales
-        return filtering.filter_cells(self.design, block, shared, *constants, with_evidence)
+    def filter(self, block: Block, shared: Shared) -> Filter:
+        return Filter(self.design, block, shared, self.sizes, self.covariate_precision, self.scales)
+
+    def log_densities(self, block: Block, draws: int = FILTERS) -> Tensor:
+        """(draw, subject): of all of its values, without any free law."""
+        shared = self.shared(spread(min(draws, count := trees.count(self.draws)), count, self.chains))
+        return self.filter(block, trees.moved(shared, torch.float64)).run(with_evidence=True).evidence[..., -1]
 
     def evidence(self, design: Design) -> np.ndarray:
         """(subject,): the log density of other subjects' values, if they were in this group."""
         found = np.zeros(len(design.covariates))
         for subjects in design.partition(2 * FILTERS, footprint(design, self.sizes), NEW_BLOCKS):
-            logs = self.filtered(design.block(subjects, can_pack=False), with_evidence=True).evidence[..., -1]
+            logs = self.log_densities(design.block(subjects, can_pack=False))
             found[subjects] = logs.logsumexp(0).cpu().numpy()
         return found
 

@@ -38,8 +38,6 @@ def coefficients(shared: Shared) -> Coefficients:
 def values(block: Block, shared: Shared, local: Local) -> Tensor:
     """The latent values less any added terms: (chain, feature, slot, subject)."""
     found = local.latent if local.latent.numel() else block.values
-    if block.values.requires_grad and local.latent.numel():  # a drawn value moves with the observed one
-        found = found + (block.values - block.values.detach())
     for term in block.terms:
         found = term.subtract(found, block, shared, local)
     return found

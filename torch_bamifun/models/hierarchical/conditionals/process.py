@@ -15,7 +15,7 @@ from ....kernels.operands import Chance, Panel, Variances
 from ....kernels.reference import markov
 from ....kernels.reference.curves import at_slots
 from ....kernels.reference.variances import correlation_parts
-from ....numerics.random import Random
+from ....numerics.random import CommonRandom, Random
 from ....numerics.replay import constant
 from ....numerics.team import Team
 from ...blocks import Block
@@ -113,9 +113,8 @@ def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
 def draw_latent(block: Block, local: Local, part: Residuals) -> tuple[Local, Residuals]:
     """The latent values that are known only to lie in an interval, and the residuals that follow."""
     assert block.limits is not None
-    given = part.curves.covariance, part.values.detach(), local.latent, block.limits
+    given = part.curves.covariance, part.values, local.latent, block.limits
     values, latent = kernels.draw_latent(*given, part.random.uniform(*local.latent.shape))
-    values = values + (part.values - part.values.detach()) if part.values.requires_grad else values
     return local._replace(latent=latent), part._replace(values=values)
 
 
@@ -169,13 +168,22 @@ def draw_scales(statistics: tuple[Tensor, Tensor], scales: Tensor, weights: Tens
     return kernels.draw_scales(*statistics, scales, weights, random.uniform(*statistics[0].shape))
 
 
+def _draw_smoothly(statistics: tuple[Tensor, Tensor], scales: Tensor, weights: Tensor, random: Random) -> Tensor:
+    """Each scale's chance is spread over its step of the logarithm, so that a mean has no jumps, and has a gradient."""
+    (squares, count), logs = statistics, scales.log()
+    chances = (weights.log()[:, None, None] - 0.5 * (squares[..., None] / scales + count[..., None] * logs)).softmax(-1)
+    passed = (random.uniform(*squares.shape)[..., None] - chances.cumsum(-1)) / chances.clamp_min(1e-12) + 1
+    return (logs[0] + (logs[1] - logs[0]) * (passed.clamp(0, 1).sum(-1) - 0.5)).exp()
+
+
 def redraw_scales(
     part: Residuals, process: Process, scales: Tensor, pooled: bool = True, factor: Tensor | float = 1.0
 ) -> Tensor:
     """Given the process, and a `factor` of each scale."""
-    squares = profile_likelihood(part._replace(values=part.values.detach()), process.profile)[1]
+    squares = profile_likelihood(part, process.profile)[1]
     squares, count = scale_statistics(squares, part.curves, pooled)
-    return factor * draw_scales((squares / factor, count), scales, process.scale_weights, part.random)
+    draw = _draw_smoothly if isinstance(part.random, CommonRandom) else draw_scales
+    return factor * draw((squares / factor, count), scales, process.scale_weights, part.random)
 
 
 def update_process(

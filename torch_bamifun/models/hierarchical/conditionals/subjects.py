@@ -20,7 +20,7 @@ def states(features: int, sizes: Sizes) -> int:
 
 def is_compiled(block: Block) -> bool:
     values = block.values
-    return values.is_cpu and not values.requires_grad and bool(kernels.dispatch.compiled(values.dtype))
+    return values.is_cpu and bool(kernels.dispatch.compiled(values.dtype))
 
 
 def can_filter(block: Block, sizes: Sizes) -> bool:

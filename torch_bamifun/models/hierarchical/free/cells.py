@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from optree import tree_map
 from torch import Tensor
 
 from ....numerics import trees
@@ -19,6 +20,7 @@ from ..state import Local, Shared, sizes_of
 from .law import Conditional, FreeLaw, Table, of_class
 
 SUMMARY_WORK, FEWEST_DRAWS = 3e7, 4  # a subject's multiplications for moments, which take only so many of the draws
+FEWEST_AVERAGES = 2  # of draws, where those can stand for them
 
 
 def on_nodes(law: FreeLaw[Any], design: Design) -> Design:
@@ -82,18 +84,24 @@ class FreeCells:
         cells = cells[..., : self.nodes.seen.shape[1]].unflatten(2, (len(self.nodes.grid.times), -1))
         return cells.index_select(2, self.columns).permute(3, 2, 1, 0).to(self.plain.shared.loadings.dtype)
 
-    def _given(self, draws: Any) -> Conditional:
+    def _given(self, pick: Callable[[Tensor], Tensor]) -> Conditional:
         law, table = self.nodes.law, self.table
-        parameters = trees.moved(trees.take(law.shared_of(self.plain.shared), draws), torch.float64)
-        return law.condition(parameters, table._replace(values=table.values[draws], covariates=table.covariates[draws]))
+        parameters = tree_map(pick, trees.moved(law.shared_of(self.plain.shared), torch.float64))
+        return law.condition(parameters, table._replace(values=pick(table.values), covariates=pick(table.covariates)))
 
     @cached_property
     def _some(self) -> tuple[Conditional, Tensor, Tensor]:
         """Under as many of the draws as are affordable; their means; and the one that stands for each draw."""
-        count, cost = len(self.offset), self.nodes.law.cost(self.plain.shared.loadings.shape[1])
-        kept = min(count, max(FEWEST_DRAWS, int(SUMMARY_WORK / cost)))
+        count, law = len(self.offset), self.nodes.law
+        kept = int(SUMMARY_WORK / law.cost(self.plain.shared.loadings.shape[1]))
+        kept = min(count, max(FEWEST_AVERAGES if law.can_average else FEWEST_DRAWS, kept))
         draws, which = (torch.arange(n, device=self.offset.device) for n in (kept, count))
-        return self._given(draws * count // kept), self.offset[draws * count // kept], which * kept // count
+        weights = (which * kept // count == draws[:, None] if law.can_average else draws[:, None] * count // kept == which).double()
+
+        def pick(values: Tensor) -> Tensor:
+            return torch.tensordot(weights / weights.sum(1, keepdim=True), values, 1)
+
+        return self._given(pick), pick(self.offset), which * kept // count
 
     def _over_kinds(self, with_variance: bool) -> Tensor:
         (given, offset, which), cells = self._some, self.offset.shape[2]
@@ -137,7 +145,7 @@ class FreeCells:
         found = self.plain.draw(of, random)
         if of != "value":
             return found
-        drawn = self._given(slice(None)).draw(random).values[..., : self.offset.shape[2]]
+        drawn = self._given(lambda own: own).draw(random).values[..., : self.offset.shape[2]]
         return self._on_grid(drawn + self.offset).where(self.is_free, found)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....numerics import trees
 from ....numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper, times_vector
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
@@ -89,7 +90,9 @@ class _Given(Conditional):
     """Subjects with the same gaps share their factorisation."""
 
     def __init__(self, mixture: Mixture, table: Table) -> None:
-        masks, self.pattern = table.seen.unique(dim=0, return_inverse=True)
+        masks, self.pattern = table.seen, torch.arange(len(table.seen), device=table.seen.device)
+        if masks.is_cpu:  # elsewhere, finding them would wait for the device
+            masks, self.pattern = masks.unique(dim=0, return_inverse=True)
         columns, masks = _columns(table)[0], masks.double()
         self.covariance, self.df, self.counts = mixture.covariance, mixture.df, table.seen.sum(1).double()
         root = cholesky(add_diagonal(self.covariance[:, :, None] * masks[:, None] * masks[..., None], 1 - masks))
@@ -202,6 +205,21 @@ class Classes(FreeLaw[Mixture]):
 
     def condition(self, parameters: Mixture, table: Table) -> Conditional:
         return _Given(parameters, table)
+
+    def memory(self, parameters: Mixture, subjects: int) -> Tensor:
+        """The values so far, NaN where there is none."""
+        return parameters.df.new_full((len(parameters.df), subjects, parameters.covariance.shape[2]), torch.nan)
+
+    def filter(
+        self, parameters: Mixture, memory: Tensor, table: Table, node: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        is_now = (node[:, None] == torch.arange(len(self.nodes), device=node.device))[..., None]
+        memory = memory.unflatten(2, (len(self.nodes), -1))
+        memory = table.values[:, :, None].where(is_now & table.seen[:, None], memory).flatten(2)
+        whole = Table(memory.nan_to_num().double(), ~memory[0].isnan(), table.covariates.double(), table.roles)
+        found = _Given(trees.moved(parameters, torch.float64), whole).moments()
+        mean, variance = ((own.unflatten(2, (len(self.nodes), -1)) * is_now).sum(2).to(memory) for own in found)
+        return memory, mean, variance, node < len(self.nodes)
 
     def _prior_mean(self, table: Table, reference: Reference) -> Tensor:
         own, pairs = _products(table.roles, table.seen.shape[1])

@@ -2,8 +2,8 @@
 
     r_t = x_t - m_t - u,    r_tj = sum_{k<j} a_0jk r_tk + sum_l sum_k a_ljk r_(t-l)k + sigma_j e,    u ~ N(0, Omega)
 
-A subject's scale multiplies both variances. The first times lack some lags, so each run of them has a regression of its
-own. The precision is banded, so the cost is linear in the times.
+A subject's scale multiplies both variances. The first times lack some lags, so each run of them has a regression on the
+lags that it has. With long lags, that learns from all later times too, as in a stationary series. The precision is banded, so the cost is linear in the times.
 """
 
 import itertools
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -19,16 +20,21 @@ from ....numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower,
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
 from ...blocks import Design
+from ..beliefs import Joint, Seen
 from ..state import layout
 from .law import Completed, Conditional, FreeLaw, Reference, Table, wishart_root
 
 MOST_FEATURES, FEWEST_NODES, LEAST_SEEN, MOST_LATENT = 16, 4, 0.25, 0.5  # the last two are shares of the cells
-MOST_LAGS, MOST_BAND, MOST_ROWS = 7, 256, 5000  # the second is features x the longest lag
+MOST_COLUMNS, MOST_BAND, MOST_ROWS = 112, 256, 8000  # features x the lags; features x the longest lag
+MOST_LAGS, ROWS_A_COLUMN = 16, 40
 MOST_WORK = 1.5e9  # multiplications in a sweep of one chain
 CLEAR = 6.0  # by which a coefficient's squared z must pass what chance gives among all that were tried
+FALSE_LAG = 0.01  # the chance that some lag seems clear in the features together
 SHORT_LAG = 3  # the other terms can follow a feature's own lags up to this
+FURTHEST = 100  # times the fitted range, that the nodes can reach
 CHUNK = 64  # cells that are factorised at once, if the lags allow so few
 OWN_VARIANCE, CAUCHY = 1.0, 0.15  # of a feature's own lags and of those at one time; the scale of all others
+JITTER = 1e-5  # as the noise of a value, in the filter
 NOISE, LEVEL = (1.0, 0.002), 0.05  # an inverse gamma; and the scale of an inverse Wishart
 
 
@@ -53,17 +59,24 @@ def _choose_lags(values: np.ndarray, longest: int) -> list[int]:
     # The subject's mean stands for its level.
     basis = np.linalg.qr(values.mean(1)[subject]).Q if subjects > 4 * features else np.empty((len(subject), 0))
     chosen, chance = list[int](), 2 * np.log(longest * features**2) + CLEAR
-    while len(chosen) < min(MOST_LAGS, longest):
+    together = scipy.special.chdtri(features, FALSE_LAG / longest)
+    while len(chosen) < min(MOST_LAGS, longest, MOST_COLUMNS // features):
         columns = columns - (basis @ (basis.T @ columns.reshape(len(columns), -1))).reshape(columns.shape)
         each, outcome = columns.swapaxes(0, 1), columns[:, 0]
         inverse = np.linalg.inv(each.mT @ each + 1e-9 * len(outcome) * np.eye(features))
         squares = (
             (inverse @ (each.mT @ outcome)) ** 2 / inverse.diagonal(0, 1, 2)[..., None] / outcome.var(0).clip(1e-12)
         )
-        excess = (squares - chance).clip(0) * ~np.isin(range(longest + 1), [0, *chosen])[:, None, None]
-        lag = int(excess.sum((1, 2)).argmax()) if chosen else 1
-        if chosen and not excess[lag].any():
-            break
+        # A lag counts if one coefficient is clear, or each feature's own are together.
+        excess = (squares - chance).clip(0).sum((1, 2)) + (squares.trace(0, 1, 2) - together).clip(0)
+        excess[[0, *chosen]] = 0
+        lag = int(excess.argmax()) if chosen else 1
+        if chosen and not excess[lag]:
+            # Between long lags, many small effects add up, so the best of those are taken too, as the data allow.
+            others = np.setdiff1d(range(1, max(chosen)), chosen)
+            if max(chosen) <= SHORT_LAG or not len(others) or len(outcome) < ROWS_A_COLUMN * features * len(chosen):
+                break
+            lag = int(others[squares.sum((1, 2))[others].argmax()])
         chosen, basis = [*chosen, lag], np.linalg.qr(columns[:, lag]).Q
     return sorted(chosen)
 
@@ -97,7 +110,8 @@ class _Given(Conditional):
         self.steps: list[tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor]] = []
         for n, gaps in enumerate((1 - seen).split(size, 1)):
             (before, diagonal), (mask, order) = rows(n), gaps.sort(dim=1, descending=True, stable=True)
-            mask, order = (part[:, : max(1, int(gaps.sum(1).max()))] for part in (mask, order))
+            if gaps.is_cpu:  # elsewhere, counting them would wait for the device
+                mask, order = (part[:, : max(1, int(gaps.sum(1).max()))] for part in (mask, order))
             precision, pull, link = diagonal.mT @ diagonal, times(diagonal.mT, white[n]), None
             if n + 1 < len(chunks):
                 following = rows(n + 1)[0]
@@ -173,7 +187,7 @@ class Lags(FreeLaw[Autoregression]):
     lags: tuple[int, ...] = (1,)  # rising
 
     name: ClassVar = "lags"
-    trial_sweeps = 24
+    trial_sweeps, can_average = 24, True
     shared: ClassVar = layout(
         Autoregression,
         Saved("lags.coefficients", "run feature lagged"),
@@ -213,23 +227,24 @@ class Lags(FreeLaw[Autoregression]):
 
     @property
     def starts(self) -> list[int]:
-        """Of the runs of times that share a regression. Lags that lie close together come in at once."""
-        ends = [lag for lag, later in itertools.pairwise(self.lags) if later > lag + 2]
-        return sorted({0, 1, *ends, self.lags[-1]})
+        """Of the runs of times that share a regression."""
+        return [0, *self.lags]
 
     def axes(self, features: int) -> dict[str, int]:
         return {"run": len(self.starts), "lagged": (1 + len(self.lags)) * features}
 
     def times(self, design: Design) -> np.ndarray:
-        """Those of the data, where they differ only by rounding."""
+        """On to the last value. They are those of the data, where they differ only by rounding."""
         assert design.time_scale is not None
         first, last, known = (
             design.time_scale.first,
             design.time_scale.last,
             np.union1d(design.given.time, design.given.grid),
         )
-        found, place = np.linspace(first, last, self.nodes), (known - first) / (last - first) * (self.nodes - 1)
-        is_node = (abs(place - place.round()) < 1e-3) & (place > -0.5) & (place < self.nodes - 0.5)
+        step = (last - first) / (self.nodes - 1)
+        count = min(FURTHEST * self.nodes, round((design.given.time.max(initial=last) - first) / step) + 1)
+        found, place = first + step * np.arange(count), (known - first) / step
+        is_node = (abs(place - place.round()) < 1e-3) & (place > -0.5) & (place < count - 0.5)
         found[place[is_node].round().astype(int)] = known[is_node]
         return found
 
@@ -255,6 +270,43 @@ class Lags(FreeLaw[Autoregression]):
 
     def condition(self, parameters: Autoregression, table: Table) -> Conditional:
         return _Given(self, parameters, table)
+
+    def memory(self, parameters: Autoregression, subjects: int) -> tuple[Joint, Tensor]:
+        """A belief about the levels and then r at each lag, the latest first; and the scale's squares and count."""
+        level = parameters.level[:, None].expand(-1, subjects, -1, -1)
+        own = level.new_zeros(*level.shape[:2], self.lags[-1], level.shape[2])
+        return Joint.start(0 * level[..., 0], level, own), parameters.df[:, None, None].expand(-1, subjects, 2)
+
+    def filter(
+        self, parameters: Autoregression, memory: tuple[Joint, Tensor], table: Table, node: Tensor
+    ) -> tuple[tuple[Joint, Tensor], Tensor, Tensor, Tensor]:
+        ((centre, covariance), sums), size = memory, table.seen.shape[1]
+        identity = torch.eye(size, dtype=centre.dtype, device=centre.device)
+        run = torch.bucketize(node, node.new_tensor(self.starts[1:]), right=True)
+        at_once, before = parameters.coefficients.tensor_split([size], -1)
+        given = torch.cat([before, parameters.variance.sqrt().diag_embed()], -1)
+        solved = torch.linalg.solve_triangular(identity - at_once, given, upper=False).index_select(1, run)
+        (slopes, root), lagged = (
+            solved.tensor_split([-size], -1),
+            np.add.outer(np.multiply(self.lags, size), range(size)),
+        )
+        lagged = node.new_tensor(lagged.ravel())
+
+        cross, old, now = slopes @ covariance.index_select(2, lagged), covariance, slice(size, 2 * size)
+        within = cross.index_select(3, lagged) @ slopes.mT + root @ root.mT
+        rows, covariance = torch.cat([cross[..., :size], within, cross[..., size:-size]], 3), torch.empty_like(old)
+        moves = (slice(size), slice(size)), (slice(2 * size, None), slice(size, -size))  # each lag becomes the next
+        for (to_rows, from_rows), (to_columns, from_columns) in itertools.product(moves, moves):
+            covariance[..., to_rows, to_columns] = old[..., from_rows, from_columns]
+        covariance[..., now, :], covariance[..., now] = rows, rows.mT
+        new = times_vector(slopes, centre.index_select(2, lagged))
+        centre = torch.cat([centre[..., :size], new, centre[..., size:-size]], 2)
+        cross, mean = covariance[:, :, :size] + rows, centre[..., :size] + centre[..., size : 2 * size]
+        within, mask = cross[..., :size] + cross[..., size : 2 * size], table.seen.to(mean).expand_as(mean)
+        seen = Seen(mask, table.values - mean, torch.full_like(mean, JITTER))
+        belief, update = Joint(centre, covariance).observe((mean, within, cross), seen)
+        sums = sums + torch.stack([update.squares, mask.sum(2)], -1)
+        return (belief, sums), update.mean, update.variance * sums[..., :1] / (sums[..., 1:] - 2), node >= 0
 
     def first_state(
         self, table: Table, reference: Reference, chains: int, random: Random
@@ -283,10 +335,9 @@ class Lags(FreeLaw[Autoregression]):
         values, level = (drawn.values * drawn.scale.rsqrt()[..., None]).tensor_split([-features], -1)
         columns = _lagged(values.unflatten(2, (-1, features)) - level[:, :, None], self.lags)
         runs = [own.flatten(1, 2) for own in columns.tensor_split(self.starts[1:], 2)]
-        products, counts = (
-            torch.stack([own.mT @ own for own in runs], 1),
-            level.new_tensor([own.shape[1] for own in runs]),
-        )
+        later = level.new_ones(len(runs), len(runs)).triu().tril(len(runs) if self.lags[-1] > SHORT_LAG else 0)
+        products = torch.einsum("ab,cbxy->caxy", later, torch.stack([own.mT @ own for own in runs], 1))
+        counts = later @ level.new_tensor([own.shape[1] for own in runs])
 
         lag, source = (np.repeat((0, *self.lags), features), np.tile(range(features), len(self.lags) + 1))
         target = np.arange(features)[:, None]

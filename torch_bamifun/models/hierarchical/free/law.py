@@ -113,6 +113,7 @@ class FreeLaw(SilentTerm[ParametersT]):
     """It adds nothing to the other terms, and takes their place for the values that are missing at its nodes."""
 
     has_means = False  # if so, it has its own mean and its own effects of the `columns`
+    can_average = False  # if so, its parameters are identified, and their mean can stand for several draws
     trial_sweeps: int
     choice: str  # in words, for `decisions`
 
@@ -150,6 +151,20 @@ class FreeLaw(SilentTerm[ParametersT]):
         self, state: tuple[ParametersT, Any], table: Table, drawn: Completed, reference: Reference, random: Random
     ) -> tuple[ParametersT, Any]:
         """Given the completed cells. It leaves the degrees of freedom as they are."""
+
+    @abstractmethod
+    def memory(self, parameters: ParametersT, subjects: int) -> Any:
+        """What its filter starts from: tensors of (draw, subject, ...)."""
+
+    @abstractmethod
+    def filter(
+        self, parameters: ParametersT, memory: Any, table: Table, node: Tensor
+    ) -> tuple[Any, Tensor, Tensor, Tensor]:
+        """Take in each subject's next node, which is all that the table has. Gives the memory; that node's means and
+        variances, (draw, subject, feature); and the subjects for whom it has such a node."""
+
+    def own_columns_of(self, design: Design, features: int) -> list[int]:
+        return self.own_columns(design.roles, len(self.times(design)) * features) if self.has_means else []
 
     def own_columns(self, roles: tuple[str, ...], cells: int) -> list[int]:
         """The covariates whose effects it has in the place of the other terms'."""

@@ -55,7 +55,7 @@ class ChangingCovariates(AddedTerm[Effects, None]):
     has_exact_states = True
 
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
-        return States.of_known((self.shared_of(shared).slopes @ block.columns_of(self)[:, slot].double()).mT)
+        return States.of_known((self.shared_of(shared).slopes @ block.columns_of(self)[:, slot].to(shared.loadings)).mT)
 
     def prior(self, context: Context) -> float:
         return EFFECT_VARIANCE

@@ -68,7 +68,7 @@ class Measurement(Term):
         chains, features = shared.loadings.shape[:2]
         return {
             "weights": shared.loadings.new_ones(chains, features if noise.has_weights else 0, *block.values.shape[2:]),
-            "latent": block.values.detach()[:, : 0 if block.limits is None else features].expand(chains, -1, -1, -1),
+            "latent": block.values[:, : 0 if block.limits is None else features].expand(chains, -1, -1, -1),
         }
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:

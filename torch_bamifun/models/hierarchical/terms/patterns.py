@@ -193,7 +193,9 @@ class Patterns(AddedTerm[Tables, Scores]):
 
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         own = self.shared_of(shared)
-        now = _at_times(own.whole[..., None], block.columns_of(self)[:, slot].double())[..., 0, :].transpose(1, 3)
+        now = _at_times(own.whole[..., None], block.columns_of(self)[:, slot].to(shared.loadings))[..., 0, :].transpose(
+            1, 3
+        )
         centre, covariance = _score_prior(own.effects, block, covariate_precision)
         weights = now[..., 1:] if covariance is None else now[..., 1:] @ cholesky(covariance)
         known = States.of_known(times_vector(now, _with_one(centre)))

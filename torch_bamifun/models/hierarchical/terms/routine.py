@@ -154,8 +154,8 @@ class Routine(AddedTerm[Laws, Routines]):
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         """A state for each node would be too many. What the first harmonics leave is taken not to recur."""
         assert design.time_scale is not None
-        laws, place = self.shared_of(shared), block.columns_of(self)[0, slot, :, None, None].double()
-        gap = block.visits.gap[0, slot, :, None, None].double()
+        laws, place = self.shared_of(shared), block.columns_of(self)[0, slot, :, None, None].to(shared.loadings)
+        gap = block.visits.gap[0, slot, :, None, None].to(shared.loadings)
         turns = (
             gap.clamp_max(1e6) * design.time_scale.span / (design.time_scale.period or min(design.time_scale.cycles))
         )

@@ -1,0 +1,133 @@
+"""A Kalman filter's belief about a subject's state, in two forms. All arrays are (draw, subject, ...).
+
+The state has a part that the features share, and one for each feature. `Joint` is exact. `Factored` takes the features'
+parts as independent given the shared one (Boyen and Koller 1998), which makes the cost linear in the features.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ...numerics.gaussian import add_diagonal, cholesky, solve_lower, times_vector
+
+
+class Moves(NamedTuple):
+    """From one time to the next, each entry of the state is multiplied by its link, and gains its fresh variance."""
+
+    links: Tensor  # (shared,)
+    fresh: Tensor
+    own_links: Tensor  # (feature, own)
+    own_fresh: Tensor
+
+
+class Seen(NamedTuple):
+    """Each is (feature,)."""
+
+    mask: Tensor
+    error: Tensor  # about the forecast
+    noise: Tensor  # its variance
+
+
+class Update(NamedTuple):
+    mean: Tensor  # (feature,), without the noise
+    variance: Tensor
+    squares: Tensor  # of the errors, whitened
+    log_determinant: Tensor  # of their covariance
+
+
+class Joint(NamedTuple):
+    centre: Tensor  # (state,)
+    covariance: Tensor
+
+    @classmethod
+    def start(cls, centre: Tensor, covariance: Tensor, own_variance: Tensor) -> Self:
+        size = own_variance.shape[2:].numel()
+        whole = torch.nn.functional.pad(covariance, (0, size, 0, size))
+        diagonal = torch.cat([0 * centre, own_variance.flatten(2)], -1)
+        return cls(torch.nn.functional.pad(centre, (0, size)), add_diagonal(whole, diagonal))
+
+    def advance(self, moves: Moves) -> "Joint":
+        links, fresh = (torch.cat([moves[n], moves[n + 2].flatten(2)], -1) for n in range(2))
+        return Joint(self.centre * links, add_diagonal(links[..., None] * self.covariance * links[..., None, :], fresh))
+
+    def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+        """Each feature's mean and variance, from its weights on the two parts; and what `observe` needs."""
+
+        def weighted(rows: Tensor) -> Tensor:
+            shared, each = rows.tensor_split([weights.shape[-1]], -2)
+            return weights @ shared + (each.unflatten(-2, own.shape[-2:]) * own[..., None]).sum(-2)
+
+        cross, mean = weighted(self.covariance), weighted(self.centre[..., None])[..., 0]
+        within = weighted(cross.mT)
+        return mean, within.diagonal(dim1=-2, dim2=-1), (mean, within, cross)
+
+    def observe(self, forecast: tuple[Tensor, ...], seen: Seen, with_density: bool = True) -> tuple["Joint", Update]:
+        """`forecast` has the features' means, their covariance, and their covariance with the state."""
+        (mean, within, cross), mask = forecast, seen.mask[..., None]
+        root = cholesky(add_diagonal(within * mask * mask.mT, seen.noise * seen.mask + 1 - seen.mask))
+        solved = solve_lower(root, torch.cat([seen.error[..., None], within, cross], -1) * mask)
+        error, along, gain = solved.tensor_split([1, 1 + within.shape[-1]], -1)
+        variance = (within.diagonal(dim1=-2, dim2=-1) - along.square().sum(-2)).clamp_min(0)
+        density = error.square().sum((-2, -1)), 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        flat = gain.flatten(0, 1)
+        covariance = torch.baddbmm(self.covariance.flatten(0, 1), flat.mT, flat, alpha=-1).view_as(self.covariance)
+        after = Joint(self.centre + (gain * error).sum(-2), covariance)
+        return after, Update(mean + (along * error).sum(-2), variance, *density)
+
+
+def _by_shared(slope: Tensor, matrix: Tensor) -> Tensor:
+    """One product for all features."""
+    return (slope.flatten(2, 3) @ matrix).unflatten(2, slope.shape[2:4])
+
+
+class Factored(NamedTuple):
+    centre: Tensor  # (shared,)
+    covariance: Tensor
+    own_centre: Tensor  # (feature, own)
+    slope: Tensor  # (feature, own, shared): of a feature's part on the shared one
+    own_covariance: Tensor  # (feature, own, own), given the shared part
+
+    @classmethod
+    def start(cls, centre: Tensor, covariance: Tensor, own_variance: Tensor) -> Self:
+        slope = own_variance.new_zeros(*own_variance.shape, centre.shape[-1])
+        return cls(centre, covariance, torch.zeros_like(own_variance), slope, own_variance.diag_embed())
+
+    def advance(self, moves: Moves) -> "Factored":
+        (centre, covariance, own_centre, slope, own_covariance), (links, fresh, own_links, own_fresh) = self, moves
+        cross = covariance * links[..., None, :]
+        later = add_diagonal(links[..., None] * cross, fresh)
+        back = torch.linalg.solve_ex(later, cross.mT).result.mT
+        own_covariance = own_covariance + _by_shared(slope, covariance - back @ cross.mT) @ slope.mT
+        own_covariance = add_diagonal(own_links[..., None] * own_covariance * own_links[..., None, :], own_fresh)
+        slope = _by_shared(slope, back) * own_links[..., None]
+        return Factored(centre * links, later, own_centre * own_links, slope, own_covariance)
+
+    def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
+        mean = times_vector(weights, self.centre) + (own * self.own_centre).sum(-1)
+        total = weights + (self.slope * own[..., None]).sum(-2)
+        pull = times_vector(self.own_covariance, own)
+        own_variance = (pull * own).sum(-1)
+        return mean, own_variance + (total @ self.covariance * total).sum(-1), (mean, own_variance, total, pull)
+
+    def observe(self, forecast: tuple[Tensor, ...], seen: Seen, with_density: bool = True) -> tuple["Factored", Update]:
+        mean, own_variance, total, pull = forecast
+        precision = seen.mask / (own_variance + seen.noise)  # of each error, given the shared part
+        weighted = (total * precision[..., None]).mT
+        widening = add_diagonal(self.covariance @ (weighted @ total), 1.0)
+        covariance = torch.linalg.solve_ex(widening, self.covariance).result
+        covariance, along = (covariance + covariance.mT) / 2, times_vector(weighted, seen.error)
+        change, gain = times_vector(covariance, along), pull * precision[..., None]
+        slope = self.slope - gain[..., None] * total[..., None, :]
+        own_centre = self.own_centre + gain * seen.error[..., None] + _by_shared(slope, change[..., None])[..., 0]
+        own_covariance = self.own_covariance - gain[..., None] * pull[..., None, :]
+        kept, squares = (
+            1 - own_variance * precision,
+            (precision * seen.error.square()).sum(-1) - (along * change).sum(-1),
+        )
+        mean = mean + (1 - kept) * seen.error + kept * times_vector(total, change)
+        variance = kept * own_variance + kept.square() * (total @ covariance * total).sum(-1)
+        logs = -precision.where(seen.mask > 0, 1).log().sum(-1)  # both are by Woodbury's identity
+        logs = logs + torch.linalg.slogdet(widening).logabsdet if with_density else logs
+        after = Factored(self.centre + change, covariance, own_centre, slope, own_covariance)
+        return after, Update(mean, variance, squares, logs)

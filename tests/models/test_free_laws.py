@@ -44,8 +44,13 @@ def test_classes_condition_as_a_dense_mixture_does():
     roots, means, table = rng.normal(size=(5, 6, 9)), rng.normal(size=(5, 6)), table_of(rng, 7, 6)
     parts = means[:, None], roots @ roots.mT, np.full(5, 0.2), np.zeros((2, 5, 0)), np.array(6.0)
     law = classes.Classes(tuple(range(6)))
-    given = law.condition(classes.Mixture(*(torch.tensor(own)[None] for own in parts)), table)
+    given = law.condition(mixture := classes.Mixture(*(torch.tensor(own)[None] for own in parts)), table)
     assert_conditions(given, table, means, roots @ roots.mT, 6)
+    memory = law.memory(mixture, 7)
+    for node in range(6):
+        one = table._replace(values=table.values[..., node, None], seen=table.seen[:, node, None])
+        memory, mean, _, _ = law.filter(mixture, memory, one, torch.full((7,), node))
+    assert_allclose(mean[..., 0], given.moments()[0][..., -1])
 
 
 @pytest.mark.parametrize("chunk", [4, 64])
@@ -67,6 +72,13 @@ def test_lags_condition_and_draw_as_a_dense_autoregression_does(chunk, monkeypat
     assert_conditions(
         given := law.condition(own, table), table, [np.zeros(28)], [root @ root.T + np.tile(level, (14, 14))], 10
     )
+    memory, ones = law.memory(own, 3), torch.ones(3, dtype=torch.long)
+    for time in range(14):  # the filter gives what conditioning on the times so far does
+        now, seen = slice(2 * time, 2 * time + 2), table.seen & (torch.arange(28) < 2 * time + 2)
+        memory, *found, _ = law.filter(own, memory, Table(table.values[..., now], seen[:, now], None, ()), time * ones)
+        wanted = law.condition(own, table._replace(values=table.values * seen, seen=seen)).moments()
+        for mine, right in zip(found, wanted, strict=True):
+            assert_allclose(mine[0][~seen[:, now]], right[0, :, now][~seen[:, now]], rtol=1e-3, atol=1e-3)
     many = law.condition(lags.Autoregression(*(part.expand(2000, *part.shape[1:]) for part in own)), table)
     drawn, gaps = many.draw(stream()).values[..., :28][:, ~table.seen], ~table.seen
     mean, variance = (part[0, :, :28][gaps] for part in given.moments())

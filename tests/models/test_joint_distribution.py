@@ -23,7 +23,7 @@ from torch_bamifun.models.hierarchical.conditionals import (
 )
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.state import Tuning
-from torch_bamifun.models.hierarchical.terms import collapsed
+from torch_bamifun.models.hierarchical.terms import collapsed, modes
 from torch_bamifun.numerics import trees
 
 from support.reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
@@ -108,6 +108,16 @@ def test_the_sweep_keeps_the_joint_distribution(pattern, settings):
 def test_so_do_routines(pattern, routine):
     drift, name = largest_drift(pattern, routine=routine)
     assert drift < LIMIT, name
+
+
+def test_so_do_the_factors_of_modes_and_a_fault_in_them_is_found(monkeypatch):
+    monkeypatch.setattr(modes, "STRENGTH", (6.0, 2.0))
+    for settings in ({}, {"hamiltonian": "by curve"}):
+        drift, name = largest_drift("modes", chains=400, sweeps=8, **settings)
+        assert drift < LIMIT, name
+    real = modes.modes.about_centres
+    monkeypatch.setattr(modes.modes, "about_centres", lambda *given: ((own := real(*given))[0], 0 * own[1]))
+    assert largest_drift("modes", chains=400, sweeps=4)[0] > LIMIT
 
 
 def test_routines_that_ignore_their_evidence_are_found(monkeypatch):

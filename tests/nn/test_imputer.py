@@ -6,6 +6,9 @@ import pytest
 import torch
 
 import torch_bamifun as bf
+from torch_bamifun.models.hierarchical import filtering
+from torch_bamifun.nn import filling
+from torch_bamifun.posterior.posterior import view_of
 
 from support.helpers import coverage_error, gappy, quick, relative_error
 
@@ -70,7 +73,7 @@ def test_a_network_is_restored_from_its_checkpoint_alone(mixed, causal, tmp_path
     network.load_state_dict(state)
     assert torch.equal(network(batch), wanted)
     assert torch.equal(bf.nn.Imputer.from_state_dict(state, "0.").eval()(batch), wanted)
-    assert torch.equal(torch.compile(network, backend="eager")(batch), wanted)
+    assert torch.equal(torch.compile(network, backend="eager", fullgraph=True)(batch), wanted)
     with pytest.raises(bf.InputError, match=r"Try '0\.'"):
         bf.nn.Imputer.from_state_dict(state)
 
@@ -91,8 +94,8 @@ def test_only_a_causal_module_is_blind_to_later_times(mixed):
 
 
 def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted, monkeypatch):
-    for name in ("models.hierarchical.group_fit.FILTERS", "nn.filling.PAIRED_DRAWS"):
-        monkeypatch.setattr(f"torch_bamifun.{name}", 32)  # so that both average over the same parameters
+    for name in ("FILTERS", "PAIRED_DRAWS"):
+        monkeypatch.setattr(filling, name, 32)  # so that both average over the same parameters
     batch = torch.tensor(curves.data[:40])
     causal, usual = (bf.nn.Imputer(fitted, causal=own, std=True).eval() for own in (True, False))
     found = causal(batch)
@@ -100,6 +103,56 @@ def test_the_causal_pass_agrees_with_a_prediction_for_each_time(curves, fitted, 
         wanted, gaps = usual(batch[:, : time + 1])[..., time], batch[:, time].isnan()
         errors = (found[..., time] - wanted)[gaps] / wanted[gaps, 1:]
         assert errors.square().mean(0).sqrt().max() < 0.2  # standard deviations
+
+
+def test_the_two_beliefs_agree_without_factors(fitted, curves, monkeypatch):
+    batch = torch.tensor(curves.data[:5])
+    exact = bf.nn.Imputer(fitted, causal=True, std=True).double().eval()(batch)
+    monkeypatch.setattr(filtering, "MOST_JOINT", 0)
+    factored = bf.nn.Imputer(fitted, causal=True, std=True).double().eval()(batch)
+    torch.testing.assert_close(factored, exact, rtol=1e-3, atol=1e-3)
+
+
+def test_a_stream_gives_the_causal_pass_and_goes_on(mixed, tmp_path):
+    batch, posterior = mixed
+    module, state, steps = bf.nn.Imputer(posterior, causal=True, std=True).eval(), None, []
+    for time in range(40):
+        filled, state = module.step(batch[..., time % 8], state, reset=torch.arange(6) == (0 if time == 16 else -1))
+        torch.save(state, tmp_path / "state.pt")
+        state, steps = torch.load(tmp_path / "state.pt", weights_only=True), [*steps, filled]
+    steps, whole = torch.stack(steps, -1), module(batch)
+    torch.testing.assert_close(steps[..., :8], whole, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(steps[0, :, 16:24], whole[0], rtol=1e-4, atol=1e-4)
+    assert (steps[1, :, 16:24] - whole[1]).abs().max() > 0.01
+    assert steps.isfinite().all()
+    with pytest.raises(bf.InputError, match="these 2 subjects"):
+        module.step(batch[:2, :, 0], state)
+    with pytest.raises(bf.InputError, match="causal=True"):
+        bf.nn.Imputer(posterior).step(batch[..., 0])
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_gradients_pass_through_scales_and_intervals(mixed, causal):
+    batch, module = mixed[0][:2].double(), bf.nn.Imputer(mixed[1], 2, causal=causal).double().eval()
+    free = (batch > 0) & (torch.arange(3) != 1)[:, None]
+    change = torch.randn(batch.shape, generator=torch.Generator().manual_seed(0)).double() * free * batch.nan_to_num()
+
+    def total(values):
+        return module(values)[batch.isnan()].sum()
+
+    (gradient,) = torch.autograd.grad(total(given := batch.clone().requires_grad_()), given)
+    wanted = (total(batch + 2e-3 * change) - total(batch - 2e-3 * change)) / 4e-3
+    assert (gradient * change).sum().item() == pytest.approx(wanted.item(), rel=0.05)
+
+
+@pytest.mark.parametrize("transform", ["auto", "two-part", "composition"])
+def test_latent_values_on_a_device_are_those_of_a_fit(transform):
+    counts = np.random.default_rng(0).poisson([[300], [20], [1], [0.3]], (30, 4, 5)).astype(float)
+    counts[::3, :, 2] = np.nan
+    view = view_of(quick(counts, transform={2: transform} if transform == "two-part" else transform))
+    found = view.model.observation.values.intervals(torch.tensor(counts))
+    for own, wanted in zip(found, view.model.observation.working(view.data), strict=True):
+        np.testing.assert_allclose(own[view.data.subject, :, view.data.column], wanted, atol=1e-6)
 
 
 def test_batches_as_networks_have_them(mixed):

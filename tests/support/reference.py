@@ -20,6 +20,7 @@ from torch_bamifun.models.hierarchical.conditionals.process import short_penalty
 from torch_bamifun.models.hierarchical.conditionals.spreads import BOUND, SPREAD_VARIANCE
 from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampler
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
+from torch_bamifun.models.hierarchical.terms import modes
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
 from torch_bamifun.models.hierarchical.terms.patterns import EXPLAINED, LINKS, SCALE, SHAPE, WEIGHT, Patterns
 from torch_bamifun.models.hierarchical.terms.routine import SPREAD, Routine
@@ -36,6 +37,7 @@ PATTERNS = {  # features, and the share of cells seen at a visit
     "whole visits": (3, 1.0),
     "some cells": (3, 0.8),
     "packed": (3, 0.4),
+    "modes": (6, 0.6),
     "many features": (5, 0.9),  # enough to share their columns; and the covariate has no gap
 }
 
@@ -94,6 +96,8 @@ def small_sampler(
         )
         data = replace(data, changing=dose)
     terms = (ChangingCovariates(), Wave()) if further else (Patterns(11),) if patterns else ()
+    if pattern == "modes":
+        terms = (modes.ModeFactors((2, 3), 2, (1, 0.7, 1.3, 1, 0.8, 1.1), (0, 0.4, -0.5, 0, 0.2, 0), (0, 1, 2) * 2),)
     extras = (Student if student else Noise)(), limits, (Routine(*routine),) if routine else terms, roles
     scale = TimeScale(0, 1, None, cycles=(0.37,) if routine else ())
     design = Design(data, table, splines.smooth_basis(time, 5), device, dtype, *extras, time_scale=scale)
@@ -133,6 +137,9 @@ def small_sampler(
     prior = prior._replace(effects=prior.effects._replace(floor=prior.effects.floor.clamp_max(0.2)))
     if routine:
         prior.added[Routine.name] = design.tensor(np.log([0.7, 0.3, 2])), prior.added[Routine.name][1] / 3
+    if pattern == "modes":
+        own = prior.added["modes"]
+        prior.added["modes"] = own._replace(population=tame(own.population, mean=own.population.mean + 0.7))
     if further:
         prior.added[ChangingCovariates.name] = 1.0
     sampler.context = replace(sampler.context, prior=prior)
@@ -210,7 +217,7 @@ def low_rank_terms(block, shared, local):
         if routines.factors.numel():
             own = own + shared.loadings[:, None, :, count:] @ routines.factors
         total = total + block.to_slots(torch.einsum("cijn,vin->cjvi", own, between))
-    elif block.terms:
+    elif ChangingCovariates.name in shared.added:
         slopes, waves = shared.added[ChangingCovariates.name].slopes, local.added[Wave.name].weights
         total = total + block.to_slots(torch.einsum("cjp,pvi->cjvi", slopes, block.columns[0]))
         total = total + block.to_slots(torch.einsum("cip,pvi->cvi", waves, block.columns[1])[:, None])
@@ -358,6 +365,30 @@ def draw_prior(sampler, sizes, random, slopes=False):
             routines.append(drawn * (variance * level.exp()).sqrt()[..., None])
         set_added(shared, Routine.name, *laws, spread)
         set_added(local, Routine.name, *routines, level)
+    elif old := shared.added.get("modes"):
+        (term,), own, rank = block.terms, prior.added["modes"], old.levels.shape[2]
+        each = [
+            members(part, Population(old.centre[:, :1], old.variance[:, :1]), own.population)
+            for part in old.levels.split(term.shape, 1)
+        ]
+        rows = (each[0][0][:, :, None] * each[1][0][:, None]).view(sampler.chains, -1, rank) * own.unit[:, None]
+        strength = inverse_gamma(old.strength, *modes.STRENGTH)
+        mean = rows @ normal(old.mean[:, :rank], 0.0, strength[..., :1] * prior.factor_means[: sizes.basis])
+        mean[..., 0] += own.zero
+        centre = rows @ normal(shared.loadings[:, :rank], 0.0, strength[..., 1:])
+        variance = shared.loading_population.variance[:, :1]
+        new = normal(centre, centre, variance)
+        shared.mean.coefficients[:, :, 0] += mean + (new - shared.loadings)[..., sizes.core + sizes.deviation :] @ means
+        variances = [
+            inverse_gamma(cells.variance, modes.VARIANCE_SHAPE, least + own.unit.square() * own.scales[choice])
+            for least in (prior.cells.variance[1], prior.cells.level[1])
+            for choice in [(random.uniform(sampler.chains, 1) * len(own.scales)).long()]
+        ]
+        cells = cells._replace(variance=variances[0], level_variance=variances[1])
+        shared = shared._replace(loadings=new, loading_population=Population(centre, variance), cells=cells)
+        populations = (torch.cat(part, 1) for part in zip(*(population for _, population in each), strict=True))
+        levels = torch.cat([levels for levels, _ in each], 1)
+        set_added(shared, "modes", levels, *populations, strength, mean, random.uniform(*old.chance.shape))
     elif block.terms:
         variance = inverse_gamma(shared.added[Wave.name].variance, *prior.added[Wave.name])
         set_added(shared, ChangingCovariates.name, normal(shared.added[ChangingCovariates.name].slopes))

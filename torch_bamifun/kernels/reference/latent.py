@@ -12,7 +12,7 @@ from .loops import slot_loop
 
 def _tail_point(log_tail: Tensor) -> Tensor:
     """The x of zero or more whose upper tail has this logarithm, by Newton's method from above."""
-    x = (-2 * log_tail - math.log(4)).clamp_min(0).sqrt()
+    x = (-2 * log_tail - math.log(4)).clamp_min(1e-30).sqrt()
     for _ in range(6):
         ratio = torch.special.erfcx(x / math.sqrt(2)) * math.sqrt(math.pi / 2)  # the tail over the density
         x = (x + ((ratio / math.sqrt(2 * math.pi)).log() - 0.5 * x * x - log_tail) * ratio).clamp_min(0)
@@ -62,7 +62,7 @@ def draw_latent(
     slope = markov.scan(errors * weight, carry, reverse=True).roll(-1, -2) * ahead
     curvature = markov.scan(weight.clone(), carry.square(), reverse=True).roll(-1, -2) * ahead.square()
     spread = (weight + gain.square() * curvature).clamp_min(1e-20).rsqrt()
-    room, is_free = (limits - latent) * inverse, limits[0] < limits[1]
+    room, is_free = (limits - latent).clamp(-1e9, 1e9) * inverse, limits[0] < limits[1]
     room = room.where(is_free & (root > 0), 0)
     changes = latent_changes(errors, link, kept, weight, slope, curvature, spread, room[0], room[1], uniform)
     moved = torch.where(is_free, (latent + changes / inverse).clamp(limits[0], limits[1]), latent)

@@ -86,8 +86,7 @@ def _write_values(view: View, place: Place, arguments: Namespace, options: Optio
         writing.write_completed(view, completed, shares if values.has_shares and not is_shares else None, count)
         if values.has_shares and is_shares:
             writing.write_link(shares, completed)
-    features = [] if view.data.features is None else as_samples(view.data).features
-    if taxa := [(name, *options.taxa[name]) for name in features if name in options.taxa]:
+    if taxa := [(name, *options.taxa[name]) for name in _sample_features(view) if name in options.taxa]:
         writing.write_csv(pd.DataFrame(taxa, columns=["feature", "id", "lineage"]), place("features.csv"))
 
 
@@ -114,11 +113,16 @@ def _write_findings(found: Findings, place: Place) -> None:
         writing.write_csv(found.check.cells, place("validation.csv"))
 
 
+def _sample_features(view: View) -> list[Any]:
+    features = as_samples(view.data).features
+    return [] if features is None else list(features)
+
+
 def outcome_names(view: View, options: Options) -> dict[str, str]:
     """As people read them. The tables keep the labels that programs look for."""
     if view.data.features is None:
         return {"value": options.roles.get("value") or "value"}
-    names = feature_names(as_samples(view.data).features, {} if options.taxonomy else dict(options.taxa.values()))
+    names = feature_names(_sample_features(view), {} if options.taxonomy else dict(options.taxa.values()))
     if modes := view.data.modes:
         named = modes.with_parts(pd.Index([names.get(own, own) for own in modes.levels[modes.closed]]))
         names |= dict(zip(modes.features, named.features, strict=True))

@@ -168,7 +168,7 @@ def _features(table: pd.DataFrame, columns: list[Any]) -> tuple[np.ndarray, pd.I
         return codes[0], levels[0], None
     check_size(len(table.drop_duplicates(["subject", "time"])), math.prod(map(len, levels)))
     modes = Modes.of(columns, levels)
-    return np.ravel_multi_index(codes, modes.shape), modes.features, modes
+    return np.asarray(np.ravel_multi_index(codes, modes.shape)), modes.features, modes
 
 
 def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:

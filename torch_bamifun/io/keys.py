@@ -81,4 +81,4 @@ def time_choices(sheet: Sheet, free: Sequence[str], keys: Sequence[str]) -> list
         ]
         pairs = (own for own in itertools.combinations(coarse[:MOST_PAIRED], 2) if tell_apart(sheet, [*keys, *own]))
         found += [(2, own) for own in pairs if _rank(sheet, own, keys) is not None]  # type: ignore[misc]
-    return sorted(found, key=lambda own: own[0])  # type: ignore[arg-type]
+    return sorted(found, key=lambda own: own[0])

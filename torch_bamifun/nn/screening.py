@@ -37,7 +37,8 @@ class Screened(NamedTuple):
 def screen(observation: Observation, batch: Tensor, times: np.ndarray, causal: bool, last: Tensor | None) -> Screened:
     """`times`, (time, subject), are in the user's units, and `last` has the values that were seen before them."""
     values, is_odd, batch = observation.values, batch.isinf().any(), batch.double()
-    is_odd, fixed, offsets = is_odd | values.doubts(batch).any(), np.nan, batch.new_zeros(*batch.shape[:2], 1)
+    fixed = np.array(np.nan)
+    is_odd, offsets = is_odd | values.doubts(batch).any(), batch.new_zeros(*batch.shape[:2], 1)
     for feature, time, value in observation.fixed:
         fixed = np.where((np.arange(batch.shape[1]) == feature)[:, None] & (times.T[:, None] == time), value, fixed)
     constants, shown = batch.new_tensor(fixed).expand_as(batch), values.as_results(batch)

@@ -220,9 +220,10 @@ def find_components(
         middle, each = _factors(loadings, shape), [_factors(own, shape) for own in by_loading]
         for n, levels in enumerate(given.modes.levels):
             # The largest loading is positive, and is the product of each mode's largest entry.
-            own, draws = middle[n] * _sign(middle[n]), torch.stack([parts[n] for parts in each]) * len(levels) ** 0.5
-            factors[str(levels.name)] = pd.DataFrame(own.numpy() * len(levels) ** 0.5, levels)
-            bands[str(levels.name)] = band(draws * (draws * own).sum(1, keepdim=True).sign())
+            factor = middle[n] * _sign(middle[n]) * len(levels) ** 0.5
+            draws = torch.stack([parts[n] for parts in each]) * len(levels) ** 0.5
+            factors[str(levels.name)] = pd.DataFrame(factor.numpy(), levels)
+            bands[str(levels.name)] = band(draws * (draws * factor).sum(1, keepdim=True).sign())
     elif given.features is not None:
         factors["feature"], bands["feature"] = pd.DataFrame(loadings.numpy(), given.features), band(by_loading)
 

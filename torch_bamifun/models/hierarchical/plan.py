@@ -11,7 +11,6 @@ class Plan:
     sizes: Sizes
     joint_factors: int = 0  # how many factors are drawn at all of a subject's visits at once
     no_core: bool = False  # its one component is zero and is not drawn, because the factors do its work
-    strong_core: bool = False  # it dwarfs the noise, so its scores and functions hold each other in place
     full_core: bool = True  # False if the trial on held-out values found that the factors suffice
     tried: bool = False  # the chain has taken over from another, and so is past its start
     slopes: bool = False  # two components keep room for subjects' slopes: see `core.SLOPE_FLOOR`

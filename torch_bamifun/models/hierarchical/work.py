@@ -15,7 +15,7 @@ from .context import Context
 from .plan import Plan, Turn
 from .state import Local, Shared, State
 
-REFLECTION, STRONG_REFLECTION = 0.8, 0.95  # see `kernels.overrelax`
+REFLECTION = 0.8  # see `kernels.overrelax`
 Result = TypeVar("Result")
 
 
@@ -73,4 +73,3 @@ class Sweep(Work):
         self.log_frequency = context.log_frequency[: plan.sizes.basis]
         self.factor_means: Tensor | None = None  # mu: see `conditionals.factor_means`
         self.reflection = 0.0 if turn.climb else REFLECTION
-        self.core_reflection = STRONG_REFLECTION if plan.strong_core else self.reflection

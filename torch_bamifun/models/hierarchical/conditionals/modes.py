@@ -56,7 +56,7 @@ def factor_conditional(of_rows: Gaussian, factors: Sequence[Tensor], mode: int, 
 
 
 def draw_scale(
-    variances: Tensor, shape: float, least: Tensor, units: Tensor, choices: Tensor, random: Random
+    variances: Tensor, shape: float, least: Tensor | float, units: Tensor, choices: Tensor, random: Random
 ) -> Tensor:
     """Under v_j ~ IG(shape, least_j + b units_j), with b one of the `choices`: b units, as (chain, feature)."""
     scales = least + choices[:, None] * units

@@ -96,7 +96,9 @@ class FreeCells:
         kept = int(SUMMARY_WORK / law.cost(self.plain.shared.loadings.shape[1]))
         kept = min(count, max(FEWEST_AVERAGES if law.can_average else FEWEST_DRAWS, kept))
         draws, which = (torch.arange(n, device=self.offset.device) for n in (kept, count))
-        weights = (which * kept // count == draws[:, None] if law.can_average else draws[:, None] * count // kept == which).double()
+        weights = (
+            which * kept // count == draws[:, None] if law.can_average else draws[:, None] * count // kept == which
+        ).double()
 
         def pick(values: Tensor) -> Tensor:
             return torch.tensordot(weights / weights.sum(1, keepdim=True), values, 1)

@@ -3,7 +3,8 @@
     r_t = x_t - m_t - u,    r_tj = sum_{k<j} a_0jk r_tk + sum_l sum_k a_ljk r_(t-l)k + sigma_j e,    u ~ N(0, Omega)
 
 A subject's scale multiplies both variances. The first times lack some lags, so each run of them has a regression on the
-lags that it has. With long lags, that learns from all later times too, as in a stationary series. The precision is banded, so the cost is linear in the times.
+lags that it has. With long lags, that learns from all later times too, as in a stationary series. The precision
+is banded, so the cost is linear in the times.
 """
 
 import itertools
@@ -286,11 +287,8 @@ class Lags(FreeLaw[Autoregression]):
         at_once, before = parameters.coefficients.tensor_split([size], -1)
         given = torch.cat([before, parameters.variance.sqrt().diag_embed()], -1)
         solved = torch.linalg.solve_triangular(identity - at_once, given, upper=False).index_select(1, run)
-        (slopes, root), lagged = (
-            solved.tensor_split([-size], -1),
-            np.add.outer(np.multiply(self.lags, size), range(size)),
-        )
-        lagged = node.new_tensor(lagged.ravel())
+        slopes, root = solved.tensor_split([-size], -1)
+        lagged = node.new_tensor(np.add.outer(np.multiply(self.lags, size), range(size)).ravel())
 
         cross, old, now = slopes @ covariance.index_select(2, lagged), covariance, slice(size, 2 * size)
         within = cross.index_select(3, lagged) @ slopes.mT + root @ root.mT

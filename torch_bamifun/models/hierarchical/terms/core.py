@@ -25,13 +25,12 @@ from ..scene import Batch, Scene
 from ..state import Shared, Sizes, Splines, splines_layout
 from ..term import Stage, Step, Study, Term
 from ..work import Sweep, Work
-from .mean import draw_means_and_loadings, leading_covariates, own_means
+from .mean import leading_covariates, own_means
 from .modes import about_centres
 
 AMPLITUDE = 0.1
 # Short series cannot tell a slope from a rough part, and a slope that is shrunk away extrapolates far too surely.
 SLOPE_FLOOR = 0.01  # under `Plan.slopes`, added to the prior variance of two components' level and trend
-SETTLING_ROUNDS = 3  # further ones of a strong core and its loadings in early warm-up, which settle slowly
 FEWEST_TOGETHER = 1.5  # features at a visit, from which factors can be told from noise
 SPARSE_VISITS = 0.25  # the share of the features at a visit under which the factors cannot do without a core
 # The core, the deviations and the factors can stand in for each other. Where the factors and the rough part already do
@@ -59,13 +58,13 @@ def _draw_core(work: Sweep, centred: list[Centred]) -> None:
     def draw(n: int) -> tuple[Tensor, Tensor]:
         own = CoreBlock(*work.own(n), work.cells[n], centred[n] if centred else None)
         conditional = own.score_conditional(work.covariate_precision)
-        work.locals[n] = own.draw_scores(conditional, work.randoms[n], work.core_reflection)
+        work.locals[n] = own.draw_scores(conditional, work.randoms[n], work.reflection)
         return own.component_statistics(work.locals[n], chosen)
 
     likelihood = components.component_likelihood(*work.total(draw))
     floor = components.slope_floor(work.prior.component_floor, work.plan.sizes) if work.plan.slopes else None
     given = work.shared.components, likelihood, chosen, work.log_frequency, floor
-    work.set_shared(components=components.update_components(*given, work.random, work.core_reflection))
+    work.set_shared(components=components.update_components(*given, work.random, work.reflection))
 
 
 def draw_scores_and_components(work: Sweep) -> None:
@@ -121,9 +120,6 @@ class Core(Term, ABC):
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps: list[Step] = [(Stage.POPULATIONS, draw_component_population)]
-        if turn.climb and plan.strong_core:
-            for _ in range(SETTLING_ROUNDS):
-                steps += [(Stage.SETTLING, draw_scores_and_components), (Stage.SETTLING, draw_means_and_loadings)]
         if not plan.no_core:
             steps += [(Stage.SCORES, draw_scores_and_components), (Stage.SHIFTS, shift_means)]
         return steps

@@ -200,7 +200,7 @@ def draw_means_and_loadings(work: Sweep) -> None:
                 pull = times_vector(likelihood.precision[..., : centre.shape[2]], centre)
                 likelihood = likelihood._replace(linear=likelihood.linear - pull)
             given = work.shared, likelihood, work.log_frequency, floor
-            work.shared = features.update_features(*given, work.random, work.core_reflection)
+            work.shared = features.update_features(*given, work.random, work.reflection)
 
 
 def _draw_effects(work: Sweep, residuals: list[Tensor], columns: Tensor) -> list[Tensor]:

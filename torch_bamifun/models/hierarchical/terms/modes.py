@@ -99,9 +99,8 @@ class ModeFactors(SilentTerm[Factors]):
     def prior(self, context: Context) -> Constants:
         tensor, further = context.design.tensor, len(context.counts) - len(self.unit)
         unit, zero = (tensor(np.pad(own, (0, further))) for own in (self.unit, self.zero))
-        population = PopulationPrior(
-            *map(context.tensor, (0.0, 1.0)), FACTOR_VARIANCE[0], context.tensor(FACTOR_VARIANCE[1])
-        )
+        shape, scale = FACTOR_VARIANCE
+        population = PopulationPrior(context.tensor(0.0), context.tensor(1.0), shape, context.tensor(scale))
         empty = np.flatnonzero(context.counts[: len(self.unit)] == 0)
         return Constants(unit, zero, population, tensor(np.geomspace(*VARIANCE_SCALES)), empty)
 

@@ -191,11 +191,6 @@ def trade_along_series(context: Context, shared: Shared) -> Verdict[bool] | None
     return Verdict(True, "the factors move against the rough parts along whole series", f"{share:.0%} is white")
 
 
-@rule(bears_on_results=False)
-def push_strong_core(gains: Gains) -> Verdict[bool] | None:
-    return Verdict(True, "the core is overrelaxed further", "it dwarfs the noise") if gains.core_is_strong else None
-
-
 def resize(context: Context, state: State, plan: Plan, gains: Gains, basis: int, *counts: Count) -> tuple[State, Plan]:
     """`counts` are those of the core, the deviations and the factors."""
     orders, fresh = [], []
@@ -212,7 +207,6 @@ def resize(context: Context, state: State, plan: Plan, gains: Gains, basis: int,
         plan,
         sizes=sizes,
         joint=joint,
-        strong_core=bool(push_strong_core(gains)),
         joint_factors=0 if joint else draw_paths_jointly(context, state.shared) or 0,
         trades=bool(counts[2].wanted and not joint and trade_along_series(context, state.shared)),
     )

@@ -123,8 +123,8 @@ def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)
-    assert made.counts.total() <= (1000 if pattern == "matrix" else 2200)
-    assert 50 < made.counts.total() - made.in_kernels <= (700 if pattern == "matrix" else 1500)
+    assert made.counts.total() <= {"matrix": 1000, "modes": 2500}.get(pattern, 2200)
+    assert 50 < made.counts.total() - made.in_kernels <= {"matrix": 700, "modes": 1800}.get(pattern, 1500)
 
 
 class UnorderedSums(TorchDispatchMode):

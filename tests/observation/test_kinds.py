@@ -83,7 +83,8 @@ def test_kinds_survive_saving_predicting_and_pipelines(mixed, tmp_path):
         batch = torch.tensor(data[:6], requires_grad=True)
         filled = bf.nn.Imputer(posterior, 4).train(training)(batch)
         filled[batch.isnan()].sum().backward()
-        assert batch.grad.isfinite().all() and (batch.grad.abs().sum((0, 2)) > 0).all()
+        moves = (batch.grad.abs().sum((0, 2)) > 0).tolist()  # a score's level or a flag only names an interval
+        assert batch.grad.isfinite().all() and moves == [True] * 5 + [False] * 2
         if training:
             assert_possible(filled.detach())
 

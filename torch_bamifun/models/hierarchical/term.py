@@ -34,6 +34,7 @@ class Stage(enum.IntEnum):
     AUXILIARY = enum.auto()  # what is drawn afresh in each sweep, and is no part of the state
     COLLAPSED = enum.auto()
     COVARIANCES = enum.auto()  # fills `work.cells` and `work.factors`
+    SETTLING = enum.auto()
     SCORES = enum.auto()  # from here to PATHS, the levels and rough parts are integrated out
     REGRESSION = enum.auto()
     ADDED = enum.auto()

@@ -40,6 +40,7 @@ SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its las
 LONG_SERIES = 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
 SIZING, TUNING = 64, 36  # sweeps: a matrix's warm-up has this many for its sizes before the next are for tuning alone
+SETTLING = 12  # further sweeps in each step of a pilot that has its sizes: see `settle_pilot`
 TRIAL_SWEEPS, TRIAL_DRAWS = 40, 12
 CELL_ARRAYS = 40  # that a step in torch can hold at once
 
@@ -78,6 +79,16 @@ def second_time_scale(context: Context) -> Verdict[bool] | None:
     if visits < LONG_SERIES and not cycles.repeats(visits, turns * _mean_span(context)):
         return None
     return Verdict(True, "each curve has a second rough part, with its own length", f"a curve has {visits:,} values")
+
+
+@rule("warmup=", bears_on_results=False)
+def settle_pilot(plan: Plan) -> Verdict[int] | None:
+    """Where these terms are drawn in turn, they pass variation to each other for hundreds of sweeps, and chains that
+    branch before that has ended drift apart."""
+    if plan.joint or not (plan.full_core and plan.sizes.deviation and plan.sizes.factor):
+        return None
+    evidence = "a core, deviations and factors are too many to draw together"
+    return Verdict(SETTLING, f"the pilot chain's last steps of warm-up have {SETTLING + 1} sweeps each", evidence)
 
 
 def _mean_span(context: Context) -> float:
@@ -204,6 +215,9 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         frozen = step < min(states.FROZEN, length // 4) and not plan.tried
         state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
         checks = [int(share * length) for share in CHECKS]
+        if self.pilot and checks[-1] < step <= length and length >= 20:
+            for number in range(further := settle_pilot(plan) or 0):
+                state = sweep(self.context, plan, state, Turn(step * further + number, tunes=True))
         if step in checks and length >= 20:
             most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
             state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))

@@ -47,7 +47,7 @@ class Sandwich:
     """For columns (batch, row, column), of which a row of zeros counts for nothing."""
 
     def __init__(self, columns: np.ndarray, units: np.ndarray) -> None:
-        sizes = np.linalg.norm(columns, axis=1).clip(1e-300)
+        sizes = np.linalg.norm(columns, axis=1).clip(1e-100)  # whose inverse can be squared
         values, vectors = np.linalg.eigh(columns.mT @ columns / sizes[:, None] / sizes[..., None])
         self.inverse = vectors / np.sqrt(values.clip(SINGULAR))[:, None] / sizes[..., None]  # of a root of the products
         self.basis, self.summed = columns @ self.inverse, by_unit(units)

@@ -144,11 +144,11 @@ def try_free_laws(fit: HierarchicalFit, key: Sequence[int], team: Team, for_anal
 
 
 def _run(
-    law: FreeLaw[Any], prepared: Prepared, schedule: Schedule, key: Sequence[int], team: Team
+    law: FreeLaw[Any], prepared: Prepared, schedule: Schedule, key: Sequence[int], progress: bool | None
 ) -> tuple[Any, Diagnostics]:
     """As many draws as the other terms have. Missing cells are monitored, and their means and effects."""
     tables, group, rng = prepared.tables, prepared.group, np.random.default_rng(key)
-    sampler, gaps = FreeSampler(law, tables, prepared.reference, group.chains, key, team), ~tables.seen.cpu().numpy()
+    sampler, gaps = FreeSampler(law, tables, prepared.reference, group.chains, key, Team()), ~tables.seen.cpu().numpy()
     cells, columns = (
         rng.permutation(np.flatnonzero(own))[:most] for own, most in ((gaps, MONITORED), (gaps.any(0), SUMMARIES))
     )
@@ -167,14 +167,14 @@ def _run(
 
     count = trees.count(group.draws)
     draws = min(schedule.most_draws, max(schedule.draws, count // group.chains))
-    with Driver(sampler, WARMUP, Hooks(monitor, progress=False)) as driver:
+    with Driver(sampler, WARMUP, Hooks(monitor, progress=progress)) as driver:
         diagnostics = stopping.run_to_end(driver, Schedule(WARMUP, draws, schedule.most_draws), judge)[1]
         kept = trees.concatenate([own.parameters for own in driver.run.kept])
     index = np.sort(spread(count, trees.count(kept), group.chains))
     return trees.moved(trees.take(kept, index), group.draws.scores.device, group.design.dtype), diagnostics
 
 
-def with_free_law(view: View, schedule: Schedule, for_analysis: bool) -> View:
+def with_free_law(view: View, schedule: Schedule, for_analysis: bool, progress: bool | None) -> View:
     fit, model, key = view.fit, view.model, (view.model.seed, FREE)
     if not (isinstance(fit, HierarchicalFit) and not model.observation.values.are_shares and model.diagnostics):
         return view
@@ -183,7 +183,7 @@ def with_free_law(view: View, schedule: Schedule, for_analysis: bool) -> View:
             return view
     law, each = found
     parameters, checks = zip(
-        *(_run(law, own, schedule, [*key, 9, n], Team()) for n, own in enumerate(each)), strict=True
+        *(_run(law, own, schedule, [*key, 9, n], progress) for n, own in enumerate(each)), strict=True
     )
     diagnostics = replace(
         model.diagnostics,

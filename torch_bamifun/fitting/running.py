@@ -88,9 +88,8 @@ class Job:
         doubts = tuple[str, ...]()
         if schedule.warmup >= JUDGED_FROM:
             doubts = realism.doubts(view)
-            view = (
-                view if sampler.team.distributed else freeing.with_free_law(view, schedule, self.problem.for_analysis)
-            )
+            if not sampler.team.distributed:
+                view = freeing.with_free_law(view, schedule, self.problem.for_analysis, progress)
             doubts += heterogeneity.doubts(view) if not any(own.rule == "try_free_laws" for own in log.shown()) else ()
         assert view.model.diagnostics is not None
         if not view.model.diagnostics.converged:

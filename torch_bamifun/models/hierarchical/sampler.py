@@ -82,12 +82,13 @@ def second_time_scale(context: Context) -> Verdict[bool] | None:
 
 
 @rule("warmup=", bears_on_results=False)
-def settle_pilot(plan: Plan) -> Verdict[int] | None:
+def settle_pilot(context: Context, plan: Plan) -> Verdict[int] | None:
     """Where these terms are drawn in turn, they pass variation to each other for hundreds of sweeps, and chains that
     branch before that has ended drift apart."""
-    if plan.joint or not (plan.full_core and plan.sizes.deviation and plan.sizes.factor):
+    is_replaced = any("core" in term.replaces for term in list[Any](context.design.terms))
+    if plan.joint or not plan.sizes.factor or not (is_replaced or (plan.full_core and plan.sizes.deviation)):
         return None
-    evidence = "a core, deviations and factors are too many to draw together"
+    evidence = "the factors and the subjects' other terms are too many to draw together"
     return Verdict(SETTLING, f"the pilot chain's last steps of warm-up have {SETTLING + 1} sweeps each", evidence)
 
 
@@ -216,7 +217,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
         checks = [int(share * length) for share in CHECKS]
         if self.pilot and checks[-1] < step <= length and length >= 20:
-            for number in range(further := settle_pilot(plan) or 0):
+            for number in range(further := settle_pilot(self.context, plan) or 0):
                 state = sweep(self.context, plan, state, Turn(step * further + number, tunes=True))
         if step in checks and length >= 20:
             most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)

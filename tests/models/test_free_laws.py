@@ -39,17 +39,19 @@ def assert_conditions(given, table, means, covariances, df):
             assert_allclose(given.by_class(given.df)[0, own, subject], density + shift)
 
 
-def test_classes_condition_as_a_dense_mixture_does():
+@pytest.mark.parametrize("subjects", [7, 200])  # of whom many share their gaps
+def test_classes_condition_as_a_dense_mixture_does(subjects):
     rng = np.random.default_rng(0)
-    roots, means, table = rng.normal(size=(5, 6, 9)), rng.normal(size=(5, 6)), table_of(rng, 7, 6)
+    roots, means, table = rng.normal(size=(5, 6, 9)), rng.normal(size=(5, 6)), table_of(rng, subjects, 6)
+    table.seen[:, 0] = True
     parts = means[:, None], roots @ roots.mT, np.full(5, 0.2), np.zeros((2, 5, 0)), np.array(6.0)
     law = classes.Classes(tuple(range(6)))
     given = law.condition(mixture := classes.Mixture(*(torch.tensor(own)[None] for own in parts)), table)
     assert_conditions(given, table, means, roots @ roots.mT, 6)
-    memory = law.memory(mixture, 7)
+    memory = law.memory(mixture, subjects)
     for node in range(6):
         one = table._replace(values=table.values[..., node, None], seen=table.seen[:, node, None])
-        memory, mean, _, _ = law.filter(mixture, memory, one, torch.full((7,), node))
+        memory, mean, _, _ = law.filter(mixture, memory, one, torch.full((subjects,), node))
     assert_allclose(mean[..., 0], given.moments()[0][..., -1])
 
 

@@ -86,21 +86,43 @@ def _log_determinant(root: Tensor) -> Tensor:
     return 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
+class _Gaps(NamedTuple):
+    """Subjects with the same gaps, laid out in rows of one length, so that a row is one product of matrices."""
+
+    masks: Tensor  # (pattern, cell)
+    pattern: Tensor  # each subject's
+    place: Tensor  # each subject's, in the flattened rows
+    rows: Tensor  # each row's pattern
+    length: int
+
+    @classmethod
+    def of(cls, seen: Tensor) -> Self:
+        subjects, bits = (torch.arange(size, device=seen.device) for size in seen.shape)
+        if not seen.is_cpu or not len(seen):  # on a GPU, finding them would wait for it
+            return cls(seen.double(), subjects, subjects, subjects, 1)
+        codes, pattern, counts = (seen.long() << bits).sum(1).unique(return_inverse=True, return_counts=True)
+        length = len(seen) // len(codes)
+        padding = -counts % length
+        place = pattern.argsort(stable=True).argsort() + (padding.cumsum(0) - padding)[pattern]
+        rows = torch.repeat_interleave((counts + padding) // length)
+        return cls((codes[:, None] >> bits & 1).double(), pattern, place, rows, length)
+
+
 class _Given(Conditional):
     """Subjects with the same gaps share their factorisation."""
 
     def __init__(self, mixture: Mixture, table: Table) -> None:
-        masks, self.pattern = table.seen, torch.arange(len(table.seen), device=table.seen.device)
-        if masks.is_cpu:  # elsewhere, finding them would wait for the device
-            masks, self.pattern = masks.unique(dim=0, return_inverse=True)
-        columns, masks = _columns(table)[0], masks.double()
+        masks, self.pattern, place, rows, length = _Gaps.of(table.seen)
         self.covariance, self.df, self.counts = mixture.covariance, mixture.df, table.seen.sum(1).double()
         root = cholesky(add_diagonal(self.covariance[:, :, None] * masks[:, None] * masks[..., None], 1 - masks))
         self.whitening = solve_lower(root, masks.diag_embed().expand_as(root))  # (draw, class, pattern, cell, cell)
-        centres, whitening = columns[:, None] @ mixture.coefficients, self.whitening.index_select(2, self.pattern)
-        white = times_vector(whitening, table.values[:, None] - centres)
-        self.means = centres + (whitening * white[..., None]).sum(-2) @ self.covariance
-        self.squares = white.square().sum(-1)
+        centres, whitening = _columns(table)[0][:, None] @ mixture.coefficients, self.whitening.index_select(2, rows)
+        subject = place.new_zeros(len(rows) * length).index_copy(
+            0, place, torch.arange(len(place), device=place.device)
+        )
+        white = (table.values[:, None] - centres)[:, :, subject.view(-1, length)] @ whitening.mT
+        self.means = centres + (white @ whitening).flatten(2, 3).index_select(2, place) @ self.covariance
+        self.squares = white.square().sum(-1).flatten(2).index_select(2, place)
         self.logs = _log_chances(mixture, table) - _log_determinant(root)[..., self.pattern] / 2
 
     def variances(self) -> Tensor:

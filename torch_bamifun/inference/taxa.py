@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from ..data.taxonomy import is_lineage, taxon_name
 from ..errors import listing
 from .abundance import TwoParts
 from .linear import by_unit, least_squares
@@ -85,10 +86,9 @@ class Taxa:
         if depth is None or np.isfinite(depth):
             note += f", and {reads:,.0f} after thinning to like depths"
         if reference is not None and not reference.all():
-            note += (
-                f". Shares and depths are of all features but {np.sum(~reference)} that changed apart from the rest: "
-                f"{listing(features[~reference], 3)}"
-            )
+            names = [taxon_name(own) if is_lineage(own) else own for own in features[~reference]]
+            note += f". Shares and depths are of all features but {len(names)} that changed apart from the rest: "
+            note += listing(names, 3)
         elif reference is None and blooms:
             note += ". Most taxa change, so none can stand for no change, and shares are of the whole sample"
         return cls(reference, thinning, 0.5 / reads, _pseudocount(samples)[1], f"{note}.")

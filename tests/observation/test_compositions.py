@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_bamifun as bf
 from torch_bamifun.data.cohort import Cohort
 from torch_bamifun.data.inputs import observe
+from torch_bamifun.observation import composition
 from torch_bamifun.observation.layer import Asked, Observation
 
 from support.helpers import as_table, assert_sound, quick
@@ -80,3 +82,13 @@ def test_log_ratios_warn_about_diversity_and_refuse_shares_for_counts(counts):
         posterior.compositions(2)
     with pytest.raises(bf.InputError, match="fitted on counts"):
         posterior.predict(counts[1] / counts[1].sum(1, keepdims=True))
+
+
+@pytest.mark.parametrize(("mean", "depth"), [(0.4, 500), (1.0, 2000), (4.0, 30_000)])
+def test_single_reads_are_not_lost_at_equal_depths(mean, depth):
+    reads = np.random.default_rng(0).poisson(mean, 300)
+    with np.errstate(divide="ignore"):
+        shape = composition._share_shape(np.log(reads / depth), np.full(300, -np.log(depth)))
+    drawn = np.interp(scipy.stats.norm.ppf(np.arange(0.5, 2000) / 2000), shape.latent, shape.value)
+    assert abs(np.mean(drawn >= -np.log(depth) - composition.SLACK) - np.mean(reads > 0)) < 0.01
+    assert_allclose(depth * np.exp(drawn).mean(), reads.mean(), rtol=0.1)

@@ -56,13 +56,16 @@ def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
         return Shape(np.array([-REACH, 3.0, 3.0, REACH]), np.full(4, ABSENT), 0.0, ABSENT, ABSENT)
     at_risk = counts.cumsum() + np.sort(limits[np.isinf(logs)]).searchsorted(distinct + SLACK)
     below = np.cumprod((1 - counts / (at_risk + 0.5))[::-1])[::-1]
-    shape = monotone.from_scores(distinct, below, np.append(below[1:], 1), np.zeros(len(distinct), bool))
+    # At equal depths, small counts are tied. They keep knots of their own, or single reads would fall below the limit.
+    middle, is_tied = (below + np.append(below[1:], 1)) / 2, shapes.heaps(counts)
+    shape = monotone.from_scores(distinct, middle, middle, is_tied)
     latent, value = shape.latent.copy(), shape.value.copy()
     value[-1] = min(value[-1], np.ceil(distinct[-1]) + 1.5)
     if np.isinf(logs).any():
         start = min(float(scipy.special.ndtri(below[0])), latent[1])
         latent = np.concatenate([[-REACH, start, start], latent[1:]])
-        value = np.concatenate([[ABSENT, ABSENT, np.floor(4 * distinct[0] - SLACK) / 4], value[1:]])
+        least = distinct[0] - SLACK / 2 if is_tied[0] else np.floor(4 * distinct[0] - SLACK) / 4
+        value = np.concatenate([[ABSENT, ABSENT, least], value[1:]])
     return Shape(latent, value, 0.0, ABSENT, 0.0)
 
 

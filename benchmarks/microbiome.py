@@ -17,7 +17,7 @@ from study import Row
 import torch_bamifun as bf
 
 SUBJECTS, TAXA, TIMES, CHANGED = 40, 40, 5, np.arange(3, 27, 4)
-STATISTICS = ("log", "presence")
+STATISTICS = ("abundance", "presence")
 
 
 def discoveries(posterior: bf.Posterior, groups: object, statistic: str, imputations: int = 20) -> pd.Series:

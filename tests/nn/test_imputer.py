@@ -145,6 +145,15 @@ def test_gradients_pass_through_scales_and_intervals(mixed, causal):
     assert (gradient * change).sum().item() == pytest.approx(wanted.item(), rel=0.05)
 
 
+@pytest.mark.parametrize("shape", [(12, 6), (12, 3, 6)])
+@pytest.mark.parametrize("training", [False, True])
+def test_gradients_reach_the_values_under_student_noise(shape, training):
+    module = bf.nn.Imputer(quick(data := gappy(*shape), noise="student"), 2).train(training)
+    batch = torch.tensor(data, dtype=torch.float32, requires_grad=True)
+    module(batch)[batch.isnan()].sum().backward()
+    assert batch.grad.isfinite().all() and batch.grad.any()
+
+
 @pytest.mark.parametrize("transform", ["auto", "two-part", "composition"])
 def test_latent_values_on_a_device_are_those_of_a_fit(transform):
     counts = np.random.default_rng(0).poisson([[300], [20], [1], [0.3]], (30, 4, 5)).astype(float)

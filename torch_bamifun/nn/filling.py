@@ -30,6 +30,7 @@ from .layout import dense_block, design_at, packed
 from .screening import Screened, last_seen, next_seen
 
 PAIRED_DRAWS, JOINT_DRAWS = 12, 32  # parameter draws for a mean: in pairs; and of a composition
+PAIRED_CELLS = 768  # a subject with few cells can afford more pairs: so many over its cells
 FILTERS, FILTERED_CURVES = 8, 48  # and for a filter: at most so many, and so many times the features
 RARE = 1e-3  # any learned function can meet a value on a bound
 NODES = 16  # of the quadrature for a standard deviation
@@ -106,7 +107,9 @@ class _InGroup:
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        cells = self._evaluated(MOMENTS, PAIRED_DRAWS, PairedRandom([0], *self.place))
+        size = self.fit.design.data.feature_count * len(self.fit.design.given.grid)
+        count = max(PAIRED_DRAWS, 2 * min(PAIRED_CELLS // size, trees.count(self.fit.draws)))
+        cells = self._evaluated(MOMENTS, count, PairedRandom([0], *self.place))
         mean, variance = cells.pooled_moments("value").permute(0, 3, 1, 2).double()
         return mean, variance
 

@@ -25,7 +25,7 @@ def draw_latent_values(work: Work) -> None:
 
 def _squares(work: Work) -> list[Tensor]:
     draw_white_noise(work)
-    return [white.detach().square() * precision for white, precision in work.white]
+    return [(white.square() * precision).detach() for white, precision in work.white]
 
 
 def draw_noise_parameter(work: Sweep) -> None:

@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torch_bamifun as bf
+from torch_bamifun.fitting import freeing
 from torch_bamifun.models.hierarchical.free import classes, lags
 from torch_bamifun.models.hierarchical.free.law import Table, wishart_root
 from torch_bamifun.numerics.random import Random
@@ -123,3 +124,9 @@ def test_a_product_of_covariates_is_imputed():
     contrast = (2 * people["a"] - 1) * (2 * people["b"] - 1) / 60
     found = bf.analyse(posterior, lambda own: (own[:, -1] @ contrast, 4 / 60))
     assert abs(found.estimate - complete[:, -1] @ contrast) < 4 * found.between**0.5
+
+
+def test_one_odd_subject_does_not_decide_for_lags():
+    gains = 30 * scipy.stats.norm.ppf(np.arange(0.5, 200) / 200)
+    assert freeing.total_gain(np.r_[gains, 4000], True) < 0 < freeing.total_gain(gains + 5, True)
+    assert freeing.total_gain(np.array([7.0]), True) == 7

@@ -29,6 +29,7 @@ from .stopping import Schedule
 
 CLEAR = 2.0  # in the expected log density of subjects who are left out in turn
 AFFORDABLE = 10.0  # the loss that a refit accepts, since to an analysis bias matters more
+ODD = 0.025  # of the subjects, at either end
 SCORED_DRAWS, SCORED_SUBJECTS, SCORED_NODES = 12, 600, 150
 VERSIONS = 32  # of the other terms' draws, that a law sees
 PRIOR_SUBJECTS = 6000  # that are drawn to find those terms' covariance
@@ -36,9 +37,17 @@ WARMUP, MONITORED, SUMMARIES = 100, 200, 60
 FREE = 41  # names the random numbers
 
 
-def left_out(evidence: Tensor) -> float:
-    """From (draw, subject): the sum of each one's log density given the others, to second order (Watanabe 2010)."""
-    return float((evidence.mean(0) - evidence.var(0) / 2).sum())
+def left_out(evidence: Tensor) -> np.ndarray:
+    """From (draw, subject): each one's log density given the others, to second order (Watanabe 2010)."""
+    return (evidence.mean(0) - evidence.var(0) / 2).cpu().numpy()
+
+
+def total_gain(gains: np.ndarray, is_cautious: bool) -> float:
+    """Of the subjects. If cautious it is winsorised, or one odd subject could decide, and less its standard error."""
+    if not is_cautious:
+        return float(gains.sum())
+    gains = gains.clip(*np.quantile(gains, [ODD, 1 - ODD], method="nearest"))
+    return float(gains.sum() - gains.std() * len(gains) ** 0.5)
 
 
 class Prepared(NamedTuple):
@@ -82,7 +91,7 @@ def _prepare(law: FreeLaw[Any], group: GroupFit, random: Random) -> Prepared:
     return Prepared(group, tables, Reference(completed, effects, covariance), residuals.cpu().numpy())
 
 
-def _gain(law: FreeLaw[Any], prepared: Prepared, key: Sequence[int], team: Team) -> float:
+def _gain(law: FreeLaw[Any], prepared: Prepared, key: Sequence[int], team: Team) -> np.ndarray:
     """Both models are scored on the first draw of any latent values and covariates, as if those had been seen."""
     group, tables = prepared.group, prepared.tables
     design, subjects = on_nodes(law, group.design), np.arange(min(len(tables.seen), SCORED_SUBJECTS))
@@ -132,12 +141,14 @@ def try_free_laws(fit: HierarchicalFit, key: Sequence[int], team: Team, for_anal
         each = [_prepare(law, own, random) for own in fit.groups]
         missing = 1 - float(torch.cat([own.tables.seen for own in each]).double().mean())
         if law := law.refined(np.concatenate([own.residuals for own in each]), missing):
-            tried.append((sum(_gain(law, own, [*key, number, n], team) for n, own in enumerate(each)), law, each))
+            gains = np.concatenate([_gain(law, own, [*key, number, n], team) for n, own in enumerate(each)])
+            # Classes are there for minorities of the subjects. Lags must serve them all.
+            tried.append((total_gain(gains, not law.has_means), law, each))
     if not tried:
         return None
     gain, law, each = max(tried, key=lambda own: np.nan_to_num(own[0], nan=-np.inf))
-    gains = ", and ".join(f"{own[1].name} gained {own[0]:.0f}" for own in tried)
-    evidence = f"in the log density of subjects who were left out, {gains}"
+    each_gain = ", and ".join(f"{own[1].name} gained {own[0]:.0f}" for own in tried)
+    evidence = f"in the log density of subjects who were left out, {each_gain}"
     if not gain > (-AFFORDABLE if for_analysis and law.has_means else CLEAR):
         return Verdict(None, "the model needs no freer law of the values", evidence)
     return Verdict((law, each), law.choice, evidence)

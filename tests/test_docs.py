@@ -26,9 +26,7 @@ def short_runs(tmp_path, monkeypatch, rough_bands):
     monkeypatch.setitem(vars(bf), "impute", short)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page) and page.name != "architecture.md"], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_blocks_run(page, capsys):
     exec("\n".join(blocks(page)), {})
     assert capsys.readouterr().out

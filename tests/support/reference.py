@@ -1,6 +1,5 @@
 """The hierarchical model written out densely, from docs/model.md: its prior, and data given its parameters."""
 
-import re
 import sys
 from dataclasses import replace
 from functools import partial
@@ -49,9 +48,14 @@ CUTS = torch.tensor(
 
 def documented(name):
     """A class from the recipes of docs/architecture.md."""
-    text = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    (block,) = [own for own in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if f"class {name}(" in own]
-    exec(block, vars(module := sys.modules.setdefault(name, ModuleType(name))))  # a dataclass looks for its module
+    path = (
+        Path(__file__).parents[2]
+        / "examples"
+        / "extending"
+        / {"DailyWave": "daily_wave.py", "BoxCox": "box_cox.py"}[name]
+    )
+    module = sys.modules.setdefault(name, ModuleType(name))  # a dataclass looks for its module
+    exec(path.read_text(encoding="utf-8"), vars(module))
     return getattr(module, name)
 
 

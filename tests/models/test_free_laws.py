@@ -44,7 +44,7 @@ def assert_conditions(given, table, means, covariances, df):
 def test_classes_condition_as_a_dense_mixture_does(subjects):
     rng = np.random.default_rng(0)
     roots, means, table = rng.normal(size=(5, 6, 9)), rng.normal(size=(5, 6)), table_of(rng, subjects, 6)
-    table.seen[:, 0] = True
+    table.seen[:, 0] |= ~table.seen.any(1)  # scipy has no density of nothing
     parts = means[:, None], roots @ roots.mT, np.full(5, 0.2), np.zeros((2, 5, 0)), np.array(6.0)
     law = classes.Classes(tuple(range(6)))
     given = law.condition(mixture := classes.Mixture(*(torch.tensor(own)[None] for own in parts)), table)

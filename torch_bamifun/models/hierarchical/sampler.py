@@ -64,7 +64,7 @@ def keep_slopes(periodic: bool, span: float | None = None) -> Verdict[bool] | No
 
 @rule("rank=")
 def leave_out_core(context: Context) -> Verdict[bool] | None:
-    if names := [term.name for term in list[Any](context.design.terms) if "core" in term.replaces]:
+    if names := _in_place_of_core(context.design):
         return Verdict(True, "the model has no smooth core", f"the {names[0]} do its work")
     if context.subjects > 1:
         return None
@@ -85,11 +85,16 @@ def second_time_scale(context: Context) -> Verdict[bool] | None:
 def settle_pilot(context: Context, plan: Plan) -> Verdict[int] | None:
     """Where these terms are drawn in turn, they pass variation to each other for hundreds of sweeps, and chains that
     branch before that has ended drift apart."""
-    is_replaced = any("core" in term.replaces for term in list[Any](context.design.terms))
+    is_replaced = _in_place_of_core(context.design)
     if plan.joint or not plan.sizes.factor or not (is_replaced or (plan.full_core and plan.sizes.deviation)):
         return None
     evidence = "the factors and the subjects' other terms are too many to draw together"
     return Verdict(SETTLING, f"the pilot chain's last steps of warm-up have {SETTLING + 1} sweeps each", evidence)
+
+
+def _in_place_of_core(design: Design) -> list[str]:
+    """The names of the added terms that do its work."""
+    return [term.name for term in list[Any](design.terms) if "core" in term.replaces]
 
 
 def _mean_span(context: Context) -> float:
@@ -166,7 +171,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         self, core: tuple[int, int], deviation: tuple[int, int], factor: tuple[int, int]
     ) -> tuple[Sizes, Sizes]:
         design = self.context.design
-        is_coarse = not self.basis_size and any("core" in term.replaces for term in design.terms)
+        is_coarse = not self.basis_size and _in_place_of_core(design)
         most = min(sizing.BASIS_STEP, design.basis.size) if is_coarse else design.basis.size
         has_free_shapes = self.context.prior.effects.has_free_shapes
         is_full = self.basis_size or design.basis.waves.size or function_for_each_time(most, has_free_shapes)

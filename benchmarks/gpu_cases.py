@@ -19,7 +19,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bamifun as bf
-from torch_bamifun.io.writing import write_csv
+from torch_bamifun.io.result_tables import appending
 from torch_bamifun.kernels import dispatch
 from torch_bamifun.kernels.gpu import checked
 from torch_bamifun.models.driver import Driver
@@ -175,14 +175,14 @@ def job(path: Path, warmup: int, draws: int, device: str) -> dict[str, Any]:
     with watch.stage("prepare"), mock.patch.object(Driver, "advance", timed_advance):
         posterior = bf.impute(table, seed=0, warmup=warmup, draws=draws, device=device)
     blocks, cells = posterior.blocks(), 0
-    with tempfile.TemporaryFile("w") as file:
+    with tempfile.TemporaryDirectory() as folder, appending(Path(folder, "imputed.csv")) as append:
         while cells < SUMMARISED:
             with watch.stage("summaries"):
                 frames = [block.to_frame() for block in islice(blocks, 1)]
             if not frames:
                 break
             with watch.stage("write"):
-                write_csv(frames[0], file)
+                append(frames[0])
             cells += len(frames[0])
     share = cells / np.prod(posterior.shape)
     seconds = {name: own / (share if name in ("summaries", "write") else 1) for name, own in watch.seconds.items()}

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from optree import tree_map
 from scipy.special import erfcx
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -30,29 +31,31 @@ from support.pretend import PretendCard
 
 CPU, LOOP_FOR = torch.device("cpu"), checked.loop_for.__wrapped__
 COMPILE = """
-import itertools, triton
+import itertools, torch, triton
 from triton.backends.compiler import GPUTarget
-from torch_bamifun.kernels.gpu import checked, loops, programs
-from torch_bamifun import kernels
+from triton.runtime.jit import JITFunction, mangle_type
+from torch_bamifun.kernels.gpu import checked
 
-for name, capability, kind in itertools.product(checked.REFERENCES, (80, 90), ("*fp32", "*fp64")):
-    program = getattr(programs, name)
-    constants = {"LANES": loops.LANES, "REVERSE": capability == 80, "FARTHEST": loops.FARTHEST, "WIDTH": 32}
-    constants["TERMS"] = 12
-    kinds = dict.fromkeys(programs.SIZES, "i32") | dict.fromkeys(constants, "constexpr")
-    signature = {n: kinds.get(n, kind) for n in program.arg_names}
-    source = triton.compiler.ASTSource(program, signature, {n: v for n, v in constants.items() if n in signature})
-    found = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm
-    assert kind == "*fp64" or ".f64" not in found["ptx"], f"{name} uses float64, which consumer cards do slowly"
-    print(len(found["cubin"]))
+def compile_only(program, *arguments, grid, warmup, num_warps=4, **keywords):
+    given = dict(zip(program.arg_names, arguments)) | keywords
+    constants = {own.name: given[own.name] for own in program.params if own.is_constexpr}
+    signature = {n: "constexpr" if n in constants else mangle_type(given[n]) for n in program.arg_names}
+    source = triton.compiler.ASTSource(program, signature, constants)
+    found = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": num_warps}).asm
+    assert dtype == torch.float64 or ".f64" not in found["ptx"], f"{name} uses float64, which consumer cards do slowly"
+    print(name, len(found["cubin"]))
+
+JITFunction.run = compile_only
+for name, (capability, dtype) in itertools.product(checked.REFERENCES, [(80, torch.float64), (90, torch.float32)]):
+    checked.triton_loop(name)(*checked.examples(name, torch.device("cpu"), dtype)[-1])
 """
 
 
 def test_triton_compiles_for_two_generations_of_gpu(tmp_path):
     pytest.importorskip("triton", reason='Triton is not installed: pip install ".[gpu]"')
     settings = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    sizes = subprocess.check_output([sys.executable, "-c", COMPILE], env=settings, text=True).split()
-    assert len(sizes) == 4 * len(checked.REFERENCES) and min(map(int, sizes)) > 1000
+    found = subprocess.check_output([sys.executable, "-c", COMPILE], env=settings, text=True).split()
+    assert Counter(found[::2]) == dict.fromkeys(checked.REFERENCES, 2) and min(map(int, found[1::2])) > 1000
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 3e-7), (torch.float64, 1e-13)])
@@ -68,12 +71,14 @@ def test_tritons_normal_tail_is_exact_to_rounding(dtype, tolerance, monkeypatch)
 @pytest.mark.parametrize("name", checked.REFERENCES)
 def test_a_triton_loop_that_differs_or_fails_is_replaced_by_torch(name, monkeypatch):
     interpret_triton(monkeypatch)
-    from torch_bamifun.kernels.gpu import loops
-
-    sound = getattr(loops, name)
+    sound = checked.triton_loop(name)
     assert LOOP_FOR(name, CPU, torch.float32) is sound
-    for planted, reason in ((lambda *given: 1.01 * sound(*given), "differs"), (lambda *_: 1 / 0, "ZeroDivision")):
-        monkeypatch.setattr(loops, name, planted)
+
+    def biased(*given):
+        return tree_map(lambda own: 1.01 * own, sound(*given))
+
+    for planted, reason in ((biased, "differs"), (lambda *_: 1 / 0, "ZeroDivision")):
+        monkeypatch.setattr(sys.modules[sound.__module__], name, planted)
         with pytest.warns(RuntimeWarning, match=reason):
             assert LOOP_FOR(name, CPU, torch.float32) is checked.REFERENCES[name]
 

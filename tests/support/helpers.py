@@ -64,10 +64,10 @@ def interpret_triton(monkeypatch):
     pytest.importorskip("triton", reason='Triton is not installed: pip install ".[gpu]"')
     if os.environ["TRITON_INTERPRET"] != "1":
         pytest.skip("Triton's interpreter is off")
-    from torch_bamifun.kernels.gpu import checked, loops
+    from torch_bamifun.kernels.gpu import checked
 
     monkeypatch.setattr(checked, "DEVICES", {"cpu"})
-    monkeypatch.setattr(checked, "loop_for", lambda name, *_: getattr(loops, name))
+    monkeypatch.setattr(checked, "loop_for", lambda name, *_: checked.triton_loop(name))
 
 
 def gut_study(seed, subjects=40, times=4, taxa=30, bloom=0.0, changed=0, deeper=1):

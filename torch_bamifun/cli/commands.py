@@ -14,7 +14,7 @@ import numpy as np
 from .. import rules
 from ..data.simulate import simulate_curves
 from ..data.times import regrid
-from ..errors import ConvergenceWarning, DataWarning, InputError, listing
+from ..errors import ConvergenceWarning, DataWarning, InputError, listing, require
 from ..fitting.imputation import impute
 from ..fitting.several import BY_TABLE
 from ..io import writing
@@ -31,10 +31,14 @@ from . import findings
 from .request import Loaded, load_data, model_settings, with_output_times
 from .results import MODEL, REPORT, outcome_names, result_names, save_model, write_results
 
+LARGE_TABLES = 100e6  # bytes
+
 
 def _folder(arguments: Namespace, tables: Sequence[str] = ()) -> tuple[Path, writing.Names, bool, list[Any]]:
     check_level(arguments.level)
     check_count("--imputations", arguments.imputations, 0, 1000)
+    if arguments.format == "parquet":
+        require("pyarrow.parquet", "parquet")
     flags = ("metadata", "covariates", "model", "checkpoint", "taxonomy", "events")
     further = [Path(text.rpartition("=")[2]) for text in vars(arguments).get("table") or ()]
     inputs = [*arguments.file, *further, *map(vars(arguments).get, flags)]
@@ -78,6 +82,12 @@ def _check(loaded: Loaded, settings: dict[str, dict[str, Any]], arguments: Names
         )
 
 
+def _announce(folder: Path) -> None:
+    if (size := sum(own.stat().st_size for own in folder.glob("*.csv") if not own.is_symlink())) > LARGE_TABLES:
+        print(f"The tables take {size / 1e6:,.0f} MB. With --format parquet they are smaller, and faster to read.")
+    print(f"Wrote {folder}. Start with {folder / REPORT}.")
+
+
 def _impute(arguments: Namespace, notes: list[str]) -> None:
     findings.check_flags(arguments)
     if arguments.saved_draws is not None:
@@ -109,7 +119,7 @@ def _impute(arguments: Namespace, notes: list[str]) -> None:
             from ..report.page import render_index
 
             (folder / REPORT).write_text(render_index(reports), encoding="utf-8")
-    print(f"Wrote {arguments.out}. Start with {arguments.out / REPORT}.")
+    _announce(arguments.out)
 
 
 def _model(arguments: Namespace) -> Posterior:
@@ -127,7 +137,7 @@ def _predict(arguments: Namespace, notes: list[str]) -> None:
         posterior = model.predict(with_output_times(data, arguments, can_move=False), covariates=loaded.covariates)
         print(posterior, flush=True)
         write_results(posterior, Findings(), arguments, notes, next(iter(loaded.options.values())), folder)
-    print(f"Wrote {arguments.out}. Start with {arguments.out / REPORT}.")
+    _announce(arguments.out)
 
 
 def _validate(arguments: Namespace, notes: list[str]) -> None:

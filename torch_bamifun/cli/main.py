@@ -116,7 +116,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--until", metavar="COL", help="the column of --covariates (or --metadata) with each subject's death or exit")
     add("--until-last-visit", action="store_true", help="no cell exists after a subject's last visit")
     add("--imputations", type=int, default=20, metavar="M", help="completed data sets to write (default: 20)")
-    add("--format", choices=("csv", "biom"), default="csv", help="of the completed data sets")
+    add("--format", choices=("csv", "parquet", "biom"), default="csv", help="of the completed data sets")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
 

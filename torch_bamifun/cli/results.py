@@ -15,6 +15,7 @@ from ..data.modes import flat_label
 from ..data.taxonomy import feature_names
 from ..io import writing
 from ..io.feature_tables import biom_names, write_biom
+from ..io.result_tables import write_completed, write_imputed
 from ..io.sheets import Options
 from ..numerics import trees
 from ..observation.samples import as_samples
@@ -78,12 +79,13 @@ def save_model(views: Mapping[str, View], path: Path, most: int | None) -> dict[
 
 def _write_values(view: View, place: Place, arguments: Namespace, options: Options) -> None:
     values, count = view.model.observation.values, arguments.imputations
-    writing.write_imputed(view, place("imputed.csv"), arguments.level)
+    suffix = "parquet" if arguments.format == "parquet" else "csv"
+    write_imputed(view, place(f"imputed.{suffix}"), arguments.level)
     if count and arguments.format == "biom":
         write_biom(view, list(map(place, biom_names(count))), place("samples.tsv"), options.taxa)
     elif count:
-        completed, shares, is_shares = place("completed.csv"), place("compositions.csv"), values.are_shares
-        writing.write_completed(view, completed, shares if values.has_shares and not is_shares else None, count)
+        completed, shares, is_shares = place(f"completed.{suffix}"), place(f"compositions.{suffix}"), values.are_shares
+        write_completed(view, completed, shares if values.has_shares and not is_shares else None, count)
         if values.has_shares and is_shares:
             writing.write_link(shares, completed)
     if taxa := [(name, *options.taxa[name]) for name in _sample_features(view) if name in options.taxa]:

@@ -1,28 +1,24 @@
-"""Result tables, written a block of subjects at a time into a folder that is filled whole or not at all."""
+"""Tables as text, and the folder of results, which is filled whole or not at all."""
 
 import re
 import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import filelock
 import numpy as np
 import pandas as pd
-import torch
 
 from ..data.labels import safe_text
 from ..errors import InputError, listing
-from ..posterior.view import View
 from .sheets import cell_text
 
-DIGITS = 7  # of an imputed value in the completed data sets; observed values are written exactly
 UNFINISHED, SETTLED_SECONDS = ".unfinished-", 5  # by then a live run has locked its folder
 TURN_SECONDS = 30
-KEYS = (".imp", ".id", "subject", "time")
 Names = Callable[[], Sequence[str]]  # of the files that count as results
 
 
@@ -46,14 +42,19 @@ def time_texts(times: pd.Index) -> list[str]:
     return list(times.astype(str)) if times.dtype.kind == "M" else list(map(cell_text, times))
 
 
-def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True, sep: str = ",", gap: str = "NA") -> None:
+def as_texts(table: pd.DataFrame) -> pd.DataFrame:
+    """Its times and labels as they are written."""
     table = table.copy(deep=False)
     for name in [name for name, kind in table.dtypes.items() if name == "time" or kind.kind == "O"]:
         codes, labels = pd.factorize(table[name])
         texts = time_texts(labels) if name == "time" and labels.dtype.kind != "O" else list(map(safe_text, labels))
         table[name] = np.array([*texts, None], object)[codes]
+    return table
+
+
+def write_csv(table: pd.DataFrame, file: IO[str] | Path, header: bool = True, sep: str = ",", gap: str = "NA") -> None:
     names = [safe_text(name) for name in table.columns]
-    table.to_csv(file, sep=sep, header=header and names, index=False, na_rep=gap, lineterminator="\n")
+    as_texts(table).to_csv(file, sep=sep, header=header and names, index=False, na_rep=gap, lineterminator="\n")
 
 
 def _kept(staging: Path) -> Path:
@@ -167,52 +168,3 @@ def result_folder(folder: Path, names: Names, overwrite: bool, inputs: Sequence[
         for path in created:
             if not any(path.iterdir()):
                 path.rmdir()
-
-
-def write_imputed(view: View, path: Path, level: float) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for number, block in enumerate(view.blocks()):
-            write_csv(block.table(level), file, not number)
-
-
-def _shorten(values: np.ndarray) -> np.ndarray:
-    """Round to DIGITS of each feature's spread, (..., feature), which halves the file and the time to write it."""
-    with np.errstate(divide="ignore"):
-        size = np.minimum(np.abs(values), values.std((0, 1)))
-        places = DIGITS - 1 - np.floor(np.log10(size))
-    exact = (places < 0) | (places > 22)  # where a power of ten is not a float
-    power = 10.0 ** np.where(exact, 0, places)
-    return np.where(exact, values, np.round(values * power) / power)
-
-
-def write_completed(view: View, path: Path, shares_path: Path | None, count: int) -> None:
-    """The layout of mice::as.mids: a row for each subject and time, the data with gaps as .imp 0, then each set."""
-    names = ["value"] if view.data.features is None else [str(name) for name in view.data.features]
-    names = [f"{name} (feature)" if name in KEYS else name for name in names]
-    written = 0
-    with ExitStack() as stack:
-        files = [stack.enter_context(own.open("w", encoding="utf-8", newline="")) for own in (path, shares_path) if own]
-        for number, block in enumerate(view.blocks()):
-            subject, column = np.nonzero(~block.data.ended(block.rows))
-            sets = np.concatenate([block.observed()[None], block.imputations(count)])
-            sets = sets.transpose(0, 1, 3, 2)[:, subject, column]
-            ids, written = written + 1 + np.arange(len(subject)), written + len(subject)
-            for file in files:
-                if len(subject):
-                    sets[1:] = np.where(np.isnan(sets[0]), _shorten(sets[1:]), sets[0])
-                for index, values in enumerate(sets):
-                    keys = pd.DataFrame(
-                        dict(
-                            zip(
-                                KEYS,
-                                (index, ids, block.subjects[subject], block.data.time_labels()[column]),
-                                strict=True,
-                            )
-                        )
-                    )
-                    table = pd.DataFrame(values, columns=names)
-                    for n in [n for n in range(len(names)) if view.data.feature_name(n) in view.data.categories]:
-                        table[names[n]] = view.in_words(values.T)[n]
-                    write_csv(pd.concat([keys, table], axis=1), file, not (number or index))
-                if file is not files[-1]:
-                    sets = view.model.observation.values.shares(torch.from_numpy(sets).mT).mT.numpy()

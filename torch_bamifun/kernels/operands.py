@@ -60,6 +60,16 @@ class Covariance(NamedTuple):
     level_variance: Tensor  # (chain, feature)
 
 
+class Columns(NamedTuple):
+    """Those of a regression: the table's, of which some have weights, and last the values."""
+
+    values: Tensor  # (chain, feature, slot, subject)
+    visit: Tensor | None  # as in `Panel`
+    table: Tensor  # (chain, feature, column, visit, subject)
+    weights: Tensor | None = None  # (chain, feature, column, subject)
+    start: int = 0  # the first column that has weights
+
+
 class Path(NamedTuple):
     """Rough parts at all slots, with their law. An innovation is what the slot before does not predict."""
 

@@ -11,12 +11,21 @@ Density = Callable[[Tensor], tuple[Tensor, Tensor]]  # from (chain, parameter) t
 
 
 def trajectory(
-    density: Density, start: Tensor, mass: Tensor, momentum: Tensor, step: Tensor, leapfrogs: int
+    density: Density,
+    start: Tensor,
+    first: tuple[Tensor, Tensor],
+    mass: Tensor,
+    momentum: Tensor,
+    step: Tensor,
+    leapfrogs: int,
 ) -> tuple[Tensor, Tensor]:
-    """The proposal, and the log of its Metropolis ratio. `momentum` is standard normal, and `step` is (chain, 1)."""
+    """The proposal, and the log of its Metropolis ratio.
+
+    `first` is the density at the start, `momentum` is standard normal, and `step` is (chain, 1).
+    """
     identity = torch.eye(mass.shape[-1], dtype=mass.dtype, device=mass.device)
     whitening = solve_lower(cholesky(mass), identity) * step[..., None]
-    position, (value, gradient) = start, density(start)
+    position, (value, gradient) = start, first
     before, momentum = value - 0.5 * momentum.square().sum(1), momentum[:, None]
     for number in range(leapfrogs):
         momentum = torch.baddbmm(momentum, gradient[:, None], whitening.mT, alpha=1.0 if number else 0.5)

@@ -13,6 +13,8 @@ from optree import tree_leaves, tree_map
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
+from .graphs import Graph
+
 Record = TypeVar("Record")
 Call = Callable[[], Any]
 MOST_BYTES = 64e6  # held by one recording; with more, the arithmetic dwarfs the Python anyway
@@ -81,37 +83,46 @@ class Recording(Generic[Record]):
         given = tree_map(Tensor.clone, record)
         with _Recorder() as recorder:
             self.found = function(given)
-        self.calls, self.places = recorder.calls, tree_leaves(given)
+        self.calls, self.places, self.can_repeat = recorder.calls or [], tree_leaves(given), recorder.calls is not None
+        self.first = _result(self, tree_leaves(record))
 
     def repeat(self, tensors: list[Tensor]) -> None:
-        assert self.calls is not None
         torch._foreach_copy_(self.places, tensors)
         for call in self.calls:
             call()
 
-    def result(self, tensors: list[Tensor]) -> Record:
-        """Copies of what the next repetition will overwrite. What the function passed on is the caller's own."""
-        passed = dict(zip(map(id, self.places), tensors, strict=True))
-        return tree_map(lambda own: passed[id(own)] if id(own) in passed else own.clone(), self.found)
+
+def _result(made: Recording[Record] | Graph[Record], tensors: list[Tensor]) -> Record:
+    """Copies of what the next repetition will overwrite. What the function passed on is the caller's own."""
+    passed = dict(zip(map(id, made.places), tensors, strict=True))
+    return tree_map(lambda own: passed[id(own)] if id(own) in passed else own.clone(), made.found)
 
 
 class Replays:
-    """The recordings of one stage of a run. Those of the stage before are dropped."""
+    """The recordings of one stage of a run, or on a GPU its graphs. Those of the stage before are dropped."""
 
     def __init__(self) -> None:
         self.stage: object = None
-        self.recordings: dict[Hashable, Recording[Any] | None] = {}
+        self.recordings: dict[Hashable, Recording[Any] | Graph[Any] | None] = {}
 
-    def run(self, stage: object, variant: Hashable, function: Callable[[Record], Record], record: Record) -> Record:
+    def run(
+        self,
+        stage: object,
+        variant: Hashable,
+        function: Callable[[Record], Record],
+        record: Record,
+        generators: Sequence[torch.Generator] = (),
+    ) -> Record:
         """function(record). The stage, the variant and the record's shapes must decide which calls it makes."""
         tensors = tree_leaves(record)
         if (stage := (stage, [own.shape for own in tensors])) != self.stage:
             self.stage, self.recordings = stage, {}
         if variant not in self.recordings:
-            first = Recording(function, record)
-            self.recordings[variant] = None if first.calls is None else first
-            return first.result(tensors)
+            beside = next(filter(None, self.recordings.values()), None)
+            made = Recording(function, record) if tensors[0].is_cpu else Graph(function, record, generators, beside)
+            self.recordings[variant] = made if made.can_repeat else None
+            return vars(made).pop("first")
         if (recording := self.recordings[variant]) is None:
             return function(record)
         recording.repeat(tensors)
-        return recording.result(tensors)
+        return _result(recording, tensors)

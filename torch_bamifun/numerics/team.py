@@ -79,8 +79,9 @@ class Team:
 
     @contextmanager
     def replaying(self, device: torch.device, dtype: torch.dtype) -> Iterator[None]:
-        """Within this, one process on compiled CPU kernels has `replays` by model. Their memory is freed afterwards."""
-        if device.type == "cpu" and not self.distributed and kernels.dispatch.compiled(dtype):
+        """Within this, one process on compiled kernels or a GPU has `replays` by model, which are freed afterwards."""
+        can_replay = kernels.dispatch.compiled(dtype) if device.type == "cpu" else torch.cuda.is_available()
+        if can_replay and not self.distributed:
             self.replays = defaultdict(Replays)
         try:
             yield

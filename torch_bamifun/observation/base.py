@@ -21,9 +21,10 @@ EVERY = slice(None)
 
 def quantiles_of(draws: Tensor, probabilities: Sequence[float]) -> Tensor:
     """Along the first axis, placed so that a further draw falls below each with that probability."""
-    ordered = np.sort(draws.movedim(0, -1).contiguous().numpy())  # several times faster than np.quantile
+    draws_last = draws.movedim(0, -1).contiguous()  # on a CPU, NumPy sorts several times as fast as torch
+    ordered = torch.from_numpy(np.sort(draws_last.numpy())) if draws.is_cpu else draws_last.sort().values
     places = (np.array(probabilities) * (len(draws) + 1) - 1).clip(0, len(draws) - 1)
-    below, above = (torch.from_numpy(ordered[..., end(places).astype(int)]) for end in (np.floor, np.ceil))
+    below, above = (ordered[..., end(places).astype(int)].cpu() for end in (np.floor, np.ceil))
     return below.lerp(above, torch.from_numpy(places % 1).to(below.dtype)).movedim(-1, 0)
 
 

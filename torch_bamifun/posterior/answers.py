@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from .model import Model
 from .summaries import Step, Summariser
 
 BAND_DRAWS = 600
-JOINT_DRAWS = 400  # for the summaries of values that depend on each other
+JOINT_DRAWS, JOINT_PIECES = 400, 5  # for the summaries of values that depend on each other
 
 
 def _host(values: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ class Answers:
         self.model, self.values, self.data, self.subjects = model, model.observation.values, data, subjects
         self.delta = assumption.delta(subjects, data.grid, latent=False) if assumption and assumption.deltas else None
         steps: list[Step | None] = [borrowed, assumption if assumption and assumption.moves_latent else None]
-        self.fit, self.steps, self._joint = fit, [step for step in steps if step], dict[str, Tensor]()
+        self.fit, self.steps, self._joint = fit, [step for step in steps if step], dict[str, Any]()
 
     @cached_property
     def latent(self) -> Summariser:
@@ -51,8 +52,9 @@ class Answers:
 
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
-            return self.values.expect(_host(latent), self.values.curve_noise(_host(self.latent.white_variance())))
-        return self.values.back(_host(latent))
+            white = self.values.curve_noise(self.latent.white_variance().double())
+            return self.values.expect(latent.double(), white).cpu()
+        return self.values.back(latent.double()).cpu()
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """With the observed values in place. A censored cell gets a summary of its kept draws, (draw, cell)."""
@@ -110,18 +112,34 @@ class Answers:
         values = self.values.complete(values, "value", self.data.dense(self.subjects))
         return self._as_given(values, "value", lambda drawn: drawn[index].to(values.dtype))
 
-    def _many(self, of: str) -> Tensor:
+    def _many(self, of: str) -> tuple[Tensor, Tensor]:
+        """Joint draws, (draw, feature, visit), and the (subject, time) of those visits, which have gaps."""
         if of not in self._joint:
-            pieces = enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), 8))
-            dtype = torch.float32 if self.values.has_shares else torch.float64  # which keeps a level exact
-            self._joint[of] = torch.cat([self._agreeing(index, of, (6, number)).to(dtype) for number, index in pieces])
+            given = torch.from_numpy(self.data.dense(self.subjects))
+            wanted, parts = given.isnan().any(1) | (of != "value"), []
+            wanted[0, 0] = True  # so that there is something to summarise
+            given, (subject, time) = given.movedim(1, 0)[:, wanted].numpy(), wanted.nonzero().T
+            for number, index in enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), JOINT_PIECES)):
+                latent = self.latent.draws(index, of, (6, number), in_bulk=True)
+                if of == "curve" and self.values.curve_is_expected:
+                    values = self._back(latent, of).transpose(1, 2)[..., subject, time]
+                else:  # float64 keeps a level exact
+                    latent = latent.transpose(1, 2)[..., subject, time].contiguous()
+                    values = self.values.back(latent) if self.values.has_shares else self._back(latent, of)
+                parts.append(self.values.complete(values, of, given))
+            self._joint[of] = torch.cat(parts), wanted
         return self._joint[of]
 
-    def _either(self, of_cells: Callable[[], Tensor], of_draws: Callable[[], Tensor]) -> Tensor:
+    def _either(self, of: str, of_cells: Callable[[], Tensor], summarise: Callable[[Tensor], Tensor]) -> Tensor:
         """A feature's summary comes from its cells' own distributions where it can, and else from joint draws."""
         if (alone := torch.from_numpy(self.values.of_one_part())).all():
             return of_cells()
-        return of_cells()[..., : len(alone), :].where(alone[:, None], of_draws()) if alone.any() else of_draws()
+        draws, wanted = self._many(of)
+        some = _host(summarise(draws))
+        found = some.new_zeros(*some.shape[:-1], *wanted.shape)
+        found[..., wanted] = some
+        found = found.transpose(-3, -2)
+        return of_cells()[..., : len(alone), :].where(alone[:, None], found) if alone.any() else found
 
     def _mean(self, of: str) -> Tensor:
         values = self.values
@@ -139,13 +157,14 @@ class Answers:
     def mean(self, of: str) -> Tensor:
         if self.delta is not None and np.isfinite(self.values.bounds()).any():  # which stop only some of the draws
             return self.values.average(self.draws(self.fit.spread(JOINT_DRAWS), of, (6,)))
-        found = self._either(lambda: self._mean(of), lambda: self.values.average(self._many(of)))
+        found = self._either(of, lambda: self._mean(of), self.values.average)
         return self._as_given(found, of, lambda drawn: drawn.mean(0))
 
     def quantiles(self, probabilities: Sequence[float], of: str) -> Tensor:
         found = self._either(
+            of,
             lambda: self._back(self.latent.quantiles(probabilities, of), of),
-            lambda: self.values.quantiles(self._many(of), probabilities),
+            lambda draws: self.values.quantiles(draws, probabilities),
         )
         return self._as_given(found, of, lambda drawn: quantiles_of(drawn, probabilities))
 

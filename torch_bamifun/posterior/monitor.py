@@ -126,9 +126,9 @@ class Monitor:
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""
-        zero = latent.new_zeros(latent.shape[-2], 1, dtype=torch.float64)
-        found = self.values.back(latent.double(), features) - self.values.back(zero, features)
-        return found / torch.from_numpy(self.values.scale[features])[:, None]
+        latent = latent.to(self.design.device, torch.float64)
+        found = self.values.back(latent, features) - self.values.back(latent.new_zeros(latent.shape[-2], 1), features)
+        return found.cpu() / torch.from_numpy(self.values.scale[features])[:, None]
 
     def _summaries(self, drawn: Tensor, effects: Tensor | None, sweep: int) -> Tensor:
         """What people report: at each time the mean and the variance over subjects, and the covariates' effects.

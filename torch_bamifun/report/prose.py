@@ -33,6 +33,7 @@ FILES = {
     "diagnostics.json": "Convergence figures, the notes above, and every automatic decision.",
     "settings.json": "Every setting of this run.",
 }
+FILES = {f"{name}.parquet": FILES[f"{name}.csv"] for name in ("imputed", "completed", "compositions")} | FILES
 SHARED_START = (
     "With several features the chains share most of their warm-up, so R-hat cannot show whether another start would "
     "lead to another solution. To check that, run again with another --seed and compare your findings."

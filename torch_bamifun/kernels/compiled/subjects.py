@@ -11,6 +11,7 @@ from torch import Tensor
 from ..operands import LARGEST_SHARE, Series, System, state_count
 from .elementary import LOG2_E, decay, exp
 from .launch import Grid, grid, kernel
+from .lone_curves import curve_gradients
 from .memory import Scratch
 from .simd import LANES, Vector, any_lane, at_least, filled, helper, log, routine, sqrt, where
 
@@ -401,6 +402,8 @@ def _gradients(
 
 
 def subject_gradients(series: Series, system: System, core: int) -> Tensor:
+    if not system.loadings.numel():
+        return curve_gradients(series, system)
     (_, features, visits, subjects), sizes = series.values.shape, [own[0].numel() for own in system[:3]]
     out, states = (
         series.values.new_empty(len(system.processes), 1 + sum(sizes), subjects),

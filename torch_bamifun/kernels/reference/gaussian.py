@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .loops import slot_loop
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """Lower factors, without waiting for the device.
@@ -33,6 +35,7 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     return result
 
 
+@slot_loop
 def draw_gaussian(precision: Tensor, linear: Tensor, noise: Tensor | None) -> Tensor:
     """From the density proportional to exp(linear' x - x' precision x / 2), batched over leading axes."""
     factor = cholesky(precision)

@@ -1,6 +1,6 @@
 """Columns whitened by a curve's covariance, and the sums of their products.
 
-Columns are (column, chain, feature, slot, subject). A matrix of products that ends with the values holds a
+Whitened columns are (column, chain, feature, slot, subject). A matrix of products that ends with the values holds a
 regression: X' K^-1 X, with X' K^-1 y in its last row and column.
 """
 
@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operands import Covariance, Panel, Terms
+from ..operands import Columns, Covariance, Panel, Terms
 from . import markov
-from .curves import at_slots, curve_scores
+from .curves import curve_scores
 from .gaussian import add_diagonal, cholesky, draw_gaussian, solve_lower
+from .loops import slot_loop
 from .pieces import in_pieces, numbers
 
 
@@ -23,18 +24,42 @@ def whiten(covariance: Covariance, columns: Tensor) -> Tensor:
     return torch.cat([errors * covariance.root, level * covariance.level_variance.rsqrt()[..., None, None]], -2)
 
 
-def _columns(panel: Panel, table: Tensor) -> Tensor:
-    """(chain, column, visit, subject) as columns."""
-    return at_slots(panel, table.movedim(1, 0)[:, :, None])
+def _whitened(covariance: Covariance, columns: Columns) -> Tensor:
+    values, visit, table, weights, start = columns
+    shape, table = covariance.pull.shape, table.movedim(2, 0)
+    if visit is not None:
+        table = table.expand(-1, -1, shape[1], -1, -1).gather(3, visit.expand(*table.shape[:2], shape[1], -1, -1))
+    joined = torch.cat([table.expand(-1, *shape), values.expand(1, *shape)])
+    if weights is not None:
+        joined[start : start + weights.shape[2]] *= weights.movedim(2, 0)[:, :, :, None]
+    return whiten(covariance, joined)
 
 
-def _whiten_all(covariance: Covariance, groups: list[Tensor]) -> Tensor:
-    return whiten(covariance, torch.cat([group.expand(-1, *covariance.pull.shape) for group in groups]))
+@slot_loop
+def products_by_feature(covariance: Covariance, columns: Columns) -> Tensor:
+    """(chain, feature, column, column), summed over subjects."""
+    whitened = _whitened(covariance, columns)
+    return torch.einsum("pcjsi,qcjsi->cjpq", whitened, whitened)
 
 
-def _curve_products(whitened: Tensor) -> Tensor:
+@slot_loop
+def products_by_curve(covariance: Covariance, columns: Columns) -> Tensor:
     """(chain, feature, subject, column, column)."""
+    whitened = _whitened(covariance, columns)
     return torch.einsum("pcjsi,qcjsi->cjipq", whitened, whitened)
+
+
+@slot_loop
+def products_by_subject(covariance: Covariance, columns: Columns, removed: int) -> Tensor:
+    """(chain, subject, column, column), summed over features, with N(0, 1) weights on the first columns of each curve
+    integrated out."""
+    whitened = _whitened(covariance, columns)
+    total = torch.einsum("pcjsi,qcjsi->cipq", whitened[removed:], whitened[removed:])
+    if not removed:
+        return total
+    own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:removed], whitened)
+    cross = solve_lower(cholesky(add_diagonal(own[..., :removed], 1.0)), own[..., removed:])
+    return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
 
 
 def _feature_size(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> float:
@@ -50,21 +75,20 @@ def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms
 
     The mean's columns take the first `size` functions of the basis.
     """
-    groups = []
+    groups, start = [], 0
     if terms.covariates is not None:
-        groups.append(_columns(panel, (terms.covariates[:, :, None, None] * panel.basis[:size]).flatten(1, 2)))
+        groups.append((terms.covariates[:, :, None, None] * panel.basis[:size]).flatten(1, 2))
     if terms.functions is not None:
-        scores = curve_scores(terms, covariance.pull.shape[1]).movedim(2, 0)[:, :, :, None]
-        groups.append(_columns(panel, terms.functions[:, : len(scores)]) * scores)
+        if terms.scores is not None:
+            groups.append(terms.functions[:, : terms.scores.shape[1]] * terms.scores[:, :, None])
+        if terms.deviations is not None:
+            start, core = sum(own.shape[1] for own in groups), 0 if terms.scores is None else terms.scores.shape[1]
+            groups.append(terms.functions[:, core : core + terms.deviations.shape[2]])
     if terms.factors is not None:
-        groups.append(_columns(panel, terms.factors))
-    whitened = _whiten_all(covariance, [*groups, values[None]])
-    return torch.einsum("pcjsi,qcjsi->cjpq", whitened, whitened)
-
-
-def _loaded(panel: Panel, functions: Tensor, loadings: Tensor) -> Tensor:
-    """The columns w_jr u_r(t)."""
-    return _columns(panel, functions[:, : loadings.shape[2]]) * loadings.movedim(2, 0)[..., None, None]
+        groups.append(terms.factors)
+    table = torch.cat([own.expand(len(covariance.pull), -1, -1, -1) for own in groups], 1)[:, None]
+    weights = None if terms.functions is None else terms.deviations
+    return products_by_feature(covariance, Columns(values, panel.visit, table, weights, start))
 
 
 def _subject_size(panel: Panel, covariance: Covariance, *others: Any) -> float:
@@ -89,15 +113,11 @@ def subject_products(
     `loadings` is (chain, feature, component), and `extra` (chain, feature, column, visit, subject). The components
     after the core have N(0, 1) weights of their own in each curve, which are integrated out.
     """
-    columns, count = _loaded(panel, functions, loadings), loadings.shape[-1] - core
-    more = [] if extra is None else [at_slots(panel, extra.movedim(2, 0))]
-    whitened = _whiten_all(covariance, [columns[core:], columns[:core], *more, values[None]])
-    total = torch.einsum("pcjsi,qcjsi->cipq", whitened[count:], whitened[count:])
-    if not count:
-        return total
-    own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:count], whitened)
-    cross = solve_lower(cholesky(add_diagonal(own[..., :count], 1.0)), own[..., count:])
-    return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
+    count = loadings.shape[-1] - core
+    table, weights = functions[:, None, : core + count].roll(count, 2), loadings.roll(count, 2)[..., None]
+    if extra is not None:
+        table = torch.cat([table.expand(-1, extra.shape[1], -1, -1, -1), extra], 2)
+    return products_by_subject(covariance, Columns(values, panel.visit, table, weights), count)
 
 
 @in_pieces(lambda *given: numbers(given[1], 1 + given[4].shape[2], True), whole=(4,), axis=-1)
@@ -105,7 +125,8 @@ def draw_deviations(
     panel: Panel, covariance: Covariance, values: Tensor, functions: Tensor, loadings: Tensor, noise: Tensor | None
 ) -> Tensor:
     """Each curve's N(0, 1) weights on the columns w_jd u_d(t). They and the noise are (chain, feature, d, subject)."""
-    products = _curve_products(_whiten_all(covariance, [_loaded(panel, functions, loadings), values[None]]))
+    columns = Columns(values, panel.visit, functions[:, None, : loadings.shape[2]], loadings[..., None])
+    products = products_by_curve(covariance, columns)
     precision = add_diagonal(products[..., :-1, :-1], 1.0)
     return draw_gaussian(precision, products[..., -1, :-1], None if noise is None else noise.mT).mT
 
@@ -130,11 +151,13 @@ def component_products(
     sum is (chain, pair of components, pair of functions), each a lower triangle; the second (chain, r, function).
     """
     weights = (curve_scores(terms, loadings.shape[1]) * loadings[..., None]).index_select(2, chosen)
-    weights = weights.transpose(1, 2).flatten(2)  # (chain, r, curve)
-    products = _curve_products(_whiten_all(covariance, [_columns(panel, panel.basis[None, :size]), values[None]]))
-    products = products.flatten(1, 2)  # (chain, curve, column, column)
+    products = products_by_curve(covariance, Columns(values, panel.visit, panel.basis[None, None, :size]))
     (r, s), (k, m) = _lower(len(chosen), weights.device), _lower(size, weights.device)
-    return (weights[:, r] * weights[:, s]) @ products[..., k, m], weights @ products[..., -1, :-1]
+    weights, products = weights.transpose(1, 2).flatten(2), products.flatten(1, 2)  # the curves are one axis
+    # A chain at a time, since only an unbatched product shares a long sum among all of a GPU's processors.
+    pairs = torch.stack([(own[r] * own[s]) @ each.flatten(1) for own, each in zip(weights, products, strict=True)])
+    linear = torch.stack([own @ each[:, -1, :-1] for own, each in zip(weights, products, strict=True)])
+    return pairs[..., k * (size + 1) + m], linear
 
 
 def unpack_products(packed: Tensor, count: int, size: int) -> Tensor:
@@ -186,12 +209,12 @@ def draw_paths(
     and the result are (chain, chosen factor, visit, subject). The cost is cubic in the visits.
     """
     count, slots = len(chosen), values.shape[2]
-    identity = torch.eye(slots, dtype=values.dtype, device=values.device)[:, None, None, :, None]
-    data = _curve_products(_whiten_all(cells, [identity, values[None]]))
-    prior = _curve_products(_whiten_all(own, [identity, factors[None]])).index_select(1, chosen)
+    identity = torch.eye(slots, dtype=values.dtype, device=values.device)[None, None, :, :, None]
+    data = products_by_curve(cells, Columns(values, None, identity))
+    prior = products_by_curve(own, Columns(factors, None, identity)).index_select(1, chosen)
     loadings = loadings.index_select(2, chosen)
     present = (own.root[:, :1] > 0).to(values.dtype)  # (chain, 1, visit, subject)
-    precision = torch.einsum("cjfg,cjist->cifsgt", loadings[..., None] * loadings[:, :, None], data[..., :-1, :-1])
+    precision = torch.einsum("cjfg,cjist->cifsgt", loadings[..., None] * loadings[:, :, None], data)[..., :-1, :, :-1]
     diagonal = prior[..., :-1, :-1] + torch.diag_embed(1 - present.mT)  # (chain, factor, subject, visit, visit)
     precision = precision.contiguous()
     precision.diagonal(dim1=2, dim2=4).add_(diagonal.movedim(1, -1))

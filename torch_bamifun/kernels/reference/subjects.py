@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from ..operands import LARGEST_SHARE, Series, System, state_count
 from . import markov
 from .gaussian import cholesky, solve_lower
+from .loops import slot_loop
 from .pieces import in_pieces
 
 
@@ -31,6 +32,10 @@ class _Model(NamedTuple):
 
 def _first(values: Tensor) -> Tensor:
     return values.permute(0, 3, 2, 1)
+
+
+def _identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def _by_feature(own: Tensor) -> Tensor:
@@ -75,19 +80,30 @@ class _Update(NamedTuple):
     error: Tensor  # the innovations, times W
 
 
-def _filter(model: _Model, values: Tensor, start: Tensor, shocks: Tensor | None = None) -> list[_Update]:
-    """`start` is the states' first mean, and `shocks` are added to it at each visit."""
-    states, features = (torch.eye(size).to(model.design) for size in model.design.shape[:-3:-1])
-    mean, variance, found = start[..., None], states, []
-    for v, (design, links) in enumerate(zip(model.design.unbind(2), model.links[..., None].unbind(2), strict=True)):
-        mean = links * mean if shocks is None else links * mean + shocks[:, :, v, :, None]
-        variance = links * links.mT * (variance - states) + states
-        spread = design @ variance
-        root = solve_lower(cholesky(spread @ design.mT + features * model.noise[:, :, v, None]), features)
-        gain, error = (root @ spread).mT, root @ (values[:, :, v, :, None] - design @ mean)
+def _filter(design: Tensor, noise: Tensor, links: Tensor, values: Tensor, shocks: Tensor) -> list[_Update]:
+    """The arguments are as in `_Model`. The states' mean starts at zero, and `shocks` are added at each visit."""
+    states, features = (_identity(size, design) for size in design.shape[:-3:-1])
+    mean, variance, found = torch.zeros_like(links[:, :, 0, :, None]), states, []
+    for v, (rows, link) in enumerate(zip(design.unbind(2), links[..., None].unbind(2), strict=True)):
+        mean = link * mean + shocks[:, :, v, :, None]
+        variance = link * link.mT * (variance - states) + states
+        spread = rows @ variance
+        root = solve_lower(cholesky(spread @ rows.mT + features * noise[:, :, v, None]), features)
+        gain, error = (root @ spread).mT, root @ (values[:, :, v, :, None] - rows @ mean)
         found.append(_Update(mean, variance, root, gain, error))
         mean, variance = mean + gain @ error, variance - gain @ gain.mT
     return found
+
+
+@slot_loop
+def smooth_states(design: Tensor, noise: Tensor, links: Tensor, values: Tensor, shocks: Tensor) -> Tensor:
+    """Durbin and Koopman's r at each visit: the log likelihood's gradient in the states' predicted mean."""
+    updates, pull, pulls = _filter(design, noise, links, values, shocks), torch.zeros_like(links[:, :, 0, :, None]), []
+    for v, (_, _, root, gain, error) in reversed(list(enumerate(updates))):
+        pull = pull + design[:, :, v].mT @ (root.mT @ (error - gain.mT @ pull))
+        pulls.append(pull[..., 0])
+        pull = links[:, :, v, :, None] * pull
+    return torch.stack(pulls[::-1], 2)
 
 
 def _size(series: Series, system: System, core: int, *_: Any) -> float:
@@ -111,46 +127,54 @@ def draw_subjects(series: Series, system: System, core: int, first: Tensor | Non
         each = pad(normals[..., :features, :1], (own - 1, 0)), pad(normals[..., features:, :], (1, 0))
         start, shocks = first.mT, pad(torch.cat([part.flatten(-2) for part in each], -1), (core, 0)) * fresh.sqrt()
         values = values - normals[..., :features, 1] * model.noise.sqrt()
-    updates, pull, pulls = _filter(model, values, start, shocks), torch.zeros_like(start)[..., None], []
-    for v, (_, _, root, gain, error) in reversed(list(enumerate(updates))):
-        pull = pull + model.design[:, :, v].mT @ (root.mT @ (error - gain.mT @ pull))
-        pulls.append(pull[..., 0])
-        pull = model.links[:, :, v, :, None] * pull
-    start, moving = start + pull[..., 0], slice(core + features * own, None)
-    steps, links = (shocks + fresh * torch.stack(pulls[::-1], 2))[..., moving], model.links[..., moving]
+    added = torch.cat([shocks[:, :, :1] + model.links[:, :, :1] * start[:, :, None], shocks[:, :, 1:]], 2)
+    pulls = smooth_states(model.design, model.noise, model.links, values, added)
+    start, moving = start + model.links[:, :, 0] * pulls[:, :, 0], slice(core + features * own, None)
+    steps, links = (shocks + fresh * pulls)[..., moving], model.links[..., moving]
     steps = torch.cat([steps[:, :, :1] + links[:, :, :1] * start[:, :, None, moving], steps[:, :, 1:]], 2)
     paths = markov.scan(steps, links).unflatten(-1, model.parts[..., features:, :].shape[-2:])
     return torch.cat([start, (paths * model.parts[..., features:, :]).sum(-1).mT.flatten(2)], 2).mT
 
 
-def _backward(model: _Model, updates: list[_Update]) -> list[Tensor]:
-    """The log likelihood's derivatives at each visit: in H, the noise's variances, the values and the links' logs."""
+@slot_loop
+def filter_gradients(design: Tensor, noise: Tensor, links: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+    """The log likelihood; and its derivatives at each visit, in H, the noise, the values and the links' logs."""
+    updates = _filter(design, noise, links, values, torch.zeros_like(links))
+    roots, errors = (torch.stack([getattr(own, name) for own in updates], 2) for name in ("root", "error"))
+    likelihood = (roots.diagonal(dim1=-2, dim2=-1).log() - 0.5 * errors[..., 0].square()).sum((2, 3))
     pull, found = torch.zeros_like(updates[-1].mean), []
-    information, states = pull @ pull.mT, torch.eye(pull.shape[-2]).to(pull)
+    information, states = pull @ pull.mT, _identity(pull.shape[-2], pull)
     for v, (mean, variance, root, gain, error) in reversed(list(enumerate(updates))):
-        design, links, weights = model.design[:, :, v], model.links[:, :, v, :, None], gain @ root
+        rows, link, weights = design[:, :, v], links[:, :, v, :, None], gain @ root
         errors, carried = root.mT @ error - weights.mT @ pull, information @ weights
         precision = root.mT @ root + weights.mT @ carried
-        pull, across = pull + design.mT @ errors, carried - design.mT @ precision
-        information = information - across @ design - design.mT @ carried.mT
+        pull, across = pull + rows.mT @ errors, carried - rows.mT @ precision
+        information = information - across @ rows - rows.mT @ carried.mT
         curvature = pull @ pull.mT - information
         by_link = pull * mean + (curvature * (variance - states)).sum(-1, keepdim=True)
         by_noise = 0.5 * (errors[..., 0].square() - precision.diagonal(dim1=-2, dim2=-1))
         by_design = errors @ mean.mT + (pull @ errors.mT + across).mT @ variance
         found.append((by_design, by_noise, -errors[..., 0], by_link[..., 0]))
-        pull, information = links * pull, links * links.mT * information
-    return [torch.stack(own[::-1], 2) for own in zip(*found, strict=True)]
+        pull, information = link * pull, link * link.mT * information
+    return likelihood, *(torch.stack(own[::-1], 2) for own in zip(*found, strict=True))
 
 
 @in_pieces(_size, whole=(1, 2), axis=-1)
 def subject_gradients(series: Series, system: System, core: int) -> Tensor:
     """(chain, row, subject): the log likelihood; then its gradient in the processes, functions and loadings, flat."""
+    return _gradients(series, system, core) if system.loadings.numel() else curve_gradients(series, system)
+
+
+@slot_loop
+def curve_gradients(series: Series, system: System) -> Tensor:
+    """Of one feature with no components and no factors."""
+    return _gradients(series, system, 0)
+
+
+def _gradients(series: Series, system: System, core: int) -> Tensor:
     model, basis = _model(series, system, core), series.basis
     features, count, seen = series.values.shape[1], system.functions.shape[1], _first(series.weight) > 0
-    updates = _filter(model, model.values, torch.zeros_like(model.links[:, :, 0]))
-    roots, errors = (torch.stack([getattr(own, name) for own in updates], 2) for name in ("root", "error"))
-    likelihood = (roots.diagonal(dim1=-2, dim2=-1).log() - 0.5 * errors[..., 0].square()).sum((2, 3))
-    by_design, by_noise, by_value, by_link = _backward(model, updates)
+    likelihood, by_design, by_noise, by_value, by_link = filter_gradients(*model[3:])
 
     widths, loadings = [core, features * (count - core + 2), 3 * (model.parts.shape[3] - features)], system.loadings
     by_core, by_own, by_factor = (by_design * seen[..., None]).split(widths, -1)

@@ -33,7 +33,8 @@ def sweep(context: Context, plan: Plan, state: State, turn: Turn) -> State:
     replays = context.team.replays
     if replays is None or len(context.blocks) > 1 or any(getattr(step, "varies", False) for step in chosen):
         return run(state)
-    return replays[context].run((plan, turn.climb, turn.tunes), chosen, run, state)
+    generators = [own.generator for own in (context.random, *context.randoms)]
+    return replays[context].run((plan, turn.climb, turn.tunes), chosen, run, state, generators)
 
 
 def varies(step: Callable[[Any], None]) -> Callable[[Any], None]:

@@ -19,8 +19,7 @@ def states(features: int, sizes: Sizes) -> int:
 
 
 def is_compiled(block: Block) -> bool:
-    values = block.values
-    return values.is_cpu and bool(kernels.dispatch.compiled(values.dtype))
+    return kernels.dispatch.backend(block.values.device, block.values.dtype) != "torch"
 
 
 def can_filter(block: Block, sizes: Sizes) -> bool:

@@ -26,7 +26,7 @@ from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import own_means
 
-LEAPFROGS, CURVE_LEAPFROGS = 12, 5
+LEAPFROGS, CURVE_LEAPFROGS = 10, 5
 FIRST_STEP, JITTER, ACCEPTANCE = 0.15, (0.5, 1.2), 0.75  # each step is a multiple of the tuned one, in that range
 MEMORY = 15  # sweeps, over which warm-up averages the information
 DIAGONAL = 0.05  # the least weight of the diagonal in the mass: the ridges curve, and components turn
@@ -101,18 +101,24 @@ def _move(work: Sweep, series: list[Series], old: System, core: int, prior: _Pri
     """The first axis of all is chain x unit, where a unit is a feature or all of them."""
     start, chains = _flat(old), len(work.shared.loadings)
 
-    def density(position: Tensor) -> tuple[Tensor, Tensor]:
-        system, (value, gradient) = _shaped(position, old), prior.density(position)
-        found = work.total(lambda n: kernels.subject_gradients(series[n], system, core).sum(-1))
+    def with_prior(position: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = prior.density(position)
         return value + found[:, 0], gradient + found[:, 1:]
 
-    def information(n: int) -> Tensor:
-        """The outer product of the subjects' gradients."""
-        gradients = kernels.subject_gradients(series[n], old, core)[:, 1:]
-        return (gradients @ gradients.mT).unflatten(0, (chains, -1))
+    def density(position: Tensor) -> tuple[Tensor, Tensor]:
+        system = _shaped(position, old)
+        return with_prior(position, work.total(lambda n: kernels.subject_gradients(series[n], system, core).sum(-1)))
 
-    if (tuning := work.tuning) is None or work.turn.tunes:
-        new = work.total(information)
+    def information(n: int) -> tuple[Tensor, Tensor]:
+        """The outer product of the subjects' gradients; and the sums that `density` takes."""
+        found = kernels.subject_gradients(series[n], old, core)
+        return (found[:, 1:] @ found[:, 1:].mT).unflatten(0, (chains, -1)), found.sum(-1)
+
+    if (tuning := work.tuning) is not None and not work.turn.tunes:
+        first = density(start)
+    else:
+        new, sums = work.total(information)
+        first = with_prior(start, sums)
         tuning = tuning or Tuning(new, new.new_full(new.shape[:2], math.log(FIRST_STEP)), new.new_zeros(chains, 1))
         weight = (tuning.sweeps + 1).clamp_max(MEMORY).reciprocal()[..., None, None]
         tuning = tuning._replace(information=tuning.information.lerp(new, weight), sweeps=tuning.sweeps + 1)
@@ -122,7 +128,7 @@ def _move(work: Sweep, series: list[Series], old: System, core: int, prior: _Pri
     if work.plan.no_core:  # its function is zero, where it has no gradient, so with no momentum it stays there
         _shaped(momentum, old).functions.zero_()
     step = tuning.log_step.exp().flatten() * work.random.log_uniform(*JITTER, len(start))
-    proposal, odds = hamiltonian.trajectory(density, start, mass, momentum, step[:, None], leapfrogs)
+    proposal, odds = hamiltonian.trajectory(density, start, first, mass, momentum, step[:, None], leapfrogs)
     if work.turn.tunes:
         surplus = odds.clamp_max(0).exp().view(chains, -1) - ACCEPTANCE
         tuning = tuning._replace(log_step=tuning.log_step + surplus * tuning.sweeps.pow(-0.6))

@@ -151,3 +151,34 @@ def test_only_narrow_clusters_of_times_are_one_visit():
     assert merged(np.arange(5) * 12 + 12 * rng.random((300, 1))) is None
     checkups = 30 * np.array([0, 1, 2, 4, 6, 9, 12, 18, 24, 36])  # whose first windows run into each other
     assert len(merged(np.round(checkups + rng.normal(0, 7, (250, 10)) * (checkups > 0)).clip(0))) == 10
+
+
+def persistent_arms(seed, subjects, times, memory):
+    """The first arm's values keep 0.9 of the last, and the second's `memory`. Half of the late ones are missing."""
+    rng, arm = np.random.default_rng(seed), np.arange(subjects) % 2
+    values, kept = rng.normal(size=(subjects, times)), np.where(arm, memory, 0.9)
+    for t in range(1, times):
+        values[:, t] = kept * values[:, t - 1] + np.sqrt(1 - kept**2) * values[:, t]
+    gone = (values[:, [times // 2]] > 0) & (np.arange(times) > times // 2)
+    return 50 * values, gone, pd.DataFrame({"arm": np.array(["placebo", "drug"])[arm]})
+
+
+def test_groups_that_follow_their_past_differently_are_separated_in_a_long_panel():
+    values, gone, people = persistent_arms(0, 120, 44, 0.0)
+    wanted = gone[:, 23] & (people["arm"] == "drug")  # whose next value has mean zero, whatever came before
+
+    def bias(**settings):
+        posterior = bf.impute(
+            np.where(gone, np.nan, values), covariates=people, seed=0, draws=20, warmup=19, **settings
+        )
+        return posterior.mean()[wanted, 23].mean(), "separate_groups" in set(posterior.decisions["rule"])
+
+    (own, is_separated), (common, _) = bias(), bias(execution=bf.Execution(rules_off=["separate_groups"]))
+    assert is_separated and abs(own) < 12 < common  # 1.8 standard errors of one arm's mean at one time
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_that_are_alike_stay_together(seed):
+    values, gone, people = persistent_arms(seed, 60, 44, 0.9)
+    posterior = bf.impute(np.where(gone, np.nan, values), covariates=people, seed=0, draws=4, warmup=1)
+    assert "separate_groups" not in set(posterior.decisions["rule"])

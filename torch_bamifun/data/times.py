@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
 from ..rules import record
 from .observations import Observations, to_numbers
 
@@ -82,10 +82,9 @@ def period_of(period: Any, data: Observations) -> float:
     if data.clock != "number" and len(gaps):
         looks_hourly = data.clock == "date" and period in OTHER_UNITS and np.median(gaps) < 1
         if looks_hourly or period > 1.5 * np.ptp(data.time) or period < np.min(gaps, where=gaps > 0, initial=np.inf):
-            warn(
+            raise InputError(
                 f"With these times, period={period:g} means {period:g} {'days' if data.clock == 'date' else 'hours'}, "
-                'which does not suit the data. Give a duration, such as "24h".',
-                DataWarning,
+                'which does not suit the data. Give a duration, such as "24h".'
             )
     return float(period)
 

@@ -101,7 +101,7 @@ def _check_seen(counts: np.ndarray, data: Observations, can_borrow: bool, group:
         raise InputError(f"{place}The features {listing(features[counts == 0])} have no value. {mend}")
 
 
-def _check_groups(model: Model, data: Observations, covariates: np.ndarray, cohort: Cohort) -> None:
+def check_groups(model: Model, data: Observations, covariates: np.ndarray, cohort: Cohort) -> None:
     shares, _, names = model.groups(covariates)
     for name, members in zip(names, shares.T > 0, strict=True) if model.by else ():
         if not members.any():
@@ -265,7 +265,7 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
     model = Model(
         request.method, request.seed, warmup, request.priors, observation, scaling, basis, terms=certain, **fields
     )
-    _check_groups(model, data, coded, cohort)
+    check_groups(model, data, coded, cohort)
     problem = Problem(
         replace(model, fixed=request.fixed()),
         data,

@@ -14,7 +14,7 @@ from ..models.base import GibbsSampler
 from ..models.driver import Driver, Hooks, Run
 from ..models.fit import Fit
 from ..numerics import trees
-from ..posterior import heterogeneity, realism
+from ..posterior import realism
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.monitor import CELLS, Monitor, judge_by_forecasts
 from ..posterior.output import Output
@@ -90,7 +90,6 @@ class Job:
             doubts = realism.doubts(view)
             if not sampler.team.distributed:
                 view = freeing.with_free_law(view, schedule, self.problem.for_analysis, progress)
-            doubts += heterogeneity.doubts(view) if not any(own.rule == "try_free_laws" for own in log.shown()) else ()
         assert view.model.diagnostics is not None
         if not view.model.diagnostics.converged:
             warn(stopping.warning(ending, view.model.diagnostics), ConvergenceWarning)

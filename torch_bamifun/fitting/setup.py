@@ -23,6 +23,7 @@ from . import trial
 from .checkpoint import Checkpoint
 from .prepare import Candidate, Problem, prepare
 from .request import Request
+from .separating import separate_groups
 from .stopping import JUDGED_FROM, Schedule
 
 
@@ -79,6 +80,10 @@ def set_up(request: Request, team: Team, output: Output) -> Setting:
 def settle_model(setting: Setting) -> Problem:
     """With the candidates that won the trial, or that had won it when the checkpoint's run began."""
     first, checkpoint, team = setting.problem, setting.checkpoint, setting.team
+    # A run that began without the rule goes on without it, and processes have only some of the subjects.
+    is_open = not (checkpoint and checkpoint.header) or any(own.rule == "separate_groups" for own in setting.decisions)
+    if setting.request.is_hierarchical and first.model.roles and not (first.model.by or team.distributed) and is_open:
+        first = separate_groups(first, setting.design(first, torch.float32)) or first
     problem, winners = first, list[str]()
     if checkpoint and checkpoint.header:
         winners = checkpoint.winners

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.special
-import torch
 
 from ..errors import InputError
 from ..posterior.view import View
@@ -79,7 +78,8 @@ def of_samples(samples: Samples, rare: Rare, name: str, depth: float) -> Outcome
 def of_values(view: View, drawn: np.ndarray, name: str) -> Outcomes:
     """Of data that were not fitted as a composition, and so have no depths."""
     values = view.model.observation.values
-    drawn = values.shares(torch.from_numpy(drawn)).numpy() if values.has_shares else drawn
+    if values.has_shares:
+        raise InputError(f'Log-ratios have no zeros, so {name} from them is biased. Fit with transform="composition".')
     if view.data.feature_count < 2 or (drawn < 0).any():
         raise InputError(f'{name} needs counts or shares of several features. Fit with transform="composition".')
     shares = drawn / drawn.sum(2, keepdims=True).clip(1e-300)

@@ -110,8 +110,8 @@ class LogRatios(Values):
 
     def shares(self, values: Tensor) -> Tensor:
         warn(
-            "Shares made from log-ratios have no zeros, so richness and diversity from them are biased. For those, fit "
-            'with transform="composition".',
+            "These are the shares of the counts with their pseudocounts, and so have no zeros. For richness and "
+            'diversity, fit with transform="composition".',
             DataWarning,
         )
         return in_features(in_samples(values, self.samples).softmax(-2), self.samples)

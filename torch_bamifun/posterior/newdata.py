@@ -52,9 +52,8 @@ def check_times(data: Observations, model: Model, clock: str) -> None:
     beyond, place = farthest(data.grid)
     if beyond > FAR:
         warn(
-            f"{place}, by {beyond:.0%} of its length. So far out the forecast rests on the assumption that trends go "
-            "on, "
-            "and its intervals may not cover. Forecast less far, or fit a longer history.",
+            f"{place}, by {beyond:.0%} of its length. The forecast and its intervals assume that trends go on as they "
+            "were fitted, which no data can check. Forecast less far, or fit a longer history.",
             DataWarning,
         )
 

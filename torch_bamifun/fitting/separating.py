@@ -4,16 +4,23 @@ Data that the model draws whole cannot show this, since they reproduce the poole
 its past and the covariates instead, which stays valid when subjects drop out at random.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import scipy.stats
 
-from ..errors import listing
-from .view import View
+from ..data.grouping import Grouping
+from ..errors import InputError, listing
+from ..models.blocks import Design
+from ..models.hierarchical.free.classes import Classes
+from ..rules import Verdict, rule
+from .prepare import Problem, check_groups, covariate_precisions
 
 FALSE_ALARMS, MATTERS = 0.002, 0.01  # the chance of any by luck; the least share of the unexplained variance
 MOST_COLUMNS, MOST_FEATURES, MOST_ROWS, FEWEST_SUBJECTS = 12, 8, 20_000, 15
 FEW_MISSING, MANY_FEATURES = 0.02, 0.25  # shares: of the cells; of the features, that must show it
+MOST_LATENT = 0.2  # of the values; the stand-ins for more would differ wherever the groups' means do
 
 
 def _differs(basis: np.ndarray, rest: np.ndarray, columns: np.ndarray, subject: np.ndarray, level: float) -> bool:
@@ -27,11 +34,13 @@ def _differs(basis: np.ndarray, rest: np.ndarray, columns: np.ndarray, subject: 
     return bool(scipy.stats.chi2.sf(statistic, vectors.shape[1]) < level)
 
 
-def _findings(view: View, feature: int, fixed: np.ndarray, groups: list[str], level: float) -> set[tuple[str, str]]:
-    data, owners = view.fit.design.data, view.model.coding.owners()[fixed]
+def _findings(
+    design: Design, feature: int, fixed: np.ndarray, owners: np.ndarray, groups: list[str], level: float
+) -> set[tuple[str, str]]:
+    data = design.data
     rows = np.flatnonzero(~np.isnan(data.values[:, feature]))[:MOST_ROWS]
     subject, values = data.subject[rows], pd.Series(data.values[rows, feature])
-    covariates, by_subject = np.nan_to_num(view.fit.design.covariates[subject, 1:][:, fixed]), values.groupby(subject)
+    covariates, by_subject = np.nan_to_num(design.covariates[subject, 1:][:, fixed]), values.groupby(subject)
     number = by_subject.cumcount().to_numpy()
     past = np.c_[by_subject.shift(fill_value=0), (by_subject.cumsum() - values) / number.clip(1)]
     trend = np.polynomial.legendre.legvander(2 * scipy.stats.rankdata(data.time[rows]) / len(rows) - 1, 3)
@@ -54,33 +63,43 @@ def _findings(view: View, feature: int, fixed: np.ndarray, groups: list[str], le
     return found
 
 
-def doubts(view: View) -> tuple[str, ...]:
-    model, data = view.model, view.data
+def _grouped(problem: Problem, name: str) -> Problem | None:
+    """None if `by=` would be refused."""
+    every = problem.cohort.by_subject(problem.covariates)
+    try:
+        model = replace(problem.model, by=Grouping.of(name, problem.model.coding, every))
+        check_groups(model, problem.data, problem.covariates, problem.cohort)
+    except InputError:
+        return None
+    precisions = covariate_precisions(model, every)
+    return replace(problem, model=model, precisions=precisions, first=problem.first[:1] * len(precisions))
+
+
+@rule("by=")
+def separate_groups(problem: Problem, design: Design) -> Verdict[Problem] | None:
+    """Where a panel is small enough for classes, they can take up such differences."""
+    model, data = problem.model, problem.data
     roles, owners = np.array(model.roles, object), model.coding.owners()
     fixed = np.flatnonzero(np.isin(roles, ("number", "indicator")))
     fixed = np.sort(fixed[np.argsort(roles[fixed] == "number", kind="stable")][:MOST_COLUMNS])
     groups = [name for name in dict.fromkeys(owners[fixed[roles[fixed] == "indicator"]]) if name != "event"]
-    groups = [name for name in groups if view.covariate(name).value_counts().min() >= FEWEST_SUBJECTS]
-    if model.by or not groups or not len(data.time):
-        return ()
-    if (
-        np.sum(~np.isnan(data.values[data.column >= 0]))
-        > (1 - FEW_MISSING) * np.sum(~data.ended(view.rows)) * data.feature_count
-    ):
-        return ()
+    sizes = {name: model.coding.decode(problem.covariates, name).value_counts().min() for name in groups}
+    groups = [name for name in groups if sizes[name] >= FEWEST_SUBJECTS]
+    if not groups or not len(data.time) or design.latent_share > MOST_LATENT or Classes.consider(design):
+        return None
+    cells = np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count
+    if np.sum(~np.isnan(data.values[data.column >= 0])) > (1 - FEW_MISSING) * cells:
+        return None
     features = np.unique(np.linspace(0, data.feature_count - 1, MOST_FEATURES).round().astype(int))
     level = FALSE_ALARMS / (len(features) * len(groups) * len(set(owners[fixed])))
-    each = [_findings(view, feature, fixed, groups, level) for feature in features]
+    each = [_findings(design, feature, fixed, owners[fixed], groups, level) for feature in features]
     for group in groups:
         shown = [sorted(what for name, what in own if name == group) for own in each]
-        if sum(map(bool, shown)) >= MANY_FEATURES * len(features):
-            what = " and in ".join(dict.fromkeys(own for found in shown for own in found))
-            where = (
-                "" if data.features is None else f", for {listing(data.features[features[list(map(bool, shown))]], 3)}"
+        if sum(map(bool, shown)) >= MANY_FEATURES * len(features) and (found := _grouped(problem, group)):
+            what = " and in ".join(dict.fromkeys(own for names in shown for own in names))
+            which = features[list(map(bool, shown))]
+            where = "" if data.features is None else f", for {listing(data.features[which], 3)}"
+            return Verdict(
+                found, f'each group has its own model, as with by="{group}"', f"they differ in {what}{where}"
             )
-            return (
-                f"The groups of {group!r} clearly differ in {what}{where}, but the model takes "
-                "that as common to all, so a "
-                f'difference between them can be biased. Give each its own, with by="{group}" (--by).',
-            )
-    return ()
+    return None

@@ -171,6 +171,18 @@ def test_the_products_of_each_subject(backend, case, deviations):
         backend.check(found, gaussian(own, cross[..., -1], noise.mT).mT)
 
 
+def test_the_products_of_the_cores_loadings(backend, case):
+    covariance, functions = backend.build_covariance(case.panel, case.law), case.slots(case.terms.functions)
+    every = case.products(
+        (functions * case.loadings[:, :, None, None])[..., CORE:],
+        (functions * case.weights()[..., None, :])[..., :CORE],
+    )
+    own, cross = every[..., :DEVIATIONS, :DEVIATIONS] + torch.eye(DEVIATIONS), every[..., :DEVIATIONS, DEVIATIONS:]
+    given = case.panel, covariance, case.values, case.terms.functions, case.terms.scores, case.loadings[..., CORE:]
+    dense = every[..., DEVIATIONS:, DEVIATIONS:] - cross.mT @ torch.linalg.solve(own, cross)
+    backend.check(backend.loading_products(*given), dense.sum(2))
+
+
 def test_the_products_of_the_components(backend, case):
     covariance, chosen = backend.build_covariance(case.panel, case.law), torch.tensor([3, 0, 1])
     weights = (case.weights() * case.loadings[:, :, None])[..., chosen]

@@ -10,9 +10,10 @@ from support.kernel_cases import Backend
 SIZES = {  # features, core, deviations, factors, visits, subjects
     "matrix": (1, 3, 0, 0, 6, 19),
     "tensor": (3, 2, 1, 2, 5, 7),
+    "a curve alone": (1, 0, 0, 0, 6, 19),
     "one visit": (2, 1, 0, 1, 1, 3),
 }
-BACKENDS = [(name, dtype) for name in ("torch", "numba") for dtype in (torch.float32, torch.float64)]
+BACKENDS = [(name, dtype) for name in ("torch", "numba", "triton") for dtype in (torch.float32, torch.float64)]
 pytestmark = [
     pytest.mark.parametrize("sizes", SIZES.values(), ids=SIZES),
     pytest.mark.parametrize("way", BACKENDS, ids=str),
@@ -83,6 +84,7 @@ def test_the_likelihood_and_each_subjects_gradient(sizes, way):
 
 
 def test_a_joint_draw_has_the_conditional_mean_and_covariance(sizes, way):
+    sizes = sizes[0], max(1, sizes[1]), *sizes[2:]  # a curve alone has nothing to draw
     backend, (series, system, core) = Backend(*way), case(*sizes)
     features, _, _, factors, visits, subjects = sizes
     values, whole, cross, of_factors = dense(series, system, core)

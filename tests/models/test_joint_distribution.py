@@ -23,7 +23,7 @@ from torch_bamifun.models.hierarchical.conditionals import (
 )
 from torch_bamifun.models.hierarchical.plan import Plan
 from torch_bamifun.models.hierarchical.state import Tuning
-from torch_bamifun.models.hierarchical.terms import collapsed, modes
+from torch_bamifun.models.hierarchical.terms import collapsed, deviations, modes
 from torch_bamifun.numerics import trees
 
 from support.reference import CPU, draw_data, draw_prior, low_rank_terms, sizes_for, small_sampler, stream
@@ -192,6 +192,22 @@ def rotation_forgets_the_factors(patch):
     patch.setattr(rotations, "rotate_factors", lambda block, local, mixture: local)
 
 
+def overconfident_loadings(patch):
+    real = kernels.loading_products
+    patch.setattr(kernels, "loading_products", lambda *given: 4 * real(*given))
+
+
+def rescaling_forgets_the_deviations(patch):
+    real = deviations.rescale_deviations
+
+    def faulty(work):
+        before = work.locals
+        real(work)
+        work.locals = before
+
+    patch.setattr(deviations, "rescale_deviations", faulty)
+
+
 def test_a_trade_that_is_too_bold_is_found(monkeypatch):
     real = kernels.trade_paths
     monkeypatch.setattr(kernels, "trade_paths", lambda own, *given: real(own._replace(noise=1.5 * own.noise), *given))
@@ -212,6 +228,8 @@ def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
         ("matrix", no_prior_on_spectra),
         ("whole visits", rotation_forgets_the_factors),
         ("matrix", latent_values_too_central),
+        ("whole visits", overconfident_loadings),
+        ("whole visits", rescaling_forgets_the_deviations),
     ],
 )
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):

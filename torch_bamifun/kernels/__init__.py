@@ -35,6 +35,7 @@ draw_latent = dispatched(latent.draw_latent)
 
 feature_products = dispatched(products.feature_products)
 subject_products = dispatched(products.subject_products)
+loading_products = dispatched(products.loading_products)
 component_products = dispatched(products.component_products)
 unpack_products = dispatched(products.unpack_products)
 draw_deviations = dispatched(products.draw_deviations)

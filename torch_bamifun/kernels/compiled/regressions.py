@@ -9,10 +9,10 @@ from .launch import grid, kernel, summed
 from .long_curves import products_along_columns
 from .memory import Scratch
 from .residuals import curve_score
-from .simd import LANES, filled
+from .simd import LANES, filled, routine, total
 from .whitening import column_rows, put, put_values, whiten
 
-__all__ = ["draw_deviations", "feature_products", "subject_products"]
+__all__ = ["draw_deviations", "feature_products", "loading_products", "subject_products"]
 
 
 @kernel
@@ -59,6 +59,19 @@ def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms
     return summed(out)[..., :count, :count]
 
 
+@routine
+def _add_integrated(sums: Scratch, rows: Scratch, own: Scratch, deviations: int, count: int, slots: int) -> None:
+    """The products of `count` rows, with N(0, 1) weights on the rows before them integrated out."""
+    clear(own, deviations + count)
+    add_products(own, rows, deviations + count, rows, 0, slots + 1)
+    for d in range(deviations):
+        own[d, d] += 1.0
+    eliminate(own, deviations + count, deviations)
+    for p in range(count):
+        for q in range(p + 1):
+            sums[p, q] += own[deviations + p, deviations + q]
+
+
 @kernel
 def _subjects(
     c: int, bundle: int, part: int, first: int, last: int,
@@ -81,14 +94,7 @@ def _subjects(
         put_values(rows, deviations + count - 1, k, slots, values, c, j, i)
         whiten(rows, deviations + count, k, slots, cov, c, j, i)
         if deviations:
-            clear(own, deviations + count)
-            add_products(own, rows, deviations + count, rows, 0, slots + 1)
-            for d in range(deviations):
-                own[d, d] += 1.0
-            eliminate(own, deviations + count, deviations)
-            for p in range(count):
-                for q in range(p + 1):
-                    sums[p, q] += own[deviations + p, deviations + q]
+            _add_integrated(sums, rows, own, deviations, count, slots)
         else:
             k += slots + 1
     add_products(sums, rows, count, rows, 0, k)
@@ -114,6 +120,43 @@ def subject_products(
     given = panel, covariance, values, functions, loadings, core, None if extra is None else extra.flatten(0, 1)
     _subjects(out.dtype, tasks, *given, out, column_rows(every, slots), padded(every), padded(count))
     return summed(out).permute(0, 3, 1, 2)
+
+
+@kernel
+def _loadings(
+    c: int, j: int, part: int, first: int, last: int,
+    panel: Panel, cov: Covariance, values: Tensor, functions: Tensor, scores: Tensor, loadings: Tensor, out: Tensor,
+    rows: Scratch, own: Scratch, sums: Scratch,
+) -> None:  # fmt: skip
+    core, deviations = scores.shape[1], loadings.shape[2]
+    clear(sums, core + 1)
+    for start in range(first, last, LANES):
+        i = slice(start, last)
+        slots = used_slots(cov.root, c, j, i)
+        for d in range(deviations):
+            put(rows, d, 0, slots, filled(rows, loadings[c, j, d]), functions, (c, core + d), panel, j, i)
+        for r in range(core):
+            put(rows, deviations + r, 0, slots, scores[c, r, i], functions, (c, r), panel, j, i)
+        put_values(rows, deviations + core, 0, slots, values, c, j, i)
+        whiten(rows, deviations + core + 1, 0, slots, cov, c, j, i)
+        _add_integrated(sums, rows, own, deviations, core + 1, slots)
+    for p in range(core + 1):
+        for q in range(p + 1):
+            out[part, c, j, p, q] = out[part, c, j, q, p] = total(sums[p, q])
+
+
+def loading_products(
+    panel: Panel, covariance: Covariance, values: Tensor, functions: Tensor, scores: Tensor, loadings: Tensor
+) -> Tensor:
+    (chains, features, slots, subjects), count, every = (
+        covariance.pull.shape,
+        scores.shape[1] + 1,
+        functions.shape[1] + 1,
+    )
+    tasks = grid(chains, features, subjects, slots * every * (8 + every / 2))
+    out, given = values.new_empty(tasks.parts, chains, features, count, count), (values, functions, scores, loadings)
+    _loadings(out.dtype, tasks, panel, covariance, *given, out, column_rows(every, slots), padded(every), padded(count))
+    return summed(out)
 
 
 @kernel

@@ -10,7 +10,7 @@ def _regressions(name: str, parts: Tensor) -> list[tuple[object, ...]]:
     covariance = Covariance._make([*parts[:5], parts[5, :, :, 0] / 5, parts[5, :, :, 1, 0]])
     table, visit = parts[:4, :, :1].movedim(0, 2), (5 * parts[6, 0]).long()
     columns = Columns(parts[7], None, table), Columns(parts[7], visit, table, parts[8, :, :, :2], 1)
-    return [(covariance, own, 2)[: 2 + (name == "products_by_subject")] for own in columns]
+    return [(covariance, own, 2)[: 2 + (name != "products_by_feature")] for own in columns]
 
 
 def examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[object, ...]]:

@@ -132,10 +132,10 @@ def products_by_feature(covariance: Covariance, columns: Columns) -> Tensor:
     return _launch(covariance, columns, False).sum(2)
 
 
-def products_by_curve(covariance: Covariance, columns: Columns) -> Tensor:
+def products_by_curve(covariance: Covariance, columns: Columns, removed: int = 0) -> Tensor:
     if columns.table.shape[2] >= 64:
-        return REFERENCES["products_by_curve"](covariance, columns)
-    return _launch(covariance, columns, True, summed=False)
+        return REFERENCES["products_by_curve"](covariance, columns, removed)
+    return _launch(covariance, columns, True, removed, summed=False)
 
 
 def products_by_subject(covariance: Covariance, columns: Columns, removed: int) -> Tensor:

@@ -42,24 +42,26 @@ def products_by_feature(covariance: Covariance, columns: Columns) -> Tensor:
     return torch.einsum("pcjsi,qcjsi->cjpq", whitened, whitened)
 
 
+def _crossed(whitened: Tensor, removed: int) -> Tensor:
+    """C, (chain, feature, subject, removed, column): integrating out the first columns takes C'C from the products."""
+    own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:removed], whitened)
+    return solve_lower(cholesky(add_diagonal(own[..., :removed], 1.0)), own[..., removed:])
+
+
 @slot_loop
-def products_by_curve(covariance: Covariance, columns: Columns) -> Tensor:
-    """(chain, feature, subject, column, column)."""
+def products_by_curve(covariance: Covariance, columns: Columns, removed: int = 0) -> Tensor:
+    """(chain, feature, subject, column, column), with N(0, 1) weights on that many first columns integrated out."""
     whitened = _whitened(covariance, columns)
-    return torch.einsum("pcjsi,qcjsi->cjipq", whitened, whitened)
+    found = torch.einsum("pcjsi,qcjsi->cjipq", whitened[removed:], whitened[removed:])
+    return found - (cross := _crossed(whitened, removed)).mT @ cross if removed else found
 
 
 @slot_loop
 def products_by_subject(covariance: Covariance, columns: Columns, removed: int) -> Tensor:
-    """(chain, subject, column, column), summed over features, with N(0, 1) weights on the first columns of each curve
-    integrated out."""
+    """Those of `products_by_curve`, summed over features."""
     whitened = _whitened(covariance, columns)
-    total = torch.einsum("pcjsi,qcjsi->cipq", whitened[removed:], whitened[removed:])
-    if not removed:
-        return total
-    own = torch.einsum("pcjsi,qcjsi->cjipq", whitened[:removed], whitened)
-    cross = solve_lower(cholesky(add_diagonal(own[..., :removed], 1.0)), own[..., removed:])
-    return total - torch.einsum("cjidp,cjidq->cipq", cross, cross)
+    found = torch.einsum("pcjsi,qcjsi->cipq", whitened[removed:], whitened[removed:])
+    return found - torch.einsum("cjidp,cjidq->cipq", *[_crossed(whitened, removed)] * 2) if removed else found
 
 
 def _feature_size(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> float:
@@ -118,6 +120,20 @@ def subject_products(
     if extra is not None:
         table = torch.cat([table.expand(-1, extra.shape[1], -1, -1, -1), extra], 2)
     return products_by_subject(covariance, Columns(values, panel.visit, table, weights), count)
+
+
+@in_pieces(lambda *given: numbers(given[1], 1 + given[3].shape[1], True), whole=(5,), axis=None)
+def loading_products(
+    panel: Panel, covariance: Covariance, values: Tensor, functions: Tensor, scores: Tensor, loadings: Tensor
+) -> Tensor:
+    """(chain, feature, column, column), summed over subjects, of the core's v_ir u_r(t) and the values.
+
+    `scores` is (chain, core, subject). The deviations, which have these `loadings`, are integrated out.
+    """
+    core = scores.shape[1]
+    table = torch.cat([functions[:, core:], functions[:, :core] * scores[:, :, None]], 1)[:, None]
+    columns = Columns(values, panel.visit, table, loadings[..., None])
+    return products_by_curve(covariance, columns, loadings.shape[2]).sum(2)
 
 
 @in_pieces(lambda *given: numbers(given[1], 1 + given[4].shape[2], True), whole=(4,), axis=-1)

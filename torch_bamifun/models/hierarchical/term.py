@@ -35,7 +35,8 @@ class Stage(enum.IntEnum):
     COLLAPSED = enum.auto()
     COVARIANCES = enum.auto()  # fills `work.cells` and `work.factors`
     SETTLING = enum.auto()
-    SCORES = enum.auto()  # from here to PATHS, the levels and rough parts are integrated out
+    CORE_LOADINGS = enum.auto()  # from here to PATHS, the levels and rough parts are integrated out
+    SCORES = enum.auto()
     REGRESSION = enum.auto()
     ADDED = enum.auto()
     SHIFTS = enum.auto()

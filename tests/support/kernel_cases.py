@@ -25,12 +25,17 @@ class Backend:
 
     def __init__(self, name, dtype):
         self.name, self.dtype = name, dtype
-        if name == "triton":  # a skip from within a property test would be reported as a failing example
+        self.device = "cuda" if name == "triton" and torch.cuda.is_available() else "cpu"
+        if (
+            name == "triton" and self.device == "cpu"
+        ):  # a skip from within a property test would be reported as a failing example
             with pytest.MonkeyPatch.context() as patch:
                 interpret_triton(patch)
 
     def _cast(self, leaf):
-        return leaf.to(self.dtype, copy=True) if torch.is_tensor(leaf) and leaf.is_floating_point() else leaf
+        if not torch.is_tensor(leaf):
+            return leaf
+        return leaf.to(self.device, self.dtype if leaf.is_floating_point() else leaf.dtype, copy=True)
 
     def __getattr__(self, kernel):
         function = getattr(kernels, kernel).__wrapped__  # the reference, whose loops Triton's replace
@@ -39,9 +44,9 @@ class Backend:
         def call(*arguments):
             cast = tree_map(self._cast, arguments)
             with pytest.MonkeyPatch.context() as patch:
-                if self.name == "triton":
+                if self.name == "triton" and self.device == "cpu":
                     interpret_triton(patch)
-                return tree_map(torch.Tensor.double, function(*cast))
+                return tree_map(lambda own: own.cpu().double(), function(*cast))
 
         return call
 

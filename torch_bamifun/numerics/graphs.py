@@ -16,7 +16,7 @@ WAITS = frozenset([torch.Tag.data_dependent_output, torch.Tag.dynamic_output_sha
 
 
 class HostWatch(TorchDispatchMode):
-    """Finds an operation that involves the host. Capturing one would fail, and spoil torch's own generator."""
+    """Finds an operation that involves the host. Capturing it would fail, or fix its value for good."""
 
     found: str | None = None
 
@@ -47,6 +47,20 @@ def _agree(first: Any, second: Any) -> bool:
     return bool(torch.stack([a.isclose(b, 1e-3, 1e-4, equal_nan=True).all() for a, b in pairs]).all())
 
 
+def _capture(call: Callable[[], Record], generators: Sequence[torch.Generator], pool: Any = None) -> tuple[Any, Record]:
+    graph, device = torch.cuda.CUDAGraph(), generators[0].device
+    for generator in generators:
+        graph.register_generator_state(generator)
+    with torch.cuda.device(device), torch.cuda.stream(_side_stream(device)):
+        torch.cuda.synchronize()
+        torch.cuda.empty_cache()  # a capture cannot take back what plain calls have cached
+        graph.capture_begin(pool, capture_error_mode="thread_local")
+        try:
+            return graph, call()
+        finally:
+            graph.capture_end()
+
+
 class Graph(Generic[Record]):
     """One call of `function`, which leaves its argument alone and draws from these generators only.
 
@@ -61,33 +75,23 @@ class Graph(Generic[Record]):
             _set_states(generators, before)
             with HostWatch() as watch:
                 self.first = function(record)
-            if not watch.found:
+            if not (fault := watch.found and f"{watch.found} waits for the host"):
                 break
-        self.can_repeat = not watch.found
-        if self.can_repeat:
-            given, self.graph = tree_map(Tensor.clone, record), torch.cuda.CUDAGraph()
-            self.places, after = tree_leaves(given), [own.get_state() for own in generators]
+        if not fault:
+            given, after = tree_map(Tensor.clone, record), [own.get_state() for own in generators]
             _set_states(generators, before)
-            for generator in generators:
-                self.graph.register_generator_state(generator)
-            self.found = self._capture(function, given, beside and beside.graph.pool())
-            self.graph.replay()
-            self.can_repeat = _agree(self.first, self.found)
-            _set_states(generators, after)
-        if not self.can_repeat:
-            cause = f"{watch.found} waits for the host" if watch.found else "its result differs from a plain sweep's"
-            warn(f"A sweep cannot be a CUDA graph ({cause}), so it runs more slowly.", RuntimeWarning)
-
-    def _capture(self, function: Callable[[Record], Record], given: Record, pool: Any) -> Record:
-        device = self.places[0].device
-        with torch.cuda.device(device), torch.cuda.stream(_side_stream(device)):
-            torch.cuda.synchronize()
-            torch.cuda.empty_cache()  # a capture cannot take back what plain calls have cached
-            self.graph.capture_begin(pool, capture_error_mode="thread_local")
             try:
-                return function(given)
-            finally:
-                self.graph.capture_end()
+                self.graph, self.found = _capture(lambda: function(given), generators, beside and beside.graph.pool())
+                self.places = tree_leaves(given)
+                self.graph.replay()
+                fault = None if _agree(self.first, self.found) else "its result differs from a plain sweep's"
+            except RuntimeError as error:
+                fault = str(error).splitlines()[0][:200]
+                _capture(lambda: tree_map(Tensor.clone, given), generators)  # only a whole capture frees the generators
+            _set_states(generators, after)
+        self.can_repeat = not fault
+        if fault:
+            warn(f"A sweep cannot be a CUDA graph ({fault}), so it runs more slowly.", RuntimeWarning)
 
     def repeat(self, tensors: list[Tensor]) -> None:
         torch._foreach_copy_(self.places, tensors)

@@ -78,7 +78,7 @@ class Monitor:
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
-        """(draw, quantity): first `count` cells, drawn without their noise, then summaries, scales and walkers."""
+        """(draw, quantity): first `count` cells, drawn without their noise, summaries, two scales and walkers."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
         reconstructed = self.cells(np.arange(trees.count(draws)), random, draws=draws)
         moments = reconstructed.moments("fit")  # (2, feature, time, subject, draw)
@@ -94,7 +94,8 @@ class Monitor:
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
-        parts = cells, summaries, self._scales(draws, reconstructed, random), *self.fit.walkers(draws).values()
+        whole = self.fit.residual_variance(draws).expand(-1, self.design.data.feature_count)[:, chosen].sqrt()
+        parts = cells, summaries, self._scales(draws, reconstructed, random), whole, *self.fit.walkers(draws).values()
         return torch.cat([part.to(cells) for part in parts], 1)
 
     def _scales(self, draws: Any, reconstructed: Cells, random: Random) -> Tensor:
@@ -118,11 +119,11 @@ class Monitor:
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
         """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many walkers there are."""
         widths = {name: own.shape[1] for name, own in self.fit.walkers(draw).items()}
-        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), len(self.features)])[::-1]
+        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), *[len(self.features)] * 2])[::-1]
         parts = np.split(trace, [self.count, *ends], -1)
-        cells, summaries, scales = (np.concatenate(team.gather(own), -1) for own in parts[:3])
-        rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[3:], strict=True)}
-        return replace(diagnose(cells, summaries, scales), acceptance=rates)
+        cells, summaries, *scales = (np.concatenate(team.gather(own), -1) for own in parts[:4])
+        rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[4:], strict=True)}
+        return replace(diagnose(cells, summaries, *scales), acceptance=rates)
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""

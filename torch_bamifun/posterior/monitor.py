@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..models.blocks import Design
 from ..models.cells import Cells
 from ..models.fit import Fit
 from ..numerics import trees
@@ -19,6 +20,7 @@ from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
+MOST_LATENT = 0.25  # of its values with only one limit, past which a feature's latent spread is hardly identified
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
@@ -39,6 +41,13 @@ def judge_by_forecasts(fit: Fit) -> Verdict[Fit] | None:
     if np.isnan(data.values).any() or not fit.predicts:
         return None
     return Verdict(ahead(fit), "convergence is judged on forecasts", "the series are long, and nothing is missing")
+
+
+def _latent_shares(design: Design, features: np.ndarray) -> np.ndarray:
+    if design.limits is None:
+        return np.zeros(len(features))
+    lower, upper = design.limits[:, :, features]
+    return np.sum(np.isinf(lower) | np.isinf(upper), 0) / np.sum(~np.isnan(lower), 0).clip(1)
 
 
 class Monitor:
@@ -71,6 +80,7 @@ class Monitor:
         self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
+        self.has_scale = self.design.tensor(_latent_shares(self.design, self.features) <= MOST_LATENT)
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
@@ -95,6 +105,7 @@ class Monitor:
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
         whole = self.fit.residual_variance(draws).expand(-1, self.design.data.feature_count)[:, chosen].sqrt()
+        whole = whole * self.has_scale
         parts = cells, summaries, self._scales(draws, reconstructed, random), whole, *self.fit.walkers(draws).values()
         return torch.cat([part.to(cells) for part in parts], 1)
 

@@ -26,7 +26,7 @@ from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .mean import own_means
 
-LEAPFROGS, CURVE_LEAPFROGS = 10, 5
+LEAPFROGS, CURVE_LEAPFROGS = 12, 5
 FIRST_STEP, JITTER, ACCEPTANCE = 0.15, (0.5, 1.2), 0.75  # each step is a multiple of the tuned one, in that range
 MEMORY = 15  # sweeps, over which warm-up averages the information
 DIAGONAL = 0.05  # the least weight of the diagonal in the mass: the ridges curve, and components turn

@@ -28,7 +28,8 @@ OBSERVATIONS_A_COEFFICIENT = 25
 # For the cost of a Hamiltonian step: multiplications that any fit may spend; the subjects that a CPU treats at once;
 # the visits that torch can filter for the launches of a few sweeps; and the period past which warm-up cannot tune it.
 FREE_WORK, SUBJECTS_AT_ONCE, TORCH_VISITS_A_SWEEP, RAREST_STEP = 1e8, 16, 10, 8
-CLOSEST_STEPS = 2  # sweeps apart; a step in each sweep gave no more effective draws
+# More frequent steps gave no more effective draws, so a matrix takes them only within that share of the budget.
+CURVE_PERIOD, MATRIX_PERIOD, MATRIX_SHARE = 2, 3, 0.1
 CURVE_WORK = 200  # multiplications for a value of a curve alone
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
@@ -169,9 +170,11 @@ def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[Plan] | None
     for by_curve, cost in (costs | {True: CURVE_LEAPFROGS * features * CURVE_WORK}).items():
         mass = 0 if by_curve else (components * sizes.basis) ** 3 / 2  # to factorise
         share = (idle * float(context.visit_coverage.observations) * cost + mass) / budget
-        if (period := math.ceil(max(share, longest / TORCH_VISITS_A_SWEEP, CLOSEST_STEPS))) <= RAREST_STEP:
+        least = CURVE_PERIOD if by_curve else min(MATRIX_PERIOD, share / MATRIX_SHARE) if features == 1 else 1
+        if (period := math.ceil(max(share, longest / TORCH_VISITS_A_SWEEP, least))) <= RAREST_STEP:
+            when = "each sweep" if period == 1 else f"one sweep in {period}"
             terms = "levels and rough parts" if by_curve else "all of the subjects' terms"
-            choice = f"in one sweep of {period}, the variances move with {terms} integrated out"
+            choice = f"in {when}, the variances move with {terms} integrated out"
             return Verdict(
                 replace(plan, hamiltonian=period, by_curve=by_curve), choice, f"a subject has {count} states"
             )

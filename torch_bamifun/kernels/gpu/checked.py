@@ -16,9 +16,11 @@ DEVICES = {"cuda"}
 
 
 def triton_loop(name: str) -> Loop:
-    from . import curves, gaussian, kalman, loops, products  # these need Triton
+    from . import curves, gaussian, kalman, lone_curves, loops, products  # these need Triton
 
-    return next(vars(own)[name] for own in (curves, gaussian, kalman, loops, products) if name in vars(own))
+    return next(
+        vars(own)[name] for own in (curves, gaussian, kalman, lone_curves, loops, products) if name in vars(own)
+    )
 
 
 def fault(name: str, device: torch.device, dtype: torch.dtype) -> str | None:

@@ -3,12 +3,33 @@
 import torch
 from torch import Tensor
 
-from ..operands import Columns, Covariance, Rotations, Series, System
+from ..operands import Coefficients, Columns, Covariance, Law, Panel, Rotations, Series, System, Terms
+
+
+def _covariance(parts: Tensor) -> Covariance:
+    return Covariance._make([*parts[:5], parts[5, :, :, 0] / 5, parts[5, :, :, 1, 0]])
+
+
+def _passes(parts: Tensor, visit: Tensor | None) -> dict[str, tuple[object, ...]]:
+    mask, gap, values, small = (parts[0, 0] < 0.7).to(parts.dtype), parts[1, 0, :1].clone(), parts[7], parts[..., 0]
+    gap[:, 0] = torch.inf
+    panel, covariance = Panel(mask, gap, visit, parts[2:6, 0, 0]), _covariance(parts)
+    covariance.decay[:, :, 0] = 0
+    law = Law._make(
+        [*small[:4, :, :, 1], small[4, ..., :3], 1 + small[5, :, 0, 0], parts[6, :, :1, 0], mask * parts[8]]
+    )
+    terms = Terms(parts[0, :, :2, 0], parts[1], parts[2, :, :1, 0], parts[3, :, :, :2], parts[4])
+    return {
+        "build_covariance": (panel, law),
+        "profile_likelihood": (panel, law, covariance, values),
+        "correlation_likelihood": (panel, law, covariance, values),
+        "split_noise": (law, covariance, values, None if visit is None else parts[9]),
+        "residual": (panel, values, terms, Coefficients(parts[5, :, :, :2, :3], *small[6:8, ..., :3])),
+    }
 
 
 def _regressions(name: str, parts: Tensor) -> list[tuple[object, ...]]:
-    covariance = Covariance._make([*parts[:5], parts[5, :, :, 0] / 5, parts[5, :, :, 1, 0]])
-    table, visit = parts[:4, :, :1].movedim(0, 2), (5 * parts[6, 0]).long()
+    covariance, table, visit = _covariance(parts), parts[:4, :, :1].movedim(0, 2), (5 * parts[6, 0]).long()
     columns = Columns(parts[7], None, table), Columns(parts[7], visit, table, parts[8, :, :, :2], 1)
     return [(covariance, own, 2)[: 2 + (name != "products_by_feature")] for own in columns]
 
@@ -19,6 +40,8 @@ def examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[
     parts = (0.05 + 0.9 * parts).to(device)
     if name.startswith("products"):
         return _regressions(name, parts)
+    if name in (first := _passes(parts.clone(), None)):
+        return [first[name], _passes(parts, (5 * parts[6, 0]).long())[name]]
     if name == "scan":
         return [(parts[:2].clone(), parts[2], reverse) for reverse in (False, True)]
     if name == "rotate":

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..operands import Coefficients, Covariance, Law, Panel, Terms
+from ..operands import Coefficients, Columns, Covariance, Law, Panel, Terms
 from . import markov
+from .loops import slot_loop
 from .markov import LOG2_E
 
 
@@ -42,6 +43,7 @@ def _filter(panel: Panel, law: Law) -> tuple[Tensor, Tensor, Tensor]:
     return link, kept, precision * kept
 
 
+@slot_loop
 def build_covariance(panel: Panel, law: Law) -> Covariance:
     link, kept, weight = _filter(panel, law)
     inverse = _deviation(panel, law)[0]
@@ -57,6 +59,24 @@ def curve_scores(terms: Terms, features: int) -> Tensor:
     return torch.cat([group.expand(-1, features, -1, -1) for group in groups if group is not None], 2)
 
 
+def as_columns(panel: Panel, values: Tensor, terms: Terms, size: int) -> Columns:
+    """The mean's columns take the first `size` functions of the basis."""
+    groups, start = [], 0
+    if terms.covariates is not None:
+        groups.append((terms.covariates[:, :, None, None] * panel.basis[:size]).flatten(1, 2))
+    if terms.functions is not None:
+        if terms.scores is not None:
+            groups.append(terms.functions[:, : terms.scores.shape[1]] * terms.scores[:, :, None])
+        if terms.deviations is not None:
+            start, core = sum(own.shape[1] for own in groups), 0 if terms.scores is None else terms.scores.shape[1]
+            groups.append(terms.functions[:, core : core + terms.deviations.shape[2]])
+    if terms.factors is not None:
+        groups.append(terms.factors)
+    table = torch.cat([own.expand(max(map(len, groups)), -1, -1, -1) for own in groups], 1)[:, None]
+    return Columns(values, panel.visit, table, None if terms.functions is None else terms.deviations, start)
+
+
+@slot_loop
 def residual(panel: Panel, values: Tensor, terms: Terms, coefficients: Coefficients) -> Tensor:
     """The values less the terms. What an empty slot holds is finite, and means nothing."""
     parts = []  # each (chain, feature, visit, subject)
@@ -82,6 +102,7 @@ def draw_level(covariance: Covariance, values: Tensor, noise: Tensor | None) -> 
     return level, values - level[:, :, None]
 
 
+@slot_loop
 def split_noise(law: Law, covariance: Covariance, values: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
     """The white part of values without their level, and its precision at weight one (zero in an empty slot).
 
@@ -99,6 +120,7 @@ def split_noise(law: Law, covariance: Covariance, values: Tensor, noise: Tensor 
     return (standard - rough) / inverse, inverse.square() * (covariance.root > 0) / share
 
 
+@slot_loop
 def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
     """Of values without their level, under the covariance's correlation and the law's profile.
 
@@ -116,6 +138,7 @@ def profile_likelihood(panel: Panel, law: Law, covariance: Covariance, values: T
     return torch.cat([value[..., None], gradient], -1), squares
 
 
+@slot_loop
 def correlation_likelihood(panel: Panel, law: Law, covariance: Covariance, values: Tensor) -> tuple[Tensor, Tensor]:
     """Of values without their level, under the law's correlation in place of the covariance's.
 

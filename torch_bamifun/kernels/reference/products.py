@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..operands import Columns, Covariance, Panel, Terms
 from . import markov
-from .curves import curve_scores
+from .curves import as_columns, curve_scores
 from .gaussian import add_diagonal, cholesky, draw_gaussian, solve_lower
 from .loops import slot_loop
 from .pieces import in_pieces, numbers
@@ -73,24 +73,8 @@ def _feature_size(panel: Panel, covariance: Covariance, values: Tensor, terms: T
 
 @in_pieces(_feature_size, whole=(4,), axis=None)
 def feature_products(panel: Panel, covariance: Covariance, values: Tensor, terms: Terms, size: int) -> Tensor:
-    """(chain, feature, column, column), summed over subjects, of the terms and the values.
-
-    The mean's columns take the first `size` functions of the basis.
-    """
-    groups, start = [], 0
-    if terms.covariates is not None:
-        groups.append((terms.covariates[:, :, None, None] * panel.basis[:size]).flatten(1, 2))
-    if terms.functions is not None:
-        if terms.scores is not None:
-            groups.append(terms.functions[:, : terms.scores.shape[1]] * terms.scores[:, :, None])
-        if terms.deviations is not None:
-            start, core = sum(own.shape[1] for own in groups), 0 if terms.scores is None else terms.scores.shape[1]
-            groups.append(terms.functions[:, core : core + terms.deviations.shape[2]])
-    if terms.factors is not None:
-        groups.append(terms.factors)
-    table = torch.cat([own.expand(len(covariance.pull), -1, -1, -1) for own in groups], 1)[:, None]
-    weights = None if terms.functions is None else terms.deviations
-    return products_by_feature(covariance, Columns(values, panel.visit, table, weights, start))
+    """(chain, feature, column, column), summed over subjects, of the terms and the values."""
+    return products_by_feature(covariance, as_columns(panel, values, terms, size))
 
 
 def _subject_size(panel: Panel, covariance: Covariance, *others: Any) -> float:

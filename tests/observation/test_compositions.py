@@ -9,10 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import torch_bamifun as bf
 from torch_bamifun.data.cohort import Cohort
 from torch_bamifun.data.inputs import observe
+from torch_bamifun.models.hierarchical.reconstruct import Reconstruction
 from torch_bamifun.observation import composition
 from torch_bamifun.observation.layer import Asked, Observation
+from torch_bamifun.posterior import summaries
+from torch_bamifun.posterior.posterior import view_of
 
-from support.helpers import as_table, assert_sound, quick
+from support.helpers import as_table, assert_sound, gut_study, quick
 
 
 def test_log_ratios_report_drops_and_give_compositions():
@@ -92,3 +95,21 @@ def test_single_reads_are_not_lost_at_equal_depths(mean, depth):
     drawn = np.interp(scipy.stats.norm.ppf(np.arange(0.5, 2000) / 2000), shape.latent, shape.value)
     assert abs(np.mean(drawn >= -np.log(depth) - composition.SLACK) - np.mean(reads > 0)) < 0.01
     assert_allclose(depth * np.exp(drawn).mean(), reads.mean(), rtol=0.1)
+
+
+def test_summaries_that_reuse_draws_of_the_parameters_agree_with_the_imputations(monkeypatch):
+    counts = gut_study(0, subjects=20, taxa=8)[0]
+    monkeypatch.setattr(summaries, "WORK", 1)  # as in a large table
+    posterior = bf.impute(counts, transform="composition", seed=0, warmup=10, draws=50)
+    gaps, drawn = np.isnan(counts), posterior.imputations(400)
+
+    def errors():
+        """The mean's in standard deviations; and the share of the imputations above the interval."""
+        mean, (_, upper) = (fresh := bf.Posterior(view_of(posterior))).mean(), fresh.interval()
+        return ((mean - drawn.mean(0))[gaps] / drawn.std(0)[gaps]).std(), np.mean((drawn > upper)[:, gaps])
+
+    noise, above = errors()
+    assert noise < np.sqrt(1 / 100 + 1 / 400) and abs(above - 0.025) < 0.005  # at worst, reuse adds nothing
+    real = Reconstruction.draws_by_time
+    monkeypatch.setattr(Reconstruction, "draws_by_time", lambda *given: (0.8 * own for own in real(*given)))
+    assert errors()[1] > 0.03

@@ -18,7 +18,7 @@ from .model import Model
 from .summaries import Step, Summariser
 
 BAND_DRAWS = 600
-JOINT_DRAWS, JOINT_PIECES = 400, 5  # for the summaries of values that depend on each other
+JOINT_DRAWS = 400  # for the summaries of values that depend on each other
 
 
 def _host(values: Tensor) -> Tensor:
@@ -115,12 +115,11 @@ class Answers:
     def _many(self, of: str) -> tuple[Tensor, Tensor]:
         """Joint draws, (draw, feature, visit), and the (subject, time) of those visits, which have gaps."""
         if of not in self._joint:
-            given = torch.from_numpy(self.data.dense(self.subjects))
-            wanted, parts = given.isnan().any(1) | (of != "value"), []
+            dense = torch.from_numpy(self.data.dense(self.subjects))
+            wanted, parts = dense.isnan().any(1) | (of != "value"), []
             wanted[0, 0] = True  # so that there is something to summarise
-            given, (subject, time) = given.movedim(1, 0)[:, wanted].numpy(), wanted.nonzero().T
-            for number, index in enumerate(np.array_split(self.fit.spread(JOINT_DRAWS), JOINT_PIECES)):
-                latent = self.latent.draws(index, of, (6, number), in_bulk=True)
+            given, (subject, time) = dense.movedim(1, 0)[:, wanted].numpy(), wanted.nonzero().T
+            for latent in self.latent.many(JOINT_DRAWS, of):
                 if of == "curve" and self.values.curve_is_expected:
                     values = self._back(latent, of).transpose(1, 2)[..., subject, time]
                 else:  # float64 keeps a level exact

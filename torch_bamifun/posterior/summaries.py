@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import kernels
 from ..models.cells import Cells, Reconstructor
 from ..models.fit import Fit
+from ..models.hierarchical.reconstruct import Reconstruction
 from ..numerics.random import Random
 
 BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
@@ -20,6 +21,7 @@ BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 GPU_ROOM = 32  # times those three, off the CPU
 BULK_BATCHES = 8  # so that the kernels' vectors of draws are full
+PIECE = 80  # draws
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
 CURVE_DRAWS, CURVE_WORK = 1200, 16  # the most; and the multiple of `WORK`
@@ -167,6 +169,20 @@ class Summariser:
         for step in self.steps if of == "value" else ():
             found = step.joined(found, self.rows, stream)
         return found
+
+    def many(self, count: int, of: str) -> Iterator[Tensor]:
+        """About that many draws that are joint over the features, in pieces. Where the other summaries take fewer
+        draws of the parameters, so do these, and each then serves several times."""
+        repeats = 1 if self.steps or of != "value" else max(1, count // max(self.affordable, MIXTURE_DRAWS[0] * 3 // 2))
+        index, random = self.fit.spread(count // repeats), self._random(6)
+        for number, own in enumerate(np.array_split(index, -(-len(index) // min(PIECE, self.batch * BULK_BATCHES)))):
+            if self.steps:
+                yield self.draws(own, of, (6, number), in_bulk=True)
+                continue
+            cells = self.cells(own, random)
+            each = cells.draws_by_time(random) if of == "value" and isinstance(cells, Reconstruction) else None
+            for _ in range(repeats):
+                yield (next(each) if each else cells.draw(of, random)).permute(3, 2, 0, 1)
 
     def covariates(self, index: np.ndarray, of: str) -> Tensor:
         """(draw, subject, covariate): those that go with `draws`."""

@@ -1,6 +1,6 @@
 """Draws of the hierarchical model, carried to the cells of a grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -166,6 +166,24 @@ class Reconstruction:
             return found
         variance = self.noise.fresh_variance(self.shared.noise, self.noise_variance().movedim(-1, 0), random)
         return found + (variance.sqrt() * random.normal(*variance.shape)).movedim(0, -1)
+
+    def draws_by_time(self, random: Random) -> Iterator[Tensor]:
+        """Endless draws of the values that are joint over the features only, at a third of the cost of `draw`."""
+        while self.futures or self.grid.drift is not None:
+            yield self.draw("value", random)
+        mean, variance = kernels.cell_moments(*self.cells.tile(), self.smooth._replace(loadings=None), None)
+        mean, factors = mean if self.offset is None else mean + self.offset, self.factor_moments(True)
+        white, deviation = self.noise_variance().movedim(-1, 0), None
+        while True:
+            if deviation is None or self.noise.has_weights:
+                deviation = (
+                    variance + self.noise.fresh_variance(self.shared.noise, white, random).movedim(0, -1)
+                ).sqrt()
+            found = torch.addcmul(mean, deviation, random.normal(*mean.shape, subjects=-2))
+            if factors is not None:
+                drawn = factors[0] + factors[1].sqrt() * random.normal(*factors.shape[1:], subjects=-2)
+                found += fitted.mix(fitted.factor_loadings(self.shared), drawn.movedim(-1, 0)).movedim(0, -1)
+            yield found
 
     def _draw_fit(self, of: str, random: Random) -> Tensor:
         draw = self.cells.draw(self.smooth._replace(loadings=None), random)

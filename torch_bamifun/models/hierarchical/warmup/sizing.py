@@ -29,7 +29,7 @@ OBSERVATIONS_A_COEFFICIENT = 25
 # the visits that torch can filter for the launches of a few sweeps; and the period past which warm-up cannot tune it.
 FREE_WORK, SUBJECTS_AT_ONCE, TORCH_VISITS_A_SWEEP, RAREST_STEP = 1e8, 16, 10, 8
 # More frequent steps gave no more effective draws, so a matrix takes them only within that share of the budget.
-CURVE_PERIOD, MATRIX_PERIOD, MATRIX_SHARE = 2, 3, 0.1
+MATRIX_PERIOD, MATRIX_SHARE = 3, 0.1
 CURVE_WORK = 200  # multiplications for a value of a curve alone
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
@@ -170,7 +170,7 @@ def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[Plan] | None
     for by_curve, cost in (costs | {True: CURVE_LEAPFROGS * features * CURVE_WORK}).items():
         mass = 0 if by_curve else (components * sizes.basis) ** 3 / 2  # to factorise
         share = (idle * float(context.visit_coverage.observations) * cost + mass) / budget
-        least = CURVE_PERIOD if by_curve else min(MATRIX_PERIOD, share / MATRIX_SHARE) if features == 1 else 1
+        least = min(MATRIX_PERIOD, share / MATRIX_SHARE) if features == 1 else 1
         if (period := math.ceil(max(share, longest / TORCH_VISITS_A_SWEEP, least))) <= RAREST_STEP:
             when = "each sweep" if period == 1 else f"one sweep in {period}"
             terms = "levels and rough parts" if by_curve else "all of the subjects' terms"

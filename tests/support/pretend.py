@@ -40,6 +40,7 @@ class PretendCard(TorchFunctionMode):
             random, "_generator", lambda device: CardGenerator() if _names_card(device) else torch.Generator()
         )
         monkeypatch.setattr("torch_bamifun.kernels.gpu.checked.is_wanted", lambda: False)
+        monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)  # so no graph is captured
 
     def _move(self, name, tensor, arguments, keywords):
         places = [

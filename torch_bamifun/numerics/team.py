@@ -80,8 +80,8 @@ class Team:
     @contextmanager
     def replaying(self, device: torch.device, dtype: torch.dtype) -> Iterator[None]:
         """Within this, one process on compiled kernels or a GPU has `replays` by model, which are freed afterwards."""
-        can_replay = kernels.dispatch.compiled(dtype) if device.type == "cpu" else torch.cuda.is_available()
-        if can_replay and not self.distributed:
+        has_graphs = device.type == "cuda" and torch.backends.cuda.is_built() and torch.cuda.is_available()
+        if (has_graphs or (device.type == "cpu" and kernels.dispatch.compiled(dtype))) and not self.distributed:
             self.replays = defaultdict(Replays)
         try:
             yield

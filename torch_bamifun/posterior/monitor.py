@@ -20,7 +20,8 @@ from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
-MOST_LATENT = 0.25  # of its values with only one limit, past which a feature's latent spread is hardly identified
+# A feature's whole spread is identified with at most that share of its values on a bound, and so many subjects.
+MOST_LATENT, FEWEST_SUBJECTS = 0.25, 20
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
@@ -80,7 +81,8 @@ class Monitor:
         self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
-        self.has_scale = self.design.tensor(_latent_shares(self.design, self.features) <= MOST_LATENT)
+        has_scale = (_latent_shares(self.design, self.features) <= MOST_LATENT) & (len(seen) >= FEWEST_SUBJECTS)
+        self.has_scale = self.design.tensor(has_scale)
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])

@@ -20,10 +20,20 @@ from torch_bamifun.models.hierarchical.interpolate import find_reach
 from support import reference
 from support.kernel_cases import BASIS, CORE, DEVIATIONS, FACTORS, SHAPES, Case, gaussian
 
+INTERPRETED = {("odd sizes", torch.float32), ("packed", torch.float64), ("one slot", torch.float32)}
+
 
 @pytest.fixture(scope="module", params=SHAPES)
 def case(request):
     return Case(*SHAPES[request.param])
+
+
+@pytest.fixture(autouse=True)
+def within_the_interpreters_reach(request):
+    if {"case", "backend"} <= set(request.fixturenames):
+        own, shape = request.getfixturevalue("backend"), request.node.callspec.params["case"]
+        if own.is_interpreted and (shape, own.dtype) not in INTERPRETED:
+            pytest.skip("Triton's interpreter is slow; a GPU runs this")
 
 
 def test_every_kernel_has_a_compiled_twin_and_a_test():
@@ -237,6 +247,7 @@ def test_whole_paths_of_factors(backend, shape):
 
 @given(size=st.integers(1, 90), batch=st.sampled_from([(1,), (2, 3), (2, 37), (2, 1, 9)]), lanes_last=st.booleans())
 def test_gaussian_draws(backend, size, batch, lanes_last):
+    size, batch = (1 + size % 9, batch[:1]) if backend.is_interpreted else (size, batch)
     generator = torch.Generator().manual_seed(size)
     root, linear, noise = (torch.randn(*batch, size, n, generator=generator).double() for n in (2 * size + 3, 1, 1))
     precision, linear, noise = root @ root.mT, linear[..., 0], noise[..., 0]

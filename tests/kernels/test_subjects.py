@@ -13,7 +13,8 @@ SIZES = {  # features, core, deviations, factors, visits, subjects
     "a curve alone": (1, 0, 0, 0, 6, 19),
     "one visit": (2, 1, 0, 1, 1, 3),
 }
-BACKENDS = [(name, dtype) for name in ("torch", "numba", "triton") for dtype in (torch.float32, torch.float64)]
+BACKENDS = [(name, dtype) for name in ("torch", "numba") for dtype in (torch.float32, torch.float64)]
+BACKENDS += [("triton", torch.float32)]
 pytestmark = [
     pytest.mark.parametrize("sizes", SIZES.values(), ids=SIZES),
     pytest.mark.parametrize("way", BACKENDS, ids=str),

@@ -26,9 +26,8 @@ class Backend:
     def __init__(self, name, dtype):
         self.name, self.dtype = name, dtype
         self.device = "cuda" if name == "triton" and torch.cuda.is_available() else "cpu"
-        if (
-            name == "triton" and self.device == "cpu"
-        ):  # a skip from within a property test would be reported as a failing example
+        self.is_interpreted = name == "triton" and self.device == "cpu"
+        if self.is_interpreted:  # a skip from within a property test would be reported as a failing example
             with pytest.MonkeyPatch.context() as patch:
                 interpret_triton(patch)
 
@@ -44,7 +43,7 @@ class Backend:
         def call(*arguments):
             cast = tree_map(self._cast, arguments)
             with pytest.MonkeyPatch.context() as patch:
-                if self.name == "triton" and self.device == "cpu":
+                if self.is_interpreted:
                     interpret_triton(patch)
                 return tree_map(lambda own: own.cpu().double(), function(*cast))
 

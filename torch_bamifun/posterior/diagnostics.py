@@ -97,17 +97,16 @@ def _scale_figures(scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (1 - between) ** -0.5, 1 / (share / ess + (1 - share) / draws)
 
 
-def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None, *scales: np.ndarray) -> Diagnostics:
-    """Of the cells, the summaries or a group of scales, whichever are worst."""
+def diagnose(trace: np.ndarray, summaries: np.ndarray | None = None, scales: np.ndarray | None = None) -> Diagnostics:
+    """Of the cells, the summaries or the scales, whichever are worst."""
     figures, variance_rhat = [], None
     for group in [trace, summaries] if summaries is not None and summaries.size else [trace]:
         group = group.astype(np.float64)
         (rhat, ess), classic = rhat_and_ess(group), psrf(group if len(group) > 1 else _split(group))
         figures.append((np.quantile(rhat, 0.95), -np.quantile(ess, 0.05), np.quantile(classic, 0.95)))
-    for group in scales:
-        rhat, ess = _scale_figures(group.astype(np.float64))
-        variance_rhat = max(variance_rhat or 0.0, float(np.quantile(rhat, 0.95)))
-        figures.append((variance_rhat, -np.quantile(ess, 0.05), 0.0))
+    if scales is not None:
+        rhat, ess = _scale_figures(scales.astype(np.float64))
+        figures.append((variance_rhat := float(np.quantile(rhat, 0.95)), -np.quantile(ess, 0.05), 0.0))
     worst = np.max(figures, 0).tolist()
     chains, draws, cells = trace.shape
     return Diagnostics(worst[0], -worst[1], worst[2], cells, chains, draws, variance_rhat)

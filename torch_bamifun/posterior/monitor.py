@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..models.blocks import Design
 from ..models.cells import Cells
 from ..models.fit import Fit
 from ..numerics import trees
@@ -20,8 +19,6 @@ from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
-# A feature's whole spread is identified with at most that share of its values on a bound, and so many subjects.
-MOST_LATENT, FEWEST_SUBJECTS = 0.25, 20
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
 
@@ -42,13 +39,6 @@ def judge_by_forecasts(fit: Fit) -> Verdict[Fit] | None:
     if np.isnan(data.values).any() or not fit.predicts:
         return None
     return Verdict(ahead(fit), "convergence is judged on forecasts", "the series are long, and nothing is missing")
-
-
-def _latent_shares(design: Design, features: np.ndarray) -> np.ndarray:
-    if design.limits is None:
-        return np.zeros(len(features))
-    lower, upper = design.limits[:, :, features]
-    return np.sum(np.isinf(lower) | np.isinf(upper), 0) / np.sum(~np.isnan(lower), 0).clip(1)
 
 
 class Monitor:
@@ -81,8 +71,6 @@ class Monitor:
         self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
-        has_scale = (_latent_shares(self.design, self.features) <= MOST_LATENT) & (len(seen) >= FEWEST_SUBJECTS)
-        self.has_scale = self.design.tensor(has_scale)
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
@@ -90,7 +78,7 @@ class Monitor:
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 
     def __call__(self, draws: Any, sweep: int) -> Tensor:
-        """(draw, quantity): first `count` cells, drawn without their noise, summaries, two scales and walkers."""
+        """(draw, quantity): first `count` cells, drawn without their noise, then summaries, scales and walkers."""
         random = Random([*self.key, 3, sweep], self.design.device, self.design.dtype)
         reconstructed = self.cells(np.arange(trees.count(draws)), random, draws=draws)
         moments = reconstructed.moments("fit")  # (2, feature, time, subject, draw)
@@ -106,9 +94,7 @@ class Monitor:
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
-        whole = self.fit.residual_variance(draws).expand(-1, self.design.data.feature_count)[:, chosen].sqrt()
-        whole = whole * self.has_scale
-        parts = cells, summaries, self._scales(draws, reconstructed, random), whole, *self.fit.walkers(draws).values()
+        parts = cells, summaries, self._scales(draws, reconstructed, random), *self.fit.walkers(draws).values()
         return torch.cat([part.to(cells) for part in parts], 1)
 
     def _scales(self, draws: Any, reconstructed: Cells, random: Random) -> Tensor:
@@ -132,11 +118,11 @@ class Monitor:
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
         """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many walkers there are."""
         widths = {name: own.shape[1] for name, own in self.fit.walkers(draw).items()}
-        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), *[len(self.features)] * 2])[::-1]
+        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), len(self.features)])[::-1]
         parts = np.split(trace, [self.count, *ends], -1)
-        cells, summaries, *scales = (np.concatenate(team.gather(own), -1) for own in parts[:4])
-        rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[4:], strict=True)}
-        return replace(diagnose(cells, summaries, *scales), acceptance=rates)
+        cells, summaries, scales = (np.concatenate(team.gather(own), -1) for own in parts[:3])
+        rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[3:], strict=True)}
+        return replace(diagnose(cells, summaries, scales), acceptance=rates)
 
     def _observable(self, latent: Tensor, features: Any = EVERY) -> Tensor:
         """How far a latent value lies within a heap shows in no result, so it must not count."""

@@ -59,7 +59,7 @@ def test_a_term_with_latent_variables(tmp_path):
     hidden = np.broadcast_to(rng.random((30, 1, len(hours))) < 0.7, truth.shape)
     data, options = np.where(hidden, np.nan, truth), {"rank": 1, "warmup": 30, "basis": bf.Basis(size=6)}
     asking = options | {"basis": bf.Basis(size=6, period=24 * 40)}
-    without = quick(data, hours, **asking)
+    without = quick(data, hours, execution=bf.Execution(rules_off=["try_free_laws"]), **asking)  # lags carry a wave
     ADDED_TERMS.append(documented("DailyWave"))
     try:
         assert not quick(data, hours, **options | {"warmup": 1})._view.model.terms

@@ -57,7 +57,7 @@ def test_a_period_follows_the_local_clock():
         for own in (table, table.assign(time=table["time"].dt.tz_localize(None)))
     )
     np.testing.assert_allclose(zoned, local, atol=0.3)
-    with pytest.warns(bf.DataWarning, match="means 24 days"):
+    with pytest.raises(bf.InputError, match="means 24 days"):
         quick(table, basis=bf.Basis(period=24))
 
 

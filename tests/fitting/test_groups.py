@@ -33,13 +33,15 @@ def study():
     return complete, data, people, bf.impute(data, covariates=people, by="arm", **MEDIUM)
 
 
-def test_each_group_has_its_own_model_and_without_it_the_fit_warns(study):
+def test_each_group_has_its_own_model_which_the_fit_chooses_where_no_classes_serve(study):
     complete, data, people, apart = study
-    with pytest.warns(bf.DataWarning, match='by="arm"'):
-        together = bf.impute(data, covariates=people, execution=bf.Execution(rules_off=["try_free_laws"]), **MEDIUM)
+    chosen, together = (
+        bf.impute(data, covariates=people, execution=bf.Execution(rules_off=["try_free_laws", *more]), **MEDIUM)
+        for more in ([], ["separate_groups"])
+    )
     drug, unseen = (people["arm"] == "drug").to_numpy(), np.isnan(data)
-    errors = [np.mean((own.mean() - complete)[unseen] ** 2) for own in (apart, together)]
-    assert errors[0] < 0.9 * errors[1]
+    errors = [np.mean((own.mean() - complete)[unseen] ** 2) for own in (apart, chosen, together)]
+    assert max(errors[:2]) < 0.9 * errors[2]
     for rows in (drug, ~drug):
         assert coverage_error(complete[rows], [end[rows] for end in apart.interval()], unseen[rows]) < 3.5
 

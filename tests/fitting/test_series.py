@@ -186,9 +186,3 @@ def test_a_harmonic_of_the_day_stands_for_the_day():
     values = np.sin(2 * np.pi * hours / 6) + 0.3 * np.random.default_rng(0).normal(size=(1, 480))
     assert_allclose(find_cycles(from_array(values, stamps)), [1])
     assert_allclose(find_cycles(from_array(values, hours)), [6])
-
-
-def test_a_period_that_cannot_be_meant_in_days_is_refused():
-    hours = pd.date_range("2024-01-01", periods=72, freq="h")
-    with pytest.raises(bf.InputError, match=r'means 24 days.*"24h"'):
-        bf.impute(np.random.default_rng(0).normal(size=(3, 72)), hours, basis=bf.Basis(period=24))

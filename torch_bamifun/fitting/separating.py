@@ -14,7 +14,7 @@ from ..data.grouping import Grouping
 from ..errors import InputError, listing
 from ..models.blocks import Design
 from ..models.hierarchical.free.classes import Classes
-from ..rules import Verdict, rule
+from ..rules import Verdict, current, rule
 from .prepare import Problem, check_groups, covariate_precisions
 
 FALSE_ALARMS, MATTERS = 0.002, 0.01  # the chance of any by luck; the least share of the unexplained variance
@@ -85,7 +85,9 @@ def separate_groups(problem: Problem, design: Design) -> Verdict[Problem] | None
     groups = [name for name in dict.fromkeys(owners[fixed[roles[fixed] == "indicator"]]) if name != "event"]
     sizes = {name: model.coding.decode(problem.covariates, name).value_counts().min() for name in groups}
     groups = [name for name in groups if sizes[name] >= FEWEST_SUBJECTS]
-    if not groups or not len(data.time) or design.latent_share > MOST_LATENT or Classes.consider(design):
+    if not groups or not len(data.time) or design.latent_share > MOST_LATENT:
+        return None
+    if Classes.consider(design) and not design.noise.has_weights and "try_free_laws" not in current().off:
         return None
     cells = np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count
     if np.sum(~np.isnan(data.values[data.column >= 0])) > (1 - FEW_MISSING) * cells:

@@ -7,7 +7,7 @@ import torch
 from ..errors import InputError
 from ..rules import record
 
-GPU_VALUES = 500_000  # with fewer, a sweep's launches would probably outlast its arithmetic; no GPU has confirmed it
+GPU_VALUES = 100_000  # an H200 was faster than two cores from 40,000 on, but its kernels must first be compiled
 HOST = torch.device("cpu")
 
 

@@ -60,4 +60,5 @@ def test_processes_decide_refuse_and_resume_as_one(tmp_path):
     assert [first[f"choices {number}"] for number in range(2)] == alone
     for found in (first, second):
         assert "settings differ: rank" in found["settings"] and "infinite" in found["input"]
+        assert "separate_groups" in str(found["arms"]) and "some of every group" in found["an arm each"]
         assert np.isfinite(found["empty"]).all() and found["resumed"][0] == found["resumed"][1]

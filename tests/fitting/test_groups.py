@@ -16,7 +16,7 @@ from torch_bamifun.models.hierarchical.conditionals import spreads
 from torch_bamifun.numerics.random import Random
 from torch_bamifun.numerics.team import Team
 
-from support.helpers import SHORT, assert_sound, coverage_error, gappy
+from support.helpers import SHORT, assert_sound, coverage_error, gappy, persistent_arms
 
 MEDIUM = {"seed": 0, "warmup": 50, "draws": 50}
 pytestmark = pytest.mark.filterwarnings("ignore:With .* imputations the Monte Carlo")
@@ -155,16 +155,6 @@ def test_only_narrow_clusters_of_times_are_one_visit():
     assert len(merged(np.round(checkups + rng.normal(0, 7, (250, 10)) * (checkups > 0)).clip(0))) == 10
 
 
-def persistent_arms(seed, subjects, times, memory):
-    """The first arm's values keep 0.9 of the last, and the second's `memory`. Half of the late ones are missing."""
-    rng, arm = np.random.default_rng(seed), np.arange(subjects) % 2
-    values, kept = rng.normal(size=(subjects, times)), np.where(arm, memory, 0.9)
-    for t in range(1, times):
-        values[:, t] = kept * values[:, t - 1] + np.sqrt(1 - kept**2) * values[:, t]
-    gone = (values[:, [times // 2]] > 0) & (np.arange(times) > times // 2)
-    return 50 * values, gone, pd.DataFrame({"arm": np.array(["placebo", "drug"])[arm]})
-
-
 def test_groups_that_follow_their_past_differently_are_separated_in_a_long_panel():
     values, gone, people = persistent_arms(0, 120, 44, 0.0)
     wanted = gone[:, 23] & (people["arm"] == "drug")  # whose next value has mean zero, whatever came before
@@ -184,3 +174,11 @@ def test_groups_that_are_alike_stay_together(seed):
     values, gone, people = persistent_arms(seed, 60, 44, 0.9)
     posterior = bf.impute(np.where(gone, np.nan, values), covariates=people, seed=0, draws=4, warmup=1)
     assert "separate_groups" not in set(posterior.decisions["rule"])
+
+
+@pytest.mark.parametrize(("memory", "shift"), [(0.9, 60), (0.0, 0)])
+def test_so_it_is_for_scores_whatever_the_groups_means(memory, shift):
+    values, gone, people = persistent_arms(0, 300, 44, memory)
+    scores = np.digitize(values + shift * (people[["arm"]] == "drug").to_numpy(), [0, 40, 80])
+    posterior = bf.impute(np.where(gone, np.nan, scores), covariates=people, seed=0, draws=4, warmup=1)
+    assert ("separate_groups" in set(posterior.decisions["rule"])) == (memory == 0)

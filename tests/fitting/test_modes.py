@@ -155,3 +155,13 @@ def test_files_with_several_feature_columns(counts, tmp_path):
     assert main(["impute", str(tmp_path / "table.csv"), *flags.split()]) == 0
     assert list(pd.read_csv(tmp_path / "out" / "imputed.csv"))[:4] == ["subject", "site", "feature", "time"]
     assert len(pd.read_csv(tmp_path / "out" / "samples.tsv", sep="\t").query("site == 'gut'")) == 120
+
+
+def test_a_combination_that_follows_no_product_keeps_its_level_in_curves_that_are_missing_whole():
+    rng = np.random.default_rng(0)
+    whole = rng.normal(size=(12, 1, 1)) + rng.normal(size=(12, 1)) + 0.2 * rng.normal(size=(30, 12, 12, 5))
+    whole += np.eye(12)[:, :, None] * np.arange(12.0, 24.0)[:, None, None] * (np.arange(12) < 10)[:, None]
+    hidden = np.broadcast_to(rng.random((30, 12, 12, 1)) < 0.4, whole.shape)
+    posterior = bf.impute(np.where(hidden, np.nan, whole), transform=None, seed=0, warmup=60, draws=10)
+    bias = np.sum((posterior.mean() - whole) * hidden, (0, 3)) / hidden.sum((0, 3))
+    assert abs(bias).max() < 0.2  # six standard errors

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 
 import torch_bamifun as bf
 
@@ -62,3 +63,33 @@ def test_adjusting_for_what_the_model_lacks_refits():
     people = pd.DataFrame({"arm": np.arange(40) % 2})
     with pytest.warns(bf.DataWarning, match="lacks 'age'"):
         bf.compare(quick(gappy(40, 4), covariates=people), "arm", covariates=pd.DataFrame({"age": np.arange(40.0)}))
+
+
+def test_a_function_that_cannot_be_checked_is_refused(study):
+    posterior, *_ = study
+    seen = posterior.imputations(2)
+    seen, values = seen[0] == seen[1], seen[0]
+
+    def picky(completed):
+        assert np.array_equal(completed[seen], values[seen])
+        return completed.mean(), 0.01
+
+    with pytest.raises(bf.InputError, match=r"failed on 20 of 20.*check=False"):
+        bf.analyse(posterior, picky, 20)
+
+
+def test_a_built_in_analysis_allows_for_the_bias_that_its_check_finds():
+    """The groups differ in kurtosis alone, which the model lacks, and which a threshold turns into an effect."""
+    rng, arm = np.random.default_rng(0), np.arange(1600) % 2
+    complete = np.where(arm[:, None], rng.choice([-1, 1], (1600, 2)), 0) + np.where(arm[:, None], 0.1, 1) * rng.normal(
+        size=(1600, 2)
+    )
+    data = np.where(rng.random(complete.shape) < 0.5, np.nan, complete)
+    off = bf.Execution(rules_off=["try_free_laws"])
+    posterior = bf.impute(data, covariates=pd.DataFrame({"arm": arm}), transform=None, seed=0, draws=30, execution=off)
+    with pytest.warns(bf.DataWarning, match="allow for that bias"):
+        checked = bf.regress(posterior, "I(value**2 > 0.25) ~ arm", imputations=60)
+    plain = bf.regress(posterior, "I(value**2 > 0.25) ~ arm", imputations=60, check=False)
+    own, other = (found.to_frame().iloc[1] for found in (checked, plain))
+    assert own["estimate"] == other["estimate"] and checked.tests["p_value"][0] > plain.tests["p_value"][0]
+    assert other["upper"] < 1 - 2 * scipy.stats.norm.cdf(-0.5) < own["upper"]

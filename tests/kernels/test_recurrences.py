@@ -97,6 +97,20 @@ def test_latent_values_far_into_a_tail(backend, lower, upper):
     np.testing.assert_allclose(drawn.flatten().sort().values, wanted, atol=2e-5)
 
 
+@pytest.mark.parametrize(("lower", "upper"), [(-np.inf, 1.2), (-1.1, 3), (-np.inf, np.inf), (-0.5, np.inf)])
+def test_reflected_latent_values_keep_their_law(backend, lower, upper):
+    one, law = torch.ones(1, 1, 1, 4000).double(), scipy.stats.truncnorm(lower, upper)
+    covariance, rng = Covariance(one, 0 * one, one, one, one, one[0], one[0, 0, :, :1]), np.random.default_rng(0)
+    new = torch.from_numpy(law.rvs(one.shape, rng))
+    for _ in range(8):
+        old, given = new, (torch.stack([lower * one, upper * one]), torch.from_numpy(rng.random(one.shape)))
+        new = backend.draw_latent(covariance, old, old, *given, 0.95)[1]
+    assert scipy.stats.kstest(new.flatten(), law.cdf).pvalue > 1e-3
+    correlation = np.corrcoef(old[old.abs() < 1], new[old.abs() < 1])[0, 1]
+    assert correlation < -0.5 if lower < -1 else abs(correlation) < 4 / 2000**0.5
+    assert ((new - old)[old.abs() > 2].abs() > 1e-4).double().mean() > 0.9
+
+
 def test_the_likelihoods_of_profile_and_kernel(backend, case):
     covariance, law, values = (
         backend.build_covariance(case.panel, case.law),

@@ -112,6 +112,7 @@ def test_so_do_routines(pattern, routine):
 
 def test_so_do_the_factors_of_modes_and_a_fault_in_them_is_found(monkeypatch):
     monkeypatch.setattr(modes, "STRENGTH", (6.0, 2.0))
+    monkeypatch.setattr(modes, "EXCEPTIONS", (0.3, 2.0))
     for settings in ({}, {"hamiltonian": "by curve"}):
         drift, name = largest_drift("modes", chains=400, sweeps=8, **settings)
         assert drift < LIMIT, name
@@ -185,7 +186,7 @@ def no_prior_on_spectra(patch):
 
 def latent_values_too_central(patch):
     real = kernels.draw_latent
-    patch.setattr(kernels, "draw_latent", lambda *given: real(*given[:-1], 0.25 + given[-1] / 2))
+    patch.setattr(kernels, "draw_latent", lambda *given: real(*given[:4], 0.25 + given[4] / 2, *given[5:]))
 
 
 def rotation_forgets_the_factors(patch):

@@ -16,7 +16,7 @@ from torch_bamifun.models.hierarchical import sampler as hierarchical
 from torch_bamifun.models.hierarchical.conditionals import features
 from torch_bamifun.numerics.team import Team
 
-from support.helpers import as_table, gappy, quick, shared_visits
+from support.helpers import as_table, gappy, persistent_arms, quick, shared_visits
 
 SETTINGS = {"seed": 0, "rank": 2, "warmup": 40, "draws": 80}
 
@@ -79,6 +79,11 @@ def agree(rank, folder):
     for number, table in enumerate(rich_table()):
         own = table[(table["subject"] > "s01") == bool(rank)]
         found[f"choices {number}"] = choices(quick(own, execution=shared))
+    values, gone, people = persistent_arms(0, 120, 44, 0.0)
+    data = np.where(gone, np.nan, values)
+    attempt("arms", np.split(data, 2)[rank], covariates=people.iloc[60 * rank : 60 * rank + 60].reset_index(drop=True))
+    found["arms"] = choices(found["arms"])
+    attempt("an arm each", data[rank::2], covariates=people.iloc[rank::2].reset_index(drop=True))
     saving = bf.Execution(distributed=True, checkpoint=folder / "run")
     quick(own, execution=saving)
     found["resumed"] = [quick(own, execution=way, draws=10).imputations(2).tolist() for way in (saving, shared)]

@@ -81,3 +81,13 @@ def gut_study(seed, subjects=40, times=4, taxa=30, bloom=0.0, changed=0, deeper=
     depth = 2000 * np.where(second, deeper, 1)[:, None] * np.exp(0.3 * rng.normal(size=(subjects, times)))
     counts = rng.multinomial(depth.astype(int), np.exp(logs) / np.exp(logs).sum(2, keepdims=True)).swapaxes(1, 2)
     return np.where(rng.random((subjects, 1, times)) < 0.25, np.nan, counts), pd.DataFrame({"group": second})
+
+
+def persistent_arms(seed, subjects, times, memory):
+    """The first arm's values keep 0.9 of the last, and the second's `memory`. Half of the late ones are missing."""
+    rng, arm = np.random.default_rng(seed), np.arange(subjects) % 2
+    values, kept = rng.normal(size=(subjects, times)), np.where(arm, memory, 0.9)
+    for t in range(1, times):
+        values[:, t] = kept * values[:, t - 1] + np.sqrt(1 - kept**2) * values[:, t]
+    gone = (values[:, [times // 2]] > 0) & (np.arange(times) > times // 2)
+    return 50 * values, gone, pd.DataFrame({"arm": np.array(["placebo", "drug"])[arm]})

@@ -378,7 +378,8 @@ def draw_prior(sampler, sizes, random, slopes=False):
         rows = (each[0][0][:, :, None] * each[1][0][:, None]).view(sampler.chains, -1, rank) * own.unit[:, None]
         strength = inverse_gamma(old.strength, *modes.STRENGTH)
         mean = rows @ normal(old.mean[:, :rank], 0.0, strength[..., :1] * prior.factor_means[: sizes.basis])
-        mean[..., 0] += own.zero
+        exceptions = 1.0 * (random.uniform(*old.chance.shape) < modes.EXCEPTIONS[0]).to(mean)
+        mean[..., 0] += own.zero + exceptions * normal(exceptions, 0.0, modes.EXCEPTIONS[1])
         centre = rows @ normal(shared.loadings[:, :rank], 0.0, strength[..., 1:])
         variance = shared.loading_population.variance[:, :1]
         new = normal(centre, centre, variance)
@@ -392,7 +393,7 @@ def draw_prior(sampler, sizes, random, slopes=False):
         shared = shared._replace(loadings=new, loading_population=Population(centre, variance), cells=cells)
         populations = (torch.cat(part, 1) for part in zip(*(population for _, population in each), strict=True))
         levels = torch.cat([levels for levels, _ in each], 1)
-        set_added(shared, "modes", levels, *populations, strength, mean, random.uniform(*old.chance.shape))
+        set_added(shared, "modes", levels, *populations, strength, mean, random.uniform(*old.chance.shape), exceptions)
     elif block.terms:
         variance = inverse_gamma(shared.added[Wave.name].variance, *prior.added[Wave.name])
         set_added(shared, ChangingCovariates.name, normal(shared.added[ChangingCovariates.name].slopes))

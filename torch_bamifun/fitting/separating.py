@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.stats
 
 from ..data.grouping import Grouping
+from ..data.observations import Observations
 from ..errors import InputError, listing
 from ..models.blocks import Design
 from ..models.hierarchical.free.classes import Classes
@@ -20,7 +21,6 @@ from .prepare import Problem, check_groups, covariate_precisions
 FALSE_ALARMS, MATTERS = 0.002, 0.01  # the chance of any by luck; the least share of the unexplained variance
 MOST_COLUMNS, MOST_FEATURES, MOST_ROWS, FEWEST_SUBJECTS = 12, 8, 20_000, 15
 FEW_MISSING, MANY_FEATURES = 0.02, 0.25  # shares: of the cells; of the features, that must show it
-MOST_LATENT = 0.2  # of the values; the stand-ins for more would differ wherever the groups' means do
 
 
 def _differs(basis: np.ndarray, rest: np.ndarray, columns: np.ndarray, subject: np.ndarray, level: float) -> bool:
@@ -34,13 +34,19 @@ def _differs(basis: np.ndarray, rest: np.ndarray, columns: np.ndarray, subject: 
     return bool(scipy.stats.chi2.sf(statistic, vectors.shape[1]) < level)
 
 
+def _spanned(columns: np.ndarray) -> np.ndarray:
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, sizes > 1e-6 * sizes[0]]
+
+
 def _findings(
-    design: Design, feature: int, fixed: np.ndarray, owners: np.ndarray, groups: list[str], level: float
+    data: Observations, feature: int, covariates: np.ndarray, owners: np.ndarray, groups: list[str], level: float
 ) -> set[tuple[str, str]]:
-    data = design.data
     rows = np.flatnonzero(~np.isnan(data.values[:, feature]))[:MOST_ROWS]
+    if not len(rows):
+        return set()
     subject, values = data.subject[rows], pd.Series(data.values[rows, feature])
-    covariates, by_subject = np.nan_to_num(design.covariates[subject, 1:][:, fixed]), values.groupby(subject)
+    covariates, by_subject = np.nan_to_num(covariates[subject]), values.groupby(subject)
     number = by_subject.cumcount().to_numpy()
     past = np.c_[by_subject.shift(fill_value=0), (by_subject.cumsum() - values) / number.clip(1)]
     trend = np.polynomial.legendre.legvander(2 * scipy.stats.rankdata(data.time[rows]) / len(rows) - 1, 3)
@@ -49,8 +55,10 @@ def _findings(
         return (columns[:, :, None] * trend[:, None, :size]).reshape(len(rows), -1)
 
     null = over_time(np.c_[np.ones(len(rows)), covariates, number > 0, past], 4)
-    vectors, sizes, _ = np.linalg.svd(null, full_matrices=False)
-    basis, found = vectors[:, sizes > 1e-6 * sizes[0]], set()
+    basis = _spanned(null)
+    # Flags, scores and heaps follow their predictor along a curve, on which groups of other means lie elsewhere.
+    fitted = basis @ (basis.T @ values.to_numpy())
+    basis, found = _spanned(np.c_[null, fitted**2, fitted**3]), set()
     rest = values.to_numpy() - basis @ (basis.T @ values.to_numpy())
     for group in groups:
         others = {
@@ -64,10 +72,18 @@ def _findings(
 
 
 def _grouped(problem: Problem, name: str) -> Problem | None:
-    """None if `by=` would be refused."""
+    """None if `by=` would be refused for the data of all processes together."""
     every = problem.cohort.by_subject(problem.covariates)
     try:
         model = replace(problem.model, by=Grouping.of(name, problem.model.coding, every))
+    except InputError:
+        return None
+    if not all(problem.cohort.team.gather(bool(model.groups(problem.covariates).shares.any(0).all()))):
+        raise InputError(
+            f"The groups of {name!r} each need their own model, but a process has no subject of one. "
+            "Give each process some of every group, or switch off the rule separate_groups."
+        )
+    try:
         check_groups(model, problem.data, problem.covariates, problem.cohort)
     except InputError:
         return None
@@ -78,23 +94,25 @@ def _grouped(problem: Problem, name: str) -> Problem | None:
 @rule("by=")
 def separate_groups(problem: Problem, design: Design) -> Verdict[Problem] | None:
     """Where a panel is small enough for classes, they can take up such differences."""
-    model, data = problem.model, problem.data
+    model, data, cohort = problem.model, problem.data, problem.cohort
     roles, owners = np.array(model.roles, object), model.coding.owners()
     fixed = np.flatnonzero(np.isin(roles, ("number", "indicator")))
     fixed = np.sort(fixed[np.argsort(roles[fixed] == "number", kind="stable")][:MOST_COLUMNS])
     groups = [name for name in dict.fromkeys(owners[fixed[roles[fixed] == "indicator"]]) if name != "event"]
-    sizes = {name: model.coding.decode(problem.covariates, name).value_counts().min() for name in groups}
-    groups = [name for name in groups if sizes[name] >= FEWEST_SUBJECTS]
-    if not groups or not len(data.time) or design.latent_share > MOST_LATENT:
-        return None
-    if Classes.consider(design) and not design.noise.has_weights and "try_free_laws" not in current().off:
+    every = cohort.by_subject(problem.covariates)
+    groups = [name for name in groups if model.coding.decode(every, name).value_counts().min() >= FEWEST_SUBJECTS]
+    has_classes = not (cohort.team.distributed or design.noise.has_weights or "try_free_laws" in current().off)
+    if not groups or (has_classes and Classes.consider(design)):
         return None
     cells = np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count
-    if np.sum(~np.isnan(data.values[data.column >= 0])) > (1 - FEW_MISSING) * cells:
+    if cohort.total(np.sum(~np.isnan(data.values[data.column >= 0])) - (1 - FEW_MISSING) * cells) > 0:
         return None
     features = np.unique(np.linspace(0, data.feature_count - 1, MOST_FEATURES).round().astype(int))
     level = FALSE_ALARMS / (len(features) * len(groups) * len(set(owners[fixed])))
-    each = [_findings(design, feature, fixed, owners[fixed], groups, level) for feature in features]
+    latent = replace(design.data.with_features(features), changing=None)
+    subjects = np.sort(cohort.sample(latent.counts() / len(features), MOST_ROWS))
+    latent, covariates = cohort.whole(latent, subjects), cohort.by_subject(design.covariates)[subjects][:, 1 + fixed]
+    each = [_findings(latent, n, covariates, owners[fixed], groups, level) for n in range(len(features))]
     for group in groups:
         shown = [sorted(what for name, what in own if name == group) for own in each]
         if sum(map(bool, shown)) >= MANY_FEATURES * len(features) and (found := _grouped(problem, group)):

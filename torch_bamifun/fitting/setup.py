@@ -80,9 +80,9 @@ def set_up(request: Request, team: Team, output: Output) -> Setting:
 def settle_model(setting: Setting) -> Problem:
     """With the candidates that won the trial, or that had won it when the checkpoint's run began."""
     first, checkpoint, team = setting.problem, setting.checkpoint, setting.team
-    # A run that began without the rule goes on without it, and processes have only some of the subjects.
+    # A run that began without the rule goes on without it.
     is_open = not (checkpoint and checkpoint.header) or any(own.rule == "separate_groups" for own in setting.decisions)
-    if setting.request.is_hierarchical and first.model.roles and not (first.model.by or team.distributed) and is_open:
+    if setting.request.is_hierarchical and first.model.roles and not first.model.by and is_open:
         first = separate_groups(first, setting.design(first, torch.float32)) or first
     problem, winners = first, list[str]()
     if checkpoint and checkpoint.header:

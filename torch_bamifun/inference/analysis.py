@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.covariates import by_subject, by_visit
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
 from ..numerics.calls import public
 from ..posterior.posterior import Posterior, view_of
 from ..posterior.tables import Tables, relinked
@@ -81,13 +81,11 @@ def _replicated(view: View, analysis: Callable[[Any], Any], pooled: Pooled) -> n
             except Exception as error:  # the analysis is the user's, and can fail in any way
                 failures.append(error)
     if len(failures) > len(found):
-        warn(
+        raise InputError(
             f"The analysis failed on {len(failures)} of {count} data sets that the model drew whole "
-            f"({failures[0]!r:.120}), so they may not look like yours, and the result is unchecked. To do without this "
-            "check, pass check=False.",
-            DataWarning,
-        )
-        found = []
+            f"({failures[0]!r:.120}), so they may not look like yours, and the result cannot be checked. Look at "
+            "bf.plots.distributions(posterior); for the number without this check, pass check=False."
+        ) from failures[0]
     return np.reshape(found, (len(found), np.size(pooled.estimate)))
 
 

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..errors import counted
 from ..numerics.calls import public
 from ..posterior.posterior import Posterior
 from ..posterior.view import View
 from ..settings import check_count, check_level
 from .by_modes import for_modes
-from .discrepancy import REPLICATES, Check, can_check
+from .discrepancy import REPLICATES, WIDENED, Check, can_check
 from .groups import Regressors, contrasts, prepared
 from .linear import Fitted
 from .moderation import moderated
@@ -189,17 +190,21 @@ def _compare(
 ) -> Comparison:
     def table(time: int | None) -> tuple[pd.DataFrame, Check]:
         fits = _fit(view, regressors, found, time), whole and _fit(view, *whole, time)
-        own, check = pooled_table(*fits, found.names, {"group": regressors.levels[1:]}, level)
+        tables = 1 if time is None else len(view.data.grid)
+        own, check = pooled_table(*fits, found.names, {"group": regressors.levels[1:]}, level, tables)
         if found.parts:
             own = beside_observed(own, _fit(view, regressors, found._replace(parts=found.parts.observed), time))
         return own, check
 
     kept, names, (overall, check) = regressors.kept, found.names, table(None)
-    overall = with_q_values(overall)
+    overall, widened = with_q_values(overall), ""
     over_time, means = overall.iloc[:0].assign(time=[]), pd.DataFrame(columns=["outcome", "group", "time", "mean"])
     if (values := found.over_time) is not None:
         times = view.data.time_labels()
-        parts = [table(int(n))[0].assign(time=times[n]) for n in np.flatnonzero(~np.isnan(values[0, kept]).all((0, 1)))]
+        each = {n: table(int(n)) for n in np.flatnonzero(~np.isnan(values[0, kept]).all((0, 1)))}
+        parts = [own.assign(time=times[n]) for n, (own, _) in each.items()]
+        if count := sum(len(own.failing) for _, own in each.values()):
+            widened = f"The model cannot reproduce {counted(count, 'difference')} at single times. {WIDENED}"
         over_time = with_q_values(pd.concat(parts, ignore_index=True).dropna(subset="estimate").reset_index(drop=True))
         wide = pd.DataFrame(
             (values.mean(0, dtype=float) if found.shown is None else found.shown)[kept].reshape(kept.sum(), -1)
@@ -207,7 +212,7 @@ def _compare(
         by_group = wide.groupby(np.array(regressors.levels)[regressors.member]).mean()
         cells = pd.MultiIndex.from_product([names, times, by_group.index], names=["outcome", "time", "group"])
         means = cells.to_frame(index=False).assign(mean=by_group.to_numpy().ravel("F")).dropna()
-    order, note = ["outcome", "group", "time"], " ".join(filter(None, [found.note, refit_note(view)]))
+    order, note = ["outcome", "group", "time"], " ".join(filter(None, [found.note, widened, refit_note(view)]))
     over_time = over_time[[*order, *overall.columns[2:]]]
     overall = as_fold_changes(overall, found, rows := regressors.rows(view.data), rows.terms[0])
     return Comparison(

@@ -1,7 +1,7 @@
 """Can the model reproduce what an analysis finds? A posterior predictive check, after He and Zaslavsky (2012).
 
 The analysis is repeated on data that the model draws whole. If it finds something else there, the imputed cells pull
-its estimate towards that.
+its estimate towards that. A built-in analysis then adds the square of that likely bias to its variance.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,9 @@ from ..posterior.view import View
 
 CLEAR, FALSE_ALARMS = 2.0, 0.01  # the least discrepancy that counts; among many, the chance that any does by luck
 HARMFUL = 0.3  # the likely bias, in standard errors, from which it matters
+MOST_MISSING = 0.9
 FEWEST, REPLICATES = 2, 20  # data sets that are drawn whole
+WIDENED = "Standard errors, intervals and tests allow for that bias."
 
 
 def can_check(view: View) -> bool:
@@ -30,21 +32,24 @@ class Check:
     replicated: np.ndarray  # (replicate, estimate)
     standard_error: np.ndarray  # (estimate,) as are the rest
     missing_information: np.ndarray
+    among: np.ndarray  # the number of estimates that share the chance of a false alarm
 
     @classmethod
-    def of(cls, pooled: Any, imputed: np.ndarray, replicated: np.ndarray, names: Any = None) -> "Check":
+    def of(
+        cls, pooled: Any, imputed: np.ndarray, replicated: np.ndarray, names: Any = None, tables: int = 1
+    ) -> "Check":
+        """The estimates are one of so many `tables` of their size."""
         size, names = np.size(pooled.estimate), pooled.names if names is None else names
         if names is None:
             names = ["the estimate"] if size == 1 else [f"estimate {number}" for number in range(size)]
         share = np.ravel(pooled.missing_information) * (np.ravel(pooled.between) > 0)
-        draws = (np.reshape(own, (len(own), size)) for own in (imputed, replicated))
-        return cls(list(map(str, names)), *draws, np.ravel(pooled.standard_error), share)  # type: ignore[call-arg]
+        imputed, replicated = (np.reshape(own, (len(own), size)) for own in (imputed, replicated))
+        errors = np.ravel(pooled.standard_error)
+        return cls(list(map(str, names)), imputed, replicated, errors, share, np.full(size, size * tables))
 
     @classmethod
     def join(cls, checks: list["Check"]) -> "Check":
-        arrays = zip(
-            *((own.imputed, own.replicated, own.standard_error, own.missing_information) for own in checks), strict=True
-        )
+        arrays = zip(*(list(vars(own).values())[1:] for own in checks), strict=True)
         return cls([name for own in checks for name in own.names], *(np.concatenate(own, -1) for own in arrays))
 
     @property
@@ -57,16 +62,24 @@ class Check:
 
     @property
     def bias(self) -> np.ndarray:
-        """Roughly, in standard errors."""
-        return self.discrepancy * self.missing_information
+        """Roughly, in standard errors. The estimate has gone the share f of the way to the model's; 1 - f is left."""
+        share = self.missing_information.clip(0, MOST_MISSING)
+        return self.discrepancy * share / (1 - share)
 
     @property
     def failing(self) -> np.ndarray:
         """Their positions, the worst first."""
-        clear = max(CLEAR, -scipy.special.ndtri(FALSE_ALARMS / 2 / len(self.names)))
+        clear = np.maximum(CLEAR, -scipy.special.ndtri(FALSE_ALARMS / 2 / self.among))
         noise = (1 + 1 / max(1, len(self.replicated))) ** 0.5
         found = np.flatnonzero((np.abs(self.discrepancy) > clear * noise) & (np.abs(self.bias) > HARMFUL))
         return found[np.argsort(-np.abs(self.bias[found]))]
+
+    @property
+    def allowance(self) -> np.ndarray:
+        """What is added to each variance. The mean squared error gives an interval at least its nominal coverage."""
+        found, failing = np.zeros(len(self.names)), self.failing
+        found[failing] = (self.bias * self.standard_error)[failing] ** 2
+        return found
 
     def sentence(self, view: View) -> str:
         """Empty if the check holds."""
@@ -85,7 +98,7 @@ class Check:
 
     def warn(self, view: View) -> None:
         if sentence := self.sentence(view):
-            warn(sentence, DataWarning)
+            warn(f"{sentence} {WIDENED} For the intervals without it, pass check=False.", DataWarning)
 
     def refuse(self, view: View) -> None:
         """For a function of the user's own, which may read what the model does not know."""

@@ -1,6 +1,6 @@
 """Scalar-on-function regression, pooled over imputations."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -308,7 +308,7 @@ def _regression(
         if replicated is None:
             return pooled
         found = Check.of(pooled, estimates[:, part] @ rows.T, replicated[:, part] @ rows.T, labels)
-        return replace(pooled, _check=found)
+        return pooled._allowing(found)
 
     def along(rows: np.ndarray, names: pd.Index | None = None, labels: Any = None) -> Pooled:
         variances = (rows @ covariances[:, tail, tail] * rows).sum(2)

@@ -27,6 +27,10 @@ class Fitted(NamedTuple):
     def variances(self) -> np.ndarray:
         return self.covariances.diagonal(axis1=-2, axis2=-1)
 
+    def widened(self, variances: np.ndarray) -> "Fitted":
+        """By these, (outcome, column)."""
+        return self._replace(covariances=self.covariances + variances[..., None] * np.eye(variances.shape[-1]))
+
     def of_columns(self, columns: list[int]) -> "Fitted":
         return Fitted(
             self.estimates[..., columns], self.covariances[..., columns, :][..., columns], self.df[..., columns]

@@ -1,7 +1,7 @@
 """Rubin's rules."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -65,6 +65,14 @@ class Pooled:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.where(self.estimate == 0, 0.0, np.abs(self.estimate) / self.standard_error)
         return 2 * scipy.stats.t.sf(ratio, self.df)
+
+    def _allowing(self, check: Check) -> "Pooled":
+        """With the likely bias of any estimate that fails its check counted as error."""
+        added = check.allowance.reshape(np.shape(self.estimate))[()]
+        matrices = self._matrices and (self._matrices[0] + np.diag(np.ravel(added)), self._matrices[1])
+        return replace(
+            self, variance=self.variance + added, within=self.within + added, _matrices=matrices, _check=check
+        )
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         half = scipy.stats.t.ppf((1 + check_level(level)) / 2, self.df) * self.standard_error

@@ -229,7 +229,8 @@ def _regress_each(
             tables, checks = [*tables, table], [*checks, own]
             notes.setdefault(outcomes.note, term.name)
             if term.variables.shape[1]:
-                tests.append(pd.DataFrame({"outcome": outcomes.names, "term": term.name}).join(joint_tests(fitted)))
+                joint = joint_tests(fitted.widened(own.allowance.reshape(len(term.columns), -1).T))
+                tests.append(pd.DataFrame({"outcome": outcomes.names, "term": term.name}).join(joint))
         table = with_q_values(pd.concat(tables, ignore_index=True), ["term"])
         joint = with_q_values(pd.concat(tests, ignore_index=True), ["term"]) if tests else table.iloc[:0, :2]
         words = [*_by_term(notes), refit_note(view)]

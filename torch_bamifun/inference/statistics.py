@@ -66,16 +66,22 @@ class Statistics:
 
 
 def pooled_table(
-    found: Fitted, whole: Fitted | None, outcomes: Sequence[Any], columns: dict[str, list[str]], level: float
+    found: Fitted,
+    whole: Fitted | None,
+    outcomes: Sequence[Any],
+    columns: dict[str, list[str]],
+    level: float,
+    tables: int = 1,
 ) -> tuple[pd.DataFrame, Check]:
     """A row for each column and outcome. `whole` is of data that the model drew whole; `columns` has their labels."""
     ((title, labels),) = columns.items()
     estimates, variances, df = (own.mT.reshape(len(own), -1) for own in (found.estimates, found.variances, found.df))
     pooled, index = combine(estimates, variances, df.mean(0)), pd.MultiIndex.from_product([labels, outcomes])
     replicated = estimates[:0] if whole is None else whole.estimates.mT.reshape(len(whole.estimates), -1)
-    check = Check.of(pooled, estimates, replicated, [f"the effect of {label} on {name}" for label, name in index])
-    table = index.to_frame(index=False, name=[title, "outcome"])[["outcome", title]].join(pooled.to_frame(level))
-    return table.assign(discrepancy=check.discrepancy), check
+    names = [f"the effect of {label} on {name}" for label, name in index]
+    check = Check.of(pooled, estimates, replicated, names, tables)
+    table = index.to_frame(index=False, name=[title, "outcome"])[["outcome", title]]
+    return table.join(pooled._allowing(check).to_frame(level)), check
 
 
 def beside_observed(table: pd.DataFrame, observed: Fitted) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from torch import Tensor
 LEAST_EXPONENT = -36.0  # of a correlation, in powers of two; beyond this, products turn denormal and slow
 LEAST_INNOVATION = 1e-7  # the share of a rough part's variance that is new at a later time
 VARIANCE_FLOOR = 1e-9  # under the prior variance of a spline coefficient
+ROOMY = 1.0  # standard deviations from a latent value's mean to its limits, from which it is overrelaxed
 FARTHEST = 1e3  # standard deviations that stand for an infinite limit
 QUANTILE_TOLERANCE = 0.05  # a Newton step of this many standard deviations leaves an error near its square
 LARGEST_SHARE = 0.999  # of the variance that white noise can have

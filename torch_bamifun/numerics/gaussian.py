@@ -37,6 +37,12 @@ class Gaussian(NamedTuple):
         noise = None if random is None else random.normal(*self.linear.shape, subjects=-2)
         return kernels.draw_gaussian(self.precision, self.linear, noise)
 
+    def draw_in_float64(self, random: Random | None) -> Tensor:
+        """For a small system whose scales span too many digits. In torch, so no float64 kernel is compiled for it."""
+        root = cholesky(self.precision.double())
+        noise = 0.0 if random is None else random.normal(*self.linear.shape, 1).double()
+        return solve_upper(root, solve_lower(root, self.linear[..., None].double()) + noise)[..., 0]
+
     def overrelax(
         self, current: Tensor | None, reflection: float, random: Random, prior: tuple[Tensor, Tensor] | None = None
     ) -> Tensor:

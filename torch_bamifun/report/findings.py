@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import plots
 from ..inference.comparison import Comparison, renamed
+from ..inference.discrepancy import WIDENED
 from ..inference.ordination import Ordination
 from ..inference.permanova import DISTANCES, Permanova
 from ..inference.regression import Regressions
@@ -104,7 +105,7 @@ def _check(view: View, found: Comparison | Regressions) -> list[str]:
     if not (doubt := found._check.sentence(view)):
         return [tag("p", prose.reproduced(found), "good")]
     return [
-        tag("p", doubt, "bad"),
+        tag("p", f"{doubt} {WIDENED}", "bad"),
         picture(plots.discrepancy(found), "Estimates in the completed data and in the model's own"),
     ]
 

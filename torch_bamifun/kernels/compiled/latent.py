@@ -4,10 +4,10 @@ import math
 
 from torch import Tensor
 
-from ..operands import FARTHEST, Covariance
+from ..operands import FARTHEST, ROOMY, Covariance
 from .elementary import ROOT_TWO_PI, exp, mills, tail_point
 from .launch import grid, kernel
-from .memory import Scratch
+from .memory import Real, Scratch, real
 from .simd import LANES, Vector, absolute, any_lane, at_least, at_most, filled, helper, log, sqrt, where
 
 __all__ = ["draw_latent"]
@@ -36,9 +36,10 @@ def _truncated_normal(lower: Vector, upper: Vector, uniform: Vector) -> Vector:
 def _latent(
     c: int, j: int, _: int, first: int, last: int,
     cov: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor, out: Tensor, moved: Tensor,
-    lines: Scratch,
+    reflection: Real, lines: Scratch,
 ) -> None:  # fmt: skip
-    slots = out.shape[2]
+    slots, back = out.shape[2], filled(out, real(reflection))
+    fresh, room = sqrt(1.0 - back * back), where(back > 0.0, ROOMY, filled(out, math.inf))
     for start in range(first, last, LANES):
         i = slice(start, last)
         mean = slope = curvature = shift = filled(out, 0)
@@ -68,18 +69,25 @@ def _latent(
             if any_lane(is_free):
                 root = sqrt(at_least(weight + gain * gain * lines[2, s], 1e-20))
                 centre, unit = (gain * (lines[1, s] - lines[2, s] * shift) - weight * error) / root, root * inverse
-                drawn = _truncated_normal(
-                    (lower - old) * unit - centre, (upper - old) * unit - centre, uniform[c, j, s, i]
+                low, high = (lower - old) * unit - centre, (upper - old) * unit - centre
+                is_roomy = (0.0 - low > room) & (high > room)
+                ends = where(is_roomy, -FARTHEST, low), where(is_roomy, FARTHEST, high)
+                drawn = _truncated_normal(ends[0], ends[1], uniform[c, j, s, i])
+                reflected = back * centre + fresh * drawn
+                is_beyond = (
+                    (absolute(centre) > at_most(0.0 - low, high)) & (low + reflected < 0.0) & (high + reflected > 0.0)
                 )
+                other = where(is_beyond, 0.0 - reflected, 0.0 - centre)
+                drawn = where(is_roomy, where((low < reflected) & (reflected < high), reflected, other), drawn)
                 new = where(is_free, at_most(at_least(old + (centre + drawn) / unit, lower), upper), old)
                 shift += gain * (new - old) * inverse
             out[c, j, s, i], moved[c, j, s, i] = residual[c, j, s, i] + (new - old), new
 
 
 def draw_latent(
-    covariance: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor
+    covariance: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor, reflection: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     (chains, features, slots, subjects), out = uniform.shape, [uniform.new_empty(uniform.shape) for _ in range(2)]
     tasks = grid(chains, features, subjects, 200 * slots)
-    _latent(uniform.dtype, tasks, covariance, residual, latent, limits, uniform, *out, Scratch(3, slots))
+    _latent(uniform.dtype, tasks, covariance, residual, latent, limits, uniform, *out, reflection, Scratch(3, slots))
     return out[0], out[1]

@@ -64,4 +64,6 @@ def examples(name: str, device: torch.device, dtype: torch.dtype) -> list[tuple[
         return [((parts - 0.5) @ (parts - 0.5).mT, parts[..., 0], parts[..., 1])]
     if name == "accept_in_turn":
         return [(parts[0, ..., 0].repeat(1, 50, 1) - 0.2, parts[1, ..., :5].repeat(1, 50, 1, 1) - 0.3)]
-    return [tuple(parts[:3] if name == "predict_variances" else (*parts[:7], 9 * parts[7] - 6, 9 * parts[8], parts[9]))]
+    if name == "predict_variances":
+        return [tuple(parts[:3])]
+    return [(*parts[:7], 9 * parts[7] - 6, 9 * parts[8], parts[9], 0 * parts[0] + back) for back in (0.0, 0.9)]

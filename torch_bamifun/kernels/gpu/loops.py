@@ -8,7 +8,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from ..operands import FARTHEST, Rotations
+from ..operands import FARTHEST, ROOMY, Rotations
 from ..reference.moves import mixture_entries
 from . import programs
 from .current import made_current
@@ -54,7 +54,7 @@ def latent_changes(*operands: Tensor) -> Tensor:
     parts = torch.stack(torch.broadcast_tensors(*operands))
     series = mills_series(parts.device, parts.dtype)
     arguments = torch.empty_like(parts[0]), parts, series, parts[0].numel()
-    return _launch(programs.latent_changes, *arguments, TERMS=len(series), FARTHEST=FARTHEST)
+    return _launch(programs.latent_changes, *arguments, TERMS=len(series), FARTHEST=FARTHEST, ROOMY=ROOMY)
 
 
 def accept_in_turn(margin: Tensor, cross: Tensor) -> Tensor:

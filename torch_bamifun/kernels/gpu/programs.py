@@ -85,7 +85,17 @@ def _truncated_normal(lower, upper, uniform, series, TERMS: tl.constexpr, FARTHE
 
 @triton.jit(do_not_specialize=SIZES)
 def latent_changes(
-    changes, parts, series, size, count, slots, curves, TERMS: tl.constexpr, FARTHEST: tl.constexpr, LANES: tl.constexpr
+    changes,
+    parts,
+    series,
+    size,
+    count,
+    slots,
+    curves,
+    TERMS: tl.constexpr,
+    FARTHEST: tl.constexpr,
+    ROOMY: tl.constexpr,
+    LANES: tl.constexpr,
 ):
     """`parts` stacks the operands of the reference, each of `size` numbers."""
     at, on = _lanes(count, slots, curves, LANES)
@@ -99,10 +109,14 @@ def latent_changes(
         centre = ((1 - kept) * ahead - tl.load(here + 3 * size, on, 0.0) * error) * spread * spread
         lower, upper = tl.load(here + 7 * size, on, 0.0), tl.load(here + 8 * size, on, 0.0)
         uniform = tl.load(here + 9 * size, on, 0.5)
-        drawn = _truncated_normal(
-            (lower - centre) / spread, (upper - centre) / spread, uniform, series, TERMS, FARTHEST
-        )
-        change = tl.where(lower < upper, centre + spread * drawn, 0.0)
+        low, high, back = (lower - centre) / spread, (upper - centre) / spread, tl.load(here + 10 * size, on, 0.0)
+        is_roomy = (back > 0) & (low < -ROOMY) & (high > ROOMY)
+        first, last = tl.where(is_roomy, -FARTHEST, low), tl.where(is_roomy, FARTHEST, high)
+        drawn, old = _truncated_normal(first, last, uniform, series, TERMS, FARTHEST), -centre / spread
+        new = tl.sqrt(1 - back * back) * drawn - back * old
+        is_beyond = (tl.abs(old) > tl.minimum(-low, high)) & (low < -new) & (-new < high)
+        new = tl.where((low < new) & (new < high), new, tl.where(is_beyond, -new, old))
+        change = tl.where(lower < upper, centre + spread * tl.where(is_roomy, new, drawn), 0.0)
         tl.store(changes + at, change, on)
         shift, at = shift + (1 - kept) * change, at + curves
         done += 1

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..operands import FARTHEST, Covariance
+from ..operands import FARTHEST, ROOMY, Covariance
 from . import markov
 from .loops import slot_loop
 
@@ -37,22 +37,30 @@ def latent_changes(*operands: Tensor) -> Tensor:
     """The loop of `draw_latent`, on standardised values. Each may change by between `lower` and `upper`."""
     shift, changes = torch.zeros_like(operands[0][:, :, 0]), []  # how far the filtered mean has moved
     for slot in zip(*(part.unbind(2) for part in operands), strict=True):
-        error, link, kept, weight, slope, curvature, spread, lower, upper, uniform = slot
+        error, link, kept, weight, slope, curvature, spread, lower, upper, uniform, back = slot
         error, shift = error - link * shift, kept * link * shift
         centre = ((1 - kept) * (slope - curvature * shift) - weight * error) * spread.square()
-        drawn = truncated_normal((lower - centre) / spread, (upper - centre) / spread, uniform)
-        changes.append(torch.where(lower < upper, centre + spread * drawn, 0))
+        low, high = (lower - centre) / spread, (upper - centre) / spread
+        is_roomy = (back > 0) & (low < -ROOMY) & (high > ROOMY)
+        drawn = truncated_normal(low.masked_fill(is_roomy, -FARTHEST), high.masked_fill(is_roomy, FARTHEST), uniform)
+        old, near = -centre / spread, torch.minimum(-low, high)
+        new = (1 - back * back).sqrt() * drawn - back * old
+        is_beyond = (old.abs() > near) & (low < -new) & (-new < high)
+        new = torch.where((low < new) & (new < high), new, torch.where(is_beyond, -new, old))
+        changes.append(torch.where(lower < upper, centre + spread * torch.where(is_roomy, new, drawn), 0))
         shift = shift + (1 - kept) * changes[-1]
     return torch.stack(changes, 2)
 
 
 def draw_latent(
-    covariance: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor
+    covariance: Covariance, residual: Tensor, latent: Tensor, limits: Tensor, uniform: Tensor, reflection: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """A Gibbs pass along each curve, with the rough part integrated out. Returns the new residual and latent values.
 
     `residual` is `latent` less its terms and its level. `limits` is (2, chain, feature, slot, subject); where the
-    two are equal, the value stays.
+    two are equal, the value stays. With a `reflection`, one whose conditional mean lies well within them is proposed
+    as in `overrelax`, which keeps the untruncated normal. If that lies outside, the value stays; or, if its own
+    mirror image about the mean lies outside too, it takes the proposal's, so that the long tail does not stick.
     """
     inverse, link, kept, root = covariance[:4]
     weight, gain = root.square(), 1 - kept
@@ -64,6 +72,7 @@ def draw_latent(
     spread = (weight + gain.square() * curvature).clamp_min(1e-20).rsqrt()
     room, is_free = (limits - latent).clamp(-1e9, 1e9) * inverse, limits[0] < limits[1]
     room = room.where(is_free & (root > 0), 0)
-    changes = latent_changes(errors, link, kept, weight, slope, curvature, spread, room[0], room[1], uniform)
+    given = room[0], room[1], uniform, uniform.new_full((), reflection).expand_as(uniform)
+    changes = latent_changes(errors, link, kept, weight, slope, curvature, spread, *given)
     moved = torch.where(is_free, (latent + changes / inverse).clamp(limits[0], limits[1]), latent)
     return residual + moved - latent, moved

@@ -27,8 +27,11 @@ def prior(frequency: Tensor) -> Tensor:
 
 
 def conditional(shared: Shared, log_frequency: Tensor, floor: Tensor, variance: Tensor) -> Gaussian:
-    """Given m and a, as (chain, function, factor). `floor` is that of the effects' prior."""
-    size, loadings = shared.mean.coefficients.shape[-1], fitted.factor_loadings(shared)
+    """Given m and a, as (chain, function, factor). `floor` is that of the effects' prior.
+
+    In float64: one feature whose own spline is very smooth can outweigh all others by more digits than float32 has.
+    """
+    size, loadings = shared.mean.coefficients.shape[-1], fitted.factor_loadings(shared).double()
     own_variance, variance = (
         prior_variance(shared.mean.spectrum[:, :, 0], log_frequency[:size], floor[:1, :size]),
         variance[:size],

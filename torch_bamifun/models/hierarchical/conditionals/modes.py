@@ -7,6 +7,7 @@ factors and C are drawn with b integrated out: where features have few values, b
 All is in float64, since D spans many orders of magnitude.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -33,6 +34,25 @@ def about_centres(likelihood: Gaussian, variance: Tensor) -> tuple[Gaussian, Ten
     slope = inverse * root[..., None] / root[..., None, :]
     precision = likelihood.precision @ slope
     return Gaussian((precision + precision.mT) / 2, times_vector(slope.mT, likelihood.linear)), slope
+
+
+def with_free_level(likelihood: Gaussian, variance: Tensor) -> Gaussian:
+    """With a normal of that variance, (chain, feature), added to the first coefficient and integrated out."""
+    first = likelihood.precision[..., 0]
+    gain = first * (variance / (1 + variance * first[..., 0]))[..., None]
+    precision = likelihood.precision - gain[..., None] * first[..., None, :]
+    return Gaussian(precision, likelihood.linear - gain * likelihood.linear[..., :1])
+
+
+def draw_exceptions(
+    likelihood: Gaussian, centre: Tensor, chance: float, variance: float, random: Random
+) -> tuple[Tensor, Tensor]:
+    """Whether each feature adds such a level to its centre; and the level, or zero."""
+    precision = likelihood.precision[..., 0, 0] + 1 / variance
+    pull = likelihood.linear[..., 0] - (likelihood.precision[..., 0] * centre).sum(-1)
+    odds = math.log(chance / (1 - chance)) + (pull.square() / precision - (variance * precision).log()) / 2
+    is_exception = random.uniform(*odds.shape) < odds.sigmoid()
+    return is_exception, is_exception * (pull / precision + random.normal(*odds.shape) * precision.rsqrt())
 
 
 def weights_conditional(likelihood: Gaussian, rows: Tensor, variance: Tensor) -> Gaussian:

@@ -110,11 +110,11 @@ def about_level(curves: Curves, residual: Tensor, random: Random) -> Residuals:
     return Residuals(curves, *curves.draw_level(residual, random), random)
 
 
-def draw_latent(block: Block, local: Local, part: Residuals) -> tuple[Local, Residuals]:
+def draw_latent(block: Block, local: Local, part: Residuals, reflection: float) -> tuple[Local, Residuals]:
     """The latent values that are known only to lie in an interval, and the residuals that follow."""
     assert block.limits is not None
     given = part.curves.covariance, part.values, local.latent, block.limits
-    values, latent = kernels.draw_latent(*given, part.random.uniform(*local.latent.shape))
+    values, latent = kernels.draw_latent(*given, part.random.uniform(*local.latent.shape), reflection)
     return local._replace(latent=latent), part._replace(values=values)
 
 

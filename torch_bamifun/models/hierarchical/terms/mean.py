@@ -153,7 +153,7 @@ def _column_sets(work: Sweep) -> list[Tensor]:
 def draw_factor_means(work: Sweep) -> None:
     with about_centres(work):
         conditional = factor_means.conditional(work.shared, work.log_frequency, _floor(work), work.prior.factor_means)
-    work.factor_means = conditional.draw(work.random).mT
+    work.factor_means = conditional.draw_in_float64(work.random).mT.to(work.shared.loadings)
 
 
 @contextmanager

@@ -15,10 +15,15 @@ from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 from .rough import build_covariances, draw_white_noise
 
+# Values deep within a heap, such as absent taxa, and the terms that predict them hold each other in place. With both
+# overrelaxed, they travel about four times as far in a sweep.
+REFLECTION = 0.95
+
 
 def draw_latent_values(work: Work) -> None:
     def draw(n: int) -> None:
-        work.locals[n], work.residuals[n] = process.draw_latent(work.blocks[n], work.locals[n], work.residuals[n])
+        given = work.blocks[n], work.locals[n], work.residuals[n]
+        work.locals[n], work.residuals[n] = process.draw_latent(*given, REFLECTION if work.reflection else 0.0)
 
     work.map(draw)
 

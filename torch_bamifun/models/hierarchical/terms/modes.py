@@ -11,7 +11,7 @@ import torch
 from optree import tree_map
 from torch import Tensor
 
-from ....numerics.gaussian import Gaussian, cholesky, solve_lower, solve_upper, times_vector
+from ....numerics.gaussian import Gaussian, times_vector
 from ....numerics.layouts import Saved
 from ....rules import Verdict, rule
 from ..conditionals import factor_means, features, modes
@@ -27,6 +27,9 @@ RANK = 8
 STRENGTH, FIRST_STRENGTH = (0.5, 1e-4), 0.25  # an inverse gamma for the variance of a row of C; and where it starts
 FACTOR_VARIANCE = 2.0, 0.5  # and one for the variance of a factor's column
 VARIANCE_SHAPE, VARIANCE_SCALES = 2.0, (1e-4, 2.0, 50)  # a feature's variances have an inverse gamma of learned scale
+# Some combinations follow no product, as trips within a zone. Their subjects' levels would otherwise take up the misfit
+# of the mean, and a curve that is missing whole would lack it.
+EXCEPTIONS = 0.005, 9.0  # the chance that a feature's mean has a level of its own, and that level's variance
 
 
 class Factors(NamedTuple):
@@ -36,6 +39,7 @@ class Factors(NamedTuple):
     strength: Tensor  # the variance of each row of C: for the mean, where it falls with the frequency, and the loadings
     mean: Tensor  # the centre of each feature's mean curve; that of its loadings is in their population
     chance: Tensor  # picks the donor of a feature that has no value
+    exceptions: Tensor  # one for a feature whose mean has a level of its own
 
 
 class Constants(NamedTuple):
@@ -70,6 +74,7 @@ class ModeFactors(SilentTerm[Factors]):
         Saved("modes.strength", "rank 2"),
         Saved("modes.mean", "feature function"),
         Saved("modes.chance", "feature"),
+        Saved("modes.exceptions", "feature"),
     )
 
     @classmethod
@@ -109,7 +114,8 @@ class ModeFactors(SilentTerm[Factors]):
         levels[..., 0] = 1
         ones = levels.new_ones(chains, len(self.shape), self.rank)
         mean, chance = levels.new_zeros(chains, count, sizes.basis), levels.new_zeros(chains, count)
-        return Factors(levels, 0 * ones, ones, ones.new_full((chains, self.rank, 2), FIRST_STRENGTH), mean, chance)
+        strength = ones.new_full((chains, self.rank, 2), FIRST_STRENGTH)
+        return Factors(levels, 0 * ones, ones, strength, mean, chance, 0 * chance)
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         return [(Stage.AUXILIARY, self.draw_variance_scales), (Stage.POPULATIONS, self.draw_mode_populations)]
@@ -135,7 +141,8 @@ class ModeFactors(SilentTerm[Factors]):
 
         pull = likelihood.linear - times_vector(likelihood.precision[..., effects], vector[..., effects])
         variance = free(features.feature_prior(shared, work.log_frequency, floor)[1])
-        found, slope = modes.about_centres(Gaussian(free(free(likelihood.precision), -2), free(pull)), variance)
+        of_centres, slope = modes.about_centres(Gaussian(free(free(likelihood.precision), -2), free(pull)), variance)
+        found = modes.with_free_level(of_centres, EXCEPTIONS[1] * own.exceptions.double())
         unit, zero = constants.unit[:, None].double(), constants.zero[:, None].double()
         linear = (found.linear - found.precision[..., 0] * zero) * unit
         found = Gaussian((found.precision * unit[..., None].square())[:, :count], linear[:, :count])
@@ -143,26 +150,31 @@ class ModeFactors(SilentTerm[Factors]):
         factors = list(own.levels.double().split(self.shape, 1))
         shapes = factor_means.prior(work.context.frequency)[:size], vector.new_ones(shared.loadings.shape[2])
         variance = torch.cat([own.strength[..., n, None] * shape for n, shape in enumerate(shapes)], -1).double()
-        weights = _draw(modes.weights_conditional(found, modes.product(factors), variance), work).view_as(variance)
+        conditional = modes.weights_conditional(found, modes.product(factors), variance)
+        weights = conditional.draw_in_float64(work.random).view_as(variance)
         strength = [
             work.random.inverse_gamma(STRENGTH[0] + len(shape) / 2, STRENGTH[1] + (part.square() / shape).sum(-1) / 2)
             for part, shape in zip(weights.to(vector).tensor_split([size], -1), shapes, strict=True)
         ]
         if work.turn.climb:  # until the loadings have a pattern, this would shrink to nothing, and stay there
-            strength[1] = strength[1].clamp_min(FIRST_STRENGTH)
+            # Each row must be able to take up the largest pattern that is still unexplained, whatever its scale.
+            strength[1] = strength[1].maximum(shared.loading_population.variance.amax(2)).clamp_min(FIRST_STRENGTH)
         of_rows = Gaussian(weights[:, None] @ found.precision @ weights.mT[:, None], found.linear @ weights.mT)
         for mode in range(len(factors)):
             prior = Population(own.centre[:, mode, None].double(), own.variance[:, mode, None].double())
-            factors[mode] = _draw(modes.factor_conditional(of_rows, factors, mode, prior), work)
+            factors[mode] = modes.factor_conditional(of_rows, factors, mode, prior).draw_in_float64(work.random)
 
         new = torch.nn.functional.pad(modes.product(factors) @ weights, (0, 0, 0, len(unit) - count)) * unit
         new = torch.cat([new[..., :1] + zero, new[..., 1:]], -1)
+        exceptions, level = modes.draw_exceptions(of_centres, new, *EXCEPTIONS, work.random)
+        new = torch.cat([new[..., :1] + level[..., None], new[..., 1:]], -1)
         change = times_vector(slope, new - torch.cat([own.mean, shared.loading_population.centre], -1)).to(vector)
         change = torch.cat([change[..., :size], 0 * vector[..., effects], change[..., size:]], -1)
         mean, centre = new.to(vector).tensor_split([size], -1)
         work.shared = features.with_feature_vector(shared, vector + change)
         work.set_shared(loading_population=shared.loading_population._replace(centre=centre))
         self.set_shared(work, levels=torch.cat(factors, 1).to(vector), strength=torch.stack(strength, -1), mean=mean)
+        self.set_shared(work, exceptions=exceptions.to(vector))
 
     def draw_mode_populations(self, work: Sweep) -> None:
         own, prior, (centre, _) = self.shared_of(work.shared), work.prior.loadings, work.shared.loading_population
@@ -197,12 +209,6 @@ class ModeFactors(SilentTerm[Factors]):
             return values.index_copy(1, empty, found)
 
         return tree_map(take, shared_layout(context.terms), shared)
-
-
-def _draw(conditional: Gaussian, work: Sweep) -> Tensor:
-    root = cholesky(conditional.precision)
-    noise = work.random.normal(*conditional.linear.shape, 1).double()
-    return solve_upper(root, solve_lower(root, conditional.linear[..., None]) + noise)[..., 0]
 
 
 def modes_of(context: Context) -> ModeFactors | None:

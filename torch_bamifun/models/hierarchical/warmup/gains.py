@@ -36,7 +36,7 @@ def _mean_gains(context: Context, state: State, information: Tensor) -> Tensor:
     if not shared.factors.variance.shape[1] or context.subjects == 1:
         return shared.mean.coefficients[:, :, 0].square() * information
     given = context.log_frequency, context.prior.effects.floor, context.prior.factor_means
-    means = factor_means.conditional(shared, *given).draw(None).mT
+    means = factor_means.conditional(shared, *given).draw_in_float64(None).mT.to(information)
 
     def of_factors(block: Block, local: Local) -> Tensor:
         local = local._replace(covariates=local.covariates[..., :1])

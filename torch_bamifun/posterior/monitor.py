@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..models.blocks import Design
 from ..models.cells import Cells
 from ..models.fit import Fit
 from ..numerics import trees
@@ -21,6 +22,17 @@ from .diagnostics import Diagnostics, diagnose
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
+# A feature's variance about its mean is left to the prior by fewer subjects, or by a larger share of values that have a
+# limit on one side only.
+FEWEST_SUBJECTS, MOST_OPEN = 40, 0.05
+
+
+def identified_scales(design: Design) -> np.ndarray:
+    """The features whose residual scale the data identify. Only these are monitored and exported."""
+    seen = ~np.isnan(design.data.values)
+    is_open = np.zeros_like(seen) if design.limits is None else np.isinf(design.limits).any(0) & seen
+    subjects = pd.DataFrame(seen).groupby(design.data.subject).any().sum().to_numpy()
+    return np.flatnonzero((subjects >= FEWEST_SUBJECTS) & (is_open.sum(0) <= MOST_OPEN * seen.sum(0)))
 
 
 def ahead(fit: Fit) -> Fit:
@@ -71,6 +83,9 @@ class Monitor:
         self.fit, self.columns, self.count = fit, columns, len(index)
         # For the summaries: some features, and each covariate's contrast among these subjects.
         self.features = np.sort(rng.permutation(data.feature_count)[: SUMMARIES // 2])
+        self.identified = np.sort(
+            np.random.default_rng([*key, 5]).permutation(identified_scales(fit.design))[: SUMMARIES // 2]
+        )
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
         self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
@@ -94,7 +109,9 @@ class Monitor:
         drawn = (mean + variance.sqrt() * random.normal(*mean.shape)).cpu().double()
         drawn = torch.where(self.observed.isnan(), drawn, self.observed)
         summaries = self._summaries(drawn, self.fit.effects(draws, self.columns), sweep)
-        parts = cells, summaries, self._scales(draws, reconstructed, random), *self.fit.walkers(draws).values()
+        residual = self.fit.residual_variance(draws).cpu().expand(-1, self.design.data.feature_count)
+        scales = self._scales(draws, reconstructed, random), residual[:, self.identified].sqrt()
+        parts = cells, summaries, *scales, *self.fit.walkers(draws).values()
         return torch.cat([part.to(cells) for part in parts], 1)
 
     def _scales(self, draws: Any, reconstructed: Cells, random: Random) -> Tensor:
@@ -118,7 +135,9 @@ class Monitor:
     def judge(self, trace: np.ndarray, draw: Any, team: Team) -> Diagnostics:
         """`trace` is (chain, draw, quantity). `draw` is any draw, which shows how many walkers there are."""
         widths = {name: own.shape[1] for name, own in self.fit.walkers(draw).items()}
-        ends = trace.shape[-1] - np.cumsum([*reversed(widths.values()), len(self.features)])[::-1]
+        ends = (
+            trace.shape[-1] - np.cumsum([*reversed(widths.values()), len(self.features) + len(self.identified)])[::-1]
+        )
         parts = np.split(trace, [self.count, *ends], -1)
         cells, summaries, scales = (np.concatenate(team.gather(own), -1) for own in parts[:3])
         rates = {name: float(np.mean(np.diff(own, axis=1) != 0)) for name, own in zip(widths, parts[3:], strict=True)}

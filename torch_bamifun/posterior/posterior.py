@@ -21,7 +21,7 @@ from .answers import uses_pairs
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
-from .monitor import Monitor, ahead, judge_by_forecasts
+from .monitor import Monitor, ahead, identified_scales, judge_by_forecasts
 from .output import Output
 from .view import View
 
@@ -440,9 +440,10 @@ class Posterior:
         return require("xarray", "xarray").Dataset(arrays)
 
     def to_arviz(self) -> Any:
-        """The kept draws, by chain, of the monitored cells and of each feature's residual scale.
+        """The kept draws, by chain, of the monitored cells and of the features' residual scales.
 
-        That is its standard deviation about the mean curve and the effects.
+        That is the standard deviation about the mean curve and the effects. It is given where the data identify it: for
+        features with 40 or more subjects, and at most 5% of censored or heaped values.
 
         Returns:
             ArviZ's container of draws.
@@ -468,13 +469,16 @@ class Posterior:
             [monitor(fit.select(index), int(index[0]))[:, : monitor.count].numpy() for index in batches]
         )
         units = model.observation.values.units
+        known = np.intersect1d(identified_scales(fit.design), np.arange(len(units)))
         scale = fit.residual_variance(fit.draws)[:, : len(units)].sqrt().cpu().numpy() * units
         chains = chains if fit.count % chains == 0 else 1
         draws = {  # (chain, draw, quantity)
             name: value.reshape(-1, chains, value.shape[-1]).swapaxes(0, 1)
-            for name, value in (("standardised_cell", cells), ("residual_scale", scale))
+            for name, value in (("standardised_cell", cells), ("residual_scale", scale[:, known]))
+            if value.size
         }
-        return arviz.from_dict(draws if int(arviz.__version__.split(".")[0]) < 1 else {"posterior": draws})
+        draws = draws if int(arviz.__version__.split(".")[0]) < 1 else {"posterior": draws}
+        return arviz.from_dict(draws, coords={"feature": known}, dims={"residual_scale": ["feature"]})
 
 
 def view_of(posterior: Posterior) -> View:

@@ -19,6 +19,7 @@ class Moves(NamedTuple):
     fresh: Tensor
     own_links: Tensor  # (feature, own)
     own_fresh: Tensor
+    still: int = 0  # so many first entries of the shared part are constants
 
 
 class Seen(NamedTuple):
@@ -77,57 +78,66 @@ class Joint(NamedTuple):
 
 
 def _by_shared(slope: Tensor, matrix: Tensor) -> Tensor:
-    """One product for all features."""
-    return (slope.flatten(2, 3) @ matrix).unflatten(2, slope.shape[2:4])
+    """One product for all features: (column, shared) times (shared, own, feature)."""
+    return (matrix @ slope.flatten(3)).unflatten(3, slope.shape[3:])
 
 
 class Factored(NamedTuple):
+    """The features come last, since the other axes are too short for a processor's vectors."""
+
     centre: Tensor  # (shared,)
     covariance: Tensor
-    own_centre: Tensor  # (feature, own)
-    slope: Tensor  # (feature, own, shared): of a feature's part on the shared one
-    own_covariance: Tensor  # (feature, own, own), given the shared part
+    own_centre: Tensor  # (own, feature)
+    slope: Tensor  # (shared, own, feature): of a feature's part on the shared one
+    own_covariance: Tensor  # (own, own, feature), given the shared part
 
     @classmethod
     def start(cls, centre: Tensor, covariance: Tensor, own_variance: Tensor) -> Self:
-        slope = own_variance.new_zeros(*own_variance.shape, centre.shape[-1])
-        return cls(centre, covariance, torch.zeros_like(own_variance), slope, own_variance.diag_embed())
+        own_covariance = own_variance.diag_embed().movedim(2, -1).contiguous()
+        own_centre = torch.zeros_like(own_covariance[:, :, 0])
+        slope = own_centre.new_zeros(*centre.shape, *own_centre.shape[2:])
+        return cls(centre, covariance, own_centre, slope, own_covariance)
 
     def advance(self, moves: Moves) -> "Factored":
-        (centre, covariance, own_centre, slope, own_covariance), (links, fresh, own_links, own_fresh) = self, moves
+        (centre, covariance, own_centre, slope, own_covariance), (links, fresh) = self, moves[:2]
+        own_links, own_fresh = (own.mT.contiguous() for own in moves[2:4])
         cross = covariance * links[..., None, :]
         later = add_diagonal(links[..., None] * cross, fresh)
-        back = torch.linalg.solve_ex(later, cross.mT).result.mT
-        own_covariance = own_covariance + _by_shared(slope, covariance - back @ cross.mT) @ slope.mT
-        own_covariance = add_diagonal(own_links[..., None] * own_covariance * own_links[..., None, :], own_fresh)
-        slope = _by_shared(slope, back) * own_links[..., None]
+        back = torch.linalg.solve_ex(later, cross.mT).result  # of the old shared part on the new
+        # What the new part does not tell of the old. Only the entries that move have any.
+        left, moving = (covariance - cross @ back)[..., moves.still :, moves.still :], slope[:, :, moves.still :]
+        for first, second in zip(_by_shared(moving, left).unbind(2), moving.unbind(2), strict=True):
+            own_covariance = own_covariance.addcmul(first[:, :, :, None], second[:, :, None])
+        own_covariance = own_covariance * own_links[:, :, :, None] * own_links[:, :, None]
+        own_covariance.diagonal(dim1=2, dim2=3).add_(own_fresh.mT)
+        slope = _by_shared(slope, back) * own_links[:, :, None]
         return Factored(centre * links, later, own_centre * own_links, slope, own_covariance)
 
     def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-        mean = times_vector(weights, self.centre) + (own * self.own_centre).sum(-1)
-        total = weights + (self.slope * own[..., None]).sum(-2)
-        pull = times_vector(self.own_covariance, own)
-        own_variance = (pull * own).sum(-1)
-        return mean, own_variance + (total @ self.covariance * total).sum(-1), (mean, own_variance, total, pull)
+        total, own = weights.mT.contiguous(), own.mT.contiguous()
+        mean = (self.centre[:, :, None] @ total)[:, :, 0] + (own * self.own_centre).sum(2)
+        for slope, weight in zip(self.slope.unbind(3), own[:, :, None].unbind(3), strict=True):
+            total = total.addcmul(slope, weight)
+        pull = (self.own_covariance * own[:, :, :, None]).sum(2)
+        own_variance = (pull * own).sum(2)
+        return mean, own_variance + (self.covariance @ total * total).sum(2), (mean, own_variance, total, pull)
 
     def observe(self, forecast: tuple[Tensor, ...], seen: Seen, with_density: bool = True) -> tuple["Factored", Update]:
         mean, own_variance, total, pull = forecast
         precision = seen.mask / (own_variance + seen.noise)  # of each error, given the shared part
-        weighted = (total * precision[..., None]).mT
-        widening = add_diagonal(self.covariance @ (weighted @ total), 1.0)
+        weighted = total * precision[:, :, None]
+        widening = add_diagonal(self.covariance @ (weighted @ total.mT), 1.0)
         covariance = torch.linalg.solve_ex(widening, self.covariance).result
         covariance, along = (covariance + covariance.mT) / 2, times_vector(weighted, seen.error)
-        change, gain = times_vector(covariance, along), pull * precision[..., None]
-        slope = self.slope - gain[..., None] * total[..., None, :]
-        own_centre = self.own_centre + gain * seen.error[..., None] + _by_shared(slope, change[..., None])[..., 0]
-        own_covariance = self.own_covariance - gain[..., None] * pull[..., None, :]
-        kept, squares = (
-            1 - own_variance * precision,
-            (precision * seen.error.square()).sum(-1) - (along * change).sum(-1),
-        )
-        mean = mean + (1 - kept) * seen.error + kept * times_vector(total, change)
-        variance = kept * own_variance + kept.square() * (total @ covariance * total).sum(-1)
+        change, gain = times_vector(covariance, along)[:, :, None], pull * precision[:, :, None]
+        slope = self.slope.addcmul(gain[:, :, None], total[:, :, :, None], value=-1)
+        own_centre = self.own_centre.addcmul(gain, seen.error[:, :, None]) + _by_shared(slope, change)[:, :, 0]
+        own_covariance = self.own_covariance.addcmul(gain[:, :, :, None], pull[:, :, None], value=-1)
+        kept = 1 - own_variance * precision
+        squares = (precision * seen.error.square()).sum(-1) - (along * change[:, :, 0]).sum(-1)
+        mean = mean + (1 - kept) * seen.error + kept * (change @ total)[:, :, 0]
+        variance = kept * own_variance + kept.square() * (covariance @ total * total).sum(2)
         logs = -precision.where(seen.mask > 0, 1).log().sum(-1)  # both are by Woodbury's identity
         logs = logs + torch.linalg.slogdet(widening).logabsdet if with_density else logs
-        after = Factored(self.centre + change, covariance, own_centre, slope, own_covariance)
+        after = Factored(self.centre + change[:, :, 0], covariance, own_centre, slope, own_covariance)
         return after, Update(mean, variance, squares, logs)

@@ -132,6 +132,7 @@ class Filter:
             self._joined(*fresh) + DRIFT,
             self._joined(link[..., None], still, added.own_links, by_feature=True),
             self._joined(*own_fresh, by_feature=True) + DRIFT,
+            len(static),
         )
 
     def _weights(self, basis: Tensor, means: Tensor, deviation: Tensor, added: States) -> tuple[Tensor, Tensor]:

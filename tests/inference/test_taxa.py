@@ -199,3 +199,13 @@ def test_an_id_or_a_measurement_is_no_taxon(column):
     }
     with pytest.raises(bf.InputError, match=r"'6'.*an id or a measurement"):
         fit(np.concatenate([counts, other[column][:, None]], 1), None)
+
+
+def test_a_step_in_a_groups_effect_is_added_to_a_model_that_smooths_effects():
+    rng, people = np.random.default_rng(0), pd.DataFrame({"group": np.arange(12) % 2})
+    counts = rng.poisson(np.exp(3 * rng.normal(size=(12, 24, 5)))).astype(float)
+    counts[::3, :, 2] = np.nan
+    posterior = bf.impute(counts, covariates=people, transform="composition", seed=0, warmup=4, draws=4)
+    assert "smooth_sparse_effects" in set(posterior.decisions["rule"])
+    line, step = (bf.regress(posterior, f"value ~ group * {own}", **OPTIONS).note for own in ("time", "I(time > 2)"))
+    assert "fitted again" not in line and "fitted again with 'group:I(time > 2)'" in step

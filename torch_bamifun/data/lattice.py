@@ -34,6 +34,7 @@ def is_dense(subjects: int, cells: int, observed: int) -> bool:
 class LowRank(NamedTuple):
     patterns: np.ndarray  # (pattern, feature, node): the mean, and then the ways in which subjects differ
     error: float  # the mean square to be expected at a new cell, by generalised cross-validation
+    scores: np.ndarray  # (subject, pattern after the mean)
 
 
 def low_rank(table: np.ndarray, count: int) -> LowRank:
@@ -50,8 +51,26 @@ def low_rank(table: np.ndarray, count: int) -> LowRank:
         patterns = scores.T @ filled / subjects
         patterns *= (1 - noise / subjects / np.mean(patterns**2, 1, keepdims=True).clip(1e-12)).clip(0.01)
         fit = mean + scores @ patterns
+    # Of a typical subject: a noisy one would otherwise get a pattern of its own, which says nothing of its gaps.
+    counts = seen.sum(1)
+    noise = np.median((np.where(seen, known - fit, 0) ** 2).sum(1)[counts > 0] / counts[counts > 0])
     free = 1 - (np.minimum(seen.sum(0), count + 1).sum() + count * (subjects - count - 1)) / seen.sum()
-    return LowRank(np.r_[mean[None], patterns].reshape(-1, *table.shape[1:]), float(noise / max(free, 1e-3) ** 2))
+    patterns = np.r_[mean[None], patterns].reshape(-1, *table.shape[1:])
+    return LowRank(patterns, float(noise / max(free, 1e-3) ** 2), scores)
+
+
+def settled(table: np.ndarray, fit: LowRank) -> np.ndarray:
+    """The patterns by a ridge regression in each cell, towards the size that they have in a typical feature.
+
+    Filling never corrects an unusual subject's gaps: there a spare pattern takes the place of the one that it follows.
+    """
+    columns, found = np.c_[np.ones(len(table)), fit.scores], np.empty_like(fit.patterns)
+    ridge = np.diag(fit.error / np.median(np.mean(fit.patterns**2, 2), 1).clip(1e-9) + 1e-6)
+    pairs = (columns[:, :, None] * columns[:, None]).reshape(len(table), -1)
+    for feature, values in enumerate(table.transpose(1, 2, 0)):
+        gram = (~np.isnan(values) @ pairs).reshape(-1, *ridge.shape) + ridge
+        found[:, feature] = np.linalg.solve(gram, (np.nan_to_num(values) @ columns)[..., None])[..., 0].T
+    return found
 
 
 def best_fit(table: np.ndarray) -> LowRank:

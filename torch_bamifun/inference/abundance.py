@@ -7,12 +7,15 @@ parts are those of MaAsLin 3 (Nickols et al. 2024).
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy.special
 import scipy.stats
 
+from ..numerics.calls import one_blas_thread, thread_count
+from ..numerics.workers import thread_pool
 from .linear import Fitted, Sandwich, by_unit, stacked
 from .moderation import moderated
 from .rows import Rows, Term
@@ -62,8 +65,10 @@ def _centred(values: np.ndarray, weights: np.ndarray, time: np.ndarray | None) -
     return values - (summed(values * weights) / (summed(weights) + VISIT_PRIOR))[time]
 
 
-def _with_levels(columns: np.ndarray, values: np.ndarray, weights: np.ndarray, rows: Rows) -> tuple[np.ndarray, ...]:
-    """From (row, taxon): the estimates, (taxon, column); each unit's part in their error; and their df."""
+def _with_levels(
+    columns: np.ndarray, values: np.ndarray, weights: np.ndarray, rows: Rows, term: Term
+) -> tuple[np.ndarray, ...]:
+    """From (row, taxon): the estimates, (taxon, column of the term); each unit's part in their error; and their df."""
     subject = pd.factorize(rows.subject)[0]
     summed, scaled = by_unit(subject), weights[..., None] * columns[:, None]  # (row, taxon, column)
     slopes = (
@@ -78,7 +83,7 @@ def _with_levels(columns: np.ndarray, values: np.ndarray, weights: np.ndarray, r
     taken = (1 - (1 + sizes * between / within) ** -0.5) / sizes  # of a subject's sum, from each of its rows
     root = np.sqrt(weights)
     design = (columns[:, None] - (taken[..., None] * summed(scaled))[subject]) * root[..., None]
-    sandwich = Sandwich(design.swapaxes(0, 1), rows.units)
+    sandwich = Sandwich(design.swapaxes(0, 1), rows.units, term.columns)
     estimates, errors = sandwich.errors(((values - (taken * summed(weights * values))[subject]) * root).T[..., None])
     return estimates[:, 0], errors[:, 0], sandwich.df
 
@@ -118,11 +123,10 @@ class TwoParts:
             logs = logs - _average(rest.T, weights.T)[:, None]
         time = None if rows.changes() else rows.time  # otherwise the course over time is the formula's to give
         each = (
-            _with_levels(columns, _centred(*own, time), own[1], rows) for own in ((logs, chances), (present, every))
+            _with_levels(columns, _centred(*own, time), own[1], rows, term)
+            for own in ((logs, chances), (present, every))
         )
-        estimates, errors, df = (
-            np.concatenate([part[:, term.columns] for part in own], 1) for own in zip(*each, strict=True)
-        )
+        estimates, errors, df = (np.concatenate(own, 1) for own in zip(*each, strict=True))
         return Fitted(estimates, errors @ errors.mT, df)
 
     def fit(self, rows: Rows, term: Term) -> Fitted:
@@ -131,7 +135,8 @@ class TwoParts:
         designs = (
             np.broadcast_to(rows.designs, (len(logs), *rows.designs.shape[1:])) if self.observed else [rows.columns]
         )
-        both = stacked([self._both(rows, term, *own) for own in zip(designs, present, chances, logs, strict=True)])
+        with one_blas_thread(), thread_pool(thread_count()) as pool:
+            both = stacked(list(pool.map(partial(self._both, rows, term), designs, present, chances, logs)))
         slopes, total = self.sensitivities[:2].T.repeat(size, 1), both.variances.mean(0) + both.estimates.var(0)
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = np.where(total > 1e-12, slopes**2 / total, 0).reshape(-1, 2, size)

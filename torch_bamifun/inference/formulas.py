@@ -190,7 +190,10 @@ def prepare(posterior: Posterior, side: Any, variables: Any, time: Any, clusters
     wanted_table, count = pd.concat(wanted, axis=1), len(data.subjects)
     sites = _clusters(view, every, clusters, split_by_change(steady, count)[0])
     view = knowing(
-        posterior, *split_by_change(wanted_table.loc[:, ~wanted_table.columns.duplicated()], count), sites, check
+        posterior,
+        *split_by_change(wanted_table.loc[:, ~wanted_table.columns.duplicated()], count),
+        clusters=sites,
+        check=check,
     )
     kept = np.isin(range(count), subject)
     units = units_of(data, sites, kept)[np.cumsum(kept)[subject] - 1]

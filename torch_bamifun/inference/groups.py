@@ -113,7 +113,7 @@ def prepared(
     groups, covariates, clusters = (named(view, own) for own in (groups, covariates, clusters))
     found = regressors_for(view.data, groups, covariates, reference, clusters, covariate_table(view))
     assert found.table is not None
-    return knowing(posterior, found.table, None, found.clusters, check), found
+    return knowing(posterior, found.table, clusters=found.clusters, check=check), found
 
 
 def regressors_for(

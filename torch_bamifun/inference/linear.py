@@ -47,27 +47,39 @@ def by_unit(units: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda values: (matrix @ values.reshape(len(units), -1)).reshape(-1, *values.shape[1:])
 
 
+def _members(units: np.ndarray) -> list[np.ndarray]:
+    return np.split(units.argsort(kind="stable"), np.bincount(units).cumsum()[:-1])
+
+
 class Sandwich:
-    """For columns (batch, row, column), of which a row of zeros counts for nothing."""
+    """For columns (batch, row, column), of which a row of zeros counts for nothing. It gives the `wanted` ones."""
 
-    def __init__(self, columns: np.ndarray, units: np.ndarray) -> None:
-        sizes = np.linalg.norm(columns, axis=1).clip(1e-100)  # whose inverse can be squared
+    def __init__(self, columns: np.ndarray, units: np.ndarray, wanted: list[int] | slice = slice(None)) -> None:
+        sizes = np.linalg.norm(columns, axis=1)
+        sizes[sizes < 1e-100] = 1  # its eigenvalue shows that the regression cannot be made
         values, vectors = np.linalg.eigh(columns.mT @ columns / sizes[:, None] / sizes[..., None])
-        self.inverse = vectors / np.sqrt(values.clip(SINGULAR))[:, None] / sizes[..., None]  # of a root of the products
-        self.basis, self.summed = columns @ self.inverse, by_unit(units)
+        inverse = vectors / np.sqrt(values.clip(SINGULAR))[:, None] / sizes[..., None]  # of a root of the products
+        self.basis, self.inverse, self.summed = columns @ inverse, inverse[:, wanted], by_unit(units)
         rows = self.basis.swapaxes(0, 1)
+        # The weight of each residual in each estimate's error; by unit, their squares and their sums along the basis.
         if units.max() + 1 == len(units):
-            adjusted = rows * _inflation(np.square(rows).sum(2, keepdims=True))
+            self.weights = (self.basis @ self.inverse.mT).swapaxes(0, 1) * _inflation(
+                np.square(rows).sum(2, keepdims=True)
+            )
+            squares, along = self.weights**2, self.weights[..., None] * rows[:, :, None]
         else:
-            leverages, axes = np.linalg.eigh(self.summed(rows[..., None] * rows[:, :, None]))
-            adjusted = ((axes * _inflation(leverages)[:, :, None] @ axes.mT)[units] * rows[:, :, None]).sum(3)
-        self.weights = np.einsum("rbq,bpq->rbp", adjusted, self.inverse)  # of each residual, in each estimate's error
-
-        squares, along = self.summed(self.weights**2), self.summed(self.weights[..., None] * rows[:, :, None])
-        lost, products = np.square(along).sum(3), np.einsum("ubpq,ubps->bpqs", along, along)
+            members = [np.ascontiguousarray(self.basis[:, own]) for own in _members(units)]
+            leverages, axes = np.linalg.eigh(products := np.stack([own.mT @ own for own in members]))
+            adjusted = self.inverse @ (axes * _inflation(leverages)[:, :, None]) @ axes.mT
+            self.weights = np.empty((*rows.shape[:2], adjusted.shape[2]))
+            for place, own, mixture in zip(_members(units), members, adjusted, strict=True):
+                self.weights[place] = (own @ mixture.mT).swapaxes(0, 1)
+            along = adjusted @ products
+            squares = (along * adjusted).sum(3)
+        lost, each = np.square(along).sum(3), along.transpose(1, 2, 0, 3)
         with np.errstate(invalid="ignore", divide="ignore"):
             self.df = (squares - lost).sum(0) ** 2 / (
-                (squares * (squares - 2 * lost)).sum(0) + (products**2).sum((2, 3))
+                (squares * (squares - 2 * lost)).sum(0) + np.square(each.mT @ each).sum((2, 3))
             )
         # What one unit decides alone has no estimate of its variance, so the expected sandwich falls short.
         is_known = (squares - lost).sum(0) > KNOWN * np.square(self.inverse).sum(2)

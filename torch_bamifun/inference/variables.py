@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,12 @@ from ..data.observations import Observations
 from ..data.times import merge_rounding
 from ..errors import DataWarning, InputError, listing, warn
 from ..fitting.refitting import refit
+from ..models.hierarchical.terms.mean import events_at_a_time, smooth_sparse_effects
+from ..numerics.team import Team
 from ..posterior import dropout
 from ..posterior.posterior import Posterior, refits_of, view_of
 from ..posterior.view import View
+from ..rules import RULES, recording
 
 EXACT = 1e-6  # of a column's spread: the residual under which others determine it
 MOST_CLUSTERS = 100  # more are small, and their levels would cost the fit more than they tell it
@@ -72,12 +76,24 @@ def by_cell(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
     return table.drop(columns=["subject", "time"]).set_index([place, time]).sort_index()
 
 
-def split_by_change(rows: pd.DataFrame, subjects: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """From a table by a subject's position and a time: the columns that are a subject's own, and those that change.
+class Split(NamedTuple):
+    steady: pd.DataFrame  # each subject's own, and its number in a column that is such a number times a course in time
+    changing: pd.DataFrame
+    courses: pd.DataFrame  # those products whose course is no line; a covariate's effect can follow it, unless smoothed
 
-    Each covariate's effect may take any course, so a column that is a subject's number times a course is the former.
-    """
-    steady, changing = pd.DataFrame(index=pd.RangeIndex(subjects)), []
+
+def _smooths_effects(view: View, further: int) -> bool:
+    """Whether the model does, with so many further groups."""
+    if not view.fit.predicts:
+        return False
+    with recording([name for name in view.model.fixed.get("rules_off", ()) if name in RULES]):
+        columns = view.model.roles.count("indicator") + further
+        return bool(smooth_sparse_effects(events_at_a_time(view.fit.design, Team()), columns))
+
+
+def split_by_change(rows: pd.DataFrame, subjects: int) -> Split:
+    """From a table by a subject's position and a time."""
+    steady, changing, courses = pd.DataFrame(index=pd.RangeIndex(subjects)), [], []
     for name, column in rows.items():
         if column.groupby(level=0).nunique().max() <= 1:
             steady[name] = column.groupby(level=0).first()
@@ -93,10 +109,13 @@ def split_by_change(rows: pd.DataFrame, subjects: int) -> tuple[pd.DataFrame, pd
             if has_all and all(
                 _in_terms_of(given, wide[[time]].to_numpy()) is not None for time in wide.columns[varies]
             ):
-                steady[name] = wide[first]
+                steady[name], number = wide[first], wide[first].reindex(rows.index, level=0).to_numpy()
+                line = np.c_[np.ones(len(rows)), rows.index.get_level_values(1)]
+                if _in_terms_of(np.c_[line, line * number[:, None]], column.to_numpy(float)[:, None]) is None:
+                    courses.append(name)
                 continue
         changing.append(name)
-    return steady, rows[changing]
+    return Split(steady, rows[changing], rows[courses])
 
 
 def has_gaps(view: View) -> bool:
@@ -118,6 +137,8 @@ def knowing(
     posterior: Posterior,
     steady: pd.DataFrame,
     changing: pd.DataFrame | None = None,
+    courses: pd.DataFrame | None = None,
+    *,
     clusters: pd.Series | None = None,
     check: bool = True,
     of: str = "value",
@@ -129,6 +150,10 @@ def knowing(
     if not (of == "curve" or has_gaps(view) or steady.isna().any(axis=None)):
         return view
     steady = steady[_lacking(_fixed(view, view.covariates), steady)]
+    if courses is not None and courses.shape[1] and _smooths_effects(view, steady.shape[1]):
+        changing = pd.concat(
+            [changing, courses.dropna(axis=1).rename(columns={name: f"{name} over time" for name in steady})], axis=1
+        )
     if changing is not None and changing.shape[1]:
         known = _fixed(view, view.covariates)[changing.index.get_level_values(0)]
         changing = changing[_lacking(np.c_[known, changing_at(view, changing.index)], changing)]

@@ -91,22 +91,24 @@ def _draw(first: Equations, second: Equations, random: Random) -> Tensor:
 
 
 def change_features(data: Evidence, apart: Tensor, law: Law, random: Random) -> Tensor:
-    """The courses stay. Each table moves in turn, and the earlier ones make up for what their scores share with its."""
+    """The courses stay. Each table moves in turn, and the earlier ones make up for what their scores share with its.
+
+    That is found for each feature: where an unusual subject lacks one, tables that only it tells apart must trade.
+    """
     diagonal, below = (own / law.variance[:, :, None] for own in prior_precision(law.link, apart.shape[-1]))
-    root = cholesky(add_diagonal(data.gram.mean((3, 4)), diagonal.mean((2, 3))))
-    directions, changes = solve_lower(root, root.diagonal(dim1=1, dim2=2).diag_embed()), []
+    root = cholesky(add_diagonal(data.gram.mean(3).movedim(-1, 1), diagonal.mean(2).mT).double())
+    directions = solve_lower(root, root.diagonal(dim1=2, dim2=3).diag_embed()).to(apart)
     pull, noise = data.pull - tridiagonal.times(diagonal, below, apart.mT), random.normal(*data.pull.shape)
-
-    def summed(weights: Tensor, values: Tensor) -> Tensor:
-        return (weights[:, None] @ values.flatten(2)).view_as(values[:, 0])
-
-    for n, direction in enumerate(directions.unbind(1)):
-        gram, square = summed(direction, data.gram), direction.square()
-        own = summed(direction, gram) + summed(square, diagonal), summed(square, below), summed(direction, pull)
-        changes.append(tridiagonal.draw(*own, noise[:, n]))
-        moved = changes[-1][:, None]
-        pull = pull - gram * moved - direction[..., None, None] * tridiagonal.times(diagonal, below, moved)
-    return (directions.mT @ torch.stack(changes, 1).flatten(2)).view_as(pull)
+    change = torch.zeros_like(pull)
+    for n, direction in enumerate(
+        directions.permute(2, 0, 3, 1)[:, :, :, None].contiguous()
+    ):  # (chain, table, 1, feature)
+        gram, square = (direction[:, : n + 1, None] * data.gram[:, : n + 1]).sum(1), direction.square()
+        own = (direction * gram + square * diagonal).sum(1), (square * below).sum(1), (direction * pull).sum(1)
+        moved = tridiagonal.draw(*own, noise[:, n])[:, None]
+        pull = pull - gram * moved - direction * tridiagonal.times(diagonal, below, moved)
+        change = change + direction * moved
+    return change
 
 
 def change_courses(data: Evidence, courses: Tensor, law: Law, random: Random) -> Tensor:

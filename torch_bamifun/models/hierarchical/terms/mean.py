@@ -14,6 +14,7 @@ from ....errors import counted
 from ....numerics.gaussian import times_vector
 from ....numerics.layouts import Saved
 from ....numerics.replay import constant
+from ....numerics.team import Team
 from ....observation.noise import Noise
 from ....rules import Verdict, retract, rule
 from ...blocks import Block, Design
@@ -50,17 +51,23 @@ def shrink_many_effects(fixed: int, subjects: int) -> Verdict[bool] | None:
     return Verdict(True, "the covariates' effects are shrunk together", f"{fixed} columns for {subjects} subjects")
 
 
+def events_at_a_time(design: Design, team: Team) -> float:
+    """The values of a typical feature that lie outside its heap; infinite unless many features have heaps."""
+    if design.data.feature_count < MANY_SHAPES:
+        return math.inf
+    seen = ~np.isnan(design.data.values)
+    ends = np.zeros((2, 1, 1)) if design.limits is None else design.limits
+    counts, heaps = (np.sum(team.gather(own), 0) for own in (seen.sum(0), np.sum(np.isinf(ends) & seen, 1)))
+    return (
+        float(np.median(counts - heaps.max(0))) / max(1, design.basis.size - 2) if np.median(heaps.max(0)) else math.inf
+    )
+
+
 @rule()
-def smooth_sparse_effects(context: Context, columns: int) -> Verdict[bool] | None:
+def smooth_sparse_effects(events: float, columns: int) -> Verdict[bool] | None:
     """Values in a heap bound an effect on one side only. Where few lie outside it, a free shape is drawn from its
     prior, and gives subjects taxa that they never had."""
-    design = context.design
-    if design.data.feature_count < MANY_SHAPES:
-        return None
-    ends = np.zeros((2, *design.data.values.shape)) if design.limits is None else design.limits
-    heaps = np.sum(context.team.gather(np.sum(np.isinf(ends) & ~np.isnan(design.data.values), 1)), 0).max(0)
-    events = float(np.median(context.counts - heaps)) / max(1, design.basis.size - 2)
-    if not np.median(heaps) or events >= EVENTS_A_SHAPE * columns:
+    if events >= EVENTS_A_SHAPE * columns:
         return None
     evidence = f"a typical feature has {events:.1f} values at a time that are not in a heap, such as zero"
     return Verdict(True, "effects keep a free level and trend, and are otherwise smoothed over time", evidence)
@@ -113,7 +120,7 @@ def _effect_prior(context: Context) -> effects.EffectPrior:
     pools = [1 + np.flatnonzero(roles == name) for name in dict.fromkeys(roles[~fixed])]
     shrinks = shrink_many_effects(int(fixed.sum()), context.subjects)
     free = free_effect_shapes(indicators, 0 if shrinks else context.counts.mean())
-    if free is not None and smooth_sparse_effects(context, int(free.sum())):
+    if free is not None and smooth_sparse_effects(events_at_a_time(design, context.team), int(free.sum())):
         retract(free_effect_shapes)
         free = None
     if free is None:

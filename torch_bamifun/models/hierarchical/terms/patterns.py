@@ -210,7 +210,8 @@ class Patterns(AddedTerm[Tables, Scores]):
         data = context.design.data
         step = int(np.ceil(context.subjects * data.feature_count * self.nodes / FIRST_CELLS))
         table = lattice.as_array(data.of_subjects(np.arange(0, len(data.subjects), step)), self.nodes)
-        found = context.team.gather(lattice.best_fit(np.concatenate(context.team.gather(table))).patterns)[0]
+        table = np.concatenate(context.team.gather(table))
+        found = context.team.gather(lattice.settled(table, lattice.best_fit(table)))[0]
         whole = context.design.tensor(found).repeat(chains, 1, 1, 1)
         variance, count = whole.square().mean(-1) + 1e-4, min(COURSES, data.feature_count // 2)
         return Tables(

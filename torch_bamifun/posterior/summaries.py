@@ -180,7 +180,9 @@ class Summariser:
                 yield self.draws(own, of, (6, number), in_bulk=True)
                 continue
             cells = self.cells(own, random)
-            each = cells.draws_by_time(random) if of == "value" and isinstance(cells, Reconstruction) else None
+            each = None
+            if of == "value" and isinstance(cells, Reconstruction) and cells.grid.drift is None and not cells.futures:
+                each = cells.draws_by_time(random)
             for _ in range(repeats):
                 yield (next(each) if each else cells.draw(of, random)).permute(3, 2, 0, 1)
 

@@ -103,10 +103,11 @@ def unpack(terms: Sequence[Term], draw: Draw, block: Block, chosen: np.ndarray) 
 
     def pick(values: Tensor, places: Tensor) -> Tensor:
         """(draw, curve, place) as (chosen draw, curve, *places.shape)."""
-        low = int(places.where(places >= 0, places.max().clamp_min(0)).min())
-        if len(near := range(low, int(places.max().clamp_min(0)) + 1)) < COPIED * places.numel():
+        high = max(0, int(places.max()))
+        low = int(places.where(places >= 0, high).min())
+        if high - low + 1 < COPIED * places.numel():
             flat = (places.flatten() - low).clamp_min(0).expand(len(index), values.shape[1], -1)
-            return values[..., low : near.stop][index].gather(2, flat).unflatten(2, places.shape).to(device)
+            return values[..., low : high + 1][index].gather(2, flat).unflatten(2, places.shape).to(device)
         middle = torch.arange(values.shape[1], device=home)
         return values[index[:, None, None], middle[:, None], places.flatten()].unflatten(2, places.shape).to(device)
 

@@ -168,9 +168,10 @@ class Reconstruction:
         return found + (variance.sqrt() * random.normal(*variance.shape)).movedim(0, -1)
 
     def draws_by_time(self, random: Random) -> Iterator[Tensor]:
-        """Endless draws of the values that are joint over the features only, at a third of the cost of `draw`."""
-        while self.futures or self.grid.drift is not None:
-            yield self.draw("value", random)
+        """Endless draws of the values that are joint over the features only, at a third of the cost of `draw`.
+
+        Not for forecasts, whose terms past the fitted range it leaves out.
+        """
         mean, variance = kernels.cell_moments(*self.cells.tile(), self.smooth._replace(loadings=None), None)
         mean, factors = mean if self.offset is None else mean + self.offset, self.factor_moments(True)
         white, deviation = self.noise_variance().movedim(-1, 0), None

@@ -63,7 +63,7 @@ def test_every_call_works_on_the_card(case, card, tmp_path):
         bf.compare(posterior, PEOPLE["arm"], imputations=4, check="method" not in options).overall["estimate"],
         posterior.to_frame()["mean"],
     ]
-    found += [bf.nn.ImputationDataset(posterior)[0][0], posterior.to_arviz().posterior["residual_scale"]]
+    found += [bf.nn.ImputationDataset(posterior)[0][0], posterior.to_arviz().posterior["standardised_cell"]]
     if "method" not in options:
         batch = torch.tensor(data[:2], dtype=torch.float32).to("cuda")
         found += [posterior.predict(data[:2]).mean(), posterior.predict(time=[1.5]).mean()]

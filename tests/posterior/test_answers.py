@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import torch_bamifun as bf
 
@@ -43,7 +44,23 @@ def test_xarray_and_arviz():
     posterior = quick(array, rank=1)
     xarray.testing.assert_equal(posterior.mean().where(array.notnull()), array)
     xarray.testing.assert_equal(posterior.to_xarray()["mean"], posterior.mean())
-    assert posterior.to_arviz().posterior["residual_scale"].shape == (2, 6, 2)
+    assert "residual_scale" not in posterior.to_arviz().posterior
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_residual_scales_that_the_data_identify_are_exported_and_judged(monkeypatch):
+    values = gappy(50, 2, 8)
+    values[:, 0] = values[:, 0].clip(0)
+    posterior = quick(values, rank=1, draws=40)
+    scale = posterior.to_arviz().posterior["residual_scale"]
+    assert scale.shape == (2, 40, 1) and scale["feature"].item() == 1
+    assert posterior.diagnostics().variance_rhat < 1.3
+
+    def apart(fit, draws):
+        return 1 + 9.0 * (torch.arange(len(draws[0].scores)) % 2)[:, None]
+
+    monkeypatch.setattr("torch_bamifun.models.hierarchical.fit.HierarchicalFit.residual_variance", apart)
+    assert quick(values, rank=1, draws=40).diagnostics().variance_rhat > 1.3
 
 
 def test_an_absent_extra_gives_the_install_command(fitted, monkeypatch):

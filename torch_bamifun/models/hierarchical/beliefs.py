@@ -49,7 +49,7 @@ class Joint(NamedTuple):
         return cls(torch.nn.functional.pad(centre, (0, size)), add_diagonal(whole, diagonal))
 
     def advance(self, moves: Moves) -> "Joint":
-        links, fresh = (torch.cat([moves[n], moves[n + 2].flatten(2)], -1) for n in range(2))
+        links, fresh = (torch.cat([own, each.flatten(2)], -1) for own, each in zip(moves[:2], moves[2:4], strict=True))
         return Joint(self.centre * links, add_diagonal(links[..., None] * self.covariance * links[..., None, :], fresh))
 
     def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:

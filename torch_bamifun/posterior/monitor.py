@@ -22,8 +22,8 @@ from .diagnostics import Diagnostics, diagnose
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 LONG_GRID = 500  # times, from which more of them make up for few subjects
 AHEAD = 12, 0.05  # forecasts that are monitored, and the share of the fitted range over which they reach
-# A feature's variance about its mean is left to the prior by fewer subjects, or by a larger share of values that have a
-# limit on one side only.
+# A feature's variance about its mean is left to the prior by fewer subjects, by fewer than there are features for the
+# factors to explain, or by a larger share of values that have a limit on one side only.
 FEWEST_SUBJECTS, MOST_OPEN = 40, 0.05
 
 
@@ -32,7 +32,9 @@ def identified_scales(design: Design) -> np.ndarray:
     seen = ~np.isnan(design.data.values)
     is_open = np.zeros_like(seen) if design.limits is None else np.isinf(design.limits).any(0) & seen
     subjects = pd.DataFrame(seen).groupby(design.data.subject).any().sum().to_numpy()
-    return np.flatnonzero((subjects >= FEWEST_SUBJECTS) & (is_open.sum(0) <= MOST_OPEN * seen.sum(0)))
+    return np.flatnonzero(
+        (subjects >= max(FEWEST_SUBJECTS, seen.shape[1])) & (is_open.sum(0) <= MOST_OPEN * seen.sum(0))
+    )
 
 
 def ahead(fit: Fit) -> Fit:

@@ -443,7 +443,7 @@ class Posterior:
         """The kept draws, by chain, of the monitored cells and of the features' residual scales.
 
         That is the standard deviation about the mean curve and the effects. It is given where the data identify it: for
-        features with 40 or more subjects, and at most 5% of censored or heaped values.
+        features with 40 subjects or more, as many as there are features, and at most 5% of censored or heaped values.
 
         Returns:
             ArviZ's container of draws.

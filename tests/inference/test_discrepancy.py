@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import torch_bamifun as bf
+from torch_bamifun.inference.comparison import renamed
 
 from support.helpers import gappy, quick
 
@@ -93,3 +94,4 @@ def test_a_built_in_analysis_allows_for_the_bias_that_its_check_finds():
     own, other = (found.to_frame().iloc[1] for found in (checked, plain))
     assert own["estimate"] == other["estimate"] and checked.tests["p_value"][0] > plain.tests["p_value"][0]
     assert other["upper"] < 1 - 2 * scipy.stats.norm.cdf(-0.5) < own["upper"]
+    assert "arm on weight is" in renamed(checked, {"value": "weight"})._check.sentence(posterior._view)

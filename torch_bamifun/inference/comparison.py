@@ -74,7 +74,8 @@ def renamed(found: Result, names: Mapping[str, str]) -> Result:
     changed = {
         name: own.assign(outcome=[names.get(old, old) for old in own["outcome"]]) for name, own in tables.items()
     }
-    return replace(found, **changed)  # type: ignore[type-var]
+    check = getattr(found, "_check", None)
+    return replace(found, **changed, **({"_check": check.renamed(names)} if check else {}))  # type: ignore[type-var]
 
 
 @public

@@ -4,18 +4,19 @@ The analysis is repeated on data that the model draws whole. If it finds somethi
 its estimate towards that. A built-in analysis then adds the square of that likely bias to its variance.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from ..errors import DataWarning, InputError, listing, warn
+from ..errors import DataWarning, InputError, warn
 from ..posterior.view import View
 
 CLEAR, FALSE_ALARMS = 2.0, 0.01  # the least discrepancy that counts; among many, the chance that any does by luck
 HARMFUL = 0.3  # the likely bias, in standard errors, from which it matters
-MOST_MISSING = 0.9
+MOST_MISSING = 0.5  # a tiny complete-data variance can make the missing information far exceed the imputed share
 FEWEST, REPLICATES = 2, 20  # data sets that are drawn whole
 WIDENED = "Standard errors, intervals and tests allow for that bias."
 
@@ -52,6 +53,13 @@ class Check:
         arrays = zip(*(list(vars(own).values())[1:] for own in checks), strict=True)
         return cls([name for own in checks for name in own.names], *(np.concatenate(own, -1) for own in arrays))
 
+    def renamed(self, outcomes: Mapping[str, str]) -> "Check":
+        def new(name: str) -> str:
+            effect, _, outcome = name.partition(" on ")
+            return f"{effect} on {outcomes[outcome]}" if outcome in outcomes else name
+
+        return replace(self, names=list(map(new, self.names)))
+
     @property
     def discrepancy(self) -> np.ndarray:
         """The mean estimate in the model's own data, less the pooled one, in standard errors."""
@@ -87,7 +95,8 @@ class Check:
             return ""
         worst = failing[0]
         found, wanted = self.imputed[:, worst].mean(), self.replicated[:, worst].mean()
-        others = f" So it is for {listing([self.names[n] for n in failing[1:]], 3)}." if len(failing) > 1 else ""
+        named = [self.names[n] for n in failing[1:4]] + ([f"and {len(failing) - 4} more"] if len(failing) > 4 else [])
+        others = f" So it is for {'; '.join(named)}." if named else ""
         return (
             f"The imputation model cannot reproduce what this analysis finds: {self.names[worst]} is {found:.3g} in "
             f"the completed data, but {wanted:.3g} in data that the model draws whole, a discrepancy of "

@@ -48,7 +48,7 @@ def judge(view: View, found: Findings) -> tuple[list[str], list[str]]:
     elif count := sum(own[0] for own in checked):
         cautions.append(
             f"The model cannot reproduce {count} of the {sum(own[1] for own in checked)} "
-            "differences. Their intervals are widened, and they are named below."
+            "differences. Their intervals are widened, and the worst are named below."
         )
     if view.model.doubts:
         failed.append("The model does not suit the data in some way, which is described below.")

@@ -82,7 +82,7 @@ def impute(
             time or of its subject, unless so many differ that they are real spikes. "keep" uses every value.
         noise: "gaussian", or "student" for data with outliers.
         chains, warmup, draws: by default the hierarchical model draws until it has converged.
-        device: "auto" takes CUDA, if there is one, for half a million values or more.
+        device: "auto" takes CUDA, if there is one, for 100,000 values or more.
         dtype: of the computation. By default float32, and float64 if the data turn out to need it.
         progress: by default a bar is shown on a terminal.
         basis, priors, execution: rarely needed settings.

@@ -50,7 +50,8 @@ class Check:
 
     @classmethod
     def join(cls, checks: list["Check"]) -> "Check":
-        arrays = zip(*(list(vars(own).values())[1:] for own in checks), strict=True)
+        each = ((own.imputed, own.replicated, own.standard_error, own.missing_information, own.among) for own in checks)
+        arrays = zip(*each, strict=True)
         return cls([name for own in checks for name in own.names], *(np.concatenate(own, -1) for own in arrays))
 
     def renamed(self, outcomes: Mapping[str, str]) -> "Check":
@@ -84,7 +85,7 @@ class Check:
 
     @property
     def allowance(self) -> np.ndarray:
-        """What is added to each variance. The mean squared error gives an interval at least its nominal coverage."""
+        """What is added to each variance. Intervals then cover as far as the estimate of the bias is right."""
         found, failing = np.zeros(len(self.names)), self.failing
         found[failing] = (self.bias * self.standard_error)[failing] ** 2
         return found

@@ -47,10 +47,6 @@ def by_unit(units: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda values: (matrix @ values.reshape(len(units), -1)).reshape(-1, *values.shape[1:])
 
 
-def _members(units: np.ndarray) -> list[np.ndarray]:
-    return np.split(units.argsort(kind="stable"), np.bincount(units).cumsum()[:-1])
-
-
 class Sandwich:
     """For columns (batch, row, column), of which a row of zeros counts for nothing. It gives the `wanted` ones."""
 
@@ -68,11 +64,12 @@ class Sandwich:
             )
             squares, along = self.weights**2, self.weights[..., None] * rows[:, :, None]
         else:
-            members = [np.ascontiguousarray(self.basis[:, own]) for own in _members(units)]
+            places = np.split(units.argsort(kind="stable"), np.bincount(units).cumsum()[:-1])
+            members = [np.ascontiguousarray(self.basis[:, own]) for own in places]
             leverages, axes = np.linalg.eigh(products := np.stack([own.mT @ own for own in members]))
             adjusted = self.inverse @ (axes * _inflation(leverages)[:, :, None]) @ axes.mT
             self.weights = np.empty((*rows.shape[:2], adjusted.shape[2]))
-            for place, own, mixture in zip(_members(units), members, adjusted, strict=True):
+            for place, own, mixture in zip(places, members, adjusted, strict=True):
                 self.weights[place] = (own @ mixture.mT).swapaxes(0, 1)
             along = adjusted @ products
             squares = (along * adjusted).sum(3)

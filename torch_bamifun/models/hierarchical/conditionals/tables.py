@@ -100,9 +100,8 @@ def change_features(data: Evidence, apart: Tensor, law: Law, random: Random) -> 
     directions = solve_lower(root, root.diagonal(dim1=2, dim2=3).diag_embed()).to(apart)
     pull, noise = data.pull - tridiagonal.times(diagonal, below, apart.mT), random.normal(*data.pull.shape)
     change = torch.zeros_like(pull)
-    for n, direction in enumerate(
-        directions.permute(2, 0, 3, 1)[:, :, :, None].contiguous()
-    ):  # (chain, table, 1, feature)
+    directions = directions.permute(2, 0, 3, 1)[:, :, :, None].contiguous()  # each is (chain, table, 1, feature)
+    for n, direction in enumerate(directions):
         gram, square = (direction[:, : n + 1, None] * data.gram[:, : n + 1]).sum(1), direction.square()
         own = (direction * gram + square * diagonal).sum(1), (square * below).sum(1), (direction * pull).sum(1)
         moved = tridiagonal.draw(*own, noise[:, n])[:, None]

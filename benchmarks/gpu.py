@@ -28,7 +28,7 @@ from timing import BILLION, cp_visits
 
 from torch_bamifun.numerics.devices import GPU_VALUES
 
-SECONDS, FAMILY_SHARE = 470, 0.45  # in all; and the share of it by which the families must have ended
+FAMILY_SHARE = 0.45  # of the time, by which the families must have ended
 MEANS, WIDTHS = 2.0, 0.15  # the most that means may differ, in Monte Carlo standard errors; and widths, as a share
 FIT = ["prepare", "warm-up", "sampling"]
 STAGES = ["read", *FIT, "summaries", "write"]
@@ -39,10 +39,11 @@ class Scale(NamedTuple):
     sweeps: int
     jobs: tuple[tuple[int, int, int, int], ...]  # subjects, features, times and each subject's visits
     job_sweeps: tuple[int, int]  # the same on each device, and too few to converge
+    seconds: float  # in all
 
 
-FULL = Scale(100, 100, ((200, 20, 50, 10), (2000, 50, 100, 10), BILLION), (50, 25))
-QUICK = Scale(50, 40, ((30, 4, 10, 5), (60, 8, 20, 5)), (4, 4))
+FULL = Scale(100, 100, ((200, 20, 50, 10), (2000, 50, 100, 10), BILLION), (50, 25), 470)
+QUICK = Scale(40, 30, ((30, 4, 10, 5),), (4, 4), 3600)  # a check, which a slow machine must pass too
 
 
 def _set_up(backend: str) -> None:
@@ -151,9 +152,10 @@ def main() -> int:
     print(f"{card}, {torch.get_num_threads()} CPU threads, torch {torch.__version__}", flush=True)
     arguments.out.mkdir(parents=True, exist_ok=True)
     try:
-        rows = [check_family(own, workers, scale, start + FAMILY_SHARE * SECONDS) for own in gpu_cases.FAMILIES]
+        rows = [check_family(own, workers, scale, start + FAMILY_SHARE * scale.seconds) for own in gpu_cases.FAMILIES]
         study.write_table(_shown(families := pd.DataFrame(rows)), arguments.out / "gpu-families.md")
-        jobs = pd.DataFrame([row for shape in scale.jobs for row in time_job(shape, workers, scale, start + SECONDS)])
+        end = start + scale.seconds
+        jobs = pd.DataFrame([row for shape in scale.jobs for row in time_job(shape, workers, scale, end)])
     finally:
         for worker in workers:
             worker.stop()

@@ -31,8 +31,8 @@ def test_a_kind_of_value(box_cox, transform, tmp_path):
     )
     error = drawn.mean(1).std() / 20
     assert abs(mean.mean() - drawn.mean()) < 4 * error < mean.mean() - median.mean()
-    latent = posterior._view.fit.design.data.values[:, 0]
-    assert pd.Series(latent).corr(pd.Series(posterior._view.data.values[:, 0] ** 0.25)) > 0.9999
+    latent = posterior._view.fit.design.data.of_feature(0).value
+    assert pd.Series(latent).corr(pd.Series(posterior._view.data.of_feature(0).value ** 0.25)) > 0.9999
     posterior.save(tmp_path / "model")
     assert_array_equal(bf.load(tmp_path / "model").mean(), posterior.mean())
     with pytest.raises(bf.InputError, match="box_cox"):

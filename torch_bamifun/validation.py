@@ -75,41 +75,40 @@ class Validation:
 
 
 def _choose(data: Observations, hide: str, share: float, rng: np.random.Generator) -> np.ndarray:
-    """(visit, feature). Repeats at one time go together, so that none gives another away."""
+    """(entry,). Repeats at one time go together, so that none gives another away."""
     new = np.append(True, (np.diff(data.subject) != 0) | (np.diff(data.time) != 0))
-    visit, subject = np.cumsum(new) - 1, data.subject[new]
+    visit, feature, subject = (np.cumsum(new) - 1)[data.entries.visit], data.entries.feature, data.subject[new]
     if hide == "blocks":
         counts = np.bincount(subject, minlength=len(data.subjects))
         lengths = np.floor(share * counts + rng.random(len(counts))).astype(int)
         offset = np.arange(len(subject)) - (np.cumsum(counts) - counts + rng.integers(counts - lengths + 1))[subject]
-        chosen = ((offset >= 0) & (offset < lengths[subject]))[:, None]
+        chosen = ((offset >= 0) & (offset < lengths[subject]))[visit]
     else:
-        chosen = rng.random((len(subject), data.feature_count if hide == "cells" else 1)) < share
-    seen = ~np.isnan(data.values) & ~data.censored()
-    hidden = chosen[visit] & seen
-    hidden[:, ~(seen & ~hidden).any(0)] = False  # every feature must keep a value
+        unit = pd.factorize(visit * data.feature_count + feature, sort=True)[0] if hide == "cells" else visit
+        chosen = (rng.random(unit.max() + 1) < share)[unit]
+    hidden = chosen & (seen := ~data.censored())
+    hidden &= data.entries.sums(seen & ~hidden)[feature] > 0  # every feature must keep a value
     if hidden.sum() < 2:
         raise InputError("There are too few observations to hide any. Raise share, or add data.")
     return hidden
 
 
 def _recover(view: View, data: Observations, hidden: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Each method's answers, as (visit, feature). Only the times that are needed are computed."""
-    found = {name: np.full(hidden.shape, np.nan) for name in ("mean", "lower", "upper")}
+    """Each method's answers at the hidden entries, as (entry,). Only the times that are needed are computed."""
+    found = {name: np.full(len(hidden), np.nan) for name in ("mean", "lower", "upper")}
+    feature, subject, time = data.entries.feature, data.subject[data.entries.visit], data.time[data.entries.visit]
     for subjects in view.partition:
-        rows = np.arange(data.starts[subjects[0]], data.starts[subjects[-1] + 1])
-        if len(rows := rows[hidden[rows].any(1)]):
-            part = view.part(subjects, np.unique(data.time[rows]))
-            column = replace(part.data, time=data.time[rows]).on_grid(part.data.grid).column
+        at = data.entries.of_visits(np.arange(data.starts[subjects[0]], data.starts[subjects[-1] + 1]))
+        if len(at := at[hidden[at]]):
+            part = view.part(subjects, np.unique(time[at]))
+            column = replace(part.data, time=time[at]).on_grid(part.data.grid).column
             for name, answer in zip(found, (part.mean(), *part.interval(level)), strict=True):
-                found[name][rows] = answer[data.subject[rows] - subjects[0], :, column]
-    kept = ~hidden & ~np.isnan(data.values)
-    means = np.tile(data.values.mean(0, where=kept), (len(hidden), 1))
+                found[name][at] = answer[subject[at] - subjects[0], feature[at], column]
+    means = (data.entries.sums(data.value * ~hidden) / data.entries.sums(~hidden).clip(1))[feature]
     lines = means.copy()
-    for start, end in zip(data.starts[:-1], data.starts[1:], strict=True):
-        time, values, known = data.time[start:end], data.values[start:end], kept[start:end]
-        for feature in np.flatnonzero(known.any(0) & hidden[start:end].any(0)):
-            lines[start:end, feature] = np.interp(time, time[known[:, feature]], values[known[:, feature], feature])
+    for at in pd.Series(time).groupby([subject, feature]).indices.values():
+        if len(known := at[~hidden[at]]) and hidden[at].any():
+            lines[at] = np.interp(time[at], time[known], data.value[known])
     return found | {"interpolation": lines, "feature_mean": means}
 
 
@@ -118,22 +117,18 @@ def _scored_as(seen: Observations, until: Any, settings: Mapping[str, Any], hide
     seen, transform = over_mode(with_until(seen, until), settings.get("transform", "auto"))
     seen = replace(seen, until=None if settings.get("event") is None else seen.until)  # every hidden cell exists
     seen, transform = kind_of(transform).for_validation(seen, transform, hide)
-    if not len(seen.values):
+    if not len(seen.value):
         raise InputError("Nothing was observed: every value is missing.")
     return seen.on_grid(np.union1d(seen.grid, seen.time)), transform
 
 
-def _without(seen: Observations, hidden: np.ndarray) -> Observations:
-    return seen.with_values(np.where(hidden, np.nan, seen.values))
-
-
 def _score(posterior: Posterior, seen: Observations, hidden: np.ndarray, hide: str, level: float) -> Validation:
-    view, (row, feature) = view_of(posterior), np.nonzero(hidden)
+    view, row, feature = view_of(posterior), seen.entries.visit[hidden], seen.entries.feature[hidden]
     table = {
         "subject": seen.subjects[seen.subject[row]],
         **({} if seen.features is None else {"feature": seen.features[feature]}),
     }
-    table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.values[hidden]}
+    table |= {"time": seen.time_labels()[seen.column[row]], "value": seen.value[hidden]}
     table |= {name: answer[hidden] for name, answer in _recover(view, seen, hidden, level).items()}
     cells = seen.modes.beside(pd.DataFrame(table), "feature") if seen.modes else pd.DataFrame(table)
     return Validation(cells, hide, level, posterior.diagnostics(), realism.compare(view))
@@ -190,7 +185,7 @@ def validate(
     seen = observe(data, time, settings.pop("censored", None))
     seen, settings["transform"] = _scored_as(seen, settings.pop("until", None), settings, hide)
     hidden = _choose(seen, hide, share, rng)
-    return _score(impute(_without(seen, hidden), seed=seed, **settings), seen, hidden, hide, level)
+    return _score(impute(seen.without(hidden), seed=seed, **settings), seen, hidden, hide, level)
 
 
 def validate_tables(
@@ -204,5 +199,5 @@ def validate_tables(
             seen[name], transforms[name] = _scored_as(own.data, own.until, vars(own), hide)
     hidden = {name: _choose(own, hide, share, rng) for name, own in seen.items()}
     settings |= {"transform": transforms, "censored": None, "until": None}
-    fitted = impute({name: _without(own, hidden[name]) for name, own in seen.items()}, seed=seed, **settings)
+    fitted = impute({name: own.without(hidden[name]) for name, own in seen.items()}, seed=seed, **settings)
     return {name: _score(fitted.table(name), own, hidden[name], hide, level) for name, own in seen.items()}

@@ -1,6 +1,7 @@
 """Labels, times and the order of subjects."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import torch_bamifun as bf
+from torch_bamifun.data.inputs import observe
 from torch_bamifun.data.scaling import count_ties
 
 from support.helpers import as_table, gappy, quick
@@ -73,6 +75,7 @@ def test_ties_of_rounding_count_only_in_a_row_and_a_heap_always():
     values = np.random.default_rng(0).normal(70, 15, 2000)
     columns = [values.round(1), np.maximum(values, 60).round(1), 10 * (values / 10).round()]
     table = np.column_stack([columns[0], columns[1] + 200, columns[2] + 400])
-    fine, heap, coarse = count_ties(table, np.arange(2000) % 5)
-    assert fine == np.sum(np.diff(columns[0]) == 0) < count_ties(table, np.arange(2000) % 50)[0]
+    data = observe(table[:, :, None])
+    fine, heap, coarse = count_ties(replace(data, time=np.arange(2000) % 5))
+    assert fine == np.sum(np.diff(columns[0]) == 0) < count_ties(replace(data, time=np.arange(2000) % 50))[0]
     assert heap == np.sum(columns[1] == 60) - 1 and coarse > 300

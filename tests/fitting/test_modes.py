@@ -93,7 +93,7 @@ def test_every_form_gives_one_tensor(counts):
     labelled = xr.DataArray(counts[0], {"site": SITES, "taxon": TAXA}, ("subject", "site", "taxon", "time"))
     named = table.rename(columns={"site": "feature_site", "taxon": "feature_taxon"}).sample(frac=1, random_state=0)
     for given in (table, named, labelled.transpose("time", "site", "subject", "taxon")):
-        np.testing.assert_array_equal((found := observe(given)).values, wanted.values)
+        np.testing.assert_array_equal((found := observe(given)).table(), wanted.table())
         assert found.modes.names == ["site", "taxon"]
     with pytest.raises(bf.InputError, match="feature_site"):
         observe(table.rename(columns={"taxon": "feature"}))
@@ -109,9 +109,9 @@ def test_samples_go_out_and_back(counts):
     data = observe(counts[0])
     samples = pooled(as_samples(data), np.arange(5) > 2)
     again = as_samples(as_visits(samples, data))
-    np.testing.assert_array_equal(again.values, samples.values)
+    np.testing.assert_array_equal(again.table(), samples.table())
     np.testing.assert_array_equal(again.rare.toarray(), samples.rare.toarray())
-    np.testing.assert_array_equal(as_visits(as_samples(data), data).values, data.values)
+    np.testing.assert_array_equal(as_visits(as_samples(data), data).table(), data.table())
 
 
 def test_each_site_is_a_composition(counts, sites):
@@ -136,7 +136,7 @@ def test_each_site_is_analysed(sites):
 
 
 def test_files_with_several_feature_columns(counts, tmp_path):
-    table, wanted = long(counts[0]).dropna(), observe(counts[0]).values
+    table, wanted = long(counts[0]).dropna(), observe(counts[0]).table()
     table.to_csv(tmp_path / "long.csv", index=False)
     wide = table.pivot(index=["subject", "site", "time"], columns="taxon", values="value").reset_index()
     wide.to_csv(tmp_path / "wide.csv", index=False)
@@ -149,7 +149,7 @@ def test_files_with_several_feature_columns(counts, tmp_path):
         "table.csv": {"feature": "site", "metadata": tmp_path / "sheet.csv"},
     }
     for name, options in forms.items():
-        np.testing.assert_array_equal(observe(bf.read(tmp_path / name, **options)).values, wanted)
+        np.testing.assert_array_equal(observe(bf.read(tmp_path / name, **options)).table(), wanted)
     flags = f"--metadata {tmp_path}/sheet.csv --feature site --transform composition --compare arm --format biom"
     flags += f" --warmup 10 --draws 10 --imputations 2 --out {tmp_path}/out"
     assert main(["impute", str(tmp_path / "table.csv"), *flags.split()]) == 0

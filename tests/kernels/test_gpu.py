@@ -124,7 +124,7 @@ class Operations(TorchDispatchMode):
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
 def test_a_sweep_makes_few_launches(pattern, monkeypatch):
     sampler = reference.small_sampler(pattern, 2, latent=True, dtype=torch.float32)
-    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"), slopes=True)
+    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern not in ("packed", "thin")), slopes=True)
     state = sampler.sweep(states.start(sampler.context, plan.sizes, 2), plan)
     with Operations(monkeypatch) as made:
         sampler.sweep(state, plan)

@@ -232,7 +232,11 @@ def test_factors_at_each_visit(backend, features):
     )
     gram = torch.einsum("cjf,cjv,cjg->cvfg", loadings, precision, loadings) + torch.diag_embed(own_precision.mT)
     linear = torch.einsum("cjf,cjv->cvf", loadings, precision * white) - (own_white * own_precision).mT
-    found = backend.draw_visits(loadings, white, precision, own_white, own_precision, noise)
+    found = backend.draw_visits(loadings, white, precision, own_white, own_precision, noise, None)
+    backend.check(found, gaussian(gram, linear, noise.mT).mT)
+    feature = case.uniform(features, 19).argsort(0)  # each visit names its features, in an order of its own
+    white, precision = (own.gather(1, feature.expand_as(own)) for own in (white, precision))
+    found = backend.draw_visits(loadings, white, precision, own_white, own_precision, noise, feature)
     backend.check(found, gaussian(gram, linear, noise.mT).mT)
 
 

@@ -39,7 +39,7 @@ def fake_sweep(sampler, state, plan):
 
 def hierarchical(pattern):
     sampler = reference.small_sampler(pattern, 2, student=True, latent=True, further=True, dtype=torch.float32)
-    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern != "packed"))
+    plan = Plan(reference.sizes_for(pattern), joint_factors=2 * (pattern not in ("packed", "thin")))
     return sampler, states.start(sampler.context, plan.sizes, 2), plan
 
 

@@ -160,7 +160,8 @@ def test_latent_values_on_a_device_are_those_of_a_fit(transform):
     counts[::3, :, 2] = np.nan
     view = view_of(quick(counts, transform={2: transform} if transform == "two-part" else transform))
     found = view.model.observation.values.intervals(torch.tensor(counts))
-    for own, wanted in zip(found, view.model.observation.working(view.data), strict=True):
+    entries, values, limits = view.model.observation.working(view.data)
+    for own, wanted in zip(found, map(entries.table, (values, *limits)), strict=True):
         np.testing.assert_allclose(own[view.data.subject, :, view.data.column], wanted, atol=1e-6)
 
 

@@ -98,7 +98,7 @@ def test_a_new_stage_or_shape_is_recorded_anew():
 @pytest.mark.parametrize("pattern", reference.PATTERNS)
 @pytest.mark.parametrize("settings", ["", "student latent further"])
 def test_replayed_sweeps_are_the_plain_ones(pattern, settings, repeats):
-    ends, plan = [], Plan(reference.sizes_for(pattern), 2 * (pattern != "packed"), slopes=True)
+    ends, plan = [], Plan(reference.sizes_for(pattern), 2 * (pattern not in ("packed", "thin")), slopes=True)
     for replayed in (False, True):
         sampler = reference.small_sampler(pattern, 2, **dict.fromkeys(settings.split(), True))
         state = reference.draw_prior(sampler, plan.sizes, reference.stream(1))

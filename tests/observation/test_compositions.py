@@ -73,8 +73,9 @@ def test_compositions_have_real_zeros_and_the_right_richness(counts, tmp_path):
 
 def test_a_zero_says_less_in_a_shallow_sample(counts):
     observation, data = Observation.prepare(data := observe(counts[1]), Asked("composition"), Cohort.alone(data))
-    zeros = data.values[:, 8] == 0
-    upper = observation.working(data).upper[zeros, 8][np.argsort(data.limit[zeros])]
+    zeros = data.table()[:, 8] == 0
+    entries, _, limits = observation.working(data)
+    upper = entries.table(limits[1])[zeros, 8][np.argsort(data.limit[zeros])]
     assert (np.diff(upper) >= 0).all() and upper[-1] > upper[0] + 0.3
 
 

@@ -100,9 +100,9 @@ def test_every_value_comes_back_from_its_latent_value(name, seed, subjects):
     data = observe(KINDS[name][0](latent(subjects, 8, seed=seed)))
     with warnings.catch_warnings(action="ignore"):
         observation, data = Observation.prepare(data, Asked(outliers="keep"), Cohort.alone(data))
-    latent_values = torch.from_numpy(np.nan_to_num(observation.working(data).values.T))
+    latent_values = torch.from_numpy(np.nan_to_num(observation.latent(data)[0].table().T))
     found = observation.values.complete(observation.values.back(latent_values), "value").T
-    assert_allclose(found, data.values, rtol=1e-7, atol=1e-9)
+    assert_allclose(found, data.table(), rtol=1e-7, atol=1e-9)
 
 
 def test_the_choice_can_be_overridden_by_feature():

@@ -38,7 +38,7 @@ def sweep_memory(subjects, features, visits, card, sizes=None):
     rows, grid = np.arange(subjects * visits), np.linspace(0, 1, 500)
     column = np.sort(np.random.default_rng(0).integers(500, size=(subjects, visits))).ravel()
     labels = pd.RangeIndex(subjects), pd.RangeIndex(features)
-    data = Observations(np.zeros((len(rows), features)), rows // visits, grid[column], column, grid, *labels)
+    data = Observations.of_table(np.zeros((len(rows), features)), rows // visits, grid[column], column, grid, *labels)
     given = data, np.ones((subjects, 1)), splines.smooth_basis(grid, 64), torch.device("meta"), torch.float32
     design, kind = Design(*given, memory=card), sampler_for(Design(*given))
     with torch.no_grad(), LiveBytes() as live:

@@ -36,6 +36,7 @@ PATTERNS = {  # features, and the share of cells seen at a visit
     "whole visits": (3, 1.0),
     "some cells": (3, 0.8),
     "packed": (3, 0.4),
+    "thin": (14, 0.14),
     "modes": (6, 0.6),
     "many features": (5, 0.9),  # enough to share their columns; and the covariate has no gap
 }
@@ -90,12 +91,15 @@ def small_sampler(
     if pattern == "packed":
         seen = (np.arange(7) + np.arange(4)[:, None, None]) % 3 == np.arange(3)[:, None]
         seen[0, 1, 0] = True
+    if pattern == "thin":
+        seen = (np.arange(7) + np.arange(4)[:, None, None]) % 7 == np.arange(14)[:, None] % 7
+        seen[0, 8] = False
     data = from_array(np.where(seen, rng.normal(size=seen.shape), np.nan), time)
     table = np.array([[1, 0.5], [1, 0.1 if pattern == "many features" else np.nan], [1, -1.0], [1, 1.2]])
     table, roles = np.c_[table, np.eye(4)[:, :sites]], ("number", *["level of site"] * sites)
-    limits = np.stack([data.values - 1, data.values + 1]) if latent else None
+    limits = np.stack([data.value - 1, data.value + 1]) if latent else None
     if further:
-        dose = Observations(
+        dose = Observations.of_table(
             rng.normal(size=(8, 1)), np.arange(8) // 2, np.arange(8) % 2 / 2, None, time, data.subjects, None
         )
         data = replace(data, changing=dose)

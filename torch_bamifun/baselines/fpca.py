@@ -9,7 +9,7 @@ import scipy.special
 
 from ..data.inputs import observe
 from ..data.observations import Observations
-from ..data.scaling import centre_and_scale, summarise
+from ..data.scaling import scaling_of
 from ..errors import InputError
 from ..numerics import splines
 from ..settings import check_choice, check_count, check_level
@@ -108,8 +108,8 @@ def pace(
         raise InputError("pace needs at least two subjects with two or more observations.")
     knots = splines.even_knots(basis_size)
     design, on_grid = (splines.bsplines(knots, times) for times in unit_times(seen))
-    centre, scale = (float(part[0]) for part in centre_and_scale([summarise(seen.values)]))
-    designs, values = (np.split(part, seen.starts[1:-1]) for part in (design, (seen.values[:, 0] - centre) / scale))
+    centre, scale = (float(part[0]) for part in scaling_of(seen.table()))
+    designs, values = (np.split(part, seen.starts[1:-1]) for part in (design, (seen.value - centre) / scale))
     mean = smoothing.smooth_mean(designs, values)
     residuals = [y - x @ mean for x, y in zip(designs, values, strict=True)]
     surface, noise = fit_surface(designs, residuals, knots)

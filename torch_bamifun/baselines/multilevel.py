@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.inputs import observe
-from ..data.scaling import centre_and_scale, summarise
+from ..data.scaling import scaling_of
 from ..errors import InputError
 from ..numerics import splines
 from . import smoothing
@@ -59,14 +59,14 @@ def mfpca(data: Any, time: Any = None, *, variance_explained: float = 0.99, basi
     check_settings(variance_explained, basis_size)
     seen = observe(data, time)
     subjects, features = len(seen.subjects), seen.feature_count
-    if features < 2 or subjects < 2 or np.isnan(seen.values).all(0).any():
+    if features < 2 or subjects < 2 or not seen.entries.by_feature.all():
         raise InputError("mfpca needs at least two subjects and two features, each feature with some values.")
     knots = splines.even_knots(basis_size)
     design, on_grid = (splines.bsplines(knots, times) for times in unit_times(seen))
-    centre, scales = centre_and_scale([summarise(seen.values)])
+    centre, scales = scaling_of(seen.table())
     scale = float(scales.max())  # one scale for all: the model says that features share their variances
     designs, residuals, means = [], [], []
-    for column in ((seen.values - centre) / scale).T:
+    for column in ((seen.table() - centre) / scale).T:
         present = ~np.isnan(column)
         cuts = np.searchsorted(seen.subject[present], np.arange(1, subjects))
         xs, ys = np.split(design[present], cuts), np.split(column[present], cuts)

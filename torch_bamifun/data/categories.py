@@ -39,7 +39,7 @@ def from_text(
 
 def recoded(data: Observations, fitted: Observations) -> Observations:
     """New subjects' categories, under the numbers that they had in the fit."""
-    values = data.values.copy() if data.categories else data.values
+    values = data.value.copy() if data.categories else data.value
     for n, name in enumerate(map(data.feature_name, range(data.feature_count))):
         if labels := data.categories.get(name):
             known = fitted.categories.get(name, ())
@@ -47,6 +47,6 @@ def recoded(data: Observations, fitted: Observations) -> Observations:
                 raise InputError(
                     f"{name!r} has the new categories {listing(new)}. It had {listing(known) or 'numbers'}."
                 )
-            seen = ~np.isnan(values[:, n])
-            values[seen, n] = np.array([known.index(own) for own in labels])[values[seen, n].astype(int)]
-    return replace(data, values=values, categories=fitted.categories)
+            at = data.entries.of_feature(n)
+            values[at] = np.array([known.index(own) for own in labels])[values[at].astype(int)]
+    return replace(data, value=values, categories=fitted.categories)

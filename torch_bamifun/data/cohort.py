@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..numerics.team import Team
+from .entries import Entries
 from .inputs import label_order
 from .observations import Observations
 
@@ -48,7 +49,7 @@ class Cohort:
             levels = zip(*(own.levels for own in modes), strict=True)
             data = data.on_modes(replace(data.modes, levels=tuple(_joined(list(own)) for own in levels)))
         elif data.features is not None:
-            data = data.among(_joined(list(features)), np.nan)
+            data = data.among(_joined(list(features)))
         if all(isinstance(own, pd.RangeIndex) for own in subjects):  # arrays, which follow each other
             place = sum(map(len, subjects[: team.rank])) + np.arange(len(data.subjects))
             return cls(pd.RangeIndex(sum(map(len, subjects))), place, team), data
@@ -73,24 +74,25 @@ class Cohort:
             return data if subjects is None else data.of_subjects(subjects)
         subjects = np.arange(len(self.subjects)) if subjects is None else subjects
         own = data.with_visits(np.isin(self.place, subjects)[data.subject])
-        flags = np.zeros(own.values.shape, np.int8) if own.flags is None else own.flags
         limit = np.full(len(own.time), np.nan) if own.limit is None else own.limit
-        mine = subjects.searchsorted(self.place[own.subject]), own.time, own.values, flags, limit
-        parts = [np.concatenate(each) for each in zip(*self.team.gather(mine), strict=True)]
-        subject, time, values, flags, limit = (part[np.argsort(parts[0], kind="stable")] for part in parts)
+        mine = subjects.searchsorted(self.place[own.subject]), own.time, limit, own.entries.by_visit
+        parts = zip(*self.team.gather((*mine, own.entries.feature, own.value, own.flags())), strict=True)
+        subject, time, limit, counts, feature, value, flag = map(np.concatenate, parts)
         grids = self.team.gather(data.grid)
-        return replace(
+        found = replace(
             data,
-            values=values,
+            entries=Entries(np.arange(len(time)).repeat(counts), feature, (len(time), data.feature_count)),
+            value=value,
             subject=subject,
             time=time,
             subjects=self.subjects[subjects],
-            flags=flags if flags.any() else None,
+            flag=flag,
             limit=None if data.limit is None else limit,
             changing=data.changing and self.whole(data.changing, subjects),
             until=None,
             rare=None,
         ).on_grid(grids[0] if all(np.array_equal(own, grids[0]) for own in grids) else np.unique(np.concatenate(grids)))
+        return found.with_visits(np.argsort(subject, kind="stable"))
 
     def visits(self, data: Observations) -> Observations:
         """Of all subjects, with no values."""
@@ -98,17 +100,15 @@ class Cohort:
 
     def by_features(self, data: Observations) -> Iterator[tuple[slice, Observations]]:
         """The data of all subjects, as many features at a time as a process can hold."""
-        step = (
-            max(1, MOST_CELLS // max(1, int(self.total(len(data.time)))))
-            if self.team.distributed
-            else data.feature_count
-        )
+        longest = max(1, int(self.total(data.entries.by_feature).max()))
+        step = max(1, MOST_CELLS // longest) if self.team.distributed else data.feature_count
         for features in (slice(start, start + step) for start in range(0, data.feature_count, step)):
             yield features, self.whole(replace(data.with_features(features), changing=None))
 
-    def own_rows(self, data: Observations, whole: Observations) -> np.ndarray:
-        """Where this process's visits are among those of all subjects."""
-        return whole.starts[self.place[data.subject]] + np.arange(len(data.time)) - data.starts[data.subject]
+    def own_entries(self, data: Observations, whole: Observations) -> np.ndarray:
+        """Where this process's entries are among those of all subjects."""
+        rows = whole.starts[self.place[data.subject]] + np.arange(len(data.time)) - data.starts[data.subject]
+        return whole.entries.of_visits(rows)
 
     def sample(self, sizes: np.ndarray, most: float, fewest: int = 1) -> np.ndarray:
         """The positions of a fixed random choice of subjects, in the order of choice, whose `sizes` add up to about

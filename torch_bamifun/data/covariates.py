@@ -82,7 +82,7 @@ def with_until(data: Observations, until: Any) -> Observations:
     ends[known], clock = to_times(table.iloc[known, 0]) if known.any() else (np.inf, data.clock)
     if table.shape[1] != 1 or clock != data.clock:
         raise InputError(f"until must be one column of times that are {data.clock}s, as the data's are.")
-    if (late := (data.time > ends[data.subject])[:, None] & ~np.isnan(data.values)).any():
+    if (late := (data.time > ends[data.subject])[data.entries.visit]).any():
         raise InputError(f"The value of {data.describe(late)} is later than that subject's until. Correct one of them.")
     return replace(data, until=ends)
 
@@ -172,7 +172,7 @@ def split_changing(
 def as_changing(table: pd.DataFrame, coding: "Coding", data: Observations) -> Observations:
     """The changing covariates of `split_changing`, coded, as visits of their own."""
     subject, time = (table.index.get_level_values(level).to_numpy() for level in range(2))
-    return Observations(coding.encode(table), subject, time, 0 * subject - 1, data.grid, data.subjects, None)
+    return Observations.of_table(coding.encode(table), subject, time, 0 * subject - 1, data.grid, data.subjects, None)
 
 
 @rule()

@@ -54,7 +54,7 @@ def _spectrum(own: Observations, cohort: Cohort, gap: float) -> Spectrum | None:
     features = slice(None, None, -(-own.feature_count // MOST_FEATURES))
     data = cohort.whole(own.with_features(features), long[:: -(-len(long) // MOST_SUBJECTS)])
     subjects, spans = range(len(data.subjects)), data.time[data.starts[1:] - 1] - data.time[data.starts[:-1]]
-    length, values = min(LONGEST, round(np.median(spans) / gap) + 1), data.usable()
+    length, values = min(LONGEST, round(np.median(spans) / gap) + 1), data.usable().table()
     power = np.zeros(FINER * length // 2 + 1)
     for subject in subjects:
         rows = slice(*data.starts[subject : subject + 2])

@@ -10,11 +10,12 @@ import torch
 
 from ..errors import DataWarning, InputError, listing, warn
 from .categories import from_text
+from .entries import Entries
 from .modes import Modes, feature_columns
 from .observations import Observations, to_numbers
 from .times import as_stamps, merge_rounding, regrid, with_labels
 
-MAX_VISIT_CELLS = 1_000_000_000
+MOST_FEATURES, MOST_CURVES = 10**6, 10**9  # each has parameters of its own, whether or not it has a value
 
 
 def to_numpy(data: Any, name: str) -> np.ndarray:
@@ -75,11 +76,11 @@ def encode(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
     return np.argsort(order).astype(np.int32)[codes], labels[order]
 
 
-def check_size(visits: int, features: int) -> None:
-    if visits * features > MAX_VISIT_CELLS:
+def check_size(subjects: int, features: int) -> None:
+    if features > MOST_FEATURES or subjects * features > MOST_CURVES:
         raise InputError(
-            f"{visits:,} visits x {features:,} features is past the limit of {MAX_VISIT_CELLS:,} for one process. "
-            "Filter the features, round the times so that features share visits, or use several processes."
+            f"{subjects:,} subjects x {features:,} features is past the limit of {MOST_FEATURES:,} features and "
+            f"{MOST_CURVES:,} curves for one process. Filter the features, or use several processes."
         )
 
 
@@ -113,7 +114,9 @@ def from_array(data: Any, time: Any, subjects: pd.Index | None = None, *levels: 
     subject, place = np.nonzero(~np.isnan(array).all(1)[:, order])
     column = order[place]
     subjects = pd.RangeIndex(len(array)) if subjects is None else subjects
-    found = Observations(array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock)
+    found = Observations.of_table(
+        array[subject, :, column], subject, grid[column], column, grid, subjects, features, clock
+    )
     return with_labels(replace(found, categories=categories), time)
 
 
@@ -166,7 +169,7 @@ def _features(table: pd.DataFrame, columns: list[Any]) -> tuple[np.ndarray, pd.I
     codes, levels = zip(*(encode(table[name], str(name)) for name in columns), strict=True)
     if len(columns) == 1:
         return codes[0], levels[0], None
-    check_size(len(table.drop_duplicates(["subject", "time"])), math.prod(map(len, levels)))
+    check_size(table["subject"].nunique(), math.prod(map(len, levels)))
     modes = Modes.of(columns, levels)
     return np.asarray(np.ravel_multi_index(codes, modes.shape)), modes.features, modes
 
@@ -230,9 +233,8 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
             width = int(extra.max()) + 1
             visit, finer = pd.factorize(visit * width + extra, sort=True)
             keys = keys[finer // width]
-    check_size(len(keys), count)
-    values = np.full((len(keys), count), np.nan)
-    values[visit, feature] = value
+    check_size(len(subjects), count)
+    entries, order = Entries.sorting(visit, feature, (len(keys), count))
     row, column, flags = *np.divmod(keys, len(grid)), None
     if (censored := "censored" if censored is None and "censored" in table else censored) is not None:
         if not (censored in table.columns if isinstance(censored, str) else np.shape(censored) == (len(table),)):
@@ -242,10 +244,10 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         _refuse_booleans(given := table[censored] if isinstance(censored, str) else censored)
         if isinstance(given, pd.Series):
             given = given.iloc[by_labels(given.index, table.index, "censored", "table's rows")]
-        flags = np.zeros(values.shape, np.int8)
-        flags[visit, feature] = _flags(to_numpy(given, "censored"), value)
+        flags = _flags(to_numpy(given, "censored"), value)[order]
     return Observations(
-        values,
+        entries,
+        value[order],
         row,
         grid[column],
         column,
@@ -253,12 +255,12 @@ def from_long(table: pd.DataFrame, censored: Any = None) -> Observations:
         subjects,
         features,
         clock,
-        flags,
+        flags if flags is not None and flags.any() else None,
         reordered=reordered,
         categories=categories,
         ordered=ordered,
         modes=modes,
-    ).with_values(values)
+    ).without(np.isnan(value[order]))
 
 
 def is_xarray(data: Any) -> bool:
@@ -315,8 +317,9 @@ def _with_flags(data: Observations, censored: Any) -> Observations:
     if isinstance(censored, str) or (flags := to_numpy(censored, "censored")).shape != data.full_shape:
         raise InputError(f"censored must be an array of the data's shape, {data.full_shape}.")
     values = data.dense(np.arange(len(data.subjects)))
-    flags = _flags(flags.reshape(values.shape), values)[data.subject, :, data.column]
-    return replace(data, flags=flags if flags.any() else None)
+    visit = data.entries.visit
+    flags = _flags(flags.reshape(values.shape), values)[data.subject[visit], data.entries.feature, data.column[visit]]
+    return replace(data, flag=flags if flags.any() else None)
 
 
 def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
@@ -349,7 +352,7 @@ def observe(data: Any, time: Any = None, censored: Any = None) -> Observations:
         result = from_array(data, time)
     if censored is not None and not isinstance(data, pd.DataFrame):
         result = _with_flags(result, censored)
-    infinite = np.isinf(result.values)
+    infinite = np.isinf(result.value)
     if infinite.any():
         raise InputError(
             f"The value of {result.describe(infinite)} is infinite. Correct it, or set it to NaN if missing."

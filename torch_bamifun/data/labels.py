@@ -42,10 +42,14 @@ def refuse_alike(labels: pd.Index, what: str, are_apart: Callable[[np.ndarray], 
 @rule()
 def refuse_alike_labels(data: Observations) -> None:
     """Two spellings of one label do not share a cell."""
-    seen = ~np.isnan(data.values)
+
+    def features_meet(places: np.ndarray) -> bool:
+        own = data.with_features(places).entries
+        return bool(np.sum(own.by_visit == len(places)) > own.by_feature.min() / 2)
 
     def subjects_meet(places: np.ndarray) -> bool:
-        row, feature = np.nonzero(seen & np.isin(data.subject, places)[:, None])
+        own = data.entries[np.isin(data.subject, places)[data.entries.visit]]
+        row, feature = own.visit, own.feature
         cells = pd.DataFrame(
             {"subject": data.subject[row], "time": data.time[row], "feature": feature}
         ).drop_duplicates()
@@ -53,14 +57,14 @@ def refuse_alike_labels(data: Observations) -> None:
 
     refuse_alike(data.subjects, "subjects", subjects_meet)
     if data.features is not None:
-        refuse_alike(data.features, "features", lambda own: seen[:, own].all(1).sum() > seen[:, own].sum(0).min() / 2)
+        refuse_alike(data.features, "features", features_meet)
 
 
 @rule()
 def refuse_totals(data: Observations) -> None:
     """A subject that is named as a summary, or that is the sum of all others."""
     named = data.subjects.astype(str).str.casefold().str.strip(STRAY).str.fullmatch(SUMMARY.pattern)
-    found, values = np.flatnonzero(named & (len(named) > 2)), np.nan_to_num(data.values[:, :5])
+    found, values = np.flatnonzero(named & (len(named) > 2)), np.nan_to_num(data.with_features(slice(5)).table())
     if len(data.subjects) > 3 and not len(found):
         by_time = pd.DataFrame(values).groupby(data.time)
         informs = (pd.DataFrame(values != 0).groupby(data.time).transform("sum").to_numpy() > 2) & (values != 0)

@@ -22,7 +22,7 @@ def nodes_of(times: np.ndarray) -> int:
 def as_array(data: Observations, nodes: int) -> np.ndarray:
     """(subject, feature, node), from times in [0, 1]."""
     table = np.full((len(data.subjects), data.feature_count, nodes), np.nan, np.float32)
-    table[data.subject, :, np.round(data.time * (nodes - 1)).astype(int)] = data.values
+    table[data.subject, :, np.round(data.time * (nodes - 1)).astype(int)] = data.table()
     return table
 
 

@@ -1,4 +1,4 @@
-"""What was observed: a row for each visit, a column for each feature."""
+"""What was observed: a sparse table with a row for each visit and a column for each feature."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from .entries import Entries
 from .modes import Modes
 
 # A value's flag: what the truth is; that the fit leaves it out; or that it is taken for an error, and is a gap.
@@ -26,7 +27,8 @@ def to_numbers(stamps: pd.Index) -> np.ndarray:
 class Observations:
     """Visits, sorted by subject and then by time, and the grid on which results are wanted."""
 
-    values: np.ndarray  # (visit, feature), NaN where missing
+    entries: Entries
+    value: np.ndarray  # (entry,), never NaN
     subject: np.ndarray  # (visit,) position in `subjects`
     time: np.ndarray  # (visit,)
     column: np.ndarray  # (visit,) position in `grid`, or -1 for a visit that is not on it
@@ -34,7 +36,7 @@ class Observations:
     subjects: pd.Index
     features: pd.Index | None  # None for a matrix
     clock: str = "number"  # or "date" (days since 1970) or "duration" (hours)
-    flags: np.ndarray | None = None  # (visit, feature); None if all are zero
+    flag: np.ndarray | None = None  # (entry,); None if all are zero
     limit: np.ndarray | None = None  # (visit[, sample]) the least share that a composition's could have shown
     changing: "Observations | None" = None  # covariates that change over time, at the times when they were recorded
     until: np.ndarray | None = None  # (subject,) the time after which no cell exists
@@ -45,6 +47,11 @@ class Observations:
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by `feature_name`: what 0, 1, ... mean
     ordered: tuple[str, ...] = ()  # those of them whose order the user gave
     modes: Modes | None = None  # if the features are the combinations of several
+
+    @classmethod
+    def of_table(cls, table: np.ndarray, *others: Any) -> "Observations":
+        """From (visit, feature), with NaN where missing."""
+        return cls(Entries.of(seen := ~np.isnan(table)), table[seen], *others)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,7 +65,7 @@ class Observations:
 
     @property
     def feature_count(self) -> int:
-        return self.values.shape[1]
+        return self.entries.shape[1]
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -73,7 +80,7 @@ class Observations:
 
     def counts(self) -> np.ndarray:
         """(subject,): its values."""
-        return np.bincount(self.subject, (~np.isnan(self.values)).sum(1), len(self.subjects))
+        return np.bincount(self.subject, self.entries.by_visit, len(self.subjects))
 
     def last_times(self) -> np.ndarray:
         """Of each subject's visits; minus infinity if it has none."""
@@ -83,18 +90,32 @@ class Observations:
         """(subject, time): the cells that do not exist."""
         return self.grid > (np.full(len(subjects), np.inf) if self.until is None else self.until[subjects])[:, None]
 
-    def usable(self) -> np.ndarray:
-        """The values, without those that are set aside."""
-        return self.values if self.flags is None else np.where(self.flags >= SET_ASIDE, np.nan, self.values)
+    def table(self) -> np.ndarray:
+        """See `Entries.table`."""
+        return self.entries.table(self.value)
 
-    def setting_aside(self, cells: np.ndarray, flag: int = SET_ASIDE) -> "Observations":
-        """With these (visit, feature) left out of the fit."""
-        if not cells.any():
-            return self
-        return replace(self, flags=np.where(cells, flag, 0 if self.flags is None else self.flags).astype(np.int8))
+    def flags(self) -> np.ndarray:
+        return np.zeros(len(self.value), np.int8) if self.flag is None else self.flag
 
-    def censored(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.zeros((1, 1), bool) if self.flags is None else np.abs(self.flags[rows]) == 1
+    def censored(self) -> np.ndarray:
+        """(entry,)."""
+        return np.abs(self.flags()) == 1
+
+    def outside(self, ends: np.ndarray) -> np.ndarray:
+        """(entry,): whether it lies beyond its feature's, (2, feature)."""
+        return (self.value < ends[0, self.entries.feature]) | (self.value > ends[1, self.entries.feature])
+
+    def usable(self) -> "Observations":
+        """Without the values that are set aside."""
+        return self if self.flag is None else self.with_entries(self.flag < SET_ASIDE)
+
+    def exact(self) -> "Observations":
+        """Without the censored ones too."""
+        return self if self.flag is None else self.with_entries(self.flag == 0)
+
+    def setting_aside(self, entries: np.ndarray, flag: int = SET_ASIDE) -> "Observations":
+        """With the marked entries left out of the fit."""
+        return replace(self, flag=np.where(entries, np.int8(flag), self.flags())) if entries.any() else self
 
     def spacings(self) -> np.ndarray:
         """The times from each visit to its subject's next; zero between repeats."""
@@ -103,30 +124,64 @@ class Observations:
     def dense(self, subjects: np.ndarray, with_errors: bool = False) -> np.ndarray:
         """(subject, feature, time) on the grid, NaN where missing, censored or an error. Repeats are averaged."""
         rows = self.rows(subjects)
-        position = np.nonzero(rows >= 0)[1]
-        rows = rows[rows >= 0]
-        on_grid = self.column[rows] >= 0
-        cell, values = (position * len(self.grid) + self.column[rows])[on_grid], self.values[rows[on_grid]]
-        values = np.where(self.censored(rows[on_grid]), np.nan, values)
-        if self.flags is not None and not with_errors:
-            values[self.flags[rows[on_grid]] == ERROR] = np.nan
-        if len(np.unique(cell)) < len(cell):
-            averages = pd.DataFrame(values).groupby(cell).mean()
+        position, rows = np.nonzero(rows >= 0)[1], rows[rows >= 0]
+        visit, rows = (
+            (position * len(self.grid) + self.column[rows])[self.column[rows] >= 0],
+            rows[self.column[rows] >= 0],
+        )
+        at = self.entries.of_visits(rows)
+        cell = visit.repeat(self.entries.by_visit[rows]) * self.feature_count + self.entries.feature[at]
+        if self.flag is not None:
+            is_shown = np.isin(self.flag[at], (0, SET_ASIDE, ERROR) if with_errors else (0, SET_ASIDE))
+            at, cell = at[is_shown], cell[is_shown]
+        values = self.value[at]
+        if len(np.unique(visit)) < len(visit):
+            averages = pd.Series(values).groupby(cell).mean()
             cell, values = averages.index.to_numpy(), averages.to_numpy()
-        result = np.full((len(subjects) * len(self.grid), self.feature_count), np.nan)
-        result[cell] = values
-        return result.reshape(len(subjects), len(self.grid), self.feature_count).transpose(0, 2, 1)
+        result = np.full((len(subjects), len(self.grid), self.feature_count), np.nan)
+        result.reshape(-1)[cell] = values
+        return result.transpose(0, 2, 1)
 
-    def with_values(self, values: np.ndarray) -> "Observations":
-        """Other values for the same visits; a visit left with none is removed."""
-        keep = ~np.isnan(values).all(1)
-        flags = None if self.flags is None else self.flags * ~np.isnan(values)
-        own = replace(self, values=values, flags=flags if flags is not None and flags.any() else None)
-        return own if keep.all() else own.with_visits(keep)
+    def _taking(self, entries: Entries, at: np.ndarray, **others: Any) -> "Observations":
+        flag = None if self.flag is None or not self.flag[at].any() else self.flag[at]
+        return replace(self, entries=entries, value=self.value[at], flag=flag, **others)
+
+    def with_entries(self, keep: np.ndarray) -> "Observations":
+        """The marked ones. Every visit stays."""
+        return self if keep.all() else self._taking(self.entries[keep], keep)
+
+    def without(self, entries: np.ndarray) -> "Observations":
+        """Less the marked entries, and any visit that is left with none."""
+        own = self.with_entries(~entries)
+        return own if own.entries.by_visit.all() else own.with_visits(own.entries.by_visit > 0)
+
+    def with_table(self, table: np.ndarray) -> "Observations":
+        """Other values for the same visits, with no flags: see `of_table`."""
+        return replace(self, entries=Entries.of(seen := ~np.isnan(table)), value=table[seen], flag=None)
+
+    def adding(self, visit: np.ndarray, feature: np.ndarray, value: np.ndarray) -> "Observations":
+        """With these values, wherever it has none."""
+        given = np.r_[self.entries.visit, visit], np.r_[self.entries.feature, feature], self.entries.shape
+        flag = None if self.flag is None else np.pad(self.flag, (0, len(value)))
+        return replace(self, value=np.r_[self.value, value], flag=flag)._taking(*Entries.sorting(*given))
 
     def with_visits(self, keep: np.ndarray | slice) -> "Observations":
-        own = {name: getattr(self, name) for name in ("values", "subject", "time", "column", "flags", "limit", "rare")}
-        return replace(self, **{name: array[keep] for name, array in own.items() if array is not None})
+        rows = np.arange(len(self.time))[keep]
+        at, visit = (
+            self.entries.of_visits(rows),
+            np.arange(len(rows), dtype=np.int32).repeat(self.entries.by_visit[rows]),
+        )
+        own = {name: getattr(self, name) for name in ("subject", "time", "column", "limit", "rare")}
+        own = {name: array[keep] for name, array in own.items() if array is not None}
+        return self._taking(Entries(visit, self.entries.feature[at], (len(rows), self.feature_count)), at, **own)
+
+    def of_feature(self, feature: int) -> "Observations":
+        """As a matrix, at the visits that have it. So its entries are its visits."""
+        at, features = self.entries.of_feature(feature), self.features
+        own = {name: getattr(self, name)[self.entries.visit[at]] for name in ("subject", "time", "column")}
+        entries = Entries(np.arange(len(at), dtype=np.int32), np.zeros(len(at), np.int32), (len(at), 1))
+        features = None if features is None else features[feature : feature + 1]
+        return self._taking(entries, at, **own, features=features, modes=None, limit=None, rare=None)
 
     def of_subjects(self, subjects: np.ndarray) -> "Observations":
         """`subjects` are sorted positions."""
@@ -141,27 +196,36 @@ class Observations:
             offsets=None if self.offsets is None else self.offsets[subjects],
         )
 
-    def with_features(self, keep: np.ndarray | slice) -> "Observations":
-        flags = None if self.flags is None else self.flags[:, keep]
-        features = None if self.features is None else self.features[keep]
-        return replace(self, values=self.values[:, keep], flags=flags, features=features, modes=None)
+    def _renumbered(self, place: np.ndarray, count: int) -> "Observations":
+        """`place` has each feature's new number, or -1."""
+        if np.array_equal(place, np.arange(count)):
+            return self
+        at = np.flatnonzero((feature := place[self.entries.feature]) >= 0)
+        entries, order = Entries.sorting(self.entries.visit[at], feature[at], (len(self.time), count))
+        return self._taking(entries, at[order])
 
-    def among(self, features: pd.Index, fill: float) -> "Observations":
-        """With these features, which include its own, in this order. The others take the value `fill`."""
-        place, shape = features.get_indexer(pd.Index(self.features)), (len(self.values), len(features))
-        values, flags = np.full(shape, fill), None if self.flags is None else np.zeros(shape, np.int8)
-        values[:, place] = self.values
-        if flags is not None and self.flags is not None:
-            flags[:, place] = self.flags
-        return replace(self, values=values, features=features, flags=flags)
+    def with_features(self, keep: np.ndarray | slice) -> "Observations":
+        chosen, place = np.arange(self.feature_count)[keep], np.full(self.feature_count, -1)
+        place[chosen] = np.arange(len(chosen))
+        features = None if self.features is None else self.features[keep]
+        return replace(self._renumbered(place, len(chosen)), features=features, modes=None)
+
+    def among(self, features: pd.Index, fill: float = np.nan, samples: np.ndarray | None = None) -> "Observations":
+        """With these features, which include its own, in this order. Each sample that was seen, as in `Modes.samples`
+        or else a whole visit, has the value `fill` for the others."""
+        place = features.get_indexer(pd.Index(self.features))
+        found = replace(self._renumbered(place, len(features)), features=features)
+        if np.isnan(fill) or len(place) == len(features):
+            return found
+        samples = np.arange(len(features))[None] if samples is None else samples
+        sample = (samples.argsort(None) // samples.shape[1])[found.entries.feature]
+        seen = Entries.sorting(found.entries.visit, sample, (len(self.time), len(samples)))[0]
+        row, part = np.nonzero(~np.isin(samples, place)[seen.feature])
+        return found.adding(seen.visit[row], samples[seen.feature[row], part], np.full(len(row), fill))
 
     def on_modes(self, modes: Modes, fill: float = np.nan) -> "Observations":
-        """With these modes, whose levels include its own. A new part of a sample that was seen has the value `fill`."""
-        found = replace(self.among(modes.features, np.nan), modes=modes)
-        parts = found.values[:, modes.samples]
-        is_new = ~modes.features.isin(pd.Index(self.features))[modes.samples] & ~np.isnan(parts).all(2, keepdims=True)
-        found.values[:, modes.samples] = np.where(is_new, fill, parts)
-        return found
+        """As `among`, for these modes, whose levels include its own."""
+        return replace(self.among(modes.features, fill, modes.samples), modes=modes)
 
     def on_grid(self, grid: np.ndarray) -> "Observations":
         """The same visits, with results wanted at other times."""
@@ -192,10 +256,13 @@ class Observations:
     def feature_name(self, feature: int) -> str:
         return "value" if self.features is None else str(self.features[feature])
 
-    def describe(self, cells: np.ndarray) -> str:
-        """The first marked (visit, feature), for a message."""
-        row, column = np.unravel_index(np.argmax(cells), cells.shape)
-        feature = "" if self.features is None else f", feature {str(self.features[column])!r}"
+    def describe(self, entries: np.ndarray) -> str:
+        """The first marked one, for a message."""
+        return self.place(self.entries.visit[first := np.argmax(entries)], self.entries.feature[first])
+
+    def place(self, row: Any, column: Any = None) -> str:
+        """A visit, and perhaps a feature, for a message."""
+        feature = "" if self.features is None or column is None else f", feature {str(self.features[column])!r}"
         time = f"{self.time[row]:g}" if self.clock == "number" else self.on_grid(self.time[[row]]).time_labels()[0]
         return f"subject {str(self.subjects[self.subject[row]])!r}{feature} at time {time}"
 

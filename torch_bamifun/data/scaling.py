@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .entries import Entries
+from .observations import Observations
+
 BESIDE, CHANCE = 3, 2.0  # neighbours on each side; the multiple of their count, plus its error, that chance can give
 WIDE_GAP = 1 / 12  # of the range of times; the profile of the variance can single out a gap so wide
 
@@ -41,17 +44,21 @@ class TimeScale:
         return self(time) * self.span / (self.period or min(self.cycles))
 
 
-def summarise(values: np.ndarray) -> np.ndarray:
+def summarise(entries: Entries, values: np.ndarray) -> np.ndarray:
     """(5, feature): count, mean, standard deviation, least and greatest. Safe for huge and for tiny values."""
-    seen = ~np.isnan(values)
-    count = seen.sum(0)
-    low, high = values.min(0, initial=np.inf, where=seen), values.max(0, initial=-np.inf, where=seen)
+    count, feature = entries.by_feature, entries.feature.astype(np.intp)
+    low, high = np.full(len(count), np.inf), np.full(len(count), -np.inf)
+    np.minimum.at(low, feature, values)
+    np.maximum.at(high, feature, values)
     unit = np.where((count > 0) & ((low != 0) | (high != 0)), np.maximum(abs(low), abs(high)), 1)
-    scaled = values / unit
-    mean = scaled.sum(0, where=seen) / count.clip(1)
-    scaled -= mean
-    deviation = np.sqrt(np.square(scaled, out=scaled).sum(0, where=seen) / count.clip(1))
+    mean = entries.sums(scaled := values / unit[feature]) / count.clip(1)
+    deviation = np.sqrt(entries.sums(np.square(scaled - mean[feature])) / count.clip(1))
     return np.stack([count, mean * unit, deviation * unit, low, high])
+
+
+def scaling_of(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and scale of each column, in which NaN is missing."""
+    return centre_and_scale([summarise(Entries.of(seen := ~np.isnan(table)), table[seen])])
 
 
 def centre_and_scale(summaries: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -77,17 +84,19 @@ def _point_mass(column: np.ndarray, is_strict: bool) -> int:
     return repeats if is_heap or not is_strict else min(repeats, int(np.sum(np.diff(column) == 0)))
 
 
-def count_ties(values: np.ndarray, time: np.ndarray) -> np.ndarray:
+def count_ties(data: Observations) -> np.ndarray:
     """For each feature, how many of its values sit on a point mass; zero for a constant feature.
 
     That is its commonest value, or the least value of a visit when features share it, as zeros do in log-ratios.
     Ties raise the prior's variance. Any excess would gather in a wide gap between times, so there they count strictly.
     """
-    gaps = np.diff(np.unique(time))
+    gaps = np.diff(np.unique(data.time))
     is_strict = bool(gaps.max(initial=0) > WIDE_GAP * gaps.sum())
-    lowest = values == np.fmin.reduce(values, 1, initial=np.inf)[:, None]
-    ties = (lowest & (lowest.sum(1, keepdims=True) > 2)).sum(0).astype(float)
-    for feature, column in enumerate(values.T):
-        seen = column[~np.isnan(column)]
+    entries, least = data.entries, np.full(len(data.time), np.inf)
+    np.minimum.at(least, entries.visit, data.value)
+    lowest = data.value == least[entries.visit]
+    ties = entries.sums(lowest & (np.bincount(entries.visit, lowest)[entries.visit] > 2)).astype(float)
+    for feature in range(data.feature_count):
+        seen = data.value[entries.of_feature(feature)]
         ties[feature] = max(ties[feature], _point_mass(seen, is_strict)) if len(seen) and np.ptp(seen) else 0
     return ties

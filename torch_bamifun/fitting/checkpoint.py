@@ -39,10 +39,12 @@ def fingerprint(problem: Problem, request: Request, device: torch.device) -> str
     ]
     for own in (data, data.changing) if data.changing else (data,):
         parts += [
-            own.values,
+            own.entries.visit,
+            own.entries.feature,
+            own.value,
             own.subject,
             own.time,
-            own.flags if own.flags is None else own.flags.clip(max=SET_ASIDE),
+            own.flags().clip(max=SET_ASIDE),
             own.limit,
         ]
     for part in parts:
@@ -102,7 +104,7 @@ class Checkpoint:
             return
         sizes = problem.model.groups(problem.covariates).shares.sum(0).astype(int).tolist()
         ends = [end for header, arrays in files for end in checkpoints.ends(header, arrays)]
-        features = problem.model.observation.working(problem.data.with_visits(slice(0))).values.shape[1]
+        features = problem.model.observation.working(problem.data.with_visits(slice(0))).entries.shape[1]
         if len(ends) != groups or any(
             end and end.shape != (size, features) for end, size in zip(ends, sizes, strict=True)
         ):

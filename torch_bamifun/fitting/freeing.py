@@ -96,11 +96,9 @@ def _gain(law: FreeLaw[Any], prepared: Prepared, key: Sequence[int], team: Team)
     group, tables = prepared.group, prepared.tables
     design, subjects = on_nodes(law, group.design), np.arange(min(len(tables.seen), SCORED_SUBJECTS))
     data, first = design.data, spread(VERSIONS, trees.count(group.draws), group.chains)[0]
-    values = data.values
-    if design.limits is not None:
-        values = np.where(np.isnan(values), np.nan, group.draws.latent[first].T.cpu().numpy())
+    values = data.value if design.limits is None else group.draws.latent[first, 0].double().cpu().numpy()
     design = replace(
-        design, data=replace(data, values=values), limits=None, covariates=tables.covariates[0].cpu().numpy()
+        design, data=replace(data, value=values), limits=None, covariates=tables.covariates[0].cpu().numpy()
     )
     early = data.column < SCORED_NODES
     design = replace(design, data=design.data.with_visits(early), original=design.given.with_visits(early))

@@ -3,7 +3,6 @@
 from contextlib import nullcontext
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from .. import rules
@@ -105,9 +104,10 @@ def try_scores(first: View, problem: Problem, setting: Setting) -> rules.Verdict
     """Where a function that was chosen gives draws unlike the data, normal scores are tried in its place."""
     request, kinds, before = setting.request, first.model.observation.values.kinds(), realism.unlike(first).index
     names, labels = names_of(request.transform, first.data), list(map(first.data.feature_name, range(len(kinds))))
-    least = np.fmin.reduce(first.data.usable())  # values of both signs, such as log-ratios, are related as they are
+    usable = first.data.usable()
+    is_signed = usable.entries.sums(usable.value < 0) > 0  # such values, as log-ratios, are related as they are
     doubtful = [n for n, label in enumerate(labels) if label in before.astype(str) and names[n] == "auto"]
-    if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed") and least[n] >= 0]):
+    if not (doubtful := [n for n in doubtful if kinds[n].split(",")[0] in ("normal", "skewed") and not is_signed[n]]):
         return None
     names = ["ranks" if n in doubtful else own for n, own in enumerate(names)]
     transform = names[0] if first.data.features is None else dict(zip(first.data.features, names, strict=True))

@@ -15,7 +15,7 @@ from ..data.cycles import find_cycles, usual_gap
 from ..data.grouping import Grouping
 from ..data.labels import refuse_alike_labels, refuse_totals
 from ..data.observations import Observations
-from ..data.scaling import TimeScale, centre_and_scale, count_ties, summarise
+from ..data.scaling import TimeScale, count_ties, scaling_of
 from ..data.survival import with_event
 from ..data.times import period_of
 from ..data.visits import merge_visit_windows
@@ -58,10 +58,9 @@ class Problem:
     @property
     def ties(self) -> np.ndarray:
         """(group, feature): see `count_ties`."""
-        values = self.model.observation.exact_values(self.data)
-        exact, membership = replace(self.data, values=values, features=None, flags=None), self.membership
+        exact, membership = replace(self.model.observation.exact_values(self.data), features=None), self.membership
         parts = [
-            [count_ties(whole.values[rows], whole.time[rows]) for rows in membership[whole.subject].T]
+            [count_ties(whole if rows.all() else whole.with_visits(rows)) for rows in membership[whole.subject].T]
             for _, whole in self.cohort.by_features(exact)
         ]
         return np.hstack(parts)
@@ -106,7 +105,7 @@ def check_groups(model: Model, data: Observations, covariates: np.ndarray, cohor
     for name, members in zip(names, shares.T > 0, strict=True) if model.by else ():
         if not members.any():
             raise InputError(f"This process has no subject with {name}. Give each process some of every group.")
-        _check_seen(cohort.total(np.sum(~np.isnan(data.usable()[members[data.subject]]), 0)), data, True, name)
+        _check_seen(cohort.total(data.usable().with_visits(members[data.subject]).entries.by_feature), data, True, name)
 
 
 def _stray_times(times: np.ndarray) -> np.ndarray:
@@ -125,7 +124,7 @@ def refuse_stray_times(visits: Observations) -> None:
     codes = codes_in(distinct) if visits.clock == "number" else []
     if (stray := _stray_times(visits.time) | np.isin(visits.time, codes)).any():
         raise InputError(
-            f"The visit of {replace(visits, features=None).describe(stray[:, None])} is far from all others in time "
+            f"The visit of {visits.place(stray.argmax())} is far from all others in time "
             f"({stray.sum()} such in all), as a typing error or the code of an unscheduled visit would be. Correct it "
             "(--visits CODE=TIME), or leave it out (--ignore COLUMN=CODE). If it is real, switch off the rule "
             "refuse_stray_times."
@@ -174,14 +173,14 @@ def covariate_fields(
     coding = Coding.learn(pd.concat(gather(table), ignore_index=True), with_random=True)
     every = cohort.by_subject(coded := coding.encode(table))
     roles = coding.roles(every)
-    centre, scale = centre_and_scale([summarise(every)]) if every.size else (np.empty(0), np.empty(0))
+    centre, scale = scaling_of(every) if every.size else (np.empty(0), np.empty(0))
     scale = np.where([role.startswith("level") for role in roles], 1.0, scale)  # so that levels are exchangeable
     fields: dict[str, Any] = {"coding": coding, "covariate_centre": centre, "covariate_scale": scale, "roles": roles}
     if by is not None:
         fields["by"] = Grouping.of(by, coding, every)
     if changing is not None:
         fields["changing_coding"] = own = Coding.learn(rows := pd.concat(gather(changing)))
-        fields["changing_scaling"] = np.stack(centre_and_scale([summarise(own.encode(rows))]))
+        fields["changing_scaling"] = np.stack(scaling_of(own.encode(rows)))
         data = replace(data, changing=as_changing(changing, own, data))
     return data, coded, fields
 
@@ -233,8 +232,8 @@ def _candidates(problem: Problem, study: Study, terms: list[Any], has_rank: bool
 @one_blas_thread()
 def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -> tuple[Problem, list[Candidate]]:
     can_borrow = request.is_hierarchical and donors.share_functions.__name__ not in current().off
-    _check_seen(counts := cohort.total(np.sum(~np.isnan(data.values), 0)), data, can_borrow)
-    if not request.is_hierarchical and data.flags is not None:
+    _check_seen(counts := cohort.total(data.entries.by_feature), data, can_borrow)
+    if not request.is_hierarchical and data.flag is not None:
         raise InputError(f'method="{request.method}" has no censored values. Use method="hierarchical".')
     refuse_alike_labels(data)
     refuse_totals(data)
@@ -247,10 +246,10 @@ def prepare(data: Observations, cohort: Cohort, request: Request, warmup: int) -
     @cache
     def latent_sample() -> Observations:
         own = cohort.whole(data, np.sort(cohort.sample(data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED)))
-        return replace(own, values=observation.working(own).values, time=scaling(own.time))
+        return replace(observation.latent(own)[0], time=scaling(own.time))
 
     def alignment() -> np.ndarray:
-        return donors.alignment(data, cohort, lambda own: observation.working(own).values)
+        return donors.alignment(data, cohort, observation.working)
 
     are_shares = observation.values.are_shares
     sizes = data.feature_count if are_shares else len(observation.values.centre), int(cohort.total(data.counts().sum()))

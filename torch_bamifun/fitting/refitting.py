@@ -31,7 +31,7 @@ def _with_changing(view: View, added: pd.DataFrame | None) -> pd.DataFrame | Non
     own, coding = view.data.changing, view.model.changing_coding
     parts = [] if added is None else [added]
     if own and coding:
-        parts.insert(0, coding.table(own.values).set_index([own.subject, own.time]))
+        parts.insert(0, coding.table(own.table()).set_index([own.subject, own.time]))
     if not parts:
         return None
     table = pd.concat(parts, axis=1).sort_index().groupby(level=0).ffill().groupby(level=0).bfill()

@@ -42,10 +42,10 @@ def _spanned(columns: np.ndarray) -> np.ndarray:
 def _findings(
     data: Observations, feature: int, covariates: np.ndarray, owners: np.ndarray, groups: list[str], level: float
 ) -> set[tuple[str, str]]:
-    rows = np.flatnonzero(~np.isnan(data.values[:, feature]))[:MOST_ROWS]
+    rows = np.arange(len((data := data.of_feature(feature)).time))[:MOST_ROWS]
     if not len(rows):
         return set()
-    subject, values = data.subject[rows], pd.Series(data.values[rows, feature])
+    subject, values = data.subject[rows], pd.Series(data.value[rows])
     covariates, by_subject = np.nan_to_num(covariates[subject]), values.groupby(subject)
     number = by_subject.cumcount().to_numpy()
     past = np.c_[by_subject.shift(fill_value=0), (by_subject.cumsum() - values) / number.clip(1)]
@@ -105,7 +105,7 @@ def separate_groups(problem: Problem, design: Design) -> Verdict[Problem] | None
     if not groups or (has_classes and Classes.consider(design)):
         return None
     cells = np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count
-    if cohort.total(np.sum(~np.isnan(data.values[data.column >= 0])) - (1 - FEW_MISSING) * cells) > 0:
+    if cohort.total(data.entries.by_visit[data.column >= 0].sum() - (1 - FEW_MISSING) * cells) > 0:
         return None
     features = np.unique(np.linspace(0, data.feature_count - 1, MOST_FEATURES).round().astype(int))
     level = FALSE_ALARMS / (len(features) * len(groups) * len(set(owners[fixed])))

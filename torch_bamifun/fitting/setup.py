@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from .. import rules
@@ -68,7 +67,7 @@ def set_up(request: Request, team: Team, output: Output) -> Setting:
         data = with_until(observe(request.data, request.time, request.censored), request.until)
         request, data = _by_modes(request, data)
         if not team.distributed:
-            team = Team(False, resolve_device(request.device, int(np.sum(~np.isnan(data.values)))), team.memory)
+            team = Team(False, resolve_device(request.device, len(data.value)), team.memory)
         cohort, data = Cohort.of(data, team)
         schedule = request.schedule(data.feature_count > 1)
         problem, candidates = prepare(data, cohort, request, schedule.warmup)

@@ -1,5 +1,6 @@
 """The one trial on held-out values, in which short fits choose among the candidates for a model."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from .prepare import Candidate, Problem
 HELD_OUT, TIMES = 0.12, 150  # the share that is hidden; and the most times at which it is, unless the data are dense
 SINGLE_CELLS = 0.5  # of those, the share that is not hidden with its whole visit
 RANK_SLACK = 1.13  # the largest values decide a score, so a winner must not give up the others for them
+CELLS = 2_000_000  # of the grid, that are drawn at a time
 SEED = 12  # the user's has no part in the choice
 Build = Callable[[Problem], Chains]
 
@@ -35,26 +37,26 @@ def _like_own_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def hide(problem: Problem) -> tuple[Observations, np.ndarray]:
-    """The data, on a grid that has the hidden values' times; and those values, (visit, feature).
+    """The data, on a grid that has the hidden values' times; and which entries those are.
 
     In dense data they lie in gaps like the data's own. In others they are whole visits and single cells.
     """
     data, rng, is_cellwise = problem.data, np.random.default_rng(SEED), not problem.model.observation.values.are_shares
-    seen, unit = ~np.isnan(data.values), replace(data, time=problem.model.time_scale(data.time))
+    (visit, feature), unit = (
+        (data.entries.visit, data.entries.feature),
+        replace(data, time=problem.model.time_scale(data.time)),
+    )
     nodes = 0 if problem.model.time_scale.period else lattice.nodes_of(unit.time)
-    if is_cellwise and lattice.is_dense(len(data.subjects), data.feature_count * nodes, seen.sum()):
-        hidden = _like_own_gaps(~np.isnan(lattice.as_array(unit, nodes)), rng)
-        data, hidden = (
-            data.on_grid(np.unique(data.time)),
-            hidden[data.subject, :, np.rint(unit.time * (nodes - 1)).astype(int)],
-        )
+    if is_cellwise and lattice.is_dense(len(data.subjects), data.feature_count * nodes, len(visit)):
+        gaps, node = _like_own_gaps(~np.isnan(lattice.as_array(unit, nodes)), rng), np.rint(unit.time * (nodes - 1))
+        data, hidden = data.on_grid(np.unique(data.time)), gaps[data.subject[visit], feature, node.astype(int)[visit]]
     else:
         within = SINGLE_CELLS if data.feature_count > 1 and is_cellwise else 0.0
         data = data.on_grid(np.sort(rng.permutation(np.unique(data.time))[:TIMES]))
         share = min(0.5, HELD_OUT / np.mean(data.column >= 0))
-        hidden = (rng.random((len(seen), 1)) < share * (1 - within)) | (rng.random(seen.shape) < share * within)
-        hidden &= data.column[:, None] >= 0
-    return data, hidden & ~np.isnan(data.usable()) & ~data.censored()
+        hidden = (rng.random(len(data.time)) < share * (1 - within))[visit] | (rng.random(len(visit)) < share * within)
+        hidden &= data.column[visit] >= 0
+    return data, hidden & (data.flags() == 0)
 
 
 def _ranked_score(drawn: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -67,7 +69,7 @@ def _as_ranks(values: np.ndarray, feature: np.ndarray, data: Observations) -> np
     """The share of each cell's feature that lies below it."""
     found = np.empty(values.shape)
     for own in np.unique(feature):
-        ordered = np.sort(data.values[~np.isnan(data.values[:, own]), own])
+        ordered = np.sort(data.value[data.entries.of_feature(own)])
         found[..., feature == own] = ordered.searchsorted(values[..., feature == own]) / len(ordered)
     return found
 
@@ -78,7 +80,7 @@ class Result(NamedTuple):
 
 
 def _try(problem: Problem, build: Build, data: Observations, hidden: np.ndarray, core_alone: bool) -> Result:
-    training, (row, feature) = data.with_values(np.where(hidden, np.nan, data.values)), np.nonzero(hidden)
+    training, row, feature = data.without(hidden), data.entries.visit[hidden], data.entries.feature[hidden]
     model = replace(problem.model, seed=SEED)
     chains = build(replace(problem, model=model, data=training))
     place = chains.device, chains.dtype
@@ -86,9 +88,12 @@ def _try(problem: Problem, build: Build, data: Observations, hidden: np.ndarray,
         draws, ends = chains.try_out(core_alone)
         if not all(bool(own.shared.loadings.isfinite().all()) for own in draws):
             return Result(np.full(2, np.inf), ())  # too precise for float32, which only the fit itself can mend
-        fit = chains.as_fit(draws)
-        drawn = Answers(model, training, fit, np.arange(len(data.subjects))).replicates(np.arange(fit.count), "value")
-    values, truth = drawn.numpy()[:, data.subject[row], feature, data.column[row]], data.values[hidden]
+        fit, count, parts = chains.as_fit(draws), len(data.subjects), []
+        for subjects in np.array_split(np.arange(count), min(count, 1 + math.prod(data.shape) // CELLS)):
+            drawn = Answers(model, training, fit, subjects).replicates(np.arange(fit.count), "value")
+            own = np.isin(data.subject[row], subjects)
+            parts.append(drawn.numpy()[:, data.subject[row[own]] - subjects[0], feature[own], data.column[row[own]]])
+    values, truth = np.hstack(parts), data.value[hidden]
     by_value = np.sum(_ranked_score(values, truth) / model.observation.values.scale[feature])
     by_rank = np.sum(_ranked_score(*(_as_ranks(own, feature, data) for own in (values, truth))))
     return Result(

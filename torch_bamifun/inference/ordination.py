@@ -174,7 +174,7 @@ def _of_log_ratios(view: View, count: int) -> LogRatioTable:
         f"The values are the centred log-ratios of {view.data.feature_count} features, as fitted. Their pseudocount "
         "makes them depend on a sample's depth."
     )
-    return LogRatioTable(view.data.values, view.imputations(count), np.ones(view.data.feature_count, bool), note)
+    return LogRatioTable(view.data.table(), view.imputations(count), np.ones(view.data.feature_count, bool), note)
 
 
 def ordinate_view(

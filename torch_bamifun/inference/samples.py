@@ -59,7 +59,7 @@ class Samples:
         drawn = view.collect(f"imputations({count})", count, lambda own: own.with_limits(index), more=1)
         imputed = [Reads(own[:, :-1], reads / own[:, -1:], *gaps.nonzero()) for own in drawn.swapaxes(2, 3)[:, gaps]]
         nearest = np.where(data.column >= 0, data.column, np.abs(data.time[:, None] - data.grid).argmin(1))
-        observed = Reads(data.values, reads / data.limit[:, None], data.subject, nearest)
+        observed = Reads(data.table(), reads / data.limit[:, None], data.subject, nearest)
         return cls(view, observed, imputed, gaps, bool(kind.least_count))
 
     @property
@@ -92,7 +92,7 @@ class Samples:
         self, statistic: Callable[[Reads], np.ndarray], left_out: np.ndarray | bool = False
     ) -> Iterator[np.ndarray]:
         """Each data set's (subject, outcome, time), from a function to (sample, outcome). Repeats are averaged."""
-        data = replace(self.view.data, values=statistic(self.observed), flags=None)
+        data = self.view.data.with_table(statistic(self.observed))
         seen = (data.with_visits(~np.asarray(left_out)) if np.any(left_out) else data).dense(self.view.rows)
         for reads in self.imputed:
             completed = seen.astype(np.float32)

@@ -56,7 +56,7 @@ def changing_at(view: View, rows: pd.Index) -> np.ndarray:
     """The model's coded covariates that change, at these pairs of a subject's position and a time."""
     if not (own := view.data.changing):
         return np.empty((len(rows), 0))
-    table = pd.DataFrame(own.values, pd.MultiIndex.from_arrays([own.subject, own.time]))
+    table = pd.DataFrame(own.table(), pd.MultiIndex.from_arrays([own.subject, own.time]))
     return table.reindex(table.index.union(rows)).groupby(level=0).ffill().groupby(level=0).bfill().loc[rows].to_numpy()
 
 
@@ -120,13 +120,9 @@ def split_by_change(rows: pd.DataFrame, subjects: int) -> Split:
 
 def has_gaps(view: View) -> bool:
     data = view.data
-    seen = ~np.isnan(data.usable()) & ~data.censored()
-    cells = (
-        pd.DataFrame(seen[data.column >= 0])
-        .groupby((data.subject * len(data.grid) + data.column)[data.column >= 0])
-        .any()
-    )
-    return bool(cells.sum().sum() < np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count)
+    entries = data.exact().with_visits(on_grid := data.column >= 0).entries
+    cells = (data.subject * len(data.grid) + data.column)[on_grid][entries.visit] * data.feature_count + entries.feature
+    return bool(len(pd.unique(cells)) < np.sum(~data.ended(np.arange(len(data.subjects)))) * data.feature_count)
 
 
 def _renamed(table: pd.DataFrame, taken: list[str]) -> pd.DataFrame:

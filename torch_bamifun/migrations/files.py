@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.survival import hazard_table
 from ..errors import Damaged
+from ..models.blocks import Design
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
@@ -44,6 +45,31 @@ def _column(header: Header, arrays: Arrays, name: str) -> np.ndarray:
     return arrays["covariates.values"][:, np.repeat([own == name for own, _ in header["covariates"]], widths)]
 
 
+def _data_by_entry(arrays: Arrays) -> Arrays:
+    """From tables with a place for every feature at each visit. Those of the draws are left to `draws_by_entry`."""
+    kept = re.compile(r"^(?:draws|fit)\.\d+\.(?:paired\.)?(?:latent|weights)$")
+    found = {kept.sub(r"\g<0>.table", name): own for name, own in arrays.items()}
+    for prefix in (own for own in ("data.", "changing.") if own + "values" in arrays):
+        seen = ~np.isnan(table := found.pop(prefix + "values"))
+        found[prefix + "visit"], found[prefix + "feature"], found[prefix + "value"] = *np.nonzero(seen), table[seen]
+        if prefix + "flags" in found:
+            found[prefix + "flag"] = found.pop(prefix + "flags")[seen]
+    return found
+
+
+def draws_by_entry(arrays: Arrays, design: Design) -> Arrays:
+    """The last step of a migration, since only the model knows which latent features each visit has."""
+    found = {name: own for name, own in arrays.items() if not name.endswith(".table")}
+    for name, table in arrays.items():
+        if match := re.fullmatch(r"(\w+\.(\d+)\..*)\.table", name):
+            entries = design.of_group(int(match[2])).data.entries
+            shape = len(table), min(1, table.shape[1]), len(entries)
+            found[match[1]] = (
+                table[:, None, entries.feature, entries.visit] if table.size else np.zeros(shape, table.dtype)
+            )
+    return found
+
+
 def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Its terms had no settings of their own, a fit without `by` had no group, and it kept no hazard."""
     header, arrays = (
@@ -67,7 +93,8 @@ def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         if np.isfinite(events).all() and events.any():
             arrays["hazard"] = hazard_table(arrays["data.until"], events, arrays["data.grid"])
     stream = header.get("stream", ())  # two numbers name new subjects, unless the first says that it is a table's
-    return header | {"terms": terms, "is_fitted": len(stream) != 2 or stream[0] == 29}, arrays
+    header |= {"terms": terms, "is_fitted": len(stream) != 2 or stream[0] == 29}
+    return header, _data_by_entry(arrays)
 
 
 def posterior(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:

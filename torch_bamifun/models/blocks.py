@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.entries import ranges
 from ..data.observations import Observations
 from ..data.scaling import TimeScale
 from ..kernels.operands import Panel
@@ -27,6 +28,7 @@ from ..observation.noise import Noise
 
 HOST_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 PACKED = 0.7  # with slots for at most this share of the visits, curves are packed
+THIN = 0.15  # and with at most this share of the features at any visit, visits are too
 BLOCK_CURVES = 180  # below this many curves, a block's calls cost more than its arithmetic
 
 
@@ -73,15 +75,30 @@ class Footprint(NamedTuple):
     by_subject: float
 
 
+class Places(NamedTuple):
+    """Of a block's values, on the host."""
+
+    entry: np.ndarray  # in the data
+    cell: np.ndarray  # in the block's features x slots x subjects
+
+
+class Members(NamedTuple):
+    """The cells of each visit, as (member, visit, subject)."""
+
+    feature: Tensor
+    cell: Tensor  # its place among the block's features x slots; one past the last if the visit has no more
+
+
 class Block(NamedTuple):
     values: Tensor  # (1, feature, slot, subject), zero in an empty slot
     cells: Panel
     visits: Panel  # a slot for each visit
     cell_times: Tensor  # (feature, slot, subject); an empty slot repeats the time before
     visit_times: Tensor  # (1, visit, subject)
-    slot_of_visit: Tensor | None  # (feature, visit, subject); an absent cell points one past the last slot
+    members: Members | None  # if a visit holds few of the features
     subjects: Tensor  # position of each subject in the data
     rows: Tensor  # (visit, subject) row in the data, or -1
+    places: Places
     covariates: Tensor  # (subject, covariate), zero in a gap; the first is the constant one
     unknown: Tensor | None  # one in a gap; None when the data have none
     limits: Tensor | None  # (2, 1, feature, slot, subject) on the latent values; None if all are exact
@@ -95,10 +112,17 @@ class Block(NamedTuple):
 
     def to_visits(self, cells: Tensor) -> Tensor:
         """(chain, feature, slot, subject) to (chain, feature, visit, subject), zero where absent."""
-        if self.slot_of_visit is None:
+        if self.cells.visit is None:
             return cells
-        padded = torch.nn.functional.pad(cells, (0, 0, 0, 1))
-        return padded.gather(2, self.slot_of_visit.expand(len(cells), -1, -1, -1))
+        blank = cells.new_zeros(len(cells), len(self.cells.visit), *self.rows.shape)
+        return blank.scatter_add_(2, self.cells.visit.expand(len(cells), -1, -1, -1), cells * self.cells.mask)
+
+    def to_members(self, cells: Tensor) -> Tensor:
+        """As `to_visits`, but with the members, if it has them, in place of the features."""
+        if self.members is None:
+            return self.to_visits(cells)
+        padded, index = torch.nn.functional.pad(cells.flatten(1, 2), (0, 0, 0, 1)), self.members.cell
+        return padded.gather(1, index.flatten(0, 1).expand(len(cells), -1, -1)).unflatten(1, index.shape[:2])
 
     def to_slots(self, visits: Tensor) -> Tensor:
         """(chain, feature, visit, subject) to (chain, feature, slot, subject)."""
@@ -122,7 +146,7 @@ class Design:
     device: torch.device
     dtype: torch.dtype
     noise: Noise = field(default_factory=Noise)
-    limits: np.ndarray | None = None  # (2, visit, feature)
+    limits: np.ndarray | None = None  # (2, entry)
     terms: tuple[Added, ...] = ()
     roles: tuple[str, ...] = ()  # of the covariates after the constant: see `Coding.roles`
     by: Groups | None = None
@@ -139,15 +163,22 @@ class Design:
         """Of the values, those that are known only to lie in an interval."""
         if self.limits is None:
             return 0.0
-        return float(np.sum(self.limits[0] < self.limits[1]) / max(1, np.sum(~np.isnan(self.limits[0]))))
+        return float(np.sum(self.limits[0] < self.limits[1]) / max(1, len(self.data.value)))
+
+    def open_ends(self) -> np.ndarray:
+        """(2, feature): its values that have no lower limit, and those that have no upper one."""
+        if self.limits is None:
+            return np.zeros((2, self.data.feature_count))
+        return np.stack([self.data.entries.sums(own) for own in np.isinf(self.limits)])
 
     def part(self, subjects: np.ndarray, columns: np.ndarray) -> "Design":
         """Some subjects, in order, with the marked columns of the covariates after the constant."""
+        is_kept = np.isin(self.data.subject, subjects)[self.data.entries.visit]
         return replace(
             self,
             data=self.data.of_subjects(subjects),
             covariates=self.covariates[subjects][:, np.append(True, columns)],
-            limits=None if self.limits is None else self.limits[:, np.isin(self.data.subject, subjects)],
+            limits=None if self.limits is None else self.limits[:, is_kept],
             roles=tuple(role for role, kept in zip(self.roles, columns, strict=True) if kept),
             by=None,
             original=self.original and self.original.of_subjects(subjects),
@@ -208,7 +239,7 @@ class Design:
         counts = np.diff(self.data.starts)
         order = np.argsort(-counts, kind="stable")
         features = self.data.feature_count
-        filled = np.mean(~np.isnan(self.data.values[:10_000])) if len(self.data.values) else 1.0
+        filled = len(self.data.value) / (len(self.data.time) * features) if len(self.data.time) else 1.0
         per_visit = chains * features * (filled if filled < 0.5 else 1.0) + sizes.tables
         pieces = int(np.ceil(counts.sum() * per_visit / sizes.cells))
         budget = counts.sum() / max(1, pieces + pieces % 2 * (pieces > 1))  # an even number shares out better
@@ -225,45 +256,57 @@ class Design:
         return blocks
 
     def block(self, subjects: np.ndarray, can_pack: bool = True) -> Block:
-        rows = self.data.rows(subjects)
-        present = rows >= 0
-        tables = [self.data.values, *(() if self.limits is None else self.limits)]
-        values = np.full((len(tables), *rows.shape, self.data.feature_count), np.nan)
-        values[:, present] = [table[rows[present]] for table in tables]
-        values = values.transpose(0, 3, 1, 2)  # (value and limits, feature, visit, subject)
-        time = _at_rows(self.data.time, rows)
+        rows, entries, features = self.data.rows(subjects), self.data.entries, self.data.feature_count
+        present, time = rows >= 0, _at_rows(self.data.time, rows)
+        subject, visit = np.nonzero(present.T)
+        entry, counts = entries.of_visits(rows[visit, subject]), entries.by_visit[rows[visit, subject]]
+        subject, visit, feature = subject.repeat(counts), visit.repeat(counts), entries.feature[entry].astype(int)
         distinct, place = np.unique(time, return_inverse=True)
         basis = self.tensor(self.basis(distinct).T.astype(HOST_TYPES[self.dtype]).take(place.reshape(time.shape), 1))
+        lengths = np.bincount(curve := subject * features + feature, minlength=1)
+        is_packed = can_pack and max(1, lengths.max()) <= PACKED * len(rows)  # each curve's values at the front
+        shape, slot = (features, max(1, lengths.max()) if is_packed else len(rows), len(subjects)), visit
+        if is_packed:
+            slot = np.empty_like(visit)
+            slot[np.argsort(curve, kind="stable")] = ranges(0 * lengths, lengths)
+        cell = (feature * shape[1] + slot) * shape[2] + subject
+
+        def in_slots(values: Any, dtype: Any = HOST_TYPES[self.dtype]) -> np.ndarray:
+            found = np.zeros(shape, dtype)
+            found.reshape(-1)[cell] = values
+            return found
 
         def panel(mask: np.ndarray, times: np.ndarray, visit: Tensor | None = None) -> Panel:
             return Panel(self.tensor(mask), self.tensor(np.diff(times, axis=1, prepend=-np.inf)), visit, basis)
 
-        seen, cell_times = ~np.isnan(values[0]), time[None]
-        slots, slot_of_visit = max(1, seen.sum(1).max()), None
+        seen, cell_times, members = in_slots(True, bool), time[None], None
         if not can_pack:  # the data may then have a row for every time
-            present = seen.any(0)
+            present = np.asarray(seen.any(0))
         visits = panel(present[None], cell_times)
-        if slots > PACKED * len(rows) or not can_pack:
+        if not is_packed:
             cells = visits if (seen == present).all() else visits._replace(mask=self.tensor(seen))
-        else:  # few features at a visit: pack each curve's observations to the front
-            order = np.argsort(~seen, axis=1, kind="stable")[:, :slots]
-            slot_of_visit = self.tensor(np.where(seen, seen.cumsum(1) - 1, slots))
-            values = np.take_along_axis(values, order[None], 2)
-            cell_times = np.maximum.accumulate(np.take_along_axis(cell_times, order, 1), 1)
-            cells = panel(~np.isnan(values[0]), cell_times, self.tensor(order))
-        covariates, values = self.covariates[subjects], np.where(np.isnan(values), 0, values)
+        else:
+            order = np.maximum.accumulate(in_slots(visit, int), 1)
+            cell_times = np.take_along_axis(cell_times, order, 1)
+            cells = panel(seen, cell_times, self.tensor(order))
+            if 0 < (most := counts.max(initial=0)) <= THIN * features:
+                index = np.full((most, *rows.shape), features * shape[1])
+                index[ranges(0 * counts, counts), visit, subject] = cell // shape[2]
+                members = Members(self.tensor(index // shape[1] % features), self.tensor(index))
+        covariates, limits = self.covariates[subjects], None if self.limits is None else self.limits[:, entry]
         return Block(
-            self.tensor(values[:1]),
+            self.tensor(in_slots(self.data.value[entry])[None]),
             cells,
             visits,
             self.tensor(cell_times),
             self.tensor(time[None]),
-            slot_of_visit,
+            members,
             self.tensor(subjects),
             self.tensor(rows),
+            Places(entry, cell),
             self.tensor(np.nan_to_num(covariates)),
             self.tensor(np.isnan(covariates)) if np.isnan(self.covariates).any() else None,
-            None if self.limits is None else self.tensor(values[1:, None]),
+            None if limits is None else self.tensor(np.stack(list(map(in_slots, limits)))[:, None]),
             self.terms,
             tuple(self.tensor(term.columns(self, subjects, _at_rows(self.given.time, rows))) for term in self.terms),
             bool(present.any()) or not can_pack,

@@ -51,9 +51,9 @@ def latent_share(view: View) -> float:
     if not values.is_cellwise:
         return 1.0
     typical = torch.from_numpy(scipy.special.ndtri(np.arange(0.5, 100) / 100)).expand(len(values.centre), -1)
-    _, lower, upper = values.working(replace(view.data, values=values.back(typical).T.numpy()))
+    limits = values.working(view.data.with_table(values.back(typical).T.numpy())).limits
     rare = RARE if isinstance(values, Learned) else 0.0
-    return max(rare, 0.0 if lower is None else float(np.mean(lower < upper)))
+    return max(rare, 0.0 if limits is None else float(np.mean(limits[0] < limits[1])))
 
 
 def _variance(values: Values, mean: Tensor, variance: Tensor, expected: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.entries import Entries
 from ..models.blocks import PACKED, Block, Design
 from ..posterior.view import View
 from .covariates import Coded
@@ -19,7 +20,7 @@ def design_at(view: View, times: np.ndarray, covariates: Coded) -> Design:
     data = replace(view.data, subjects=pd.RangeIndex(subjects), grid=times[:, 0], changing=covariates.changing)
     design = view.model.design(data, covariates.steady, like.device, like.dtype)
     rows: dict[str, Any] = {"subject": np.arange(subjects).repeat(count), "column": np.tile(range(count), subjects)}
-    rows |= {"values": np.full((times.size, 1), np.nan), "limit": None}
+    rows |= {"entries": Entries.of(np.zeros((times.size, 1), bool)), "value": np.empty(0), "limit": None}
     given = replace(data, time=times.T.ravel(), **rows)
     latent = replace(design.data, time=view.model.time_scale(given.time), **rows)
     return replace(design, data=latent, original=given, limits=None)
@@ -58,6 +59,5 @@ def packed(block: Block, slots: int) -> Block:
         values=in_slots(block.values),
         cells=block.cells._replace(mask=in_slots(block.cells.mask), gap=gap, visit=order),
         cell_times=times,
-        slot_of_visit=(seen.cumsum(1) - 1).where(seen, slots),
         limits=None if block.limits is None else in_slots(block.limits),
     )

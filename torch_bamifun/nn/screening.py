@@ -64,5 +64,7 @@ def explain(observation: Observation, fitted: Observations, batch: Tensor, times
         raise InputError("The batch has a value that is infinite. Use NaN for a gap.")
     subject, place = np.nonzero(~np.isnan(values).all(1))
     rows: dict[str, Any] = {"subject": subject, "column": -np.ones_like(place), "time": times[place, subject]}
-    data = replace(fitted, values=values[subject, :, place], subjects=pd.RangeIndex(len(values)), limit=None, **rows)
+    data = replace(
+        fitted.with_table(values[subject, :, place]), subjects=pd.RangeIndex(len(values)), limit=None, **rows
+    )
     observation.screen_new(observation.values.accept_results(data), causal=causal)

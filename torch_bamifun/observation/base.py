@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.cohort import Cohort
+from ..data.entries import Entries
 from ..data.observations import Observations
 from ..data.scaling import centre_and_scale, summarise
 from ..errors import InputError
@@ -58,11 +59,11 @@ class Request(NamedTuple):
 
 
 class Working(NamedTuple):
-    """Latent values, (visit, feature) with NaN where missing, and the interval that each is known to lie in."""
+    """Latent values, and the interval that each is known to lie in."""
 
-    values: np.ndarray
-    lower: np.ndarray | None = None  # None if all are known exactly; otherwise the three are equal where one is
-    upper: np.ndarray | None = None
+    entries: Entries
+    values: np.ndarray  # (entry,)
+    limits: np.ndarray | None = None  # (2, entry), equal to a value that is known exactly; None if all are
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +91,9 @@ class Values:
     def prepare(cls, data: Observations, request: Request) -> tuple["Values", Observations]:
         """Learn from the data of all processes. Also returns the data on the scale of the results."""
         cls.check(data)
-        transformed = cls.transform(torch.from_numpy(data.usable())).numpy()
-        return cls(*centre_and_scale(request.cohort.team.gather(summarise(transformed)))), data
+        own = data.usable()
+        summary = summarise(own.entries, cls.transform(torch.from_numpy(own.value)).numpy())
+        return cls(*centre_and_scale(request.cohort.team.gather(summary))), data
 
     @classmethod
     def check(cls, data: Observations) -> None:
@@ -163,7 +165,9 @@ class Values:
         return ~batch.isnan() & ~self.transform(batch).isfinite()
 
     def working(self, data: Observations) -> Working:
-        return Working(self.forward(torch.from_numpy(data.usable()).T).T.numpy())
+        """No value of `data` is set aside."""
+        transformed, feature = self.transform(torch.from_numpy(data.value)).numpy(), data.entries.feature
+        return Working(data.entries, (transformed - self.centre[feature]) / self.scale[feature])
 
     def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
         """Observed values. It never falls as the latent value rises, so it maps quantiles to quantiles."""

@@ -14,6 +14,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from ..data.entries import Entries
 from ..data.observations import Observations
 from ..errors import InputError
 from ..rules import Verdict, record, rule
@@ -38,15 +39,16 @@ from .strangers import refuse_other_columns
 
 ABSENT = -60.0  # stands for the logarithm of zero
 SLACK = 1e-6  # so that a share which equals its limit counts as detected
+SAMPLED = 20_000  # samples of a kind, from which its functions are learned
 MOST_MISFIT = 5.0  # of the logarithm of a sum of shares
 
 
 def _as_shares(data: Observations, least_count: float | None) -> Observations:
     """With each sample's limit: the least count over its depth or, if that is unknown, its least positive share."""
-    depth = data.values.sum(1)
-    shares = data.values / depth[:, None]
+    depth = data.table().sum(1)
+    shares = data.table() / depth[:, None]
     limit = shares.min(1, where=shares > 0, initial=1.0)
-    return replace(data, values=shares, limit=np.minimum(limit, least_count / depth) if least_count else limit)
+    return replace(data, value=shares.ravel(), limit=np.minimum(limit, least_count / depth) if least_count else limit)
 
 
 def _share_shape(logs: np.ndarray, limits: np.ndarray) -> Shape:
@@ -98,16 +100,18 @@ class Composition(Learned):
     @classmethod
     def prepare(cls, data: Observations, request: Request) -> tuple[Values, Observations]:
         data, notes, least_count, least_depth = cls._samples(data, request.cohort.team.gather)
-        assert data.limit is not None
-        rows, count = np.random.default_rng(0).permutation(len(data.limit))[:20_000], data.feature_count
-        with np.errstate(divide="ignore"):
-            logs = np.concatenate(request.cohort.team.gather(np.log(np.c_[data.values[rows], data.limit[rows]])))
-        samples, each = data.modes.samples if data.modes else None, dict[int, Shape]()
+        samples, each, count = data.modes.samples if data.modes else None, dict[int, Shape](), data.feature_count
+        whole = as_samples(data)
+        assert whole.limit is not None
+        order, kinds = np.random.default_rng(0).permutation(len(whole.time)), 1 if samples is None else len(samples)
         for number, parts in enumerate([range(count)] if samples is None else samples):
-            if not len(taken := logs[~np.isnan(logs[:, count + number])]):
+            rows = order[whole.subject[order] % kinds == number][:SAMPLED]
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.c_[whole.table()[rows], whole.limit[rows]])
+            if not len(taken := np.concatenate(request.cohort.team.gather(logs))):
                 raise InputError(f"No sample has {data.feature_name(parts[0])!r} and the other parts. Leave them out.")
-            limits = taken[:, count + number]
-            each |= {part: _share_shape(taken[:, part], limits) for part in parts}
+            limits = taken[:, -1]
+            each |= {part: _share_shape(taken[:, n], limits) for n, part in enumerate(parts)}
             limit = shapes.normal_scores(limits.round(9))
             each[count + number] = limit._replace(low=limit.value[1], high=limit.value[-2])
         arrays, words = monotone.stack([each[n] for n in sorted(each)]), ("share of a composition",) * count
@@ -127,10 +131,10 @@ class Composition(Learned):
         given, data = data, as_samples(data)
         check_samples(data, "composition")
         refuse_other_columns(data)
-        depth = drop_shallow_samples(data.values, gather) or 0.0
+        depth = drop_shallow_samples(data.table(), gather) or 0.0
         data, notes = filter_samples(data, 0, depth, gather=gather)
-        counted = all(gather(is_counts(data.values)))
-        least = min(gather(float(data.values.min(where=data.values > 0, initial=np.inf))))
+        counted = all(gather(is_counts(data.value)))
+        least = min(gather(float(data.value.min(where=data.value > 0, initial=np.inf))))
         limit = f"{least:g} over its sample's total" if counted else "its sample's least positive share"
         evidence = "the values are counts" if counted else "the depths are unknown"
         record("detection_limit", f"a zero is a share under {limit}", evidence, 'transform="clr"')
@@ -147,9 +151,9 @@ class Composition(Learned):
             return data
         given, data = data, as_samples(data)
         check_samples(data, "composition")
-        counted = is_counts(data.values)
+        counted = is_counts(data.value)
         data = filter_samples(data, 0, self.least_depth if counted else 0)[0]
-        least = (self.least_count or data.values[data.values > 0].min()) if counted else None
+        least = (self.least_count or data.value[data.value > 0].min()) if counted else None
         return as_visits(_as_shares(data, least), given)
 
     def reaching(self, data: Observations) -> Values:
@@ -170,17 +174,19 @@ class Composition(Learned):
 
     def working(self, data: Observations) -> Working:
         limit = as_visits(_as_shares(as_samples(data), None), data).limit if data.limit is None else data.limit
-        limit = np.log(np.reshape(limit, (len(data.values), self.limit_count)))  # type: ignore[arg-type]
-        own = limit if self.samples is None else limit[:, self.samples.argsort(None) // self.samples.shape[1]]
-        logs = np.c_[np.where(data.values > 0, np.log(data.values.clip(1e-300)), own - 2 * SLACK), limit]
-        lower, upper = np.full((2, *logs.shape), np.nan)
-        for feature, (column, seen) in enumerate(zip(logs.T, ~np.isnan(logs.T), strict=True)):
-            shape = self.shape(feature)._replace(low=-np.inf, high=np.inf)
-            lower[seen, feature], upper[seen, feature] = shape.interval(column[seen])
-        zeros = np.c_[data.values == 0, np.zeros(limit.shape, bool)]
+        limit = np.log(np.reshape(limit, (len(data.time), self.limit_count)))  # type: ignore[arg-type]
+        given, taken, count = data.entries, Entries.of(~np.isnan(limit)), data.feature_count
+        sample = 0 if self.samples is None else self.samples.argsort(None)[given.feature] // self.samples.shape[1]
+        logs = np.where(data.value > 0, np.log(data.value.clip(1e-300)), limit[given.visit, sample] - 2 * SLACK)
+        places = np.r_[given.visit, taken.visit], np.r_[given.feature, count + taken.feature]
+        entries, order = Entries.sorting(*places, (len(data.time), count + self.limit_count))
+        logs, zeros = np.r_[logs, limit[~np.isnan(limit)]][order], np.pad(data.value == 0, (0, len(taken)))[order]
+        lower, upper = np.empty((2, len(logs)))
+        for feature, at in enumerate(map(entries.of_feature, range(entries.shape[1]))):
+            lower[at], upper[at] = self.shape(feature)._replace(low=-np.inf, high=np.inf).interval(logs[at])
         middle = ((lower + upper) / 2).clip(-REACH / 2, REACH / 2)
-        lower, upper = np.where(zeros, -np.inf, middle), np.where(zeros, upper.clip(-REACH / 2, REACH), middle)
-        return Working(monotone.typical(lower, upper), lower, upper)
+        limits = np.stack([np.where(zeros, -np.inf, middle), np.where(zeros, upper.clip(-REACH / 2, REACH), middle)])
+        return Working(entries, monotone.typical(*limits), limits)
 
     def doubts(self, batch: Tensor) -> Tensor:
         is_gap = in_samples(batch.isnan(), self.samples)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..data.cohort import Cohort
+from ..data.entries import Entries
 from ..data.observations import Observations
 from ..errors import Damaged, InputError
 from . import parts
@@ -20,15 +21,26 @@ from .parts import CIRCULAR, FOLLOWS, NOMINAL, TWO_PART, Split
 
 def _as_parts(data: Observations, splits: tuple[Split, ...]) -> Observations:
     """Under the features' labels, and then labels of their own."""
-    values = parts.split(torch.tensor(data.usable()).T, splits).T.contiguous().numpy()
+    data = data.usable()
+    columns = [
+        (data.entries.visit[at], data.value[at]) for at in map(data.entries.of_feature, range(data.feature_count))
+    ]
     labels = list(map(data.feature_name, range(data.feature_count)))
-    labels += [f"{labels[own.feature]} (part {n + 2})" for own in splits for n in range(own.added)]
-    flags = (
-        None
-        if data.flags is None
-        else np.pad(data.flags * data.censored(), ((0, 0), (0, len(labels) - data.feature_count)))
-    )
-    return replace(data, values=values, flags=flags, features=pd.Index(labels), categories={})
+    for kind, feature, numbers in splits:  # each as a small table of the features that it reads
+        read = [feature, int(numbers[0])] if kind == FOLLOWS else [feature]
+        table = pd.concat([pd.Series(*columns[n][::-1]) for n in read], axis=1, sort=True)
+        own = Split(kind, 0, (1, *numbers[1:]) if kind == FOLLOWS else numbers)
+        pieces = parts.split(torch.tensor(table.to_numpy().T), (own,)).numpy()
+        found = [(table.index.to_numpy()[~np.isnan(part)], part[~np.isnan(part)]) for part in pieces]
+        for n, column in zip(read, found, strict=False):
+            columns[n] = column
+        columns += found[len(read) :]
+        labels += [f"{labels[feature]} (part {n + 2})" for n in range(own.added)]
+    visit, value = map(np.concatenate, zip(*columns, strict=True))
+    number = np.arange(len(labels)).repeat([len(own) for own, _ in columns])
+    entries, order = Entries.sorting(visit, number, (len(data.time), len(labels)))
+    flag = None if data.flag is None else data.entries.carried(data.flag, entries, 0)
+    return replace(data, entries=entries, value=value[order], flag=flag, features=pd.Index(labels), categories={})
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +88,7 @@ class Compound(Learned):
     def accept(self, data: Observations, fitted: pd.Index | None) -> Observations:
         check_bounds(data, self.declared[:, : self.features])
         for _, feature, levels in self._of_kind(NOMINAL):
-            if (new := ~np.isin(own := data.values[:, feature], levels) & ~np.isnan(own)).any():
+            if (new := ~np.isin(own := data.of_feature(feature).value, levels)).any():
                 raise InputError(
                     f"{data.feature_name(feature)!r} has the category {own[new][0]:g}, which the fit had not."
                 )

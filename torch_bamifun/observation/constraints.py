@@ -50,21 +50,20 @@ def rules_over_time(values: np.ndarray, subject: np.ndarray) -> Verdict[list[tup
 def find(data: Observations, features: list[int], cohort: Cohort) -> np.ndarray:
     """(rule, 3): its feature, state and sign."""
     found = []
-    for some, whole in cohort.by_features(data):
-        usable = np.where(whole.censored(), np.nan, whole.usable())
+    for some, whole in cohort.by_features(data.exact()):
         for n, feature in enumerate(range(data.feature_count)[some]):
             with about(data.feature_label(feature)):
-                seen = ~np.isnan(usable[:, n])
-                own = rules_over_time(usable[seen, n], whole.subject[seen]) if feature in features else None
+                seen = whole.of_feature(n)
+                own = rules_over_time(seen.value, seen.subject) if feature in features else None
                 found += [(feature, *pair) for pair in own or ()]
     return np.array(found, float).reshape(-1, 3)
 
 
 def _neighbours(data: Observations, subjects: np.ndarray, feature: int, grid: np.ndarray) -> tuple[np.ndarray, ...]:
     """(subject, time): the values seen last and next, on or off the grid; and the number seen so far."""
-    rows = data.rows(subjects).T
-    values = np.where(data.censored(), np.nan, data.usable())[:, feature]
-    table = pd.DataFrame(np.append(values, np.nan)[rows])
+    data = data.of_feature(feature)
+    rows = (data := data.without(data.flags() != 0)).rows(subjects).T
+    table = pd.DataFrame(np.append(data.value, np.nan)[rows])
     place = np.stack([own.searchsorted(grid, "right") for own in np.append(data.time, np.inf)[rows]])
     tables = (
         (table.ffill(axis=1), (1, 0), np.nan),

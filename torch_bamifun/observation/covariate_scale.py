@@ -34,12 +34,10 @@ def linear_for_covariates(
     data: Observations, feature: int, shape: Shape, covariates: np.ndarray, team: Team
 ) -> Verdict[bool] | None:
     """Such as an outcome that is linear in a skewed exposure, whose slope a logarithm would flatten."""
-    seen = ~np.isnan(values := data.usable()[:, feature])
-    counts = np.bincount(data.subject[seen], minlength=len(covariates))
-    sums = [
-        np.bincount(data.subject[seen], own, len(counts))
-        for own in (values[seen], typical(*shape.interval(values[seen])))
-    ]
+    seen = data.of_feature(feature).usable()
+    subject, values = seen.subject[seen.entries.visit], seen.value
+    counts = np.bincount(subject, minlength=len(covariates))
+    sums = [np.bincount(subject, own, len(counts)) for own in (values, typical(*shape.interval(values)))]
     rows = np.c_[np.transpose(sums) / counts.clip(1)[:, None], covariates][counts > 0]
     rows = np.concatenate(team.gather(rows[~np.isnan(rows).any(1)]))
     if len(rows) < max(FEWEST_SUBJECTS, SUBJECTS_A_COLUMN * covariates.shape[1]):

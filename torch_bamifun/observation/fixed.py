@@ -12,14 +12,11 @@ NEARBY_SHARE = 0.3  # of the values at the times beside it that may be the same;
 MOST_TIMES = 2
 
 
-def _by_time(data: Observations, team: Team) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct times, and the count, the least and the greatest of each feature there: (time, feature)."""
-    groups = pd.DataFrame(data.usable(), copy=False).groupby(data.time)
-    counts, least, most = (
-        pd.concat(team.gather(own)).groupby(level=0) for own in (groups.count(), groups.min(), groups.max())
-    )
-    total = counts.sum()
-    return total.index.to_numpy(), total.to_numpy(), least.min().to_numpy(), most.max().to_numpy()
+def _by_time(data: Observations, team: Team) -> pd.DataFrame:
+    """The count, the least and the greatest of the values at each feature and time."""
+    keys = [data.entries.feature, data.time[data.entries.visit]]
+    found = pd.concat(team.gather(pd.Series(data.value).groupby(keys).agg(["count", "min", "max"])))
+    return found.groupby(level=[0, 1]).agg({"count": "sum", "min": "min", "max": "max"}) if team.distributed else found
 
 
 @rule()
@@ -34,28 +31,26 @@ def fixed_values(times: list[float], values: list[float], count: int) -> Verdict
 
 def find(data: Observations, team: Team) -> np.ndarray:
     """(fixed value, 3): its feature, time and value."""
-    (times, counts, least, most), found = _by_time(data, team), []
-    subjects = sum(team.gather(len(data.subjects)))
-    agree = (least == most) & (counts >= max(FEWEST, SUBJECT_SHARE * subjects))
-    for feature in np.flatnonzero(agree.any(0) & (np.nanmax(most, 0) > np.nanmin(least, 0))).tolist():
-        seen, own = np.flatnonzero(counts[:, feature]), []
-        for place in np.flatnonzero(agree[seen, feature]):
-            beside = seen[[n for n in (place - 1, place + 1) if 0 <= n < len(seen)]]
-            same = np.isin(data.time, times[beside]) & (data.values[:, feature] == least[seen[place], feature])
-            if sum(team.gather(int(same.sum()))) <= NEARBY_SHARE * counts[beside, feature].sum():
-                own.append(seen[place])
+    table, found, subjects = _by_time(data.usable(), team), [], sum(team.gather(len(data.subjects)))
+    table["agree"] = (table["min"] == table["max"]) & (table["count"] >= max(FEWEST, SUBJECT_SHARE * subjects))
+    for feature in table.index[table["agree"]].unique(0).tolist():
+        times, seen, own = (rows := table.loc[feature]).index.to_numpy(), data.of_feature(feature), []
+        counts, least, agree = (rows[name].to_numpy() for name in ("count", "min", "agree"))
+        for place in np.flatnonzero(agree) if rows["max"].max() > least.min() else ():
+            beside = [n for n in (place - 1, place + 1) if 0 <= n < len(times)]
+            same = np.isin(seen.time, times[beside]) & (seen.value == least[place])
+            if sum(team.gather(int(same.sum()))) <= NEARBY_SHARE * counts[beside].sum():
+                own.append(place)
         with about(data.feature_label(feature)):
-            has_others = not agree[seen, feature].all()
-            if has_others and fixed_values(list(times[own]), list(least[own, feature]), counts[own, feature].sum()):
-                found += [(feature, times[n], least[n, feature]) for n in own]
+            if not agree.all() and fixed_values(list(times[own]), list(least[own]), counts[own].sum()):
+                found += [(feature, times[n], least[n]) for n in own]
     return np.array(found, float).reshape(-1, 3)
 
 
 def set_aside(data: Observations, fixed: np.ndarray) -> Observations:
     """A new subject's value that differs is used as any other."""
-    if not len(fixed):
-        return data
-    cells = np.zeros(data.values.shape, bool)
+    marked = np.zeros(len(data.value), bool)
     for feature, time, value in fixed:
-        cells[:, int(feature)] |= (data.time == time) & (data.values[:, int(feature)] == value)
-    return data.setting_aside(cells & ~data.censored())
+        at = data.entries.of_feature(int(feature))
+        marked[at] |= (data.time[data.entries.visit[at]] == time) & (data.value[at] == value)
+    return data.setting_aside(marked & ~data.censored())

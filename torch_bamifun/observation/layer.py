@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..data.cohort import Cohort
-from ..data.observations import AT_LEAST, AT_MOST, Observations
+from ..data.observations import AT_LEAST, AT_MOST, SET_ASIDE, Observations
 from ..errors import Damaged, InputError
 from ..numerics.layouts import check_axes
 from ..rules import about, recording
@@ -80,18 +80,20 @@ class Asked:
 
 
 def _far(data: Observations, kind: type[Values], names: list[Any], cohort: Cohort) -> np.ndarray:
-    """(visit, feature), judged among all subjects. Under ranks or levels, a far value weighs no more than the next."""
-    each = []
+    """(entry,), judged among all subjects. Under ranks or levels, a far value weighs no more than the next."""
+    found = np.zeros(len(data.value), bool)
     for features, whole in cohort.by_features(data):
-        scale = kind.transform(torch.from_numpy(whole.usable())).numpy()
-        far = np.zeros(scale.shape, bool)
+        scale = np.where(whole.flags() < SET_ASIDE, kind.transform(torch.from_numpy(whole.value)).numpy(), np.nan)
+        far = np.zeros(len(scale), bool)
         for feature, name in enumerate(names[features]):
             if name not in (*choosing.NAMED, parts.NOMINAL, parts.CIRCULAR):
+                at = whole.entries.of_feature(feature)
                 with about(whole.feature_label(feature)):
-                    far[:, feature] = outliers.far_cells(whole, scale, feature)
-        far &= ~whole.censored()
-        each.append(outliers.decided(whole, far, outliers.leave_out_outliers)[cohort.own_rows(data, whole)])
-    return np.hstack(each)
+                    far[at] = outliers.far_cells(whole.of_feature(feature), scale[at])
+        far = outliers.decided(whole, far & ~whole.censored(), outliers.leave_out_outliers)
+        is_among = (features.start <= data.entries.feature) & (data.entries.feature < features.stop)
+        found[is_among] = far[cohort.own_entries(data, whole)]
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,22 +157,31 @@ class Observation:
         return next((replace(self, values=own) for own in self.values.rivals()), None)
 
     def working(self, data: Observations) -> Working:
-        if data.offsets is not None:
-            data = replace(data, values=data.values - data.offsets[data.subject])
-        found = self.values.working(data)
-        if not data.censored().any():
+        if (data := data.usable()).offsets is not None:
+            data = replace(
+                data, value=data.value - data.offsets[data.subject[data.entries.visit], data.entries.feature]
+            )
+        entries, values, limits = found = self.values.working(data)
+        if data.flag is None:
             return found
-        lower, upper = (found.values if end is None else end for end in found[1:])
-        flags = np.pad(np.asarray(data.flags), ((0, 0), (0, lower.shape[1] - data.feature_count)))
-        lower, upper = np.where(flags == AT_MOST, -np.inf, lower), np.where(flags == AT_LEAST, np.inf, upper)
-        return Working(np.where(np.abs(flags) == 1, monotone.typical(lower, upper), found.values), lower, upper)
+        flag, (lower, upper) = (
+            data.entries.carried(data.flag, entries, 0),
+            (values, values) if limits is None else limits,
+        )
+        limits = np.stack([np.where(flag == AT_MOST, -np.inf, lower), np.where(flag == AT_LEAST, np.inf, upper)])
+        return Working(entries, np.where(flag != 0, monotone.typical(*limits), values), limits)
 
-    def exact_values(self, data: Observations) -> np.ndarray:
-        """The latent values that are known exactly, and NaN for the others. Ties among them are as in the data."""
-        if self.values.is_linear and data.flags is None:
-            return data.values
-        values, lower, upper = self.working(data)
-        return values if lower is None else np.where(lower == upper, values, np.nan)
+    def latent(self, data: Observations) -> tuple[Observations, np.ndarray | None]:
+        """The same visits with their latent values, which can be of more features; and `Working.limits`."""
+        entries, values, limits = self.working(data)
+        return replace(data, entries=entries, value=values, flag=None), limits
+
+    def exact_values(self, data: Observations) -> Observations:
+        """The latent values that are known exactly. Ties among them are as in the data."""
+        if self.values.is_linear and data.flag is None:
+            return data
+        found, limits = self.latent(data)
+        return found if limits is None else found.with_entries(limits[0] == limits[1])
 
     @property
     def has_mean(self) -> bool:

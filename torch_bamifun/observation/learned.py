@@ -37,17 +37,16 @@ DOUBTFUL = 0.25  # the share of the features that must have a rival for a trial 
 def columns(data: Observations, cohort: Cohort) -> list[Column]:
     """Each feature in a fixed random sample of the subjects."""
     order, found = cohort.sample(np.diff(data.starts), SAMPLED_VISITS), []
-    for _, whole in cohort.by_features(data):
-        rows, usable = (taken := whole.rows(order).T)[taken >= 0], whole.usable()
-        flags = np.zeros(usable.shape, np.int8) if whole.flags is None else whole.flags
-        for values, marks in zip(usable.T, flags.T, strict=True):
-            seen = ~np.isnan(values)
-            taken, every = rows[seen[rows]], values[seen]
-            taken = taken if len(taken) >= min(len(every), JUDGED) else np.flatnonzero(seen)[:SAMPLED_VISITS]
+    rank = np.full(len(cohort.subjects), -1)
+    rank[order] = np.arange(len(order))
+    for _, whole in cohort.by_features(data.usable()):
+        for own in map(whole.of_feature, range(whole.feature_count)):
+            every, taken = own.value, np.argsort(rank[own.subject], kind="stable")[np.sum(rank[own.subject] < 0) :]
+            taken = taken if len(taken) >= min(len(every), JUDGED) else np.arange(len(every))[:SAMPLED_VISITS]
             levels = pd.unique(every)[: choosing.MOST_LEVELS + 1]
             ends = every[[every.argmin(), every.argmax(), (every != every.round()).argmax()]] if len(every) else every
             found.append(
-                Column(values[taken], marks[taken], whole.subject[taken], whole.time[taken], np.r_[levels, ends])
+                Column(every[taken], own.flags()[taken], own.subject[taken], own.time[taken], np.r_[levels, ends])
             )
     return found
 
@@ -138,8 +137,9 @@ class Learned(Values):
         for feature, name in enumerate(names):
             check_choice("A feature's transform", name, (None, "auto", *request.links, *choosing.NAMED, *NAMES))
             if name in request.links:
-                request.links[name].check(data.with_features(np.arange(len(names)) == feature))
-        centre, scale = centre_and_scale(request.cohort.team.gather(summarise(data.usable())))
+                request.links[name].check(data.of_feature(feature))
+        data = data.usable()
+        centre, scale = centre_and_scale(request.cohort.team.gather(summarise(data.entries, data.value)))
         chosen, named = _choose_all(data, names, request), np.array([name in request.links for name in names])
 
         def build(choices: list[Choice], rival: Values | None = None) -> Learned:
@@ -181,15 +181,15 @@ class Learned(Values):
         return self.declared[:, : len(self.units)]
 
     def reaching(self, data: Observations) -> Values:
-        usable, each = data.usable(), list(map(self.shape, range(len(self.centre))))
-        beyond = (usable < self.limits[1]) | (usable > self.limits[2])
-        for n in np.flatnonzero(beyond.any(0)).tolist():
-            each[n] = own = shapes.opened(each[n], usable[beyond[:, n], n], self.scale[n])
+        data, each = data.usable(), list(map(self.shape, range(len(self.centre))))
+        beyond = data.with_entries(data.outside(self.limits[1:]))
+        for n in np.flatnonzero(beyond.entries.by_feature).tolist():
+            each[n] = own = shapes.opened(each[n], beyond.of_feature(n).value, self.scale[n])
             with about(data.feature_label(n)):
-                evidence = f"{beyond[:, n].sum()} new values lie beyond those that were fitted"
+                evidence = f"{beyond.entries.by_feature[n]} new values lie beyond those that were fitted"
                 record("wider_bounds", f"results lie from {own.low:g} to {own.high:g}", evidence, "bounds=")
         arrays: dict[str, Any] = monotone.stack(each)
-        return replace(self, **arrays) if beyond.any() else self
+        return replace(self, **arrays) if len(beyond.value) else self
 
     def check_saved(self, sizes: dict[str, int]) -> None:
         super().check_saved(sizes)
@@ -205,19 +205,15 @@ class Learned(Values):
         return variance if self.named is None else variance * self._column(~self.named, variance, features)
 
     def working(self, data: Observations) -> Working:
-        values = data.usable().T
-        seen = ~np.isnan(values)
-        pieces = enumerate(np.split(values[seen], seen.sum(1).cumsum()[:-1]))
-        lower, upper = np.concatenate([self.shape(feature).interval(own) for feature, own in pieces], 1)
+        lower, upper = limits = np.empty((2, len(data.value)))
+        for feature in range(data.feature_count):
+            at = data.entries.of_feature(feature)
+            lower[at], upper[at] = self.shape(feature).interval(data.value[at])
         wide = upper - lower > monotone.NARROW
         with np.errstate(invalid="ignore"):
             middle = (lower + upper) / 2
         middle[wide] = monotone.typical(lower[wide], upper[wide])
-        found = (middle, np.where(wide, lower, middle), np.where(wide, upper, middle)) if wide.any() else (middle,)
-        tables = np.full((len(found), *values.shape[::-1]), np.nan)
-        for table, own in zip(tables, found, strict=True):
-            table.T[seen] = own
-        return Working(*tables)
+        return Working(data.entries, middle, np.where(wide, limits, middle) if wide.any() else None)
 
     def _by_feature(self, values: Tensor) -> Tensor:
         return values.movedim(-2, 0).flatten(1)
@@ -310,9 +306,9 @@ class Learned(Values):
 
 
 def check_bounds(data: Observations, bounds: np.ndarray) -> None:
-    if (outside := (data.values < bounds[0]) | (data.values > bounds[1])).any():
-        low, high = bounds[:, np.argwhere(outside)[0, 1]]
+    if (outside := data.outside(bounds)).any():
+        low, high = bounds[:, data.entries.feature[outside][0]]
         raise InputError(
-            f"The value of {data.describe(outside)} is {data.values[outside][0]:g}, outside the bounds {low:g} to "
+            f"The value of {data.describe(outside)} is {data.value[outside][0]:g}, outside the bounds {low:g} to "
             f"{high:g}. Correct it, set it to NaN if it stands for a missing value, or widen the bounds."
         )

@@ -25,7 +25,7 @@ class Link(Values):
     @classmethod
     def outside(cls, values: np.ndarray) -> np.ndarray:
         beyond = (values < cls.ends[0]) | (values > cls.ends[1])
-        return beyond | (~np.isnan(values) & ~cls.transform(torch.tensor(values)).isfinite().numpy())
+        return beyond | ~cls.transform(torch.tensor(values)).isfinite().numpy()
 
     def doubts(self, batch: Tensor) -> Tensor:
         return super().doubts(batch) | (batch < self.ends[0]) | (batch > self.ends[1])
@@ -41,10 +41,10 @@ class Link(Values):
 
     @classmethod
     def check(cls, data: Observations) -> None:
-        if (outside := cls.outside(data.values)).any():
+        if (outside := cls.outside(data.value)).any():
             raise InputError(
                 f'transform="{cls.name}" needs values {cls.needs}, but {data.describe(outside)} has '
-                f"{data.values[outside][0]:g}.{cls.advised}"
+                f"{data.value[outside][0]:g}.{cls.advised}"
             )
 
     def expect(self, mean: Tensor, variance: Tensor, features: slice = EVERY) -> Tensor:

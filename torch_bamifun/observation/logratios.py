@@ -30,8 +30,8 @@ from .strangers import refuse_other_columns
 
 
 def _log_ratios(data: Observations, pseudocount: float) -> Observations:
-    logs = np.log(data.values + pseudocount)
-    return replace(data, values=logs - logs.mean(1, keepdims=True))
+    logs = np.log(data.table() + pseudocount)
+    return replace(data, value=(logs - logs.mean(1, keepdims=True)).ravel())
 
 
 def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tuple[Observations, CLR, list[str], float]:
@@ -41,7 +41,7 @@ def _convert(data: Observations, transform: Any, gather: Gather = alone) -> tupl
     check_samples(data, "clr")
     refuse_other_columns(data)
     data, notes = filter_samples(data, settings.min_prevalence, settings.min_depth, gather=gather)
-    values = data.values
+    values = data.table()
     counted, least = all(gather(is_counts(values))), min(gather(values.min(where=values > 0, initial=np.inf)))
     pseudocount = settings.pseudocount or (0.5 if counted else float(least) / 2)
     notes.append(f"Took centred log-ratios after adding {pseudocount:g} to every value.")
@@ -82,10 +82,10 @@ class LogRatios(Values):
         given, data = data, as_samples(data)
         check_samples(data, "clr")
         data = filter_samples(data.with_features(self.given.isin(pd.Index(fitted))), 0, 0)[0]
-        pseudocount, totals = self.settings.pseudocount or 0.5, data.values.sum(1)
+        pseudocount, totals = self.settings.pseudocount or 0.5, data.table().sum(1)
         # The pseudocount means something only in the units that were fitted.
         had_counts = pseudocount >= 0.5 if self.depth is None else self.depth > 101
-        if had_counts and totals.max() <= 101 and not is_counts(data.values):
+        if had_counts and totals.max() <= 101 and not is_counts(data.value):
             raise InputError(
                 "The model was fitted on counts, but these values are shares, which its pseudocount would swamp. "
                 "Give the counts, or multiply each sample by its depth."

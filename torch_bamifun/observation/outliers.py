@@ -115,26 +115,26 @@ def keep_spikes(spikes: np.ndarray, slips: int, count: int) -> Verdict[bool] | N
     return Verdict(True, "far values are kept as real spikes", evidence)
 
 
-def _coded_cells(data: Observations, feature: int, known: np.ndarray) -> np.ndarray:
+def _coded_cells(data: Observations, known: np.ndarray) -> np.ndarray:
     """(visit,): those that hold a code for a missing value, however common it is."""
-    values, found = data.values[:, feature], np.zeros_like(known)
+    values, found = data.value, np.zeros_like(known)
     for code in codes_in(values[known]) if known.sum() > FEWEST_OTHERS else ():
         found |= (own := known & (values == code))
         if own.sum() > MOST * known.sum() and not USUAL_CODES.fullmatch(f"{code:g}"):
             raise InputError(
-                f"{own.sum() / known.sum():.0%} of the values of {data.feature_name(feature)!r} are {code:g}, far from "
+                f"{own.sum() / known.sum():.0%} of the values of {data.feature_name(0)!r} are {code:g}, far from "
                 f"all others. If it stands for a missing value, set it to NaN (--missing); if it is real, use {KEEP} "
                 "(--outliers keep)."
             )
     return found
 
 
-def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray:
-    """(visit,). `scale` holds the values as the model would see them."""
-    known = ~np.isnan(scale[:, feature])
-    found = _coded_cells(data, feature, known if data.flags is None else known & ~data.censored()[:, feature])
+def far_cells(data: Observations, scale: np.ndarray) -> np.ndarray:
+    """(visit,), of one feature. `scale` holds the values as the model would see them."""
+    known = ~np.isnan(scale)
+    found = _coded_cells(data, known & ~data.censored())
     rows = np.flatnonzero(known & ~found)
-    if len(rows) <= FEWEST_OTHERS or not np.ptp(values := scale[rows, feature]):
+    if len(rows) <= FEWEST_OTHERS or not np.ptp(values := scale[rows]):
         return found
     subject, periods = data.subject[rows], _periods(data.time[rows])
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
@@ -146,7 +146,7 @@ def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray
     far = _is_far(raw, by_log, further) | is_code
     if far.any():
         far &= ~_is_unusual_subject(values, far, subject)
-    given, is_leap = data.values[rows, feature], np.zeros_like(far)
+    given, is_leap = data.value[rows], np.zeros_like(far)
     if np.mean(counts[place] > 2) < MOSTLY_TIED:
         own_logs = None if by_log is None else _from_neighbours(by_log, subject)
         is_leap = _is_leap(given, periods, subject)
@@ -160,34 +160,35 @@ def far_cells(data: Observations, scale: np.ndarray, feature: int) -> np.ndarray
 
 
 def _sentence(data: Observations, far: np.ndarray, where: str) -> str:
-    first, count = data.values[far][0], int(far.sum())
+    first, count = data.value[far][0], int(far.sum())
     sentence = f"The value {first:g} of {data.describe(far)} is far from {where}"
     if count > 1:
         sentence += f", as {'are' if count > 2 else 'is'} {count - 1} more"
-    if (same := np.sum(data.values[far] == first)) > 1:
+    if (same := np.sum(data.value[far] == first)) > 1:
         sentence += f" ({same} in all are {first:g})"
     return sentence
 
 
-def _listed(data: Observations, far: np.ndarray, feature: int) -> str:
-    return f"far from the rest: {listing((f'{value:g}' for value in np.unique(data.values[far, feature])), 5)}"
+def _listed(far: np.ndarray) -> str:
+    return f"far from the rest: {listing((f'{value:g}' for value in np.unique(far)), 5)}"
 
 
 @rule(KEEP)
-def leave_out_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool]:
-    return Verdict(True, f"{far.sum()} taken as missing", _listed(data, far, feature))
+def leave_out_outliers(far: np.ndarray) -> Verdict[bool]:
+    return Verdict(True, f"{len(far)} taken as missing", _listed(far))
 
 
 @rule(f"predict(..., {KEEP})")
-def leave_out_new_outliers(data: Observations, far: np.ndarray, feature: int) -> Verdict[bool]:
-    return Verdict(True, f"{far.sum()} of the new values left out", _listed(data, far, feature))
+def leave_out_new_outliers(far: np.ndarray) -> Verdict[bool]:
+    return Verdict(True, f"{len(far)} of the new values left out", _listed(far))
 
 
 def decided(data: Observations, far: np.ndarray, decide: Callable[..., bool | None]) -> np.ndarray:
-    """The far cells of those features on which that rule acts."""
-    for feature in np.flatnonzero(far.any(0)).tolist():
+    """The far entries of those features on which that rule acts."""
+    for feature in np.unique(data.entries.feature[far]).tolist():
+        at = data.entries.of_feature(feature)
         with about(data.feature_label(feature)):
-            far[:, feature] &= bool(decide(data, far[:, feature], feature))
+            far[at] &= bool(decide(data.value[at][far[at]]))
     return far
 
 
@@ -203,7 +204,7 @@ def _set_aside(data: Observations, far: np.ndarray, where: str) -> tuple[Observa
 
 
 def screen(data: Observations, far: np.ndarray) -> tuple[Observations, list[str]]:
-    """Make gaps of the `far` cells, (visit, feature), and warn."""
+    """Make gaps of the `far` entries, and warn."""
     return _set_aside(data, far, "all others at its time or of its subject")
 
 
@@ -220,17 +221,17 @@ def fences(values: Values) -> np.ndarray:
 def _has_company(data: Observations, far: np.ndarray, centres: np.ndarray, causal: bool) -> np.ndarray:
     """Whether the subject's value before or after a far one is another like it, as after a change of level."""
     found = np.zeros_like(far)
-    for feature in np.flatnonzero(far.any(0)):
-        values = pd.Series(data.values[:, feature]).dropna()
+    for feature in np.unique(data.entries.feature[far]):
+        values = pd.Series(data.value[at := data.entries.of_feature(feature)])
         for step in (1,) if causal else (1, -1):
-            apart = values.groupby(data.subject[values.index]).diff(step).abs()
-            found[values.index, feature] |= (apart > 0) & (apart < (values - centres[feature]).abs() / 2)
+            apart = values.groupby(data.subject[data.entries.visit[at]]).diff(step).abs()
+            found[at] |= (apart > 0) & (apart < (values - centres[feature]).abs() / 2)
     return found
 
 
 def screen_new(data: Observations, values: Values, limits: np.ndarray, causal: bool) -> Observations:
     """Make gaps of new subjects' lone values beyond `limits`."""
-    far = ((data.values < limits[0]) | (data.values > limits[1])) & ~data.censored()
+    far = data.outside(limits) & ~data.censored()
     far &= ~_has_company(data, far, values.centre[: data.feature_count], causal)
     data = _set_aside(data, decided(data, far, leave_out_new_outliers), "those that were fitted")[0]
     return data if causal else free_far_levels(data, values, limits) or data
@@ -239,9 +240,10 @@ def screen_new(data: Observations, values: Values, limits: np.ndarray, causal: b
 @rule()
 def free_far_levels(data: Observations, values: Values, limits: np.ndarray) -> Verdict[Observations] | None:
     """The fitted subjects say nothing of such a level, and would pull each gap towards their own."""
-    if not ((usable := data.usable()) < limits[0]).any() and not (usable > limits[1]).any():
+    if not (own := data.usable()).outside(limits).any():
         return None
-    levels = pd.DataFrame(usable).groupby(data.subject).median().reindex(range(len(data.subjects))).to_numpy()
+    medians = pd.Series(own.value).groupby([own.subject[own.entries.visit], own.entries.feature]).median()
+    levels = medians.unstack().reindex(index=range(len(data.subjects)), columns=range(data.feature_count)).to_numpy()
     if not (far := ((levels < limits[0]) | (levels > limits[1])) & values.of_one_part()).any():
         return None
     found = replace(data, offsets=np.where(far, levels - values.centre[: data.feature_count], 0))

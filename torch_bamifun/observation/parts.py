@@ -5,7 +5,6 @@ amount where there was none, is missing.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,12 +106,13 @@ def zero_or_amount(values: np.ndarray, subject: np.ndarray, time: np.ndarray) ->
 @rule()
 def zero_follows(data: Observations, feature: int, flags: list[int]) -> Verdict[tuple[float, ...]] | None:
     """Gives the other feature, the value at which this one is zero, its other value, and whether only then."""
-    own = data.values[:, feature]
+    own = data.entries.of_feature(feature)
     for other in (n for n in flags if n != feature and (feature not in flags or n < feature)):
-        both = ~np.isnan(own) & ~np.isnan(flag := data.values[:, other])
-        for value, opposite in ((levels := np.unique(flag[~np.isnan(flag)])), levels[::-1]):
-            at, is_zero = flag[both] == value, own[both] == 0
-            if both.any() and is_zero[at].all() and at.sum() * np.mean(~is_zero) >= EXPECTED:
+        flag = data.entries.of_feature(other)
+        both, mine, theirs = np.intersect1d(data.entries.visit[own], data.entries.visit[flag], True, True)
+        for value, opposite in ((levels := np.unique(data.value[flag])), levels[::-1]):
+            at, is_zero = data.value[flag[theirs]] == value, data.value[own[mine]] == 0
+            if len(both) and is_zero[at].all() and at.sum() * np.mean(~is_zero) >= EXPECTED:
                 choice = f"it is zero wherever {data.feature_name(other)!r} is {value:g}"
                 return Verdict(
                     (other, value, opposite, float(not is_zero[~at].any())),
@@ -125,12 +125,12 @@ def zero_follows(data: Observations, feature: int, flags: list[int]) -> Verdict[
 def find(data: Observations, names: list[Any], bounds: np.ndarray, cohort: Cohort) -> tuple[Split, ...]:
     """`names` are the features' transforms. Those that follow a flag come last."""
     found, following = list[Split](), list[Split]()
-    for features, whole in cohort.by_features(data):
-        whole = replace(whole, values=whole.usable())
-        flags = [n for n, own in enumerate(whole.values.T) if len(pd.unique(own[~np.isnan(own)])) == 2][:MOST_FLAGS]
+    for features, whole in cohort.by_features(data.usable()):
+        each = list(map(whole.of_feature, range(whole.feature_count)))
+        flags = [n for n, own in enumerate(each) if len(pd.unique(own.value)) == 2][:MOST_FLAGS]
         for n, feature in enumerate(range(data.feature_count)[features]):
-            seen, name, label = ~np.isnan(whole.values[:, n]), names[feature], data.feature_name(feature)
-            values, is_censored = whole.values[seen, n], whole.flags is not None and whole.censored()[:, n].any()
+            seen, name, label = each[n], names[feature], data.feature_name(feature)
+            values, is_censored = seen.value, seen.censored().any()
             if name in NAMES and is_censored:
                 raise InputError(f"{label!r} has censored values, so it cannot be {name}.")
             if name == TWO_PART and not 0 < np.sum(values == 0) < len(values) - 1:
@@ -146,13 +146,13 @@ def find(data: Observations, names: list[Any], bounds: np.ndarray, cohort: Cohor
                 elif (
                     is_free
                     and not np.isfinite(bounds[:, feature]).any()
-                    and (circle := values_wrap(values, whole.subject[seen]))
+                    and (circle := values_wrap(values, seen.subject))
                 ):
                     found.append(Split(CIRCULAR, feature, circle))
                 elif is_free and (values == 0).any() and (gate := zero_follows(whole, n, flags)):
                     following.append(Split(FOLLOWS, feature, (gate[0] + features.start, *gate[1:])))
                     flags = [own for own in flags if own != n]
-                elif name == TWO_PART or (is_free and zero_or_amount(values, whole.subject[seen], whole.time[seen])):
+                elif name == TWO_PART or (is_free and zero_or_amount(values, seen.subject, seen.time)):
                     found.append(Split(TWO_PART, feature, ()))
     return (*found, *following)
 

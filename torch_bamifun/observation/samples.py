@@ -11,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..data.entries import Entries
 from ..data.modes import flat_label
 from ..data.observations import Observations
 from ..errors import Damaged, DataWarning, InputError, listing, warn
@@ -31,21 +32,25 @@ def as_samples(data: Observations) -> Observations:
     """Where a visit has several samples, such as one for each body site, each as a visit of a subject of its own."""
     if not (modes := data.modes):
         return data
-    values, count = data.values[:, modes.samples], len(modes.samples)
-    row, sample = np.nonzero(~np.isnan(values).all(2))
-    order = np.argsort(data.subject[row] * count + sample, kind="stable")
-    row, sample, labels = row[order], sample[order], modes.sample_labels.itertuples(index=False)
-    width = 0 if data.rare is None else data.rare.shape[1] // count
+    (count, parts), entries = modes.samples.shape, data.entries
+    sample, part = np.divmod(modes.samples.argsort(None)[entries.feature], parts)
+    keys = (data.subject[entries.visit].astype(np.int64) * count + sample) * len(data.time) + entries.visit
+    _, first, visit = np.unique(keys, return_index=True, return_inverse=True)
+    row, sample, labels = entries.visit[first], sample[first], modes.sample_labels.itertuples(index=False)
+    (entries, order), width = (
+        Entries.sorting(visit, part, (len(row), parts)),
+        0 if data.rare is None else data.rare.shape[1] // count,
+    )
     return replace(
-        data.with_visits(row),
-        values=values[row, sample],
+        data.with_features(slice(0)).with_visits(row),
+        entries=entries,
+        value=data.value[order],
         subject=data.subject[row] * count + sample,
         subjects=pd.Index([flat_label((name, *own)) for name, own in itertools.product(data.subjects, labels)]),
         features=modes.levels[modes.closed],
-        flags=None if data.flags is None else data.flags[:, modes.samples][row, sample],
+        flag=None if data.flag is None else data.flag[order],
         limit=None if data.limit is None else data.limit[row, sample],
         rare=data.rare.reshape(-1, width).tocsr()[row * count + sample] if width else None,
-        modes=None,
     )
 
 
@@ -57,9 +62,9 @@ def as_visits(samples: Observations, like: Observations) -> Observations:
     subject, sample = np.divmod(samples.subject, count := len(modes.samples))
     repeat = pd.Series(sample).groupby([samples.subject, samples.time]).cumcount()
     _, first, row = np.unique(np.c_[subject, samples.time, repeat], True, True, axis=0)
-    row, limit, rare = row.ravel(), None, None
-    values = np.full((len(first), len(modes.features)), np.nan)
-    values[row[:, None], modes.samples[sample]] = samples.values
+    row, limit, rare, at = row.ravel(), None, None, samples.entries.visit
+    feature = modes.samples[sample[at], samples.entries.feature]
+    entries, order = Entries.sorting(row[at], feature, (len(first), len(modes.features)))
     if samples.limit is not None:
         limit = np.full((len(first), count), np.nan)
         limit[row, sample] = samples.limit
@@ -67,8 +72,8 @@ def as_visits(samples: Observations, like: Observations) -> Observations:
         own, width = samples.rare.tocoo(), samples.rare.shape[1]
         places = row[own.row], sample[own.row] * width + own.col
         rare = scipy.sparse.csr_array((own.data, places), (len(first), count * width))
-    visits = replace(samples.with_visits(first), subject=subject[first], subjects=like.subjects)
-    return replace(visits, values=values, features=modes.features, limit=limit, rare=rare, modes=modes)
+    visits = replace(samples.with_visits(first), subject=subject[first], subjects=like.subjects, modes=modes)
+    return replace(visits, entries=entries, value=samples.value[order], features=modes.features, limit=limit, rare=rare)
 
 
 def in_samples(values: Tensor, samples: np.ndarray | None) -> Tensor:
@@ -90,17 +95,19 @@ def check_saved_samples(samples: np.ndarray | None, features: int) -> None:
 def check_samples(data: Observations, name: str) -> None:
     if data.features is None or len(data.features) < 2:
         raise InputError(f'transform="{name}" needs at least two features. For a single one, use "auto".')
-    if (negative := data.values < 0).any():
+    if (negative := data.value < 0).any():
         raise InputError(
             f'transform="{name}" needs values of 0 or more, but {data.describe(negative)} has '
-            f"{data.values[negative][0]:g}."
+            f"{data.value[negative][0]:g}."
         )
-    if np.isnan(data.values).any():
+    if not data.entries.is_full:
+        row = np.argmax(data.entries.by_visit < data.feature_count)
+        lacking = np.setdiff1d(range(data.feature_count), data.entries.feature[data.entries.visit == row])[0]
         raise InputError(
-            f'transform="{name}" needs every feature of a sample, but {data.describe(np.isnan(data.values))} has no '
+            f'transform="{name}" needs every feature of a sample, but {data.place(row, lacking)} has no '
             "value. If it was not detected, write 0; if the sample failed, remove all of it."
         )
-    if data.flags is not None:
+    if data.flag is not None:
         raise InputError(f'transform="{name}" cannot take censored values. Write 0 for what was not detected.')
 
 
@@ -119,10 +126,10 @@ def drop_shallow_samples(values: np.ndarray, gather: Gather) -> Verdict[float] |
 def pooled(data: Observations, rare: np.ndarray) -> Observations:
     """With the sum of these features in their place, as the remainder."""
     rare = rare | (pd.Index(data.features) == REMAINDER)
-    rest = data.with_features(~rare)
-    values = np.c_[rest.values, data.values[:, rare].sum(1)]
-    parts = scipy.sparse.csr_array(data.values[:, rare] / values[:, -1:].clip(1e-300))
-    return replace(rest, values=values, features=pd.Index([*pd.Index(rest.features), REMAINDER]), rare=parts)
+    rest, table = data.with_features(~rare), data.table()
+    values = np.c_[table[:, ~rare], table[:, rare].sum(1)]
+    parts = scipy.sparse.csr_array(table[:, rare] / values[:, -1:].clip(1e-300))
+    return replace(rest.with_table(values), features=pd.Index([*pd.Index(rest.features), REMAINDER]), rare=parts)
 
 
 def filter_samples(
@@ -132,7 +139,7 @@ def filter_samples(
 
     If it `pools`, the rare features' sum stays, so that the others keep their shares.
     """
-    dropped, depth = [], data.values.sum(1)
+    dropped, depth = [], data.table().sum(1)
     shallow = (depth < min_depth) | (depth == 0)
     if not (kept := sum(gather(np.sum(~shallow)))):
         raise InputError(f"No sample is deep enough: the largest total is {depth.max(initial=0):g}. Lower min_depth.")
@@ -141,7 +148,7 @@ def filter_samples(
         reason = f"a total under {min_depth:g}" if min_depth else "only zeros"
         dropped.append(f"Dropped {shallow.sum()} of {len(depth)} samples with {reason}: {listing(first, 5)}.")
         record("drop_samples", f"{shallow.sum()} samples are left out", dropped[-1], "min_depth (--min-depth)")
-    rare = np.sum(gather(np.sum(data.values[~shallow] > 0, 0)), 0) / kept < min_prevalence
+    rare = np.sum(gather(np.sum(data.table()[~shallow] > 0, 0)), 0) / kept < min_prevalence
     if (~rare).sum() < 2:
         raise InputError("Fewer than two features pass the prevalence filter. Lower min_prevalence.")
     assert data.features is not None
@@ -149,7 +156,7 @@ def filter_samples(
         done, choice = ("Pooled", f"are pooled as {REMAINDER}") if pools else ("Dropped", "are left out")
         dropped.append(
             f"{done} {rare.sum()} of {len(rare)} features present in under {min_prevalence:.0%} of samples, "
-            f"with {data.values[:, rare].sum() / (depth.sum() or 1):.1%} of the total: "
+            f"with {data.table()[:, rare].sum() / (depth.sum() or 1):.1%} of the total: "
             f"{listing(data.features[rare], 3)}."
         )
         record("drop_features", f"{rare.sum()} features {choice}", dropped[-1], "min_prevalence (--min-prevalence)")

@@ -19,7 +19,7 @@ STEADIER = 0.1  # than the others' sum, in the standard deviation of the logarit
 
 def _reasons(data: Observations) -> dict[str, np.ndarray]:
     """For each reason, the features that it holds for."""
-    values, count = data.values, len(data.values)
+    values, count = data.table(), len(data.time)
     total, is_whole = values.sum(1), (values == values.round()).all(0)
     found = {
         "is named as something else": pd.Index(data.features).astype(str).str.casefold().str.fullmatch(_NAMES.pattern)

@@ -21,7 +21,7 @@ LONG_SERIES = 300  # visits, from which a curve gets the whole width
 
 
 def _most_varied(data: Observations, count: int) -> np.ndarray:
-    return np.argsort(-summarise(data.usable())[2], kind="stable")[:count]
+    return np.argsort(-summarise((own := data.usable()).entries, own.value)[2], kind="stable")[:count]
 
 
 @public
@@ -100,7 +100,12 @@ def curves(
                 )
             axes.plot(time[by_time], mean[feature, by_time], color=BLUE, lw=1.6, label="mean curve")
             axes.plot(
-                seen, data.values[own, feature], "o", color=INK, ms=3.2 if len(seen) < 100 else 0.9, label="observed"
+                seen,
+                data.with_visits(own).table()[:, feature],
+                "o",
+                color=INK,
+                ms=3.2 if len(seen) < 100 else 0.9,
+                label="observed",
             )
             axes.set_title("" if place else f"subject {short(data.subjects[row])}", fontsize=9)
             axes.set_ylabel("value" if data.features is None else short(data.features[feature], 22), fontsize=9)
@@ -130,7 +135,7 @@ def missingness(data: Any, time: Any = None) -> Figure:
         >>> bf.plots.missingness(study.data).savefig("missingness.png")
     """
     seen: Observations = view_of(data).data if isinstance(data, Posterior) else observe(data, time)
-    if not len(seen.values):
+    if not len(seen.time):
         raise InputError("There are no observations to show.")
     counts = np.diff(seen.starts)
     last = seen.last_times()
@@ -139,7 +144,7 @@ def missingness(data: Any, time: Any = None) -> Figure:
     height, rows = np.nonzero(rows >= 0)[1], rows[rows >= 0]
     figure, ((pattern, histogram),) = panels(1, 2, 10.3, 3.6, width_ratios=(3, 1))
     times = time_axis(pattern, seen.on_grid(seen.time[rows]).time_labels())
-    filled = (~np.isnan(seen.values[rows])).mean(1)
+    filled = seen.entries.by_visit[rows] / seen.feature_count
     size = float(np.clip(190 / len(shown), 0.9, 5)) ** 2
     pattern.scatter(
         times, height + 1, size, filled, marker="s", cmap="Blues", vmin=-0.3, vmax=1.1, lw=0, rasterized=True
@@ -187,9 +192,8 @@ def distributions(posterior: Posterior, features: Any = None, *, imputations: in
     missing = np.isnan(np.concatenate([block.observed()[:, chosen] for block in blocks])) & np.isfinite(drawn[0])
     columns = min(3, len(chosen))
     figure, grid = panels(-(-len(chosen) // 3), columns, 2.5 + 2.6 * columns, 0.6 + 2.3 * -(-len(chosen) // 3))
-    usable = np.where(data.censored(), np.nan, data.usable())
     for place, (axes, feature) in enumerate(zip(grid.flat, chosen, strict=False)):
-        seen, sets = usable[~np.isnan(usable[:, feature]), feature], drawn[:, :, place][:, missing[:, place]]
+        seen, sets = data.of_feature(feature).exact().value, drawn[:, :, place][:, missing[:, place]]
         every = np.concatenate([seen, sets.ravel()])
         low, high = np.quantile(every, [0.001, 0.995], method="nearest")
         step = np.ceil((high - low + 1) / 30) if (every == every.round()).all() else (high - low) / 30 or 1.0

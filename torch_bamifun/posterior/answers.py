@@ -68,16 +68,13 @@ class Answers:
             return results
         data, rows = self.data, self.data.rows(self.subjects)
         rows = rows[rows >= 0]
-        row, feature = np.nonzero(data.censored(rows) & (data.column[rows] >= 0)[:, None])
-        if len(row := rows[row]):
-            assert data.flags is not None
+        at = data.entries.of_visits(rows[data.column[rows] >= 0])
+        if data.flag is not None and len(at := at[np.abs(data.flag[at]) == 1]):
+            row, feature = data.entries.visit[at], data.entries.feature[at]
             drawn = _host(self.fit.latent(row, feature))
             for own in np.unique(feature):
                 drawn[:, feature == own] = self.values.back(drawn[:, None, feature == own], slice(own, own + 1))[:, 0]
-            limit, below = (
-                torch.from_numpy(data.values[row, feature]),
-                torch.from_numpy(data.flags[row, feature] == AT_MOST),
-            )
+            limit, below = torch.from_numpy(data.value[at]), torch.from_numpy(data.flag[at] == AT_MOST)
             drawn = torch.where(below, drawn.minimum(limit), drawn.maximum(limit))  # against rounding
             results[..., np.searchsorted(self.subjects, data.subject[row]), feature, data.column[row]] = summarise(
                 drawn

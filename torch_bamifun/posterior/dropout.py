@@ -42,8 +42,8 @@ def _members(column: pd.Series, level: Any) -> np.ndarray:
 def _last_times(data: Observations, until: np.ndarray | float = np.inf) -> np.ndarray:
     """(subject, feature): of the last value up to then."""
     found = np.full((len(data.subjects), data.feature_count), -np.inf)
-    early = data.time[:, None] <= np.broadcast_to(until, found.shape)[data.subject]
-    np.maximum.at(found, data.subject, np.where(early & ~np.isnan(data.values), data.time[:, None], -np.inf))
+    curve, time = (data.subject[data.entries.visit], data.entries.feature), data.time[data.entries.visit]
+    np.maximum.at(found, curve, np.where(time <= np.broadcast_to(until, found.shape)[curve], time, -np.inf))
     return found
 
 

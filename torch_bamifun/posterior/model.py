@@ -63,14 +63,11 @@ class Model:
 
     def design(self, data: Observations, covariates: np.ndarray, device: torch.device, dtype: torch.dtype) -> Design:
         standard = (covariates - self.covariate_centre) / self.covariate_scale
-        values, lower, upper = self.observation.working(data)
-        latent = replace(
-            data, values=values, time=self.time_scale(data.time), grid=self.time_scale(data.grid), flags=None
-        )
+        latent, limits = self.observation.latent(data)
+        latent = replace(latent, time=self.time_scale(data.time), grid=self.time_scale(data.grid))
         if data.changing and self.changing_scaling is not None:
-            own = (data.changing.values - self.changing_scaling[0]) / self.changing_scaling[1]
-            latent = replace(latent, changing=replace(data.changing, values=own))
-        limits = None if lower is None or upper is None else np.stack([lower, upper])
+            own = (data.changing.table() - self.changing_scaling[0]) / self.changing_scaling[1]
+            latent = replace(latent, changing=data.changing.with_table(own))
         table = np.hstack([np.ones((len(standard), 1)), standard])
         noise = self.observation.noise
         return Design(

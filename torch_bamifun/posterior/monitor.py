@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.entries import Entries
 from ..models.blocks import Design
 from ..models.cells import Cells
 from ..models.fit import Fit
@@ -29,12 +30,10 @@ FEWEST_SUBJECTS, MOST_OPEN = 40, 0.05
 
 def identified_scales(design: Design) -> np.ndarray:
     """The features whose residual scale the data identify. Only these are monitored and exported."""
-    seen = ~np.isnan(design.data.values)
-    is_open = np.zeros_like(seen) if design.limits is None else np.isinf(design.limits).any(0) & seen
-    subjects = pd.DataFrame(seen).groupby(design.data.subject).any().sum().to_numpy()
-    return np.flatnonzero(
-        (subjects >= max(FEWEST_SUBJECTS, seen.shape[1])) & (is_open.sum(0) <= MOST_OPEN * seen.sum(0))
-    )
+    data, entries = design.data, design.data.entries
+    curves = Entries.sorting(data.subject[entries.visit], entries.feature, (len(data.subjects), data.feature_count))[0]
+    has_subjects = curves.by_feature >= max(FEWEST_SUBJECTS, data.feature_count)
+    return np.flatnonzero(has_subjects & (design.open_ends().sum(0) <= MOST_OPEN * entries.by_feature))
 
 
 def ahead(fit: Fit) -> Fit:
@@ -50,7 +49,7 @@ def judge_by_forecasts(fit: Fit) -> Verdict[Fit] | None:
     data = fit.design.data
     if len(data.grid) <= LONG_GRID or np.sum(data.column >= 0) < len(data.subjects) * len(data.grid):
         return None
-    if np.isnan(data.values).any() or not fit.predicts:
+    if not data.entries.is_full or not fit.predicts:
         return None
     return Verdict(ahead(fit), "convergence is judged on forecasts", "the series are long, and nothing is missing")
 
@@ -66,12 +65,13 @@ class Monitor:
         seen = data.counts()
         weights = (data.feature_count * len(data.grid) - seen).clip(1e-6)
         subjects = np.sort(rng.choice(len(seen), min(count, len(seen)), replace=False, p=weights / weights.sum()))
-        observed = data.dense(subjects).transpose(1, 2, 0)  # (feature, time, subject)
-        missing = np.isnan(observed)
-        weights = missing.sum((0, 2)) + 1e-6
+        own = data.of_subjects(subjects)
+        filled = np.bincount(own.column + 1, own.entries.by_visit, len(data.grid) + 1)[1:]
+        weights = (data.feature_count * len(subjects) - filled).clip(0) + 1e-6
         times = max(12, 100 // len(seen)) if len(weights) > LONG_GRID else 12
         columns = np.sort(rng.choice(len(weights), min(times, len(weights)), replace=False, p=weights / weights.sum()))
-        missing = missing[:, columns]
+        own = replace(own, grid=own.grid[columns], column=pd.Index(columns).get_indexer(own.column))
+        missing = np.isnan(observed := own.dense(np.arange(len(subjects))).transpose(1, 2, 0))  # feature, time, subject
         candidates = np.flatnonzero(missing if missing.sum() >= 20 else np.ones_like(missing))
         index = rng.permutation(candidates)[:most]
         feature = index // missing[0].size
@@ -90,7 +90,7 @@ class Monitor:
         )
         covariates = np.nan_to_num(fit.design.covariates[subjects, 1 : 1 + COVARIATES])
         self.contrasts = torch.from_numpy(covariates - covariates.mean(0))
-        self.observed = torch.from_numpy(observed[self.features][:, columns, :, None])
+        self.observed = torch.from_numpy(observed[self.features, ..., None])
         has_gaps = missing[self.features].any(2) | (not missing.any())  # (feature, time)
         self.pairs = torch.from_numpy(rng.permutation(np.flatnonzero(has_gaps))[:SUMMARIES])
 

@@ -132,9 +132,9 @@ def observe_new(new_data: Any, time: Any, censored: Any, fitted: Observations, m
 def stream_of(data: Observations, covariates: np.ndarray) -> tuple[int, ...]:
     """Subjects in separate calls must not share their random numbers, yet one call always gives one answer."""
     digest = hashlib.sha256(repr(list(data.subjects)).encode())
-    row, feature = np.nonzero(~np.isnan(usable := data.usable()))
+    row, feature = (usable := data.usable()).entries.visit, usable.entries.feature
     for array in (
-        usable[row, feature],
+        usable.value,
         feature,
         data.subject[row],
         data.time[row],

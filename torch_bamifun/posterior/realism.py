@@ -23,7 +23,7 @@ def replicate(view: View) -> tuple[np.ndarray, np.ndarray]:
     part = view.part(subjects, times)
     with view.fit.design.working(), torch.inference_mode():
         drawn = part.answers(subjects).replicates(view.fit.spread(REPLICATES), "value", (7,)).numpy()
-    observed = part.data.with_values(part.data.usable()).dense(subjects).transpose(0, 2, 1)
+    observed = part.data.usable().dense(subjects).transpose(0, 2, 1)
     seen = ~np.isnan(observed).all(2)
     return observed[seen], drawn.transpose(0, 1, 3, 2)[:, seen]
 
@@ -38,16 +38,12 @@ def compare(view: View) -> pd.DataFrame:
         if not count:
             rows.append({"values": 0, "differs": ""})
             continue
-        every, unit = usable[~np.isnan(usable[:, feature]), feature], float(np.abs(values).max()) or 1.0
+        every, unit = (seen := usable.of_feature(feature)).value, float(np.abs(values).max()) or 1.0
         outside = float(np.mean((draws < every.min()) | (draws > every.max())))
         zeros, means = [float(np.mean(own == 0)) for own in (values, draws)], [values.mean(), draws.mean()]
         spreads = [(values / unit).std() * unit, float(np.median((draws / unit).std(1))) * unit]
         # Censored cells are left out here, so the draws of such a feature rightly reach further than its values.
-        if (
-            count >= FEWEST
-            and spreads[0] > 0
-            and not view.data.censored()[:, feature % view.data.censored().shape[1]].any()
-        ):
+        if count >= FEWEST and spreads[0] > 0 and not seen.censored().any():
             error = 4 / count**0.5
             tails = np.sqrt(np.mean(((values - means[0]) / spreads[0]) ** 4) / 2)  # they blur a standard deviation
             checks = {

@@ -12,8 +12,8 @@ from ..numerics.splines import DEGREE
 from .model import Model
 
 DATA_AXES = {
-    "values": "row feature",
-    "flags": "row feature",
+    "value": "entry",
+    "flag": "entry",
     "grid": "time",
     "until": "subject",
     "offsets": "subject feature",
@@ -27,8 +27,13 @@ def _check_visits(prefix: str, data: Observations, sizes: dict[str, int]) -> Non
             check_axes(prefix + name, array, axes, sizes)
     check_indices(f"{prefix}subject", data.subject, 0, len(data.subjects))
     check_indices(f"{prefix}column", data.column, -1, len(data.grid))
-    if data.flags is not None:
-        check_indices(f"{prefix}flags", data.flags, AT_MOST, ERROR + 1)
+    for name, count in zip(("visit", "feature"), data.entries.shape, strict=True):
+        check_axes(prefix + name, getattr(data.entries, name), "entry", sizes)
+        check_indices(prefix + name, getattr(data.entries, name), 0, count)
+    if (np.diff(data.entries.visit.astype(np.int64) * data.feature_count + data.entries.feature) <= 0).any():
+        raise Damaged(f"{prefix}visit and {prefix}feature are not in order")
+    if data.flag is not None:
+        check_indices(f"{prefix}flag", data.flag, AT_MOST, ERROR + 1)
     for name in ("time", "grid"):
         check_finite(prefix + name, getattr(data, name))
     steps = np.diff(data.subject)
@@ -39,13 +44,13 @@ def _check_visits(prefix: str, data: Observations, sizes: dict[str, int]) -> Non
         check_finite("rare.data", data.rare.data)
         if data.rare.shape[0] != len(data.time):
             raise Damaged("rare does not have a row for each visit")
-    if data.values.dtype != np.float64 or np.isinf(data.values).any():
-        raise Damaged(f"{prefix}values does not hold finite numbers")
+    if data.value.dtype != np.float64 or not np.isfinite(data.value).all():
+        raise Damaged(f"{prefix}value does not hold finite numbers")
 
 
 def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
     sizes = {"subject": len(data.subjects), "covariate": len(model.coding.names)}
-    _check_visits("data.", data, sizes | {"feature": 1 if data.features is None else len(data.features)})
+    _check_visits("data.", data, sizes | {"feature": data.feature_count})
     check_axes("covariates.values", covariates, "subject covariate", sizes)
     arrays = {
         "covariates.centre": (model.covariate_centre, "covariate"),
@@ -70,7 +75,7 @@ def check(model: Model, data: Observations, covariates: np.ndarray) -> None:
         sizes["changing"] = len(model.changing_coding.names)
         arrays["covariates.changing"] = model.changing_scaling, "2 changing"
     if data.changing:
-        _check_visits("changing.", data.changing, sizes | {"feature": sizes["changing"]})
+        _check_visits("changing.", data.changing, dict(sizes))
         if not np.diff(data.changing.starts).all():
             raise Damaged("a subject lacks the covariates that change")
     for name, (array, axes) in arrays.items():

@@ -9,10 +9,12 @@ import scipy.sparse
 import torch
 
 from ..data.covariates import Coding
+from ..data.entries import Entries
 from ..data.grouping import Grouping
 from ..data.modes import Modes
 from ..data.observations import Observations, pack_labels, unpack_labels
 from ..data.scaling import TimeScale
+from ..migrations.files import draws_by_entry
 from ..models.fit import Fit
 from ..models.hierarchical.fit import HierarchicalFit
 from ..models.hierarchical.free import FREE_LAWS
@@ -35,7 +37,8 @@ MODEL = {"method": "method", "seed": "seed", "warmup": "warmup", "backend": "bac
 MODEL |= {"fixed": "fixed", "is_fitted": "is_fitted"}
 MODEL_LISTS = {"doubts": "doubts", "roles": "roles", "stream": "stream"}
 TIME_SCALE = {"first": "first", "last": "last", "period": "period", "zone": "zone"}
-DATA = {name: name for name in ("values", "subject", "time", "column", "grid", "flags", "limit", "until", "offsets")}
+DATA = {name: name for name in ("value", "subject", "time", "column", "grid", "flag", "limit", "until", "offsets")}
+ENTRIES = {"visit": "visit", "feature": "feature"}
 SPARSE = ("data", "indices", "indptr", "shape")
 BASIS = {"knots": "knots", "rotation": "rotation", "frequency": "frequency", "waves": "waves"}
 
@@ -50,6 +53,14 @@ def _fields(saved: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
 
 def _tuples(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(own) if isinstance(own, list) else own for name, own in settings.items()}
+
+
+def _pack_data(data: Observations, prefix: str) -> dict[str, Any]:
+    return _take(data, DATA, prefix) | _take(data.entries, ENTRIES, prefix)
+
+
+def _data_fields(saved: dict[str, Any], features: int) -> dict[str, Any]:
+    return _fields(saved, DATA) | {"entries": Entries(**_fields(saved, ENTRIES), shape=(len(saved["time"]), features))}
 
 
 def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -80,10 +91,10 @@ def parts(view: View) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "output": view.output.describe(),
     }
     arrays = {
-        **_take(data, DATA, "data."),
+        **_pack_data(data, "data."),
         **_take(model.basis, BASIS, "basis."),
         **{f"observation.{name}": array for name, array in tables.items()},
-        **(_take(data.changing, DATA, "changing.") if data.changing else {}),
+        **(_pack_data(data.changing, "changing.") if data.changing else {}),
         "stamps": None if data.stamps is None else data.stamps.to_numpy(data.stamps.dtype.base),
         "covariates.changing": model.changing_scaling,
         "hazard": model.hazard,
@@ -103,22 +114,23 @@ def save(path: PathLike, view: View) -> None:
 
 def restore(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
     # A model without its subjects may serve data of any size.
-    values = int(np.sum(~np.isnan(arrays["data.values"]))) or np.inf
+    values = arrays["data.value"].size or np.inf
     return assemble(header, arrays, resolve_device(device, values))
 
 
-def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
-    device = torch.device(device)
-    hierarchical = header["method"] == "hierarchical"
+def _model_and_data(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Model, Observations]:
+    labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
+    hierarchical, features = (
+        header["method"] == "hierarchical",
+        1 if labels["features"] is None else len(labels["features"]),
+    )
     priors = _tuples(header["priors"])
     kinds = {kind.name: kind for kind in list[Any]([*ADDED_TERMS, *FREE_LAWS])}
     model = Model(
         **_fields(header, MODEL),
         **{field: tuple(items) for field, items in _fields(header, MODEL_LISTS).items()},  # type: ignore[arg-type]
         priors=Priors(**priors) if hierarchical else PublishedPriors(**priors),
-        observation=Observation.unpack(
-            header["observation"], group(arrays, "observation."), arrays["data.values"].shape[1]
-        ),
+        observation=Observation.unpack(header["observation"], group(arrays, "observation."), features),
         time_scale=TimeScale(
             **_fields(header["time"], TIME_SCALE),
             cycles=tuple(header["cycles"]),
@@ -136,9 +148,8 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
         decisions=tuple(Decision(*own) for own in header["decisions"]),
         by=Grouping(by[0], tuple(by[1]), np.array(by[2], bool), tuple(by[3])) if (by := header["by"]) else None,
     )
-    labels = {name: unpack_labels(header[name]) for name in ("subjects", "features")}
     data = Observations(
-        **_fields(group(arrays, "data."), DATA),
+        **_data_fields(group(arrays, "data."), features),
         **labels,
         clock=header["clock"],
         reordered=header["reordered"],
@@ -153,18 +164,25 @@ def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str 
     if rare := group(arrays, "rare."):
         *contents, shape = (rare[name] for name in SPARSE)
         data = replace(data, rare=scipy.sparse.csr_array(tuple(contents), tuple(shape)))
-    if changing := _fields(group(arrays, "changing."), DATA):
+    if saved := group(arrays, "changing."):
+        changing = _data_fields(saved, len(model.changing_coding.names) if model.changing_coding else 0)
         data = replace(data, changing=Observations(**changing, subjects=data.subjects, features=None))
     soundness.check(model, data, arrays["covariates.values"])
+    return model, data
+
+
+def assemble(header: dict[str, Any], arrays: dict[str, np.ndarray], device: str | torch.device) -> View:
+    (model, data), device = _model_and_data(header, arrays), torch.device(device)
     soundness.check_draws(arrays, ("draws.", "fit."))
     wide = any(own.dtype == np.float64 for own in group(arrays, "draws.").values())
     design = model.design(data, arrays["covariates.values"], device, torch.float64 if wide else torch.float32)
     if "shares" in arrays:
         design = replace(design, by=design.groups._replace(shares=arrays["shares"]))
     soundness.check_design(design)
+    arrays = draws_by_entry(arrays, design)
     names = [name for name in arrays if name.startswith(("draws.", "fit."))]
     tensors = {name: torch.from_numpy(np.array(arrays[name], order="C")).to(design.dtype) for name in names}
-    kind: type[Fit] = HierarchicalFit if hierarchical else PublishedFit
+    kind: type[Fit] = HierarchicalFit if model.method == "hierarchical" else PublishedFit
     fit = kind.unpack(design, tensors, model.method)
     fit = replace(fit, chains=model.diagnostics.chains) if model.diagnostics else fit
     return View(model, data, arrays["covariates.values"], fit, Output.restore(header["output"], device))

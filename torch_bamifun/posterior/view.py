@@ -189,7 +189,6 @@ class View:
         data = replace(
             self.data.with_visits(slice(0)),
             subjects=self.data.subjects[:0],
-            flags=None,
             changing=None,
             until=None,
             rare=None,

@@ -26,7 +26,7 @@ def _facts(posterior: Posterior) -> str:
         "subjects" if len(data.subjects) > 1 else "subject": f"{len(data.subjects):,}",
         **({} if data.feature_count == 1 else {"features": f"{data.feature_count:,}"}),
         "visits": f"{len(data.time):,}",
-        "observed values": f"{np.sum(~np.isnan(data.values)):,}",
+        "observed values": f"{len(data.value):,}",
         "output times": f"{len(data.grid):,}",
     }
     return boxes(facts)

@@ -17,10 +17,10 @@ FEATURES = 16  # in one product
 @kernel
 def _visits(
     c: int, _: int, __: int, first: int, last: int,
-    loadings: Tensor, white: Tensor, precision: Tensor, own_white: Tensor, own_precision: Tensor, noise: Tensor,
-    out: Tensor, rows: Scratch, matrix: Scratch,
+    loadings: Strided, white: Tensor, precision: Tensor, own_white: Tensor, own_precision: Tensor, noise: Tensor,
+    feature: Tensor, out: Tensor, rows: Scratch, matrix: Scratch,
 ) -> None:  # fmt: skip
-    features, count = loadings.shape[1], loadings.shape[2]
+    features, count = white.shape[1], loadings.shape[3]
     for start in range(first, last, LANES):
         i, k = slice(start, last), 0
         clear(matrix, count + 1)
@@ -29,8 +29,12 @@ def _visits(
             prefetch(white, (c, j, start + LANES))
             root = sqrt(precision[c, j, i])
             if any_lane(root > 0.0):
-                for f in range(count):
-                    rows[f, k] = root * loadings[c, j, f]
+                if feature.shape[0]:
+                    for f in range(count):
+                        rows[f, k] = root * loadings[c, i, integers(feature)[j, i], f]
+                else:
+                    for f in range(count):
+                        rows[f, k] = root * loadings[c, 0, j, f]
                 rows[count, k] = root * white[c, j, i]
                 k += 1
             if k == RUN or j == features - 1:
@@ -48,11 +52,17 @@ def _visits(
 
 
 def draw_visits(
-    loadings: Tensor, white: Tensor, precision: Tensor, own_white: Tensor, own_precision: Tensor, noise: Tensor | None
+    loadings: Tensor,
+    white: Tensor,
+    precision: Tensor,
+    own_white: Tensor,
+    own_precision: Tensor,
+    noise: Tensor | None,
+    feature: Tensor | None,
 ) -> Tensor:
-    (chains, features, count), out = loadings.shape, white.new_empty(own_white.shape)
-    tasks = grid(chains, 1, out.shape[2], (features + count) * (count + 2) ** 2 / 2)
-    given = loadings, white, precision, own_white, own_precision, noise
+    (chains, count, visits), features, out = own_white.shape, white.shape[1], white.new_empty(own_white.shape)
+    tasks = grid(chains, 1, visits, (features + count) * (count + 2) ** 2 / 2)
+    given = loadings[:, None].expand(-1, visits, -1, -1), white, precision, own_white, own_precision, noise, feature
     _visits(out.dtype, tasks, *given, out, padded(count + 1, RUN), padded(count + 1))
     return out
 

@@ -172,16 +172,30 @@ def unpack_products(packed: Tensor, count: int, size: int) -> Tensor:
 
 
 def draw_visits(
-    loadings: Tensor, white: Tensor, precision: Tensor, own_white: Tensor, own_precision: Tensor, noise: Tensor | None
+    loadings: Tensor,
+    white: Tensor,
+    precision: Tensor,
+    own_white: Tensor,
+    own_precision: Tensor,
+    noise: Tensor | None,
+    feature: Tensor | None,
 ) -> Tensor:
     """A change in the factors at each visit, given the white noise of the cells and of the factors.
 
     `loadings` is (chain, feature, factor). The cells' white noise and its precision are (chain, feature, visit); the
     factors' own, the noise and the result are (chain, factor, visit). The visits of all subjects are one axis here.
+    With `feature`, (member, visit), the cells are only those of the features that it names at each visit.
     """
-    products = (loadings[..., None] * loadings[:, :, None]).flatten(2)
-    gram = (precision.mT @ products).unflatten(2, (loadings.shape[-1], -1))
-    linear = (precision * white).mT @ loadings - (own_white * own_precision).mT
+    if feature is None:
+        products = (loadings[..., None] * loadings[:, :, None]).flatten(2)
+        gram, linear = (
+            (precision.mT @ products).unflatten(2, (loadings.shape[-1], -1)),
+            (precision * white).mT @ loadings,
+        )
+    else:
+        weighted = (own := loadings[:, feature.T]) * precision.mT[..., None]
+        gram, linear = weighted.mT @ own, (weighted * white.mT[..., None]).sum(2)
+    linear = linear - (own_white * own_precision).mT
     return draw_gaussian(add_diagonal(gram, own_precision.mT), linear, None if noise is None else noise.mT).mT
 
 

@@ -100,7 +100,7 @@ class Context:
             cell_coverage=cells,
             visit_coverage=visits,
             subjects=sum(team.gather(len(design.covariates))),
-            counts=np.sum(team.gather(np.sum(~np.isnan(design.data.values), 0)), 0),
+            counts=np.sum(team.gather(design.data.entries.by_feature), 0),
             ties=ties,
         )
         return replace(context, prior=assemble(Prior, terms, lambda term: term.prior(context)))

@@ -1,7 +1,7 @@
 """From a state to a kept draw, in an order that does not depend on how subjects were blocked; and back.
 
-The axes of a subjects' field can be (subject, ...) or (any, subject), which stay; or (any, visit, subject) or
-(any, slot, subject), which become (any, row of the data).
+The axes of a subjects' field can be (subject, ...) or (any, subject), which stay; (any, visit, subject), which
+becomes (any, row of the data); or (feature, slot, subject), which becomes (1, entry), and (0, entry) with no features.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,8 @@ def _form(saved: Saved) -> str:
 
 def draw_layout(terms: Sequence[Term]) -> Any:
     def as_kept(saved: Saved) -> Saved:
-        return replace(saved, axes=f"{saved.axes.split()[0]} row") if _form(saved) in ("visit", "slot") else saved
+        first = saved.axes.split()[0]
+        return replace(saved, axes={"visit": f"{first} row", "slot": f"is_{first} entry"}.get(_form(saved), saved.axes))
 
     return Draw(shared_layout(terms), **tree_map(as_kept, _kept(local_layout(terms))))
 
@@ -67,22 +68,31 @@ def _reordered(parts: list[Tensor], order: Tensor) -> Tensor:
 class Packer:
     """Gathers the blocks' parameters into the order of the data."""
 
-    def __init__(self, design: Design, terms: Sequence[Term], partition: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, design: Design, terms: Sequence[Term], partition: Sequence[np.ndarray], blocks: Sequence[Block]
+    ) -> None:
         rows = np.concatenate([design.data.rows(subjects).ravel() for subjects in partition])
         self.forms = tree_map(_form, _kept(local_layout(terms)))
         self.subjects = design.tensor(np.argsort(np.concatenate(partition)))
         self.visits = design.tensor(np.argsort(rows, kind="stable")[np.sum(rows < 0) :])
+        starts, cells = (
+            np.cumsum([0, *(block.values.numel() for block in blocks)]),
+            np.empty(len(design.data.value), int),
+        )
+        for start, block in zip(starts, blocks, strict=False):
+            cells[block.places.entry] = start + block.places.cell
+        self.entries = design.tensor(cells)
 
-    def pack(self, blocks: Sequence[Block], state: State) -> Draw:
+    def pack(self, state: State) -> Draw:
         def gather(form: str, *parts: Tensor) -> Tensor:
             if form == "first":
                 return torch.cat(parts, 1).index_select(1, self.subjects)
             if form == "last":
                 return _reordered(list(parts), self.subjects)
             if not parts[0].shape[1]:
-                return parts[0].new_empty(len(parts[0]), 0, len(self.visits))
+                return parts[0].new_empty(len(parts[0]), 0, len(self.entries) if form == "slot" else len(self.visits))
             if form == "slot":
-                parts = tuple(block.to_visits(part) for block, part in zip(blocks, parts, strict=True))
+                return _reordered([part.flatten(1)[:, None] for part in parts], self.entries)
             return _reordered([part.flatten(2) for part in parts], self.visits)
 
         return Draw(state.shared, **tree_map(gather, self.forms, *map(_kept, state.locals)))
@@ -118,8 +128,13 @@ def unpack(terms: Sequence[Term], draw: Draw, block: Block, chosen: np.ndarray) 
             return values[index[:, None], subjects].to(device)
         if form == "last":
             return pick(values, subjects)
-        found = pick(values, rows)
-        return found * block.visits.mask if form == "visit" else block.to_slots(found) * block.cells.mask
+        if form == "visit":
+            return pick(values, rows) * block.visits.mask
+        entry, cell = (torch.from_numpy(own).to(home) for own in block.places)
+        found = blank.new_zeros(len(index), block.values.numel())
+        if len(entry):
+            found.index_copy_(1, cell.to(device), pick(values, entry)[:, 0])
+        return found.unflatten(1, block.values.shape[1:])
 
     shared = trees.moved(trees.take(draw.shared, index), device)
     blank = blank_local(terms, block, shared, sizes_of(shared, draw.scores), Noise())

@@ -105,10 +105,9 @@ class HierarchicalFit(Fit):
         subject = data.subject[rows]
         group = torch.from_numpy(self._membership(subject, np.arange(self.count))).T
         for n, (at, own) in self._split(subject).items():
-            values, starts = self.draws[n].latent, self.groups[n].design.data.starts
-            places = np.stack([features[at], starts[own] + rows[at] - data.starts[subject[at]]])
-            feature, row = torch.as_tensor(places, device=values.device)
-            found[:, at] += values[:, feature, row].cpu() * (group[:, at] == n)
+            values, part = self.draws[n].latent, self.groups[n].design.data
+            entry = part.entries.find(part.starts[own] + rows[at] - data.starts[subject[at]], features[at])
+            found[:, at] += values[:, 0, torch.as_tensor(entry, device=values.device)].cpu() * (group[:, at] == n)
         return found
 
     def effects(self, draws: tuple[Draw, ...], columns: np.ndarray) -> Tensor | None:

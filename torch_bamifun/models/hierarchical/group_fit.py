@@ -143,7 +143,7 @@ class GroupFit:
         else:
             shared = self.chosen(purpose, effort, max(count, effort.chains) if purpose is MOMENTS else count)
         locals_ = team.map(lambda n: newcomers.draw(blocks[n], shared, effort, random(n)), range(len(blocks)))
-        draws = Packer(design, self.terms, partition).pack(blocks, State(shared, tuple(locals_)))
+        draws = Packer(design, self.terms, partition, blocks).pack(State(shared, tuple(locals_)))
         if not bool(torch.stack([tensor.isfinite().all() for tensor in tree_leaves(draws)]).all()):
             raise NumericalError(
                 "The new data overflowed the model. Check that they are in the units that were fitted."

@@ -148,7 +148,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         self.streams += [Random(own, self.device, self.dtype) for own in keys]
         given = team, priors or Priors(), covariate_precision, ties
         self.context = Context.build(design, self.terms, self.partition, self.streams, *given)
-        self.packer = Packer(design, self.terms, self.partition)
+        self.packer = Packer(design, self.terms, self.partition, self.context.blocks)
 
     @classmethod
     def terms_of(cls, design: Design) -> tuple[Term, ...]:
@@ -236,7 +236,7 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     def keep(self, state: State) -> Draw:
         for term in self.terms:
             state = state._replace(shared=term.kept(state.shared, self.context))
-        return self.packer.pack(self.context.blocks, state)
+        return self.packer.pack(state)
 
     def pack(self, state: State, plan: Plan, kept: Draw | None) -> tuple[Any, dict[str, Tensor]]:
         draws = {} if kept is None else saved.pack_draw(self.terms, kept, "kept.")

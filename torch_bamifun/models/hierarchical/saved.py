@@ -26,11 +26,11 @@ def known_sizes(design: Design, scales: Tensor) -> dict[str, int]:
     """The lengths of the axes that the data decide."""
     features = design.data.feature_count
     sizes = {"feature": features, "covariate": design.covariates.shape[1], "scale": len(scales), "centred": 1}
-    sizes["weighted"] = features if design.noise.has_weights else 0
+    sizes |= {"is_weighted": int(design.noise.has_weights), "weighted": features * design.noise.has_weights}
     if design.data.changing is not None:
         sizes["changing"] = design.data.changing.feature_count
     if len(design.data.time):
-        sizes["bounded"] = 0 if design.limits is None else features
+        sizes |= {"is_bounded": int(design.limits is not None), "bounded": features * (design.limits is not None)}
     return sizes | {name: size for term in design.terms for name, size in term.axes(features).items()}
 
 
@@ -55,6 +55,7 @@ def pack_draw(terms: Sequence[Term], draw: Draw, prefix: str) -> dict[str, Tenso
 
 def unpack_draw(terms: Sequence[Term], tensors: Tensors, prefix: str, design: Design, sizes: dict[str, int]) -> Draw:
     layout, sizes = draw_layout(terms), sizes | {"subject": len(design.data.subjects), "row": len(design.data.time)}
+    sizes["entry"] = len(design.data.value)
     subjects = layouts.unpack(layout[1:], tensors, prefix, sizes)
     draw = Draw(layouts.unpack(layout[0], tensors, f"{prefix}shared.", sizes), *subjects)
     _check_sizes(sizes, design)

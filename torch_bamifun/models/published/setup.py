@@ -40,7 +40,7 @@ class Setup:
         cells = float(np.prod(data.shape, dtype=float))
         check_memory("The completed tensor", cells, 40 * chains, 'The default method="hierarchical" never forms it.')
         self.values = data.dense(np.arange(len(data.subjects)))
-        if np.sum(~np.isnan(self.values)) < np.sum(~np.isnan(data.values)):
+        if np.sum(~np.isnan(self.values)) < len(data.value):
             raise InputError(
                 f'method="{method}" needs at most one value in each cell of the grid, '
                 "but some times are repeated "

@@ -1,5 +1,7 @@
 """The visit factors, at each visit or at all of a subject's visits at once."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .... import kernels
@@ -32,9 +34,12 @@ def draw_change(
     chains, count, visits, subjects = local.factors.shape
     own_white, own_precision = own.split_noise(own.draw_level(local.factors, random)[1], random)
     mask = block.visits.mask
-    given = block.to_visits(white), block.to_visits(precision), own_white, own_precision + constant(lambda: 1 - mask)
+    given = block.to_members(white), block.to_members(precision), own_white, own_precision + constant(lambda: 1 - mask)
     noise = random.normal(chains, count, visits, subjects).flatten(2)
-    change = kernels.draw_visits(fitted.factor_loadings(shared), *[part.flatten(2) for part in given] + [noise])
+    feature: Any = block.members and block.members.feature.flatten(1)
+    change = kernels.draw_visits(
+        fitted.factor_loadings(shared), *[*(part.flatten(2) for part in given), noise, feature]
+    )
     return change.unflatten(2, (visits, subjects)) * mask
 
 

@@ -202,7 +202,7 @@ class Classes(FreeLaw[Mixture]):
         if not 1 < cells <= MOST_CELLS or subjects < max(FEWEST_SUBJECTS, SUBJECTS_A_CELL * cells):
             return None
         seen = np.zeros((subjects, len(times), data.feature_count), bool)
-        seen[data.subject, node] = ~np.isnan(data.values)
+        seen[data.subject, node] = ~np.isnan(data.table())
         work = CLASSES * cells**2 * (subjects + cells * len(np.unique(seen, axis=0)))
         return cls(tuple(times.tolist())) if seen.sum(0).min() >= FEWEST_SEEN and work <= MOST_WORK else None
 

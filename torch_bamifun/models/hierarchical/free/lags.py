@@ -203,7 +203,7 @@ class Lags(FreeLaw[Autoregression]):
         if scale is None or scale.first == scale.last or data.feature_count > MOST_FEATURES:
             return None
         nodes = lattice.nodes_of((design.given.time - scale.first) / (scale.last - scale.first))
-        is_dense = np.sum(~np.isnan(data.values)) >= LEAST_SEEN * len(data.subjects) * nodes * data.feature_count
+        is_dense = len(data.value) >= LEAST_SEEN * len(data.subjects) * nodes * data.feature_count
         return cls(nodes) if nodes >= FEWEST_NODES and is_dense and design.latent_share <= MOST_LATENT else None
 
     def refined(self, completed: np.ndarray, missing: float) -> Self | None:

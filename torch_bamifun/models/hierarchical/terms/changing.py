@@ -40,9 +40,10 @@ class ChangingCovariates(AddedTerm[Effects, None]):
         """A value holds until the next is recorded, and the first one also before its time."""
         own, found, slack = design.data.changing, [], 1e-9 * np.ptp(np.append(design.given.time, times))
         assert own is not None
+        values = own.table()
         for subject, wanted in zip(subjects, times.T, strict=True):
             start, end = own.starts[subject : subject + 2]
-            found.append(own.values[start + (own.time[start:end].searchsorted(wanted + slack, "right") - 1).clip(0)])
+            found.append(values[start + (own.time[start:end].searchsorted(wanted + slack, "right") - 1).clip(0)])
         return np.transpose(found)
 
     def value(self, shared: Shared, local: Local, columns: Tensor) -> Tensor:

@@ -55,9 +55,7 @@ def events_at_a_time(design: Design, team: Team) -> float:
     """The values of a typical feature that lie outside its heap; infinite unless many features have heaps."""
     if design.data.feature_count < MANY_SHAPES:
         return math.inf
-    seen = ~np.isnan(design.data.values)
-    ends = np.zeros((2, 1, 1)) if design.limits is None else design.limits
-    counts, heaps = (np.sum(team.gather(own), 0) for own in (seen.sum(0), np.sum(np.isinf(ends) & seen, 1)))
+    counts, heaps = (np.sum(team.gather(own), 0) for own in (design.data.entries.by_feature, design.open_ends()))
     return (
         float(np.median(counts - heaps.max(0))) / max(1, design.basis.size - 2) if np.median(heaps.max(0)) else math.inf
     )
@@ -86,15 +84,9 @@ def free_effect_shapes(indicators: np.ndarray, values: float) -> Verdict[np.ndar
 def _roughness(context: Context) -> float:
     """Half the mean square of a curve's steps, about those of all curves at that time."""
     data = context.design.data
-    steps = (
-        pd.DataFrame(data.values)
-        .groupby(data.subject)
-        .ffill()
-        .groupby(data.subject)
-        .diff()
-        .where(~np.isnan(data.values))
-    )
-    by_time = steps.groupby(data.time)
+    visit, feature = data.entries.visit, data.entries.feature
+    steps = pd.Series(data.value).groupby([data.subject[visit], feature]).diff()
+    by_time = steps.groupby([data.time[visit], feature])
     steps = (steps - by_time.transform("mean").where(by_time.transform("count") >= FEWEST_STEPS, 0)).to_numpy()
     squares, count = np.sum(context.team.gather([np.nansum(steps**2), np.sum(~np.isnan(steps))]), 0)
     return float((squares / 2 + 1e-3) / (count + 1e-3))

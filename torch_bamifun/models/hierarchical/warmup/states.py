@@ -131,19 +131,30 @@ def seed_factors(context: Context, state: State, count: int) -> State:
     shared, team = state.shared, context.team
 
     def whiten(block: Block, local: Local, cells: Curves) -> Tensor:
-        """(chain, feature, visit x subject)."""
-        whitened = products.whiten(cells.covariance, fitted.residual(block, shared, local))
-        return tensors.unfold(block.to_visits(whitened[:, :, :-1]), 0)
+        return products.whiten(cells.covariance, fitted.residual(block, shared, local))[:, :, :-1] * block.cells.mask
+
+    def scores(block: Block, part: Tensor, directions: Tensor) -> Tensor:
+        """(chain, direction, visit, subject)."""
+        if block.members is None:
+            return (directions.mT @ tensors.unfold(block.to_visits(part), 0)).unflatten(2, block.rows.shape)
+        return (block.to_members(part)[..., None] * directions[:, block.members.feature]).sum(1).movedim(-1, 1)
+
+    def power_step(n: int, directions: Tensor) -> Tensor:
+        block, part = context.blocks[n], residuals[n]
+        found = scores(block, part, directions)
+        if block.members is None:
+            return tensors.unfold(block.to_visits(part), 0) @ found.flatten(2).mT
+        return (block.to_slots(found[:, :, None]) * part[:, None]).sum((3, 4)).mT
 
     residuals = team.map(whiten, context.blocks, state.locals, context.cell_curves(state))
     directions = context.random.normal(*shared.loadings.shape[:2], count)
     for _ in range(POWER_STEPS):
-        product = team.total(lambda part, old=directions: part @ (part.mT @ old), residuals)
+        product = team.total(lambda n, old=directions: power_step(n, old), range(len(residuals)))
         directions = torch.linalg.qr(product.cpu()).Q.to(product.device)
     deviation = (product.norm(dim=1, keepdim=True) / context.visit_coverage.observations).sqrt().clamp_min(1e-6)
     locals_ = []
-    for local, part in zip(state.locals, residuals, strict=True):
-        seeds = ((directions / deviation).mT @ part).unflatten(2, local.factors.shape[2:])
+    for block, local, part in zip(context.blocks, state.locals, residuals, strict=True):
+        seeds = scores(block, part, directions / deviation)
         locals_.append(local._replace(factors=torch.cat([local.factors[:, :-count], seeds], 1)))
 
     def restart(field: Saved, old: Tensor, new: Tensor) -> Tensor:

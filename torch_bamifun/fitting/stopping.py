@@ -45,7 +45,8 @@ def run_to_end(
             return Ending.OUT_OF_DRAWS, found
         if found.draws >= PATIENCE and shortfall(found) > max(2.0, shortfall(diagnose(traces[:, : found.draws // 2]))):
             return Ending.STUCK, found
-        longer = found.draws * min(2.0, max(1.2, 0.6 * shortfall(found)))  # short chains overstate the shortfall
+        most = 2.0 if found.draws >= PATIENCE else 1.3  # short chains overstate the shortfall
+        longer = found.draws * min(most, max(1.2, 0.6 * shortfall(found)))
         goal = min(schedule.most_draws, CHECK_EVERY * int(np.ceil(longer / CHECK_EVERY)))
 
 

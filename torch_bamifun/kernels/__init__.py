@@ -6,6 +6,7 @@ A kernel draws nothing itself. It is given its random numbers, so that all back 
 from . import dispatch as dispatch
 from .dispatch import dispatched
 from .reference import (
+    beliefs,
     curves,
     gaussian,
     interpolation,
@@ -47,6 +48,10 @@ trade_paths = dispatched(trades.trade_paths)
 draw_routines = dispatched(routines.draw_routines)
 draw_gaussian = dispatched(gaussian.draw_gaussian)
 overrelax = dispatched(gaussian.overrelax)
+
+advance_belief = dispatched(beliefs.advance_belief)
+forecast_features = dispatched(beliefs.forecast_features)
+observe_features = dispatched(beliefs.observe_features)
 
 spectrum_variance = dispatched(moves.spectrum_variance)
 move_spectra = dispatched(moves.move_spectra)

@@ -215,3 +215,51 @@ class Smooth(NamedTuple):
     spline: Tensor  # (feature, function, subject, draw)
     loadings: Tensor | None = None  # (feature, factor, draw)
     factors: Tensor | None = None  # (2, factor, time, subject, draw): their means and variances
+
+
+class Belief(NamedTuple):
+    """A filter's, in which the features' parts of the state are independent given the part that they share.
+
+    Here and in the next four, the first axes are (draw, subject).
+    """
+
+    centre: Tensor  # (shared,)
+    covariance: Tensor
+    own_centre: Tensor  # (own, feature)
+    slope: Tensor  # (shared, own, feature): of a feature's part on the shared one
+    own_covariance: Tensor  # (own, own, feature), given the shared part
+
+
+class Forecast(NamedTuple):
+    """Of the features, without their noise."""
+
+    mean: Tensor  # (feature,)
+    variance: Tensor
+    own_variance: Tensor  # given the shared part
+    total: Tensor  # (shared, feature): their slopes on it
+    pull: Tensor  # (own, feature): their covariance with their own parts, given it
+
+
+class Moves(NamedTuple):
+    """From one time to the next, each entry of the state is multiplied by its link, and gains its fresh variance."""
+
+    links: Tensor  # (shared,)
+    fresh: Tensor
+    own_links: Tensor  # (feature, own)
+    own_fresh: Tensor
+    still: int = 0  # so many first entries of the shared part are constants
+
+
+class Seen(NamedTuple):
+    """Each is (feature,)."""
+
+    mask: Tensor
+    error: Tensor  # about the forecast
+    noise: Tensor  # its variance
+
+
+class Update(NamedTuple):
+    mean: Tensor  # (feature,), without the noise
+    variance: Tensor
+    squares: Tensor  # of the errors, whitened
+    log_determinant: Tensor  # of their covariance

@@ -17,7 +17,7 @@ from numba import types
 from .memory import AXES, WIDTH
 from .simd import INT32, INT64, LANES, call, intrinsic, routine
 
-ARGUMENTS, TENSORS = 16, 40  # the most that a kernel can have
+ARGUMENTS, TENSORS = 18, 40  # the most that a kernel can have
 NUMBER, TENSOR, SCRATCH, FIELD = range(4)  # what a job's entry is; a field continues the argument before it
 # The board: a job's words are read often and written rarely, and each worker's own lie in separate cache lines.
 OPEN, JOB, WORKERS, YIELD, PAD, PAD_BYTES, STOP = range(7)

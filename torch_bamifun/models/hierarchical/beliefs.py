@@ -9,32 +9,9 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...numerics.gaussian import add_diagonal, cholesky, solve_lower, times_vector
-
-
-class Moves(NamedTuple):
-    """From one time to the next, each entry of the state is multiplied by its link, and gains its fresh variance."""
-
-    links: Tensor  # (shared,)
-    fresh: Tensor
-    own_links: Tensor  # (feature, own)
-    own_fresh: Tensor
-    still: int = 0  # so many first entries of the shared part are constants
-
-
-class Seen(NamedTuple):
-    """Each is (feature,)."""
-
-    mask: Tensor
-    error: Tensor  # about the forecast
-    noise: Tensor  # its variance
-
-
-class Update(NamedTuple):
-    mean: Tensor  # (feature,), without the noise
-    variance: Tensor
-    squares: Tensor  # of the errors, whitened
-    log_determinant: Tensor  # of their covariance
+from ... import kernels
+from ...kernels.operands import Belief, Forecast, Moves, Seen, Update
+from ...numerics.gaussian import add_diagonal, cholesky, solve_lower
 
 
 class Joint(NamedTuple):
@@ -77,19 +54,8 @@ class Joint(NamedTuple):
         return after, Update(mean + (along * error).sum(-2), variance, *density)
 
 
-def _by_shared(slope: Tensor, matrix: Tensor) -> Tensor:
-    """One product for all features: (column, shared) times (shared, own, feature)."""
-    return (matrix @ slope.flatten(3)).unflatten(3, slope.shape[3:])
-
-
-class Factored(NamedTuple):
-    """The features come last, since the other axes are too short for a processor's vectors."""
-
-    centre: Tensor  # (shared,)
-    covariance: Tensor
-    own_centre: Tensor  # (own, feature)
-    slope: Tensor  # (shared, own, feature): of a feature's part on the shared one
-    own_covariance: Tensor  # (own, own, feature), given the shared part
+class Factored(Belief):
+    __slots__ = ()
 
     @classmethod
     def start(cls, centre: Tensor, covariance: Tensor, own_variance: Tensor) -> Self:
@@ -99,45 +65,11 @@ class Factored(NamedTuple):
         return cls(centre, covariance, own_centre, slope, own_covariance)
 
     def advance(self, moves: Moves) -> "Factored":
-        (centre, covariance, own_centre, slope, own_covariance), (links, fresh) = self, moves[:2]
-        own_links, own_fresh = (own.mT.contiguous() for own in moves[2:4])
-        cross = covariance * links[..., None, :]
-        later = add_diagonal(links[..., None] * cross, fresh)
-        back = torch.linalg.solve_ex(later, cross.mT).result  # of the old shared part on the new
-        # What the new part does not tell of the old. Only the entries that move have any.
-        left, moving = (covariance - cross @ back)[..., moves.still :, moves.still :], slope[:, :, moves.still :]
-        for first, second in zip(_by_shared(moving, left).unbind(2), moving.unbind(2), strict=True):
-            own_covariance = own_covariance.addcmul(first[:, :, :, None], second[:, :, None])
-        own_covariance = own_covariance * own_links[:, :, :, None] * own_links[:, :, None]
-        own_covariance.diagonal(dim1=2, dim2=3).add_(own_fresh.mT)
-        slope = _by_shared(slope, back) * own_links[:, :, None]
-        return Factored(centre * links, later, own_centre * own_links, slope, own_covariance)
+        return Factored(*kernels.advance_belief(self, moves))
 
-    def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
-        total, own = weights.mT.contiguous(), own.mT.contiguous()
-        mean = (self.centre[:, :, None] @ total)[:, :, 0] + (own * self.own_centre).sum(2)
-        for slope, weight in zip(self.slope.unbind(3), own[:, :, None].unbind(3), strict=True):
-            total = total.addcmul(slope, weight)
-        pull = (self.own_covariance * own[:, :, :, None]).sum(2)
-        own_variance = (pull * own).sum(2)
-        return mean, own_variance + (self.covariance @ total * total).sum(2), (mean, own_variance, total, pull)
+    def forecast(self, weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor, Forecast]:
+        return (found := kernels.forecast_features(self, weights, own)).mean, found.variance, found
 
-    def observe(self, forecast: tuple[Tensor, ...], seen: Seen, with_density: bool = True) -> tuple["Factored", Update]:
-        mean, own_variance, total, pull = forecast
-        precision = seen.mask / (own_variance + seen.noise)  # of each error, given the shared part
-        weighted = total * precision[:, :, None]
-        widening = add_diagonal(self.covariance @ (weighted @ total.mT), 1.0)
-        covariance = torch.linalg.solve_ex(widening, self.covariance).result
-        covariance, along = (covariance + covariance.mT) / 2, times_vector(weighted, seen.error)
-        change, gain = times_vector(covariance, along)[:, :, None], pull * precision[:, :, None]
-        slope = self.slope.addcmul(gain[:, :, None], total[:, :, :, None], value=-1)
-        own_centre = self.own_centre.addcmul(gain, seen.error[:, :, None]) + _by_shared(slope, change)[:, :, 0]
-        own_covariance = self.own_covariance.addcmul(gain[:, :, :, None], pull[:, :, None], value=-1)
-        kept = 1 - own_variance * precision
-        squares = (precision * seen.error.square()).sum(-1) - (along * change[:, :, 0]).sum(-1)
-        mean = mean + (1 - kept) * seen.error + kept * (change @ total)[:, :, 0]
-        variance = kept * own_variance + kept.square() * (covariance @ total * total).sum(2)
-        logs = -precision.where(seen.mask > 0, 1).log().sum(-1)  # both are by Woodbury's identity
-        logs = logs + torch.linalg.slogdet(widening).logabsdet if with_density else logs
-        after = Factored(self.centre + change[:, :, 0], covariance, own_centre, slope, own_covariance)
-        return after, Update(mean, variance, squares, logs)
+    def observe(self, forecast: Forecast, seen: Seen, with_density: bool = True) -> tuple["Factored", Update]:
+        after, update = kernels.observe_features(self, forecast, seen, with_density)
+        return Factored(*after), update

@@ -12,11 +12,11 @@ from optree import tree_flatten
 from torch import Tensor
 
 from ...errors import InputError
-from ...kernels.operands import FARTHEST
+from ...kernels.operands import FARTHEST, Moves, Seen
 from ...kernels.reference.variances import correlation_parts
 from ...numerics import trees
 from ..blocks import Block, Design
-from .beliefs import Factored, Joint, Moves, Seen
+from .beliefs import Factored, Joint
 from .conditionals import gaps
 from .conditionals.spreads import multipliers
 from .free.law import Table, law_of

@@ -17,11 +17,12 @@ import torch
 from torch import Tensor
 
 from ....data import lattice
+from ....kernels.operands import Seen
 from ....numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper, times_vector
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
 from ...blocks import Design
-from ..beliefs import Joint, Seen
+from ..beliefs import Joint
 from ..state import layout
 from .law import Completed, Conditional, FreeLaw, Reference, Table, wishart_root
 

@@ -79,6 +79,8 @@ def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if header["method"] == "hierarchical":
         group = re.compile(r"^(draws|fit)\.(?:by(\d+)\.)?")
         arrays = {group.sub(lambda found: f"{found[1]}.{found[2] or 0}.", name): own for name, own in arrays.items()}
+    for name in [name for name in arrays if re.fullmatch(r"fit\.\d+\.scales", name)]:
+        arrays[name.replace("scales", "usual_scale")] = np.ones(1, arrays[name].dtype)
     terms: dict[str, Any] = {name: {} for name in header["terms"]}
     if "routines" in terms:
         terms["routines"] = dict(zip(("per_cycle", "cycles"), header["routine"], strict=True))

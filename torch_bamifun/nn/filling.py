@@ -29,7 +29,7 @@ from .covariates import Coded
 from .layout import dense_block, design_at, packed
 from .screening import Screened, last_seen, next_seen
 
-PAIRED_DRAWS, JOINT_DRAWS = 12, 32  # parameter draws for a mean: in pairs; and of a composition
+PAIRED_DRAWS, JOINT_DRAWS = 8, 32  # parameter draws for a mean: in pairs; and of a composition
 PAIRED_CELLS = 768  # a subject with few cells can afford more pairs: so many over its cells
 FILTERS, FILTERED_CURVES = 8, 48  # and for a filter: at most so many, and so many times the features
 RARE = 1e-3  # any learned function can meet a value on a bound
@@ -80,7 +80,7 @@ class _InGroup:
         grid = build_grid(design, subjects)
         grid = grid._replace(visit=grid.visit.where(block.visits.mask[0] > 0, -1))
         found = Reconstruction(
-            fit.terms, block, grid, shared, local, fit.covariate_precision, design.noise, random, False
+            fit.terms, block, grid, shared, local, fit.covariate_precision, design.noise, random, None
         )
         if (law := law_of(design)) is None or not np.isin(design.given.grid, times := law.times(design)).all():
             return found

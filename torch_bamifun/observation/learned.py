@@ -206,7 +206,7 @@ class Learned(Values):
 
     def working(self, data: Observations) -> Working:
         lower, upper = limits = np.empty((2, len(data.value)))
-        for feature in range(data.feature_count):
+        for feature in np.flatnonzero(data.entries.by_feature).tolist():
             at = data.entries.of_feature(feature)
             lower[at], upper[at] = self.shape(feature).interval(data.value[at])
         wide = upper - lower > monotone.NARROW

@@ -95,5 +95,9 @@ class Chains(GibbsSampler[States, Plans, Draws]):
         return states, plans, kept if all(kept) else None
 
     def as_fit(self, draws: Any) -> HierarchicalFit:
-        constants = tuple((own.context.covariate_precision, own.context.prior.cells.scales) for own in self.groups)
-        return HierarchicalFit(self.design, draws, constants)
+        def constants(n: int) -> tuple[Tensor, Tensor, Tensor]:
+            context = self.groups[n].context
+            usual = draws[n].scale.median().item() if draws else 1.0
+            return context.covariate_precision, context.prior.cells.scales, context.tensor(usual)
+
+        return HierarchicalFit(self.design, draws, tuple(map(constants, range(len(self.groups)))))

@@ -22,7 +22,7 @@ from .group_fit import GroupFit
 from .newcomers import INTERVALS, MOMENTS, PRIOR, Purpose
 from .state import Draw, Process, Shared
 
-NEW_DRAWS, PAIRED_DRAWS = 64, 16  # for new subjects; and for their means alone
+NEW_DRAWS, PAIRED_DRAWS = 64, 12  # for new subjects; and for their means alone
 TRACED = 12  # features, or other members, whose parameters are traced
 NODES = 25  # times, over which a variance is averaged
 UNLIKELY = 1e-3  # the probability under which a subject is taken not to be in a group
@@ -51,7 +51,7 @@ class HierarchicalFit(Fit):
     predicts = True
 
     draws: tuple[Draw, ...]
-    constants: tuple[tuple[Tensor, Tensor], ...]  # each group's `covariate_precision` and `scales`
+    constants: tuple[tuple[Tensor, Tensor, Tensor], ...]  # each group's: see `group_fit.CONSTANTS`
     paired: tuple[Draw, ...] | None = None
 
     @functools.cached_property
@@ -121,7 +121,7 @@ class HierarchicalFit(Fit):
         """How it is split among the terms is only weakly identified, so this is their sum, averaged over the groups."""
         basis = self.design.tensor(self.design.basis(np.linspace(0, 1, NODES)).T)
         each = zip(draws, self.constants, strict=True)
-        return torch.stack([_total_variance(own.shared, basis, scales) for own, (_, scales) in each]).mean(0)
+        return torch.stack([_total_variance(own.shared, basis, scales) for own, (_, scales, _) in each]).mean(0)
 
     def sizes(self) -> dict[str, int]:
         """The largest of any group's."""
@@ -219,7 +219,7 @@ class HierarchicalFit(Fit):
         draws = tuple(
             own.with_covariance_of(other, columns[n], columns[group]).draws for n, own in enumerate(self.groups)
         )
-        constants = tuple((precision, other.scales) for precision, _ in self.constants)
+        constants = tuple((precision, other.scales, other.usual_scale) for precision, *_ in self.constants)
         return replace(self, draws=draws, constants=constants).redrawn(self.design, key, team)
 
     def pack(self) -> dict[str, Tensor]:
@@ -233,7 +233,7 @@ class HierarchicalFit(Fit):
         paired = [own.paired for own in groups if own.paired]
         draws, constants = (
             tuple(own.draws for own in groups),
-            tuple((own.covariate_precision, own.scales) for own in groups),
+            tuple((own.covariate_precision, own.scales, own.usual_scale) for own in groups),
         )
         return cls(
             design, design.kept(draws), constants, design.kept(tuple(paired)) if len(paired) == len(groups) else None

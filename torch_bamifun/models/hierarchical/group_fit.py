@@ -32,6 +32,7 @@ from .term import Term
 
 NEW_CHAINS, FILTERS = 8, 4  # that the blocks of new subjects are sized for; and the draws under which they are filtered
 SHIFT_DRAWS = 48
+CONSTANTS = {"covariate_precision": "covariate covariate", "scales": "scale", "usual_scale": "1"}  # with their axes
 NEW_BLOCKS = BlockSizes(500_000, 250_000, 0, 16)
 
 
@@ -41,6 +42,7 @@ class GroupFit:
     draws: Draw
     covariate_precision: Tensor
     scales: Tensor  # the values that a subject's scale can take
+    usual_scale: Tensor  # see `Newcomers`
     paired: Draw | None = None  # for new subjects' means: see `PairedRandom`
     chains: int = 1
 
@@ -92,7 +94,8 @@ class GroupFit:
         return without_subjects(self.terms, self.draws)
 
     def newcomers(self, latent_share: float) -> Newcomers:
-        return Newcomers(self.terms, self.sizes, self.covariate_precision, self.scales, self.design.noise, latent_share)
+        given = self.covariate_precision, self.scales, self.design.noise, latent_share, self.usual_scale
+        return Newcomers(self.terms, self.sizes, *given)
 
     def shared(self, index: np.ndarray) -> Shared:
         return trees.moved(trees.take(self.draws.shared, index), self.design.device)
@@ -165,20 +168,21 @@ class GroupFit:
         return replace(self, draws=other.without_subjects()._replace(shared=shared))
 
     def pack(self, number: int) -> dict[str, Tensor]:
-        found = {f"fit.{number}.covariate_precision": self.covariate_precision, f"fit.{number}.scales": self.scales}
+        found = {f"fit.{number}.{name}": getattr(self, name) for name in CONSTANTS}
         if self.paired is not None:
             found |= saved.pack_draw(self.terms, self.paired, f"fit.{number}.paired.")
         return found | saved.pack_draw(self.terms, self.draws, f"draws.{number}.")
 
     @classmethod
     def unpack(cls, design: Design, tensors: Mapping[str, Tensor], number: int) -> "GroupFit":
-        precision, scales = (tensors[f"fit.{number}.{name}"] for name in ("covariate_precision", "scales"))
-        sizes, terms = saved.known_sizes(design, scales), sampler_for(design).terms_of(design)
-        layouts.check_axes("fit.scales", scales, "scale", sizes)
-        layouts.check_axes("fit.covariate_precision", precision, "covariate covariate", sizes)
+        constants = {name: tensors[f"fit.{number}.{name}"].to(design.device) for name in CONSTANTS}
+        sizes, terms = saved.known_sizes(design, constants["scales"]), sampler_for(design).terms_of(design)
+        for name, axes in CONSTANTS.items():
+            layouts.check_axes(f"fit.{name}", constants[name], axes, sizes)
 
         def draws(prefix: str) -> Any:
             return saved.unpack_draw(terms, tensors, prefix, design, sizes)
 
         paired = draws(f"fit.{number}.paired.") if f"fit.{number}.paired.scores" in tensors else None
-        return cls(design, draws(f"draws.{number}."), precision.to(design.device), scales.to(design.device), paired)
+        precision, scales, usual = constants.values()
+        return cls(design, draws(f"draws.{number}."), precision, scales, usual, paired)

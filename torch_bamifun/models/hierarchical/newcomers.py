@@ -39,7 +39,7 @@ class Purpose(NamedTuple):
 
 INTERVALS = Purpose(Effort(16, 3, 1, 1), Effort(8, 8, 2, 2), Effort(8, 20, 3, 3))
 MOMENTS = Purpose(Effort(32, 3, 1, 1), Effort(2, 4, 1, 2), Effort(2, 12, 2, 3))
-ONE_DRAW = Purpose(Effort(1, 3, 0, 1), Effort(1, 5, 0, 3), Effort(1, 16, 0, 3))
+ONE_DRAW = Purpose(Effort(1, 3, 0, 1), Effort(1, 4, 0, 2), Effort(1, 16, 0, 3))
 PRIOR = Purpose(*[Effort(10**6, 1, 0, 10**6)] * 3)  # with nothing observed, each conditional is the prior
 FEW_LATENT, MANY_LATENT = 0.01, 0.25  # shares of the values that are known only within an interval
 
@@ -54,6 +54,7 @@ class Newcomers:
     scales: Tensor
     noise: Noise
     latent_share: float  # in the data that it was fitted to
+    usual_scale: Tensor | float = 1.0  # of its subjects. From one, a scale can take ten sweeps to get there.
 
     def effort(self, purpose: Purpose, block: Block) -> Effort:
         """It does not depend on these subjects' values, so that none changes another's result."""
@@ -78,7 +79,9 @@ class Newcomers:
         count, local, kept, done = len(shared.loadings), None, [], 0
         for start in range(0, count, effort.chains):
             own = trees.take(shared, slice(start, start + effort.chains))
-            local = local or blank_local(self.terms, block, own, self.sizes, self.noise)
+            if local is None:
+                local = blank_local(self.terms, block, own, self.sizes, self.noise)
+                local = local._replace(scale=local.scale * self.usual_scale)
             for _ in range(effort.between if start else effort.burn):
                 local = self._sweep(block, own, local, random, block.is_seen and done % effort.paths == 0)
                 done += 1

@@ -51,7 +51,7 @@ class Reconstruction:
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
     gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
-    that is needed. It is a `Cells`.
+    that is needed; with None, `local` was never kept, and so is whole. It is a `Cells`.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Reconstruction:
         covariate_precision: Tensor,
         noise: Noise,
         random: Random | None,
-        redraw: bool = True,
+        redraw: bool | None = True,
     ) -> None:
         curves = cell_curves(block, shared, local)
         batch = Batch(block, shared, local, curves.covariance, covariate_precision, redraw)

@@ -50,7 +50,7 @@ class Batch(NamedTuple):
     local: Local
     covariance: Covariance
     covariate_precision: Tensor
-    wants_scores: bool  # if not, the kept ones serve where nothing else depends on them
+    wants_scores: bool | None  # see `Reconstruction`
     level_noise: Tensor | None = None  # (draw, feature, subject) standard normals
 
 

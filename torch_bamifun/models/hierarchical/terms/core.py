@@ -128,7 +128,8 @@ class Core(Term, ABC):
         return [(Stage.SCORES, draw_scores)]
 
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
-        if not (batch.wants_scores or batch.local.deviations.shape[-1] or batch.block.unknown is not None):
+        has_unkept = batch.local.deviations.shape[-1] or batch.block.unknown is not None
+        if batch.wants_scores is None or not (batch.wants_scores or has_unkept):
             return batch
         return batch._replace(local=scores.redraw(*batch[:5], random))
 

@@ -94,6 +94,7 @@ def largest_drift(
         ("whole visits", "joint"),
         ("some cells", "student joint latent"),
         ("packed", "latent further"),
+        ("thin", "student"),
         ("many features", "slopes"),
         ("some cells", "lattice"),
         ("some cells", "patterns no_core"),
@@ -220,6 +221,11 @@ def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
     real = getattr(tables, step)
     monkeypatch.setattr(tables, step, lambda *given: 1.5 * real(*given))
     assert largest_drift("some cells", patterns=True, no_core=True, chains=1800)[0] > LIMIT
+
+
+def test_so_are_wrong_tails_of_their_scores(monkeypatch):
+    monkeypatch.setattr("torch_bamifun.models.hierarchical.terms.patterns.TAILS", (3.0, 1.0))
+    assert largest_drift("some cells", patterns=True, no_core=True, chains=300)[0] > LIMIT
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from torch_bamifun.models.hierarchical.sampler import MatrixSampler, TensorSampl
 from torch_bamifun.models.hierarchical.state import Population, Sizes, Splines, State
 from torch_bamifun.models.hierarchical.terms import modes
 from torch_bamifun.models.hierarchical.terms.changing import ChangingCovariates
-from torch_bamifun.models.hierarchical.terms.patterns import EXPLAINED, LINKS, SCALE, SHAPE, WEIGHT, Patterns
+from torch_bamifun.models.hierarchical.terms.patterns import EXPLAINED, LINKS, SCALE, SHAPE, TAILS, WEIGHT, Patterns
 from torch_bamifun.models.hierarchical.terms.routine import SPREAD, Routine
 from torch_bamifun.models.hierarchical.warmup import states
 from torch_bamifun.numerics import splines
@@ -360,7 +360,9 @@ def draw_prior(sampler, sizes, random, slopes=False):
         tables, columns = tables + weights @ courses, old.effects.shape[2]
         effects = normal(old.effects, 0.0, EXPLAINED / (columns - 1)) * (torch.arange(columns) > 0)
         set_added(shared, Patterns.name, tables[:, 0], tables[:, 1:], variance, size, link, courses, weights, effects)
-        set_added(local, Patterns.name, normal(local.added[Patterns.name].scores, with_gaps_filled() @ effects.mT))
+        blank = local.added[Patterns.name]
+        spread = inverse_gamma(blank.precision, *TAILS)
+        set_added(local, Patterns.name, normal(blank.scores, with_gaps_filled() @ effects.mT, spread), 1 / spread)
     elif old := shared.added.get(Routine.name):
         (term,), spread, blank = block.terms, inverse_gamma(old.spread, *SPREAD), local.added[Routine.name]
         level, laws, routines = normal(blank.level, 0.0, spread[:, None, None]), [], []

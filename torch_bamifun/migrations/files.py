@@ -87,6 +87,8 @@ def _from_third(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     for name in [name for name in arrays if name.endswith("shared.patterns.values")]:
         values, terms["patterns"] = arrays[name], {"nodes": arrays[name].shape[-1]}
         arrays[name.replace("values", "effects")] = np.zeros((*values.shape[:2], 1), values.dtype)
+    for name in [name for name in arrays if name.endswith(".pattern_scores")]:
+        arrays[name.replace("scores", "precision")] = np.ones_like(arrays[name][..., :1])
     if by := header["by"]:
         counts = np.unique(_column(header, arrays, by[0])[:, ::-1], axis=0, return_counts=True)[1]
         header["by"] = [*by, counts.tolist() if len(counts) == len(by[1]) else [1] * len(by[1])]

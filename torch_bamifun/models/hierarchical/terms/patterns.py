@@ -1,10 +1,11 @@
 """Patterns: each subject's scores on a few tables of feature by time, which are free at every time.
 
-    P_0j(t) + sum_r v_ir P_rj(t),    v_i ~ N(G s_i, I)
+    P_0j(t) + sum_r v_ir P_rj(t),    v_i ~ N(G s_i, I / w_i)
 
 They suit dense sensor data, where one kind of day has its own sharp course at each site. A smooth core would need a
 component for every such course. The first table has the score one, and is the mean's detail. The scores follow the
-covariates s, or they would take over their effects and shrink them.
+covariates s, or they would take over their effects and shrink them. Each w_i is gamma, so the scores are Student,
+and an unusual subject, such as a holiday, does not set the spread of all the others.
 """
 
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ LINKS = (0.0, 0.3, 0.5, 0.65, 0.75, 0.83, 0.89, 0.93, 0.96, 0.98, 0.99)  # equal
 SHAPE, SCALE = 2.0, (1.0, 10.0)  # a feature's variance is inverse gamma, with a pattern's scale, which is gamma
 COURSES, WEIGHT = 6, (2.0, 0.005)  # the most courses in a table, and the inverse gamma of their weights' variance
 EXPLAINED = 4.0  # the prior variance of a score's G s, however many the covariates
+TAILS = 2.0, 1.0  # the shape and rate of w: four degrees of freedom, and scores of variance one
 JOINT_TRADES = 40  # tables x factors in one joint draw
 SMOOTH = 5  # the splines in `shift_patterns`
 # They are proposed for so many subjects of a dense tensor, if a quick fit leaves at most that share of the variance.
@@ -70,6 +72,7 @@ class Tables(NamedTuple):
 
 class Scores(NamedTuple):
     scores: Tensor  # v
+    precision: Tensor  # w
 
 
 class Constants(NamedTuple):
@@ -92,14 +95,16 @@ def _by_scores(whole: Tensor, scores: Tensor, time: Tensor) -> Tensor:
     return _at_times(each.unflatten(1, whole.shape[2:]), time)
 
 
-def _score_prior(effects: Tensor, block: Block, covariate_precision: Tensor) -> tuple[Tensor, Tensor | None]:
-    """G E(s) and, if some covariates s have gaps, I + G Cov(s) G'. Both start (chain, subject)."""
+def _score_prior(
+    effects: Tensor, block: Block, covariate_precision: Tensor, variance: Tensor | float = 1.0
+) -> tuple[Tensor, Tensor | None]:
+    """G E(s) and, if some covariates s have gaps, variance I + G Cov(s) G'. Both start (chain, subject)."""
     covariates = block.covariates.to(effects.dtype)
     if block.unknown is None:
         return covariates @ effects.mT, None
     centre, covariance = gaps.prior(block, covariate_precision.to(effects.dtype))
     lacking = effects[:, None] * block.unknown[:, None]
-    return (covariates + centre) @ effects.mT, add_diagonal(lacking @ covariance @ lacking.mT, 1.0)
+    return (covariates + centre) @ effects.mT, add_diagonal(lacking @ covariance @ lacking.mT, variance)
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,7 @@ class Patterns(AddedTerm[Tables, Scores]):
         Saved("patterns.loadings", "1+pattern feature course"),
         Saved("patterns.effects", "pattern covariate"),
     )
-    own: ClassVar = layout(Scores, Saved("pattern_scores", "subject pattern"))
+    own: ClassVar = layout(Scores, Saved("pattern_scores", "subject pattern"), Saved("pattern_precision", "subject 1"))
 
     @classmethod
     def propose(cls, study: Study) -> Self | None:
@@ -189,7 +194,7 @@ class Patterns(AddedTerm[Tables, Scores]):
 
         scene.futures.append(Future(torch.einsum("drjt,dir->jtid", variance, scores.square()), draw))
 
-    has_exact_states = True
+    has_exact_states = True  # but for the scores' tails
 
     def states(self, shared: Shared, block: Block, slot: int, design: Design, covariate_precision: Tensor) -> States:
         own = self.shared_of(shared)
@@ -226,7 +231,8 @@ class Patterns(AddedTerm[Tables, Scores]):
         )
 
     def start_subjects(self, block: Block, shared: Shared, sizes: Sizes, noise: Noise) -> Scores:
-        return Scores(block.covariates @ self.shared_of(shared).effects.mT)
+        scores = block.covariates @ self.shared_of(shared).effects.mT
+        return Scores(scores, torch.ones_like(scores[..., :1]))
 
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps: list[Step] = [
@@ -249,6 +255,18 @@ class Patterns(AddedTerm[Tables, Scores]):
     def _scores(self, work: Work, n: int) -> Tensor:
         return self.local_of(work.locals[n]).scores
 
+    def _precision(self, work: Work, n: int) -> Tensor:
+        return self.local_of(work.locals[n]).precision
+
+    def _covariates(self, work: Work, n: int) -> Tensor:
+        """s, with its gaps drawn given the scores."""
+        block, effects, weight = work.blocks[n], self.shared_of(work.shared).effects, self._precision(work, n)
+        if block.unknown is None:
+            return block.covariates.expand(len(effects), -1, -1)
+        precision = work.covariate_precision + weight[..., None] * (effects.mT @ effects)[:, None]
+        drawn = gaps.conditional(block, precision, weight * self._scores(work, n) @ effects).draw(work.randoms[n])
+        return block.covariates + block.unknown * drawn
+
     def _set_whole(self, work: Sweep, whole: Tensor) -> None:
         self.set_shared(work, mean=whole[:, 0], values=whole[:, 1:])
 
@@ -259,7 +277,7 @@ class Patterns(AddedTerm[Tables, Scores]):
         return work.random.inverse_gamma(WEIGHT[0] + weights.shape[2] / 2, WEIGHT[1] + squares / 2)
 
     def draw_pattern_scores(self, work: Work) -> None:
-        """With levels, rough parts and the gaps in covariates integrated out."""
+        """With levels, rough parts and the gaps in covariates integrated out; and then their precisions."""
         own = self.shared_of(work.shared)
 
         def draw(n: int) -> Tensor:
@@ -268,14 +286,21 @@ class Patterns(AddedTerm[Tables, Scores]):
             none = columns[:, 0, :0], shared.loadings[..., :0], 0
             given = block.cells, work.cells[n].covariance, fitted.residual(block, shared, local)
             data = Gaussian.from_products(kernels.subject_products(*given, *none, columns))
-            centre, covariance = _score_prior(own.effects, block, work.covariate_precision)
+            centre, covariance = _score_prior(
+                own.effects, block, work.covariate_precision, variance := 1 / self._precision(work, n)
+            )
             if covariance is None:
-                return old + data.with_prior(centre - old, 1.0).draw(work.randoms[n])
+                return old + data.with_prior(centre - old, variance.expand_as(old)).draw(work.randoms[n])
             precision = torch.linalg.inv_ex(covariance).inverse
             change = Gaussian(data.precision + precision, data.linear + times_vector(precision, centre - old))
             return old + change.draw(work.randoms[n])
 
+        def draw_precision(n: int) -> Tensor:
+            rest = self._scores(work, n) - self._covariates(work, n) @ own.effects.mT
+            return work.randoms[n].gamma(TAILS[0] + rest.shape[2] / 2, TAILS[1] + rest.square().sum(2) / 2)[..., None]
+
         self.set_own(work, "scores", work.map(draw))
+        self.set_own(work, "precision", work.map(draw_precision))
 
     def shift_patterns(self, work: Sweep) -> None:
         """Along the smoothest splines, with levels and rough parts integrated out, which would hold these in place."""
@@ -368,18 +393,9 @@ class Patterns(AddedTerm[Tables, Scores]):
 
     def _draw_effects(self, work: Sweep) -> tuple[Tensor, list[Tensor]]:
         """G given the scores, after the gaps in s given both; and each block's v - G s."""
-        old = self.shared_of(work.shared).effects
-
-        def filled(n: int) -> Tensor:
-            block = work.blocks[n]
-            if block.unknown is None:
-                return block.covariates.expand(len(old), -1, -1)
-            precision = (work.covariate_precision + old.mT @ old)[:, None]
-            drawn = gaps.conditional(block, precision, self._scores(work, n) @ old).draw(work.randoms[n])
-            return block.covariates + block.unknown * drawn
-
-        columns = [own[..., 1:] for own in work.map(filled)]
-        gram, pull = work.total(lambda n: (columns[n].mT @ columns[n], self._scores(work, n).mT @ columns[n]))
+        columns = work.map(lambda n: self._covariates(work, n)[..., 1:])
+        weighted = work.map(lambda n: columns[n] * self._precision(work, n))
+        gram, pull = work.total(lambda n: (columns[n].mT @ weighted[n], self._scores(work, n).mT @ weighted[n]))
         data = Gaussian(gram[:, None].expand(-1, pull.shape[1], -1, -1), pull)
         new = data.with_prior(0.0, EXPLAINED / pull.shape[2]).draw(work.random)
         return new, work.map(lambda n: self._scores(work, n) - columns[n] @ new.mT)
@@ -388,7 +404,7 @@ class Patterns(AddedTerm[Tables, Scores]):
         """The effects G; then an exact move of the tables against each other, in which G's columns count as scores."""
         own, scores = self.shared_of(work.shared), work.map(lambda n: self._scores(work, n))
         effects, rest = self._draw_effects(work) if own.effects.shape[2] > 1 else (own.effects[..., 1:], scores)
-        products = work.total(lambda n: _with_one(rest[n]).mT @ _with_one(rest[n]))
+        products = work.total(lambda n: (_with_one(rest[n]) * self._precision(work, n)).mT @ _with_one(rest[n]))
         products = products + torch.nn.functional.pad(effects @ effects.mT * effects.shape[2] / EXPLAINED, (1, 0, 1, 0))
         of_tables, of_scores = tables.shear(whole := own.whole, own.law, products, work.random)
         self._set_whole(work, (of_tables @ whole.flatten(2)).view_as(whole))

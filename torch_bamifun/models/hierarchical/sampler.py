@@ -193,11 +193,17 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
             state.shared.components.coefficients.zero_()
         return states.settled(self.context, state, plan.sizes) if self.first else state
 
+    def _late_factors(self, plan: Plan) -> int:
+        """Those that wait until the core has taken what it can. A factor that holds a component never gives it up."""
+        return self.size_limits()[0].factor if self.pilot and plan.full_core and not plan.tried else 0
+
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
         plan = self._first_plan()
         if self.first:
             sizes = states.sizes_from(self.first, plan.sizes, self.size_limits(plan.full_core)[1], bool(self.rank))
             plan = replace(plan, sizes=sizes, tried=True)
+        elif self._late_factors(plan):
+            plan = replace(plan, sizes=plan.sizes._replace(factor=0))
         return self._state(plan), plan
 
     def try_out(self, core_alone: bool) -> tuple[Draw, Start]:
@@ -219,8 +225,13 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(0.8 * total) if self.pilot else total - int(np.clip(total - SIZING, 0, TUNING))  # that sizes
         frozen = step < min(states.FROZEN, length // 4) and not plan.tried
-        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
         checks = [int(share * length) for share in CHECKS]
+        if step == (checks[0] + 1) * (length >= 20) and (late := self._late_factors(plan)):
+            state, plan = (
+                states.add_factors(self.context, state, late),
+                replace(plan, sizes=plan.sizes._replace(factor=late), joint=False),
+            )
+        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
         if self.pilot and checks[-1] < step <= length and length >= 20:
             for number in range(further := settle_pilot(self.context, plan) or 0):
                 state = sweep(self.context, plan, state, Turn(step * further + number, tunes=True))

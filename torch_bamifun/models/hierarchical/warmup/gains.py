@@ -47,6 +47,12 @@ def _mean_gains(context: Context, state: State, information: Tensor) -> Tensor:
     return torch.cat([own, means.square() * context.team.total(of_factors, context.blocks, state.locals)], 1)
 
 
+def _beyond_noise(gain: Tensor, units: Tensor, observations: Tensor) -> Tensor:
+    """Twice the log likelihood that a term gains over white noise of the same variance, if each of so many curves or
+    visits has a normal score of its own. With one value in each, it would be that noise."""
+    return observations * (gain / observations).log1p() - units * (gain / units).log1p()
+
+
 def measure(context: Context, state: State, parameters: float) -> Gains:
     """`parameters` is the number that one term has."""
     shared, sizes = state.shared, sizes_of(state.shared, state.locals[0].scores)
@@ -80,5 +86,10 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
         by_effect = diagonal[..., sizes.basis : columns * sizes.basis].unflatten(-1, (columns - 1, -1))
         by_effect = by_effect * shared.mean.coefficients[:, :, 1:columns].square()
         effect_detail = float((by_effect[..., last] - 2).mean(0).sum(-1).amax() / (sizes.basis / 2) ** 0.5 / 2)
+    curves = context.team.total(
+        lambda own: own.cells.mask.amax(1).expand(len(context.counts), -1).sum(), context.blocks
+    )
+    deviation = deviation * (_beyond_noise(deviation, curves, observations) > 2 * parameters)
+    factor = factor * (_beyond_noise(factor, context.visit_coverage.observations, observations) > 2 * parameters)
     core, deviation, factor = ((gain - 2 * parameters) / observations for gain in (core, deviation, factor))
     return Gains(core, deviation, factor, mean_detail, component_detail, effect_detail)

@@ -41,6 +41,7 @@ def test_the_blocks_run(page, capsys):
         ("kinetic", "Coverage"),
     ],
 )
+@pytest.mark.long
 def test_the_examples_run(name, last, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert last in capsys.readouterr().out.splitlines()[-1]

@@ -117,6 +117,7 @@ def test_after_running_out_of_memory_it_goes_on_with_smaller_blocks_or_says_so(c
         limited(0)
 
 
+@pytest.mark.long
 def test_the_notebook_runs(capsys):
     cells = json.loads((Path(__file__).parent.parent / "examples" / "colab.ipynb").read_text(encoding="utf-8"))["cells"]
     code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]

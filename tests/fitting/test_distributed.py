@@ -28,6 +28,7 @@ def launch(folder, task):
             process.kill()
 
 
+@pytest.mark.long
 def test_two_processes_equal_one(tensor, tmp_path):
     outcomes = launch(tmp_path, "fit")
     assert [status for _, status in outcomes] == [0, 0], outcomes
@@ -45,12 +46,14 @@ def test_two_processes_equal_one(tensor, tmp_path):
     assert abs(np.mean(widths[hidden] / (upper - lower)[hidden]) - 1) < 0.05
 
 
+@pytest.mark.long
 def test_a_dead_worker_ends_the_job(tmp_path):
     (message, status), (_, killed) = launch(tmp_path, "die")
     assert (status, killed) == (1, 9) and "Connection" in message
 
 
 @pytest.mark.filterwarnings("ignore::torch_bamifun.errors.DataWarning")
+@pytest.mark.long
 def test_processes_decide_refuse_and_resume_as_one(tmp_path):
     outcomes = launch(tmp_path, "agree")
     assert [status for _, status in outcomes] == [0, 0], outcomes

@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from optree import tree_leaves
 from tensorly.metrics import congruence_coefficient
 
 import torch_bamifun as bf
 from torch_bamifun.cli.main import main
 from torch_bamifun.data.inputs import observe
 from torch_bamifun.observation.samples import as_samples, as_visits, pooled
+from torch_bamifun.posterior.posterior import view_of
 
 QUICK = {"seed": 0, "warmup": 10, "draws": 10}
 SITES, TAXA = ["gut", "mouth", "skin"], list("abcde")
@@ -165,3 +167,23 @@ def test_a_combination_that_follows_no_product_keeps_its_level_in_curves_that_ar
     posterior = bf.impute(np.where(hidden, np.nan, whole), transform=None, seed=0, warmup=60, draws=10)
     bias = np.sum((posterior.mean() - whole) * hidden, (0, 3)) / hidden.sum((0, 3))
     assert abs(bias).max() < 0.2  # six standard errors
+
+
+def test_a_long_table_takes_no_room_for_what_it_lacks(tmp_path):
+    rng, shape = np.random.default_rng(0), (40, 12, 12, 2000)
+    subject, time = rng.integers(shape[0], size=4500).repeat(2), rng.integers(shape[3], size=4500).repeat(2)
+    table = pd.DataFrame({"subject": subject, "time": time, "value": rng.poisson(2, 9000)})
+    table[["feature_from", "feature_to"]] = rng.integers(12, size=(9000, 2))
+    posterior = bf.impute(table, seed=0, warmup=2, draws=4)
+    view, dense = view_of(posterior), 144 * table.groupby(["subject", "time"]).ngroups
+    block = view.fit.design.block(np.arange(40))
+    held = [*tree_leaves((block, view.fit.draws)), view.fit.design.limits, *vars(view.data).values()]
+    assert block.members is not None and view.fit.draws[0].latent.shape == (8, 1, 9000)
+    assert max(np.prod(own.shape) for own in held if isinstance(own, np.ndarray | torch.Tensor)) < dense / 2
+    posterior.save(tmp_path / "model")
+    assert len(view_of(bf.load(tmp_path / "model")).data.value) == 9000
+
+
+def test_terms_that_sparse_curves_cannot_tell_from_noise_are_dropped(product):
+    sizes = view_of(product[3]).fit.sizes()
+    assert sizes["deviations"] == sizes["visit factors"] == 0 < sizes["rank"]

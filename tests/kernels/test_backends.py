@@ -46,6 +46,7 @@ def test_threads_that_share_a_kernel_do_not_change_the_result(shape):
     assert_array_equal(results[1:], [results[0]] * 2)
 
 
+@pytest.mark.long
 def test_two_processes_compile_once_and_say_so(tmp_path):
     dispatch.compiled(torch.float32)
     with cache.using("float32"):  # a copy that has lost a few kernels is much quicker to fill than an empty folder

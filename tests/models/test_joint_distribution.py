@@ -122,6 +122,7 @@ def test_so_do_the_factors_of_modes_and_a_fault_in_them_is_found(monkeypatch):
     assert largest_drift("modes", chains=400, sweeps=4)[0] > LIMIT
 
 
+@pytest.mark.long
 def test_routines_that_ignore_their_evidence_are_found(monkeypatch):
     real = kernels.draw_routines
     monkeypatch.setattr(kernels, "draw_routines", lambda *given: ((found := real(*given))[0], -found[1]))
@@ -210,6 +211,7 @@ def rescaling_forgets_the_deviations(patch):
     patch.setattr(deviations, "rescale_deviations", faulty)
 
 
+@pytest.mark.long
 def test_a_trade_that_is_too_bold_is_found(monkeypatch):
     real = kernels.trade_paths
     monkeypatch.setattr(kernels, "trade_paths", lambda own, *given: real(own._replace(noise=1.5 * own.noise), *given))
@@ -217,12 +219,14 @@ def test_a_trade_that_is_too_bold_is_found(monkeypatch):
 
 
 @pytest.mark.parametrize("step", ["trade", "change_courses", "change_weights"])
+@pytest.mark.long
 def test_so_is_such_a_move_of_the_patterns(step, monkeypatch):
     real = getattr(tables, step)
     monkeypatch.setattr(tables, step, lambda *given: 1.5 * real(*given))
     assert largest_drift("some cells", patterns=True, no_core=True, chains=1800)[0] > LIMIT
 
 
+@pytest.mark.long
 def test_so_are_wrong_tails_of_their_scores(monkeypatch):
     monkeypatch.setattr("torch_bamifun.models.hierarchical.terms.patterns.TAILS", (3.0, 1.0))
     assert largest_drift("some cells", patterns=True, no_core=True, chains=300)[0] > LIMIT
@@ -239,6 +243,7 @@ def test_so_are_wrong_tails_of_their_scores(monkeypatch):
         ("whole visits", rescaling_forgets_the_deviations),
     ],
 )
+@pytest.mark.long
 def test_a_planted_fault_is_found(pattern, plant, monkeypatch):
     plant(monkeypatch)
     chains = CHAINS * {rotation_forgets_the_factors: 5, overconfident_scores: 2}.get(plant, 1)  # their drift is small
@@ -272,6 +277,7 @@ def test_so_do_those_of_each_feature_alone(pattern):
 
 
 @pytest.mark.parametrize("fault", ["a wrong prior", "terms are not redrawn", "means too wide"])
+@pytest.mark.long
 def test_a_fault_in_those_or_in_the_factors_means_is_found(fault, few_leapfrogs, monkeypatch):
     prior, conditional = collapsed._prior, factor_means.conditional
     plant = {
@@ -283,6 +289,7 @@ def test_a_fault_in_those_or_in_the_factors_means_is_found(fault, few_leapfrogs,
     assert largest_drift("some cells", hamiltonian=fault != "means too wide")[0] > LIMIT
 
 
+@pytest.mark.long
 def test_a_common_shift_that_ignores_the_data_is_found(monkeypatch):
     real = process.shift_correlations
 

@@ -25,6 +25,7 @@ def test_components_find_the_truth(tensor, fitted_tensor):
 pytestmark = pytest.mark.filterwarnings("ignore:With .* imputations the Monte Carlo")
 
 
+@pytest.mark.long
 def test_components_do_not_depend_on_the_spacing_and_their_bands_cover():
     time, covered = np.linspace(0, 1, 21), []
     functions = 2**0.5 * np.cos(np.pi * np.array([[1], [2]]) * time)

@@ -19,6 +19,7 @@ from ..numerics.team import Team
 from ..observation.base import EVERY, Values
 from ..rules import Verdict, rule
 from .diagnostics import Diagnostics, diagnose
+from .view import View
 
 CELLS, SUMMARIES, COVARIATES = 400, 60, 3  # the most cells, pairs of feature and time, and covariates
 LONG_GRID = 500  # times, from which more of them make up for few subjects
@@ -170,3 +171,18 @@ class Monitor:
         else:  # a latent effect's scale may be unknowable, so the effect on these subjects' values stands in
             found.append((((drawn - mean) * shares).mT @ self.contrasts).transpose(0, 1).flatten(1))
         return torch.cat(found, 1)
+
+
+def monitored_draws(view: View, chains: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The kept draws of the monitored cells and scales, as (chain, draw, quantity); and those scales' features."""
+    fit, values = view.fit, view.model.observation.values
+    if any(own.rule == judge_by_forecasts.__name__ for own in view.model.decisions):
+        fit = ahead(fit)
+    monitor, batches = Monitor(fit, values, (view.model.seed,)), np.array_split(range(fit.count), -(-fit.count // 50))
+    cells = np.concatenate([monitor(fit.select(own), int(own[0]))[:, : monitor.count].numpy() for own in batches])
+    known = np.intersect1d(identified_scales(fit.design), np.arange(len(values.units)))
+    scales = fit.residual_variance(fit.draws).sqrt().cpu().numpy()[:, known] * values.units[known]
+    chains, found = chains if fit.count % chains == 0 else 1, {"standardised_cell": cells, "residual_scale": scales}
+    return {
+        name: own.reshape(-1, chains, own.shape[1]).swapaxes(0, 1) for name, own in found.items() if own.size
+    }, known

@@ -21,7 +21,7 @@ from .answers import uses_pairs
 from .archive import PathLike
 from .components import Components, find_components
 from .diagnostics import Diagnostics
-from .monitor import Monitor, ahead, identified_scales, judge_by_forecasts
+from .monitor import monitored_draws
 from .output import Output
 from .view import View
 
@@ -453,32 +453,9 @@ class Posterior:
             2
         """
         self._view.check_subjects()
-        arviz, fit, model, chains = (
-            require("arviz", "arviz"),
-            self._view.fit,
-            self._view.model,
-            self.diagnostics().chains,
-        )
-        if any(own.rule == judge_by_forecasts.__name__ for own in model.decisions):
-            fit = ahead(fit)
-        monitor, batches = (
-            Monitor(fit, model.observation.values, (model.seed,)),
-            np.array_split(np.arange(fit.count), -(-fit.count // 50)),
-        )
-        cells = np.concatenate(
-            [monitor(fit.select(index), int(index[0]))[:, : monitor.count].numpy() for index in batches]
-        )
-        units = model.observation.values.units
-        known = np.intersect1d(identified_scales(fit.design), np.arange(len(units)))
-        scale = fit.residual_variance(fit.draws)[:, : len(units)].sqrt().cpu().numpy() * units
-        chains = chains if fit.count % chains == 0 else 1
-        draws = {  # (chain, draw, quantity)
-            name: value.reshape(-1, chains, value.shape[-1]).swapaxes(0, 1)
-            for name, value in (("standardised_cell", cells), ("residual_scale", scale[:, known]))
-            if value.size
-        }
-        draws = draws if int(arviz.__version__.split(".")[0]) < 1 else {"posterior": draws}
-        return arviz.from_dict(draws, coords={"feature": known}, dims={"residual_scale": ["feature"]})
+        arviz, (draws, known) = require("arviz", "arviz"), monitored_draws(self._view, self.diagnostics().chains)
+        given = draws if int(arviz.__version__.split(".")[0]) < 1 else {"posterior": draws}
+        return arviz.from_dict(given, coords={"feature": known}, dims={"residual_scale": ["feature"]})
 
 
 def view_of(posterior: Posterior) -> View:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....numerics.gaussian import add_diagonal, cholesky
 from ...blocks import Block
 from ..conditionals import effects, factor_means, features, fitted, shifts, visits
 from ..conditionals.covariance import Curves
@@ -30,21 +31,27 @@ class Gains(NamedTuple):
         return float(self.core.sum(1).mean()) > STRONG_CORE
 
 
-def _mean_gains(context: Context, state: State, information: Tensor) -> Tensor:
-    """(chain, curve, function): of the features' own mean curves, and then of the factors'."""
+def _mean_gains(context: Context, state: State, information: Tensor, first: int) -> Tensor:
+    """(chain, curve, function), from that function on: of the features' own mean curves, and then of the factors'."""
     shared, size = state.shared, information.shape[-1]
     if not shared.factors.variance.shape[1] or context.subjects == 1:
-        return shared.mean.coefficients[:, :, 0].square() * information
+        return (shared.mean.coefficients[:, :, 0].square() * information)[..., first:]
     given = context.log_frequency, context.prior.effects.floor, context.prior.factor_means
     means = factor_means.conditional(shared, *given).draw_in_float64(None).mT.to(information)
 
     def of_factors(block: Block, local: Local) -> Tensor:
         local = local._replace(covariates=local.covariates[..., :1])
-        products = shifts.factor_products(block, shared, local, visits.factor_curves(block, shared, local))
-        return products.diagonal(dim1=-2, dim2=-1)[..., :size]
+        return shifts.factor_products(block, shared, local, visits.factor_curves(block, shared, local))[
+            ..., :size, :size
+        ]
 
     own = factor_means.add_to_means(shared, -means).mean.coefficients[:, :, 0].square() * information
-    return torch.cat([own, means.square() * context.team.total(of_factors, context.blocks, state.locals)], 1)
+    # Under their wide prior, the factors' means vary freely where functions cancel, so only what is left over counts.
+    products = context.team.total(of_factors, context.blocks, state.locals).double()
+    prior = context.prior.factor_means[:size].reciprocal().where(torch.arange(size, device=own.device) < first, 1e-3)
+    root = cholesky(add_diagonal(products, prior.double()))[..., first:, first:]
+    shared_gain = (means[..., None, first:].double() @ root).square().mean(-1).to(own)
+    return torch.cat([own[..., first:], shared_gain.expand(-1, -1, size - first)], 1)
 
 
 def _beyond_noise(gain: Tensor, units: Tensor, observations: Tensor) -> Tensor:
@@ -77,9 +84,9 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
     last, by_function = slice(sizes.basis * 3 // 4, None), diagonal[..., : sizes.basis]
     squares = shared.components.coefficients.square() * by_function.sum(1, keepdim=True)
     by_component = squares / squares.sum(-1, keepdim=True).clamp_min(1e-30) * torch.cat([core, deviation], 1)[..., None]
-    by_mean = _mean_gains(context, state, by_function)
+    by_mean = _mean_gains(context, state, by_function, last.start)
     mean_detail, component_detail = (
-        float((own[..., last] - 2).clamp_min(0).sum((1, 2)).mean() / observations) for own in (by_mean, by_component)
+        float((own - 2).clamp_min(0).sum((1, 2)).mean() / observations) for own in (by_mean, by_component[..., last])
     )
     effect_detail = 0.0
     if columns > 1:
@@ -90,6 +97,6 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
         lambda own: own.cells.mask.amax(1).expand(len(context.counts), -1).sum(), context.blocks
     )
     deviation = deviation * (_beyond_noise(deviation, curves, observations) > 2 * parameters)
-    factor = factor * (_beyond_noise(factor, context.visit_coverage.observations, observations) > 2 * parameters)
+    factor = factor * (_beyond_noise(factor, context.visit_coverage.observations, observations) > parameters)
     core, deviation, factor = ((gain - 2 * parameters) / observations for gain in (core, deviation, factor))
     return Gains(core, deviation, factor, mean_detail, component_detail, effect_detail)

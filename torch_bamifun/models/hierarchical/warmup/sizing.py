@@ -20,7 +20,7 @@ from .gains import Gains
 # Gains, in chi-square for each observation, at which a term is kept and at which more are tried.
 KEEP_COMPONENT, GROW_COMPONENTS = 0.012, 0.03
 KEEP_DEVIATION, GROW_DEVIATIONS = 0.02, 0.05
-KEEP_FACTOR, GROW_BASIS = 0.01, 0.02
+KEEP_FACTOR, GROW_BASIS = 0.005, 0.02
 USEFUL_FACTORS = 0.6  # the share of the factors that must be useful before more are tried
 CLEAR_EFFECT = 4.95  # standard deviations
 BASIS_STEP = 16

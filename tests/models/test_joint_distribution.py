@@ -298,3 +298,12 @@ def test_a_common_shift_that_ignores_the_data_is_found(monkeypatch):
 
     monkeypatch.setattr(process, "shift_correlations", blind)
     assert largest_drift("some cells")[0] > LIMIT
+
+
+@pytest.mark.parametrize("pattern", ["matrix", "modes"])
+def test_so_does_the_common_scale_and_a_fault_in_it_is_found(pattern, monkeypatch):
+    monkeypatch.setattr("torch_bamifun.models.hierarchical.terms.rough.FIXED_SCALE", 0)
+    assert largest_drift(pattern, chains=500)[0] < LIMIT
+    real = process.draw_common_scale
+    monkeypatch.setattr(process, "draw_common_scale", lambda old, *given: real(old / 3, *given))
+    assert largest_drift(pattern, chains=300)[0] > LIMIT

@@ -17,9 +17,10 @@ from ..data.observations import Observations
 from ..models.fit import Fit
 from ..numerics import splines, tensors
 from ..numerics.random import Random
+from ..numerics.team import Team
 from .summaries import subject_blocks
 
-DRAWS = 100
+DRAWS, AT_ONCE = 100, 8
 MOST_TIMES = 150
 MOST_CELLS = 600_000  # of one draw; past this a sample of subjects stands for all
 
@@ -152,7 +153,7 @@ def _added_variance(curves: Tensor, loadings: Tensor, functions: Tensor) -> Tens
 
 
 def find_components(
-    fit: Fit, key: tuple[int, ...], scale: np.ndarray, given: Observations, count: int, level: float
+    fit: Fit, key: tuple[int, ...], scale: np.ndarray, given: Observations, count: int, level: float, team: Team
 ) -> Components:
     design, data, grid = fit.design, fit.design.data, given.grid
     distinct, shape = np.unique(grid, return_index=True)[1], given.full_shape[1:-1] or (1,)
@@ -169,12 +170,13 @@ def find_components(
 
     def arrange(values: Tensor) -> Tensor:
         """(feature, time, subject) as (subject, feature, time), in the features' own units."""
-        return values[: len(scale)].permute(2, 0, 1).cpu().double() * units
+        return values[: len(scale)].permute(2, 0, 1).contiguous().cpu().double() * units
 
     def mean_curves(subjects: np.ndarray) -> Tensor:
         cells = fit.cells(subjects, columns)
-        parts = [cells(index, None).moments("curve")[0].sum(-1) for index in fit.spread(24).reshape(-1, 8)]
-        return arrange(torch.stack(parts).sum(0) / 24)
+        return arrange(
+            torch.stack([cells(index, None).mean("curve") for index in fit.spread(24).reshape(2, -1)]).mean(0)
+        )
 
     def centred(curves: Tensor, subjects: np.ndarray, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Also the mean. A cell that does not exist counts for nothing."""
@@ -187,8 +189,8 @@ def find_components(
     for factor in (loadings, functions):
         factor *= _sign(factor)
     cells, drawn = fit.cells(sample, columns), []
-    for index in fit.spread(DRAWS):
-        curves = arrange(cells(index[None], random).draw("curve", random)[..., 0])
+    batches = np.array_split(fit.spread(DRAWS), -(-DRAWS // AT_ONCE))
+    for curves in (arrange(own) for index in batches for own in cells(index, random).draw("curve", random).unbind(-1)):
         # Bayesian-bootstrap weights make the bands speak of the population, not only of these subjects.
         weights = torch.tensor(rng.dirichlet(np.ones(len(sample))))[:, None, None]
         curves = centred(curves, sample, weights)[0] * weights.sqrt()
@@ -201,15 +203,13 @@ def find_components(
     loadings = _product(_factors(loadings, shape)) * (len(scale) ** 0.5 if given.modes else 1)
     signs = _sign(loadings), _sign(functions / roots[:, None])
     loadings, functions = loadings * signs[0], functions * signs[1]
-    whole = (
-        [mean]
-        if len(sample) == len(data.subjects)
-        else (
-            (mean_curves(own) - centre) * torch.from_numpy(~given.ended(own)[:, None, columns])
-            for own in subject_blocks(fit)
-        )
-    )
-    scores = torch.cat([_scores(part, loadings, functions) for part in whole])
+
+    def scores_of(subjects: np.ndarray) -> Tensor:
+        exists = torch.from_numpy(~given.ended(subjects)[:, None, columns])
+        return _scores((mean_curves(subjects) - centre) * exists, loadings, functions)
+
+    is_whole = len(sample) == len(data.subjects)
+    scores = _scores(mean, loadings, functions) if is_whole else torch.cat(team.map(scores_of, subject_blocks(fit)))
 
     def band(draws: Tensor) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.quantile(draws.numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0)

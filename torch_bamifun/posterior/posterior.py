@@ -285,8 +285,8 @@ class Posterior:
         view.check_whole("components()")
         view.check_unassumed("components()")
         units, design = view.model.observation.values.units, view.fit.design
-        with design.working():
-            found = find_components(view.fit, (view.model.seed,), units, view.data, *arguments)
+        with design.working() as team:
+            found = find_components(view.fit, (view.model.seed,), units, view.data, *arguments, team)
         return replace(found, time=view.data.on_grid(found.time).time_labels().to_numpy())
 
     def _at_times(self, time: Any) -> "Posterior":

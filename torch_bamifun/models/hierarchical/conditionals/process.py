@@ -26,6 +26,7 @@ from .population import PopulationPrior, update_common_spread, update_population
 PROFILE_SIZE = 12
 CLIMBING_STEP = 0.1  # the least for a correlation in early warm-up
 COMMON_STEPS = 0.1, 2.0  # see `shift_correlations`
+COMMON_SCALES, SCALE_STEPS = 8, (0.01, 0.25)  # the points of a grid of logarithms, and the range of its step
 SHORT_LENGTH, UNKNOWN_GAP = 1.2, -3.0  # logs: how far below the typical gap a length can be; a gap to start from
 
 
@@ -44,6 +45,7 @@ class ProcessPrior(NamedTuple):
     scale_weights: Tensor  # (mixture, scale): equally likely distributions over them
     pooled: bool  # whether a subject's curves share one scale
     shortness: float  # see `short_penalty`
+    shifts: bool = False  # see `draw_common_scale`
     further: Sequence[Tensor] = ()  # (chain, feature): what this sweep adds to the scales of `variance` and `level`
 
     def start(self, chains: int, least_share: Tensor, variance: float, share: float) -> Process:
@@ -186,6 +188,36 @@ def redraw_scales(
     return factor * draw((squares / factor, count), scales, process.scale_weights, part.random)
 
 
+def draw_common_scale(
+    variance: Tensor,
+    weights: Tensor,
+    statistics: list[tuple[Tensor, Tensor]],
+    prior: ProcessPrior,
+    team: Team,
+    random: Random,
+) -> Tensor:
+    """(chain, 1): a multiple of all features' variances, with the subjects' scales summed out.
+
+    Many values fix each subject's product of the two, so that neither could move given the other. This is a Gibbs step
+    on a grid, in which the present point has a random place.
+    """
+    chains, scales = len(variance), prior.scales
+    places = (
+        constant(lambda: torch.arange(COMMON_SCALES).to(variance)) - (COMMON_SCALES * random.uniform(chains, 1)).floor()
+    )
+    logs = places * random.log_uniform(*SCALE_STEPS, chains, 1)
+
+    def evidence(own: tuple[Tensor, Tensor]) -> Tensor:
+        whole = logs[..., None, None] + scales.log()  # (chain, point, subject, scale)
+        found = weights.log()[:, None, None] - 0.5 * (own[0][..., None] * (-whole).exp() + own[1][..., None] * whole)
+        found = found.logsumexp(-1)
+        return (found - found[:, :1]).sum(-1)
+
+    rate = ((prior.variance[1] + (prior.further[0] if prior.further else 0)) / variance).sum(1, keepdim=True)
+    density = team.total(evidence, statistics) - variance.shape[1] * prior.variance[0] * logs - rate * (-logs).exp()
+    return logs.gather(1, random.choose(density)[:, None]).exp()
+
+
 def update_process(
     process: Process,
     parts: Sequence[Residuals],
@@ -240,6 +272,9 @@ def update_process(
     ]
     factors = multiply(statistics) if multiply else []
     statistics = [(own[0] / factor, own[1]) for own, factor in zip(statistics, factors, strict=False)] or statistics
+    if prior.shifts and prior.pooled:
+        multiple = draw_common_scale(variance, process.scale_weights, statistics, prior, team, random)
+        variance, statistics = variance * multiple, [(own[0] / multiple[..., None], own[1]) for own in statistics]
     evidence = team.total(
         lambda own: kernels.scale_evidence(own[0], own[1], prior.scales, prior.scale_weights), statistics
     )

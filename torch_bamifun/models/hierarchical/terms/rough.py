@@ -33,6 +33,7 @@ SCALE_SPREADS = (0.1, 0.2, 0.3, 0.45, 0.65, 0.9, 1.3, 2.0)
 SHORTNESS = 4.0  # see `process.short_penalty`
 LEVEL_TILT = 1.5
 LENGTH, MOST_GAPS = 0.15, 50  # the centre of the prior of the length: a share of the range, but at most so many gaps
+FIXED_SCALE = 100  # values of a subject, which fix its scale to within a step of its grid
 MOST_SPREADS = 40  # columns of covariates on which a scale can depend
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
@@ -78,6 +79,15 @@ def shorten_usual_length(context: Context) -> Verdict[float] | None:
     if count < MOST_GAPS / LENGTH * context.subjects or (length := MOST_GAPS * math.exp(logs / count)) >= LENGTH:
         return None
     return Verdict(length, f"a rough part is first taken to last {MOST_GAPS} gaps", "the series are long")
+
+
+@rule(bears_on_results=False)
+def shift_common_scale(context: Context) -> Verdict[bool] | None:
+    if context.subjects == 1 or (each := context.counts.sum() / context.subjects) < FIXED_SCALE:
+        return None
+    return Verdict(
+        True, "the variances move together against the subjects' scales", f"a subject has {each:,.0f} values"
+    )
 
 
 @rule("priors=Priors(level=...)", bears_on_results=False)
@@ -176,6 +186,7 @@ class Rough(Term):
             scale_weights=weights,
             pooled=True,
             shortness=discourage_short_lengths() or 0.0,
+            shifts=bool(shift_common_scale(context)),
         )
 
     def prior(self, context: Context) -> dict[str, Any]:

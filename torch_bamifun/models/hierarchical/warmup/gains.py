@@ -99,4 +99,6 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
     deviation = deviation * (_beyond_noise(deviation, curves, observations) > 2 * parameters)
     factor = factor * (_beyond_noise(factor, context.visit_coverage.observations, observations) > parameters)
     core, deviation, factor = ((gain - 2 * parameters) / observations for gain in (core, deviation, factor))
+    # A latent value in a heap was drawn from the factors, and so is no evidence for them.
+    factor = factor * (1 - sum(context.team.gather(float(context.design.open_ends().sum()))) / observations)
     return Gains(core, deviation, factor, mean_detail, component_detail, effect_detail)

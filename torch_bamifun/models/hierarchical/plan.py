@@ -18,11 +18,6 @@ class Plan:
     joint: bool = False  # all of a subject's terms can be drawn at once
     hamiltonian: int = 0  # one sweep in this many has a Hamiltonian step, if any has
     by_curve: bool = False  # that step is of each feature alone
-    in_turn: bool = False  # the steps that only help mixing take turns
-
-    def is_due(self, turn: "Turn", period: int, place: int) -> bool:
-        """Whether this sweep has such a step, which takes that place in each period."""
-        return not self.in_turn or turn.number % period == place
 
     def describe(self) -> dict[str, Any]:
         return asdict(self)

@@ -37,7 +37,7 @@ from .warmup import gains, rearranging, sizing, states
 FLOAT32_INFORMATION = 1e5
 FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
-LONG_SERIES = 500  # values of a curve
+SPARSE_CURVE, LONG_SERIES = 4, 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
 SIZING, TUNING = 64, 36  # sweeps: a matrix's warm-up has this many for its sizes before the next are for tuning alone
 SETTLING = 12  # further sweeps in each step of a pilot that has its sizes: see `settle_pilot`
@@ -90,6 +90,14 @@ def settle_pilot(context: Context, plan: Plan) -> Verdict[int] | None:
         return None
     evidence = "the factors and the subjects' other terms are too many to draw together"
     return Verdict(SETTLING, f"the pilot chain's last steps of warm-up have {SETTLING + 1} sweeps each", evidence)
+
+
+@rule(bears_on_results=False)
+def core_before_factors(context: Context) -> Verdict[bool] | None:
+    """In such data a factor can hold a component of the core, and never gives it up."""
+    if (each := context.counts.mean() / context.subjects) >= SPARSE_CURVE:
+        return None
+    return Verdict(True, "the first sweeps have no visit factors", f"a curve has {each:.1f} values")
 
 
 def _in_place_of_core(design: Design) -> list[str]:
@@ -194,8 +202,8 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         return states.settled(self.context, state, plan.sizes) if self.first else state
 
     def _late_factors(self, plan: Plan) -> int:
-        """Those that wait until the core has taken what it can. A factor that holds a component never gives it up."""
-        return self.size_limits()[0].factor if self.pilot and plan.full_core and not plan.tried else 0
+        is_late = self.pilot and plan.full_core and not plan.tried and core_before_factors(self.context)
+        return self.size_limits()[0].factor if is_late else 0
 
     def start(self, tick: Callable[[], object]) -> tuple[State, Plan]:
         plan = self._first_plan()

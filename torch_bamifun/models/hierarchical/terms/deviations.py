@@ -70,8 +70,7 @@ class Deviations(Term):
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         if not plan.sizes.deviation or plan.no_core or turn.frozen:
             return []
-        steps: list[Step] = [(Stage.SHIFTS, rescale_deviations)]
-        return [(Stage.CORE_LOADINGS, draw_core_loadings), *steps] if plan.is_due(turn, 2, 1) else steps
+        return [(Stage.CORE_LOADINGS, draw_core_loadings), (Stage.SHIFTS, rescale_deviations)]
 
     def predict(self, scene: Scene) -> None:
         functions, deviations = scene.shared.components.coefficients, scene.local.deviations

@@ -183,7 +183,7 @@ class Factors(Term):
         ]
         if context.subjects > 1:
             steps.append((Stage.AUXILIARY, draw_factor_means))
-        if plan.joint_factors and plan.is_due(turn, 2, 0):
+        if plan.joint_factors:
             steps.append((Stage.PATHS, draw_factor_paths))
         if plan.trades:
             steps.append((Stage.TRADES, trade_rough_parts))

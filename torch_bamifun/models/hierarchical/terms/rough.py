@@ -213,8 +213,7 @@ class Rough(Term):
     def steps(self, context: Context, plan: Plan, turn: Turn) -> list[Step]:
         steps: list[Step] = [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels)]
         steps.append((Stage.VARIANCES, draw_variances))
-        shifts = len(context.counts) > 1 and not turn.climb and plan.is_due(turn, 4, 1)
-        return [*steps, (Stage.VARIANCES, shift_correlations)] if shifts else steps
+        return [*steps, (Stage.VARIANCES, shift_correlations)] if len(context.counts) > 1 and not turn.climb else steps
 
     def subject_steps(self, work: Work) -> list[Step]:
         return [(Stage.COVARIANCES, build_covariances), (Stage.LEVELS, draw_levels), (Stage.VARIANCES, draw_scales)]

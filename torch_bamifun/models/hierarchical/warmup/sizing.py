@@ -30,7 +30,6 @@ OBSERVATIONS_A_COEFFICIENT = 25
 FREE_WORK, SUBJECTS_AT_ONCE, TORCH_VISITS_A_SWEEP, RAREST_STEP = 1e8, 16, 10, 8
 # More frequent steps gave no more effective draws, so a matrix takes them only within that share of the budget.
 MATRIX_PERIOD, MATRIX_SHARE = 3, 0.1
-MANY_VALUES = 100_000
 CURVE_WORK = 200  # multiplications for a value of a curve alone
 LITTLE_NOISE = 0.3  # the white share under which rough parts and factors pin each other down
 
@@ -182,14 +181,6 @@ def take_hamiltonian_steps(context: Context, plan: Plan) -> Verdict[Plan] | None
     return None
 
 
-@rule(bears_on_results=False)
-def take_turns(context: Context) -> Verdict[bool] | None:
-    """Each is a pass over all cells, and mixing was no worse with them in every second or fourth sweep."""
-    if (count := int(context.counts.sum())) < MANY_VALUES:
-        return None
-    return Verdict(True, "the steps that only help mixing take turns", f"there are {count:,} values")
-
-
 def can_trade(context: Context) -> bool:
     return all(context.team.gather(all(map(trades.can_trade, context.blocks))))
 
@@ -219,7 +210,6 @@ def resize(context: Context, state: State, plan: Plan, gains: Gains, basis: int,
         plan,
         sizes=sizes,
         joint=joint,
-        in_turn=bool(len(context.counts) > 1 and take_turns(context)),
         joint_factors=0 if joint else draw_paths_jointly(context, state.shared) or 0,
         trades=bool(counts[2].wanted and not joint and trade_along_series(context, state.shared)),
     )

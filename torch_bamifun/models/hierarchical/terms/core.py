@@ -41,7 +41,7 @@ WITHOUT_CORE = Trial(
     "the visit factors do the work of the smooth core",
     "the model has a smooth core beside the visit factors",
     "rank=",
-    margin=1.1,  # the factors gain more than the core does from the sizes that warm-up then gives them
+    margin=1.15,  # the factors gain up to 10% more from the sizes that warm-up gives them, and trials vary by 5%
 )
 
 

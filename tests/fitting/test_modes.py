@@ -184,6 +184,6 @@ def test_a_long_table_takes_no_room_for_what_it_lacks(tmp_path):
     assert len(view_of(bf.load(tmp_path / "model")).data.value) == 9000
 
 
-def test_terms_that_sparse_curves_cannot_tell_from_noise_are_dropped(product):
+def test_deviations_that_sparse_curves_cannot_tell_from_noise_are_dropped(product):
     sizes = view_of(product[3]).fit.sizes()
-    assert sizes["deviations"] == sizes["visit factors"] == 0 < sizes["rank"]
+    assert sizes["deviations"] == 0 < sizes["rank"]

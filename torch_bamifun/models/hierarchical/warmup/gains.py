@@ -54,10 +54,10 @@ def _mean_gains(context: Context, state: State, information: Tensor, first: int)
     return torch.cat([own[..., first:], shared_gain.expand(-1, -1, size - first)], 1)
 
 
-def _beyond_noise(gain: Tensor, units: Tensor, observations: Tensor) -> Tensor:
-    """Twice the log likelihood that a term gains over white noise of the same variance, if each of so many curves or
-    visits has a normal score of its own. With one value in each, it would be that noise."""
-    return observations * (gain / observations).log1p() - units * (gain / units).log1p()
+def _beyond_noise(gain: Tensor, curves: Tensor, observations: Tensor) -> Tensor:
+    """Twice the log likelihood that a deviation gains over white noise of the same variance. With one value in each
+    curve, it would be that noise."""
+    return observations * (gain / observations).log1p() - curves * (gain / curves).log1p()
 
 
 def measure(context: Context, state: State, parameters: float) -> Gains:
@@ -97,7 +97,6 @@ def measure(context: Context, state: State, parameters: float) -> Gains:
         lambda own: own.cells.mask.amax(1).expand(len(context.counts), -1).sum(), context.blocks
     )
     deviation = deviation * (_beyond_noise(deviation, curves, observations) > 2 * parameters)
-    factor = factor * (_beyond_noise(factor, context.visit_coverage.observations, observations) > parameters)
     core, deviation, factor = ((gain - 2 * parameters) / observations for gain in (core, deviation, factor))
     # A latent value in a heap was drawn from the factors, and so is no evidence for them.
     factor = factor * (1 - sum(context.team.gather(float(context.design.open_ends().sum()))) / observations)

@@ -20,7 +20,7 @@ from .stopping import Schedule
 
 METHODS = ("hierarchical", "published", "bamita")
 LENGTHS = {"matrix": (100, 100), "tensor": (125, 125), "published": (500, 500), "bamita": (500, 2500)}  # warm-up, draws
-MOST_DRAWS = {"hierarchical": stopping.MOST_DRAWS, "published": 10_000}  # whose data augmentation mixes slowly
+MOST_DRAWS = {"hierarchical": stopping.MOST_DRAWS, "published": 50_000}  # whose data augmentation mixes slowly
 # What makes the model and its chains. Processes must agree on these, as must a checkpoint, but for the draws.
 SETTINGS = "method rank transform bounds by outliers noise chains warmup dtype basis priors".split()  # noqa: SIM905
 

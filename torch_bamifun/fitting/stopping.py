@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,14 +36,18 @@ def run_to_end(
     driver: Driver, schedule: Schedule, diagnose: Callable[[np.ndarray], Diagnostics]
 ) -> tuple[Ending, Diagnostics]:
     goal = min(max(driver.run.goal, schedule.draws), schedule.most_draws)
+
+    def judge(traces: np.ndarray) -> Diagnostics:
+        """Chains that are still running at many times `MOST_DRAWS` are so slow that thinning them loses nothing."""
+        return replace(diagnose(traces[:, :: max(1, traces.shape[1] // MOST_DRAWS)]), draws=traces.shape[1])
+
     while True:
-        traces = driver.advance(goal).traces()
-        found = diagnose(traces)
+        found = judge(traces := driver.advance(goal).traces())
         if found.converged:
             return Ending.CONVERGED, found
         if found.draws >= schedule.most_draws:
             return Ending.OUT_OF_DRAWS, found
-        if found.draws >= PATIENCE and shortfall(found) > max(2.0, shortfall(diagnose(traces[:, : found.draws // 2]))):
+        if found.draws >= PATIENCE and shortfall(found) > max(2.0, shortfall(judge(traces[:, : found.draws // 2]))):
             return Ending.STUCK, found
         most = 2.0 if found.draws >= PATIENCE else 1.3  # short chains overstate the shortfall
         longer = found.draws * min(most, max(1.2, 0.6 * shortfall(found)))

@@ -170,12 +170,12 @@ def test_a_combination_that_follows_no_product_keeps_its_level_in_curves_that_ar
 
 
 def test_a_long_table_takes_no_room_for_what_it_lacks(tmp_path):
-    rng, shape = np.random.default_rng(0), (40, 12, 12, 2000)
+    rng, shape = np.random.default_rng(0), (40, 16, 16, 2000)
     subject, time = rng.integers(shape[0], size=4500).repeat(2), rng.integers(shape[3], size=4500).repeat(2)
     table = pd.DataFrame({"subject": subject, "time": time, "value": rng.poisson(2, 9000)})
-    table[["feature_from", "feature_to"]] = rng.integers(12, size=(9000, 2))
+    table[["feature_from", "feature_to"]] = rng.integers(16, size=(9000, 2))
     posterior = bf.impute(table, seed=0, warmup=2, draws=4)
-    view, dense = view_of(posterior), 144 * table.groupby(["subject", "time"]).ngroups
+    view, dense = view_of(posterior), 256 * table.groupby(["subject", "time"]).ngroups
     block = view.fit.design.block(np.arange(40))
     held = [*tree_leaves((block, view.fit.draws)), view.fit.design.limits, *vars(view.data).values()]
     assert block.members is not None and view.fit.draws[0].latent.shape == (8, 1, 9000)

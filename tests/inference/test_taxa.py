@@ -159,9 +159,11 @@ def test_diversity_is_of_the_whole_table(tmp_path):
     counts = rng.poisson(np.c_[np.full((16, 5), 300), 60 * own][..., None], (16, 101, 4)).astype(float)
     counts[::3, :, 2] = np.nan
     data = filter_samples(observe(counts), 0.2, 0, pools=True)[0]
-    fit(data, pd.DataFrame({"group": np.arange(16) % 2})).save(tmp_path / "model")
-    found = bf.compare(bf.load(tmp_path / "model"), "group", "richness", **OPTIONS).over_time
-    assert_allclose(found["estimate"], 6, atol=1)
+    people = pd.DataFrame({"group": np.arange(16) % 2})
+    bf.impute(data, covariates=people, transform="composition", seed=0, draws=100).save(tmp_path / "model")
+    found = bf.compare(bf.load(tmp_path / "model"), "group", "richness", imputations=60, check=False).over_time
+    assert_allclose(found["estimate"][[0, 1, 3]], 6, atol=0.01)
+    assert 4.6 < found["estimate"][2] < 6.5  # if an imputed sample's rare reads were one taxon, 4.1 at most
 
 
 def test_permanova_holds_its_level_where_subjects_respond_in_their_own_ways(changed):

@@ -42,10 +42,13 @@ def as_table(values, time=None):
 
 
 def coverage_error(truth, limits, hidden, level=0.95):
-    """How far coverage is from the level, in standard errors that treat subjects as independent."""
+    """How far coverage is from the level, in standard errors that treat subjects as independent.
+
+    They are at least binomial, since a few subjects who are all covered show no spread.
+    """
     inside = (limits[0] <= truth) & (truth <= limits[1])
     excess = ((inside - level) * hidden).reshape(len(truth), -1).sum(1)
-    return abs(excess.mean()) / (excess.std() / np.sqrt(len(excess)))
+    return abs(excess.sum()) / np.sqrt(max(excess.var() * len(excess), level * (1 - level) * np.sum(hidden)))
 
 
 def relative_error(truth, estimate, hidden):

@@ -18,6 +18,7 @@ from ..posterior.archive import naming_damage
 from ..posterior.posterior import Posterior, view_of, with_decisions
 from ..posterior.view import View
 from ..settings import PublishedPriors
+from .piloting import piloted
 from .prepare import Problem
 from .running import Job, Rescue
 from .setup import Setting, settle_model
@@ -29,6 +30,7 @@ SMALLER_BLOCKS, RETRIES = 4, 2  # after a GPU has run out of memory
 @one_blas_thread()
 def _run_hierarchical(problem: Problem, setting: Setting, dtype: torch.dtype, rescue: Rescue | None) -> Posterior:
     """With a `rescue`, the chains stop if the data are too precise for float32."""
+    problem, setting = piloted(problem, setting, dtype)
     checkpoint, team = setting.checkpoint, setting.team
     with team.together():
         partition = checkpoint.partition(len(problem.data.subjects)) if checkpoint else []

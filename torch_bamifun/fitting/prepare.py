@@ -48,6 +48,7 @@ class Problem:
     precisions: tuple[np.ndarray, ...]  # of each group's covariates
     has_core: bool = True
     first: tuple[Start | None, ...] = ()  # for each group
+    is_sized: bool = False  # whether those have had a whole warm-up
     for_analysis: bool = False  # whether it is a refit with an analysis's variables
 
     @property
@@ -65,13 +66,14 @@ class Problem:
         ]
         return np.hstack(parts)
 
-    def sample(self) -> "Problem":
-        """Of some subjects of each group, from all processes, for one process alone."""
+    def sampled(self, values: int = SAMPLED_VALUES, of_group: int = FEWEST_OF_GROUP) -> np.ndarray:
+        """Subjects of all processes who have about that many values, and at least so many of each group."""
         order = self.cohort.sample(self.data.counts(), np.inf)
-        each = [order[members[order]][:FEWEST_OF_GROUP] for members in self.membership.T]
-        subjects = np.unique(
-            np.concatenate([self.cohort.sample(self.data.counts(), SAMPLED_VALUES, FEWEST_SAMPLED), *each])
-        )
+        each = [order[members[order]][:of_group] for members in self.membership.T]
+        return np.unique(np.concatenate([self.cohort.sample(self.data.counts(), values, FEWEST_SAMPLED), *each]))
+
+    def of_subjects(self, subjects: np.ndarray) -> "Problem":
+        """For one process alone."""
         data = self.cohort.whole(self.data, subjects)
         return replace(
             self, data=data, covariates=self.cohort.by_subject(self.covariates)[subjects], cohort=Cohort.alone(data)

@@ -45,6 +45,7 @@ class Setting:
         request, model = self.request, problem.model
         settings = {"chains": request.chains, "rank": next(iter(request.ranks), None)} | settings
         settings |= {"basis_size": request.basis.size, "priors": model.priors, "has_core": problem.has_core}
+        settings |= {"is_sized": problem.is_sized}
         given = self.design(problem, dtype), problem.precisions, problem.ties
         return Chains(*given, seed=model.seed, team=team, first=problem.first, **settings)  # type: ignore[arg-type]
 

@@ -13,9 +13,7 @@ from ..data.observations import Observations
 from ..models.base import Start
 from ..models.hierarchical.chains import Chains
 from ..models.hierarchical.terms.core import WITHOUT_CORE
-from ..numerics import trees
 from ..numerics.calls import one_blas_thread
-from ..numerics.devices import HOST
 from ..posterior.answers import Answers
 from ..rules import recording
 from .prepare import Candidate, Problem
@@ -96,15 +94,13 @@ def _try(problem: Problem, build: Build, data: Observations, hidden: np.ndarray,
     values, truth = np.hstack(parts), data.value[hidden]
     by_value = np.sum(_ranked_score(values, truth) / model.observation.values.scale[feature])
     by_rank = np.sum(_ranked_score(*(_as_ranks(own, feature, data) for own in (values, truth))))
-    return Result(
-        np.array([by_value, by_rank]), tuple(own._replace(shared=trees.moved(own.shared, HOST)) for own in ends)
-    )
+    return Result(np.array([by_value, by_rank]), ends)
 
 
 @one_blas_thread()
 def choose(problem: Problem, candidates: Sequence[Candidate], build: Build) -> tuple[list[str], tuple[Start, ...]]:
     """The names of the winners, and where the best model's chains ended. Each is tried against the best so far."""
-    best, winners = problem.sample(), list[str]()
+    best, winners = problem.of_subjects(problem.sampled()), list[str]()
     split, core_alone = hide(best), any(own.trial.name == WITHOUT_CORE.name for own in candidates)
 
     def result(own: Problem) -> Result:

@@ -67,6 +67,9 @@ class Chains(GibbsSampler[States, Plans, Draws]):
     def try_out(self, core_alone: bool) -> tuple[Draws, tuple[Start, ...]]:
         return self._pairs(lambda own: own.try_out(core_alone))
 
+    def ends(self, state: States) -> tuple[Start, ...]:
+        return self._each(HierarchicalSampler.end, state)
+
     def warm(self, state: States, plan: Plans, step: int, total: int) -> tuple[States, Plans]:
         return self._pairs(lambda own, *given: own.warm(*given, step, total), state, plan)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...data import cycles
 from ...errors import Damaged
 from ...numerics import layouts, trees
+from ...numerics.devices import HOST
 from ...numerics.random import Random
 from ...numerics.team import Team
 from ...rules import Verdict, rule
@@ -39,6 +40,7 @@ FEW_FUNCTIONS = 34
 SHORT_SPAN = 0.5  # of the study's time, from a subject's first visit to its last
 SPARSE_CURVE, LONG_SERIES = 4, 500  # values of a curve
 CHECKS = (0.2, 0.35, 0.5, 0.65, 0.8)  # the shares of warm-up at which sizes adapt
+BASIS_CHECKS = (0.15, 0.3, 0.45)  # the same, after a warm-up on a sample
 SIZING, TUNING = 64, 36  # sweeps: a matrix's warm-up has this many for its sizes before the next are for tuning alone
 SETTLING = 12  # further sweeps in each step of a pilot that has its sizes: see `settle_pilot`
 TRIAL_SWEEPS, TRIAL_DRAWS = 40, 12
@@ -144,11 +146,13 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
         partition: Sequence[np.ndarray] = (),
         has_core: bool = True,
         first: Start | None = None,
+        is_sized: bool = False,
         guarded: bool = False,
     ) -> None:
-        """A `guarded` sampler stops when the data are too precise for float32."""
+        """If `first` `is_sized`, only the basis can still grow. A `guarded` sampler stops when the data are too
+        precise for float32."""
         super().__init__(chains, key, design.device, design.dtype, team)
-        self.has_core, self.first = has_core, first
+        self.has_core, self.first, self.is_sized = has_core, first, is_sized
         self.rank, self.basis_size, self.guarded, self.terms = rank, basis_size, guarded, self.terms_of(design)
         largest = self.largest._replace(basis=design.basis.size, core=rank or self.largest.core)
         self.partition = partition or design.partition(chains, footprint(design, largest))
@@ -228,23 +232,30 @@ class HierarchicalSampler(GibbsSampler[State, Plan, Draw]):
             if step >= TRIAL_SWEEPS - TRIAL_DRAWS:
                 draws.append(self.keep(state))
         state = states.add_factors(self.context, state, min(late, 4)) if late else state
-        return trees.concatenate(draws), Start(layouts.pack(shared_layout(self.terms), state.shared), plan.sizes.core)
+        return trees.concatenate(draws), self.end(state)
+
+    def end(self, state: State) -> Start:
+        shared = layouts.pack(shared_layout(self.terms), trees.moved(state.shared, HOST))
+        return Start(shared, state.locals[0].scores.shape[-1])
 
     def warm(self, state: State, plan: Plan, step: int, total: int) -> tuple[State, Plan]:
         length = int(0.8 * total) if self.pilot else total - int(np.clip(total - SIZING, 0, TUNING))  # that sizes
+        length = total // 2 if self.is_sized else length
         frozen = step < min(states.FROZEN, length // 4) and not plan.tried
-        checks = [int(share * length) for share in CHECKS]
+        shares = BASIS_CHECKS if self.is_sized else CHECKS
+        checks = [int(share * length) for share in shares]
         if step == (checks[0] + 1) * (length >= 20) and (late := self._late_factors(plan)):
             state, plan = (
                 states.add_factors(self.context, state, late),
                 replace(plan, sizes=plan.sizes._replace(factor=late), joint=False),
             )
-        state = sweep(self.context, plan, state, Turn(step, step < 0.8 * length, frozen, tunes=True))
-        if self.pilot and checks[-1] < step <= length and length >= 20:
+        state = sweep(self.context, plan, state, Turn(step, step < shares[-1] * length, frozen, tunes=True))
+        if self.pilot and checks[-1] < step <= length and length >= 20 and not self.is_sized:
             for number in range(further := settle_pilot(self.context, plan) or 0):
                 state = sweep(self.context, plan, state, Turn(step * further + number, tunes=True))
         if step in checks and length >= 20:
-            most, left = self.size_limits(plan.full_core)[1], len(CHECKS) - 1 - checks.index(step)
+            most, left = self.size_limits(plan.full_core)[1], len(checks) - 1 - checks.index(step)
+            most = plan.sizes._replace(basis=most.basis) if self.is_sized else most
             state, plan = self.adapt(state, plan, sizing.Limits(most, left, bool(self.rank)))
             plan = plan if left else sizing.take_hamiltonian_steps(self.context, plan) or plan
         return trees.concatenate([state] * self.chains) if self.pilot and step == length else state, plan

@@ -111,6 +111,6 @@ def test_summaries_that_reuse_draws_of_the_parameters_agree_with_the_imputations
 
     noise, above = errors()
     assert noise < np.sqrt(1 / 100 + 1 / 400) and abs(above - 0.025) < 0.005  # at worst, reuse adds nothing
-    real = Reconstruction.draws_by_time
-    monkeypatch.setattr(Reconstruction, "draws_by_time", lambda *given: (0.8 * own for own in real(*given)))
+    real = Reconstruction.draws_at
+    monkeypatch.setattr(Reconstruction, "draws_at", lambda *given: (0.8 * own for own in real(*given)))
     assert errors()[1] > 0.03

@@ -1,6 +1,5 @@
 """The one trial on held-out values, in which short fits choose among the candidates for a model."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,13 +14,13 @@ from ..models.hierarchical.chains import Chains
 from ..models.hierarchical.terms.core import WITHOUT_CORE
 from ..numerics.calls import one_blas_thread
 from ..posterior.answers import Answers
+from ..posterior.summaries import subject_blocks
 from ..rules import recording
 from .prepare import Candidate, Problem
 
 HELD_OUT, TIMES = 0.12, 150  # the share that is hidden; and the most times at which it is, unless the data are dense
 SINGLE_CELLS = 0.5  # of those, the share that is not hidden with its whole visit
 RANK_SLACK = 1.13  # the largest values decide a score, so a winner must not give up the others for them
-CELLS = 2_000_000  # of the grid, that are drawn at a time
 SEED = 12  # the user's has no part in the choice
 Build = Callable[[Problem], Chains]
 
@@ -86,11 +85,14 @@ def _try(problem: Problem, build: Build, data: Observations, hidden: np.ndarray,
         draws, ends = chains.try_out(core_alone)
         if not all(bool(own.shared.loadings.isfinite().all()) for own in draws):
             return Result(np.full(2, np.inf), ())  # too precise for float32, which only the fit itself can mend
-        fit, count, parts = chains.as_fit(draws), len(data.subjects), []
-        for subjects in np.array_split(np.arange(count), min(count, 1 + math.prod(data.shape) // CELLS)):
+        fit = chains.as_fit(draws)
+
+        def at_hidden(subjects: np.ndarray) -> np.ndarray:
             drawn = Answers(model, training, fit, subjects).replicates(np.arange(fit.count), "value")
             own = np.isin(data.subject[row], subjects)
-            parts.append(drawn.numpy()[:, data.subject[row[own]] - subjects[0], feature[own], data.column[row[own]]])
+            return drawn.numpy()[:, data.subject[row[own]] - subjects[0], feature[own], data.column[row[own]]]
+
+        parts = chains.team.map(at_hidden, subject_blocks(fit))
     values, truth = np.hstack(parts), data.value[hidden]
     by_value = np.sum(_ranked_score(values, truth) / model.observation.values.scale[feature])
     by_rank = np.sum(_ranked_score(*(_as_ranks(own, feature, data) for own in (values, truth))))

@@ -11,12 +11,14 @@ import pandas as pd
 import torch
 
 from ..errors import require
+from ..numerics.calls import thread_count
+from ..numerics.workers import thread_pool
 from ..posterior.view import View
 from .writing import as_texts, write_csv
 
 DIGITS = 7  # of an imputed value in the completed data sets; observed values are written exactly
 KEYS = (".imp", ".id", "subject", "time")
-VALUES_AT_ONCE = 2e6
+VALUES_AT_ONCE, ROWS_A_THREAD = 2e6, 2000
 Append = Callable[[pd.DataFrame], None]
 
 
@@ -42,9 +44,10 @@ def _csv(path: Path) -> Iterator[Append]:
         write_csv(table[:0] if has_arrow else table, file, header=not file.tell())
         if has_arrow and len(table):
             file.flush()
-            file.buffer.write(_csv_rows(table))
+            size = max(ROWS_A_THREAD, -(-len(table) // threads))  # Arrow works without the interpreter's lock
+            file.buffer.writelines(pool.map(_csv_rows, (table[n : n + size] for n in range(0, len(table), size))))
 
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file, thread_pool(threads := thread_count()) as pool:
         yield append
 
 
@@ -79,8 +82,8 @@ def _shorten(values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         size = np.minimum(np.abs(values), values.std((0, 1)))
         places = DIGITS - 1 - np.floor(np.log10(size))
-    exact = (places < 0) | (places > 22)  # where a power of ten is not a float
-    power = 10.0 ** np.where(exact, 0, places)
+    exact = ~((places >= 0) & (places <= 22))  # where a power of ten is not a float
+    power = (10.0 ** np.arange(23))[np.where(exact, 0, places).astype(int)]
     return np.where(exact, values, np.round(values * power) / power)
 
 

@@ -252,9 +252,11 @@ class Learned(Values):
     def back(self, latent: Tensor, features: slice = EVERY) -> Tensor:
         (knots, values), (step, low, high) = self._tensors(latent, features)
         flat = self._by_feature(latent)
-        smooth = kernels.interpolate(flat, knots, values)
-        per_unit = step.where(step > 0, 1).reciprocal()  # dividing by it gives 0.3, where a product would not
-        found = torch.where(step > 0, (smooth * per_unit).round() / per_unit + 0.0, smooth).clamp(low, high)
+        found = kernels.interpolate(flat, knots, values)
+        if (self.limits[0, features] > 0).any():
+            per_unit = step.where(step > 0, 1).reciprocal()  # dividing by it gives 0.3, where a product would not
+            found = torch.where(step > 0, (found * per_unit).round() / per_unit + 0.0, found)
+        found = found.clamp(low, high)
         if latent.requires_grad:  # steps have no slope, so they pass on that of a line
             steps = (step > 0) | ((values.diff() * knots.diff()).amax(1, keepdim=True) == 0)
             found = found + steps * self._column(self.scale, flat, features) * (flat - flat.detach())

@@ -50,10 +50,12 @@ class Answers:
     def latent(self) -> Summariser:
         return Summariser(self.fit, self.model.key, self.subjects, self.steps)
 
+    def _curve_noise(self) -> Tensor:
+        return self.values.curve_noise(self.latent.white_variance().double())
+
     def _back(self, latent: Tensor, of: str) -> Tensor:
         if of == "curve" and self.values.curve_is_expected:
-            white = self.values.curve_noise(self.latent.white_variance().double())
-            return self.values.expect(latent.double(), white).cpu()
+            return self.values.expect(latent.double(), self._curve_noise()).cpu()
         return self.values.back(latent.double()).cpu()
 
     def _as_given(self, results: Tensor, of: str, summarise: Callable[[Tensor], Tensor]) -> Tensor:
@@ -116,11 +118,12 @@ class Answers:
             wanted, parts = dense.isnan().any(1) | (of != "value"), []
             wanted[0, 0] = True  # so that there is something to summarise
             given, (subject, time) = dense.movedim(1, 0)[:, wanted].numpy(), wanted.nonzero().T
-            for latent in self.latent.many(JOINT_DRAWS, of):
-                if of == "curve" and self.values.curve_is_expected:
-                    values = self._back(latent, of).transpose(1, 2)[..., subject, time]
+            is_expected = of == "curve" and self.values.curve_is_expected
+            white = self._curve_noise().transpose(0, 1)[:, subject, time] if is_expected else None
+            for latent in self.latent.many(JOINT_DRAWS, of, subject, time):
+                if white is not None:
+                    values = self.values.expect(latent.double(), white).cpu()
                 else:  # float64 keeps a level exact
-                    latent = latent.transpose(1, 2)[..., subject, time].contiguous()
                     values = self.values.back(latent) if self.values.has_shares else self._back(latent, of)
                 parts.append(self.values.complete(values, of, given))
             self._joint[of] = torch.cat(parts), wanted

@@ -16,11 +16,14 @@ from ..models.fit import Fit
 from ..models.hierarchical.reconstruct import Reconstruction
 from ..numerics.random import Random
 
-BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most that 20 subjects may take
+BLOCK_CELLS = (
+    5_000,
+    400_000,
+)  # output cells in a block of subjects: the usual, and the most for `VECTOR` of them
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 GPU_ROOM = 32  # times those three, off the CPU
-BULK_BATCHES = 8  # so that the kernels' vectors of draws are full
+VECTOR, BULK_BATCHES = 16, 8  # the draws or subjects that a kernel treats at once; and the batches that may fill it
 PIECE = 80  # draws
 WORK = 1.5e7  # draws x cells for a whole summary, as far as the limits on draws allow
 MEAN_DRAWS, MIXTURE_DRAWS = 48, (64, 400)  # the fewest; the fewest and the most
@@ -53,7 +56,8 @@ def subject_blocks(fit: Fit) -> list[np.ndarray]:
     data = fit.design.data
     cells = data.feature_count * max(len(data.grid), 8 * int(np.diff(data.starts).max()))
     usual = BLOCK_CELLS[0] * _room(fit)
-    size = max(1, usual // cells, min(max(20, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
+    size = max(1, usual // cells, min(max(VECTOR, 48 // data.feature_count), BLOCK_CELLS[1] // cells))
+    size -= size % VECTOR if size > VECTOR else 0
     count = -(-len(data.subjects) // size)
     return np.array_split(np.arange(len(data.subjects)), count + (count % 2 and count > 1 and size > 1))
 
@@ -75,9 +79,9 @@ class Summariser:
         self.rows, self.steps = subjects, steps
         self.subjects, self.tile_cells = len(subjects), TILE_CELLS * _room(fit)
         visits = int((data.starts[subjects + 1] - data.starts[subjects]).max())
-        self.batch = max(
-            1, BATCH_CELLS * _room(fit) // (len(subjects) * data.feature_count * max(len(data.grid), 8 * visits))
-        )
+        fitting = BATCH_CELLS * _room(fit) / (len(subjects) * data.feature_count * max(len(data.grid), 8 * visits))
+        self.batch = max(1, int(fitting), min(VECTOR, int(fitting * BULK_BATCHES / 2)))
+        self.bulk = max(1, int(fitting)) * BULK_BATCHES
         self.affordable = int(WORK / (len(data.subjects) * data.feature_count * max(len(data.grid), 8 * visits)))
 
     def _random(self, *purpose: int) -> Random:
@@ -164,27 +168,26 @@ class Summariser:
 
     def draws(self, index: np.ndarray, of: str, stream: Sequence[int] = (0,), in_bulk: bool = False) -> Tensor:
         """Joint draws, as (draw, subject, feature, time). The faster way, `in_bulk`, takes more memory."""
-        parts = [drawn for _, drawn in self._drawn(index, of, stream, self.batch * (BULK_BATCHES if in_bulk else 1))]
+        parts = [drawn for _, drawn in self._drawn(index, of, stream, self.bulk if in_bulk else self.batch)]
         found = torch.cat(parts, -1).permute(3, 2, 0, 1)
         for step in self.steps if of == "value" else ():
             found = step.joined(found, self.rows, stream)
         return found
 
-    def many(self, count: int, of: str) -> Iterator[Tensor]:
-        """About that many draws that are joint over the features, in pieces. Where the other summaries take fewer
-        draws of the parameters, so do these, and each then serves several times."""
+    def many(self, count: int, of: str, subject: Tensor, time: Tensor) -> Iterator[Tensor]:
+        """About that many draws that are joint over the features of those visits, in pieces of (draw, feature, visit).
+        Where other summaries take fewer draws of the parameters, so do these, and each then serves several times."""
         repeats = 1 if self.steps or of != "value" else max(1, count // max(self.affordable, MIXTURE_DRAWS[0] * 3 // 2))
         index, random = self.fit.spread(count // repeats), self._random(6)
-        for number, own in enumerate(np.array_split(index, -(-len(index) // min(PIECE, self.batch * BULK_BATCHES)))):
+        for number, own in enumerate(np.array_split(index, -(-len(index) // min(PIECE, self.bulk)))):
             if self.steps:
-                yield self.draws(own, of, (6, number), in_bulk=True)
+                yield self.draws(own, of, (6, number), in_bulk=True).transpose(1, 2)[..., subject, time]
                 continue
-            cells = self.cells(own, random)
-            each = None
+            cells = self.cells(own, random, redraw=len(index) > self.fit.count)
             if of == "value" and isinstance(cells, Reconstruction) and cells.grid.drift is None and not cells.futures:
-                each = cells.draws_by_time(random)
-            for _ in range(repeats):
-                yield (next(each) if each else cells.draw(of, random)).permute(3, 2, 0, 1)
+                yield from cells.draws_at(subject, time, repeats, random)
+            else:
+                yield from (cells.draw(of, random)[:, time, subject].movedim(-1, 0) for _ in range(repeats))
 
     def covariates(self, index: np.ndarray, of: str) -> Tensor:
         """(draw, subject, covariate): those that go with `draws`."""

@@ -160,10 +160,11 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     sentences += [term.sentence for term in model.terms if term.sentence]
     if view_of(posterior).borrowed:
         sentences.append("At missed visits, a cross-validated ridge regression added what the other tables say.")
+    is_sampled = any(own.rule == "warm_up_on_sample" for own in model.decisions)
     sentences += [
         "Values were assumed to be missing at random.",
         f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "
-        "sweeps of warm-up "
+        f"sweeps of warm-up{' on a sample of the subjects, and more on all' * is_sampled} "
         f"(seed {model.seed}); for 95% of the monitored cells, "
         f"rank-normalised split R-hat was at most {checks.rhat:#.4g} "
         "and the effective sample size at least "

@@ -50,8 +50,8 @@ class Reconstruction:
     """A block of subjects under a batch of draws. Results are standardised, as (feature, time, subject, draw).
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
-    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
-    that is needed; with None, `local` was never kept, and so is whole. It is a `Cells`.
+    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, unless covariates
+    have gaps; with None, `local` was never kept, and so is whole. It is a `Cells`.
     """
 
     def __init__(
@@ -167,23 +167,27 @@ class Reconstruction:
         variance = self.noise.fresh_variance(self.shared.noise, self.noise_variance().movedim(-1, 0), random)
         return found + (variance.sqrt() * random.normal(*variance.shape)).movedim(0, -1)
 
-    def draws_by_time(self, random: Random) -> Iterator[Tensor]:
-        """Endless draws of the values that are joint over the features only, at a third of the cost of `draw`.
+    def draws_at(self, subject: Tensor, time: Tensor, count: int, random: Random) -> Iterator[Tensor]:
+        """That many of (draw, feature, visit): values that are joint over the features only, which is much cheaper.
 
         Not for forecasts, whose terms past the fitted range it leaves out.
         """
-        mean, variance = kernels.cell_moments(*self.cells.tile(), self.smooth._replace(loadings=None), None)
-        mean, factors = mean if self.offset is None else mean + self.offset, self.factor_moments(True)
-        white, deviation = self.noise_variance().movedim(-1, 0), None
-        while True:
+
+        def chosen(values: Tensor) -> Tensor:
+            return values[..., time, subject, :].movedim(-1, -3).contiguous()
+
+        moments = kernels.cell_moments(*self.cells.tile(), self.smooth._replace(loadings=None), None)
+        if self.offset is not None:
+            moments[0] += self.offset
+        (mean, variance), white, deviation = chosen(moments), chosen(self.noise_variance())[..., None], None
+        factors = None if (every := self.factor_moments(True)) is None else chosen(every)
+        for _ in range(count):
             if deviation is None or self.noise.has_weights:
-                deviation = (
-                    variance + self.noise.fresh_variance(self.shared.noise, white, random).movedim(0, -1)
-                ).sqrt()
-            found = torch.addcmul(mean, deviation, random.normal(*mean.shape, subjects=-2))
+                deviation = (variance + self.noise.fresh_variance(self.shared.noise, white, random)[..., 0]).sqrt()
+            found = torch.addcmul(mean, deviation, random.normal(*mean.shape))
             if factors is not None:
-                drawn = factors[0] + factors[1].sqrt() * random.normal(*factors.shape[1:], subjects=-2)
-                found += fitted.mix(fitted.factor_loadings(self.shared), drawn.movedim(-1, 0)).movedim(0, -1)
+                drawn = factors[0] + factors[1].sqrt() * random.normal(*factors.shape[1:])
+                found.baddbmm_(fitted.factor_loadings(self.shared), drawn)
             yield found
 
     def _draw_fit(self, of: str, random: Random) -> Tensor:

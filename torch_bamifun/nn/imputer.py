@@ -186,7 +186,8 @@ class Imputer(torch.nn.Module):
         view, seed = self._on_device(), None
         if self.training and self.sample:
             seed = int(torch.randint(2**31, (), device="cpu"))
-        with Team().working(view.fit.design.device, view.fit.design.dtype):
+        is_tracked = torch.is_grad_enabled() and batch.requires_grad
+        with Team().working(view.fit.design.device, view.fit.design.dtype), torch.set_grad_enabled(is_tracked):
             screened = screen(view.model.observation, batch, times, self.causal, last)
             filling = Filling(view, self._share, screened, times, covariates, past)
             is_odd, slots = torch.stack([screened.is_odd.long(), filling.slots]).tolist()  # the one wait for the device

@@ -49,8 +49,8 @@ def typical(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 def as_working(lower: Tensor, upper: Tensor, is_wide: Tensor, is_gap: Tensor) -> tuple[Tensor, ...]:
     """Latent values and their limits, in torch. An interval that is not wide is its middle."""
-    chance = (torch.special.ndtr(lower.clamp_min(-REACH)) + torch.special.ndtr(upper.clamp_max(REACH))) / 2
-    inner = torch.special.ndtri(chance.clamp(1e-14, 1 - 1e-14)).maximum(lower).minimum(upper)
+    centred = ((lower.clamp_min(-REACH) * 0.5**0.5).erf() + (upper.clamp_max(REACH) * 0.5**0.5).erf()) / 2
+    inner = (centred.clamp(2e-14 - 1, 1 - 2e-14).erfinv() * 2**0.5).clamp(lower, upper)  # faster than ndtri
     middle = inner.where(is_wide, (lower + upper) / 2)
     return tuple(
         own.masked_fill(is_gap, torch.nan)

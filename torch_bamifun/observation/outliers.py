@@ -222,10 +222,10 @@ def _has_company(data: Observations, far: np.ndarray, centres: np.ndarray, causa
     """Whether the subject's value before or after a far one is another like it, as after a change of level."""
     found = np.zeros_like(far)
     for feature in np.unique(data.entries.feature[far]):
-        values = pd.Series(data.value[at := data.entries.of_feature(feature)])
-        for step in (1,) if causal else (1, -1):
-            apart = values.groupby(data.subject[data.entries.visit[at]]).diff(step).abs()
-            found[at] |= (apart > 0) & (apart < (values - centres[feature]).abs() / 2)
+        values = data.value[at := data.entries.of_feature(feature)]
+        apart = np.abs(np.diff(values)) * (np.diff(data.subject[data.entries.visit[at]]) == 0)
+        for side in [slice(1, None)] + [slice(-1)] * (not causal):
+            found[at[side]] |= (apart > 0) & (apart < np.abs(values[side] - centres[feature]) / 2)
     return found
 
 

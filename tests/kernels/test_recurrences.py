@@ -278,6 +278,22 @@ def test_gaussian_draws(backend, size, batch, lanes_last):
     backend.check(backend.overrelax(given, linear, noise, mean, variance, current, 0.8), wanted)
 
 
+@given(size=st.integers(1, 14), subjects=st.sampled_from([1, 5, 37]))
+def test_cells_are_conditioned_on_those_that_were_seen(backend, size, subjects):
+    generator = torch.Generator().manual_seed(size)
+    root, values = (torch.randn(2, size, n, generator=generator).double() for n in (2 * size + 3, subjects))
+    covariance, seen, wanted = root @ root.mT / size, torch.rand(size, subjects, generator=generator) < 0.6, []
+    for own, known in zip(values.unbind(2), seen.T, strict=True):
+        block, own = covariance[:, known][..., known], own[:, known, None]
+        gain = covariance[..., known] @ block.inverse()
+        variance = (covariance - gain @ covariance[:, known]).diagonal(dim1=1, dim2=2)
+        rows = block.logdet()[:, None], (own.mT @ block.inverse() @ own)[..., 0], (gain @ own)[..., 0], variance
+        wanted.append(torch.cat(rows, 1))
+    wanted = torch.stack(wanted, 2)
+    backend.check(backend.condition_cells(values, seen.double(), covariance, True), wanted)
+    backend.check(backend.condition_cells(values, seen.double(), covariance, False), wanted[:, : 2 + size])
+
+
 @pytest.mark.parametrize("bad", [-1.0, np.inf, np.nan])
 def test_a_failed_factorisation_is_not_a_number(backend, bad):
     diagonal = torch.ones(20, 2).index_put((torch.tensor(3), torch.tensor(1)), torch.tensor(bad))

@@ -40,7 +40,7 @@ def assert_conditions(given, table, means, covariances, df):
             assert_allclose(given.by_class(given.df)[0, own, subject], density + shift)
 
 
-@pytest.mark.parametrize("subjects", [7, 200])  # of whom many share their gaps
+@pytest.mark.parametrize("subjects", [7, 200])
 def test_classes_condition_as_a_dense_mixture_does(subjects):
     rng = np.random.default_rng(0)
     roots, means, table = rng.normal(size=(5, 6, 9)), rng.normal(size=(5, 6)), table_of(rng, subjects, 6)

@@ -13,6 +13,7 @@ from .reference import (
     latent,
     mixture,
     moves,
+    panels,
     products,
     routines,
     shifts,
@@ -48,6 +49,7 @@ trade_paths = dispatched(trades.trade_paths)
 draw_routines = dispatched(routines.draw_routines)
 draw_gaussian = dispatched(gaussian.draw_gaussian)
 overrelax = dispatched(gaussian.overrelax)
+condition_cells = dispatched(panels.condition_cells)
 
 advance_belief = dispatched(beliefs.advance_belief)
 forecast_features = dispatched(beliefs.forecast_features)

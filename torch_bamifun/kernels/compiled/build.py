@@ -19,7 +19,7 @@ from .. import interrupts
 from . import cache, crew, launch
 from .simd import OPTIONS
 
-_NAMES = """beliefs components curves factors gaussian interpolation latent mixture moves regressions residuals
+_NAMES = """beliefs components curves factors gaussian interpolation latent mixture moves panels regressions residuals
 routines shifts streams subjects tables trades variances"""
 MODULES = [importlib.import_module(f".{name}", __package__) for name in _NAMES.split()]
 CREW = types.void(types.int64, types.int64)  # the signature of its functions

@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .... import kernels
 from ....numerics import trees
-from ....numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper, times_vector
+from ....numerics.gaussian import Gaussian, add_diagonal, cholesky, solve_lower, solve_upper
 from ....numerics.layouts import Saved
 from ....numerics.random import Random
 from ...blocks import Design
@@ -86,56 +87,27 @@ def _log_determinant(root: Tensor) -> Tensor:
     return 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
-class _Gaps(NamedTuple):
-    """Subjects with the same gaps, laid out in rows of one length, so that a row is one product of matrices."""
-
-    masks: Tensor  # (pattern, cell)
-    pattern: Tensor  # each subject's
-    place: Tensor  # each subject's, in the flattened rows
-    rows: Tensor  # each row's pattern
-    length: int
-
-    @classmethod
-    def of(cls, seen: Tensor) -> Self:
-        subjects, bits = (torch.arange(size, device=seen.device) for size in seen.shape)
-        if not seen.is_cpu or not len(seen):  # on a GPU, finding them would wait for it
-            return cls(seen.double(), subjects, subjects, subjects, 1)
-        codes, pattern, counts = (seen.long() << bits).sum(1).unique(return_inverse=True, return_counts=True)
-        length = len(seen) // len(codes)
-        padding = -counts % length
-        place = pattern.argsort(stable=True).argsort() + (padding.cumsum(0) - padding)[pattern]
-        rows = torch.repeat_interleave((counts + padding) // length)
-        return cls((codes[:, None] >> bits & 1).double(), pattern, place, rows, length)
-
-
 class _Given(Conditional):
-    """Subjects with the same gaps share their factorisation."""
-
     def __init__(self, mixture: Mixture, table: Table) -> None:
-        masks, self.pattern, place, rows, length = _Gaps.of(table.seen)
         self.covariance, self.df, self.counts = mixture.covariance, mixture.df, table.seen.sum(1).double()
-        root = cholesky(add_diagonal(self.covariance[:, :, None] * masks[:, None] * masks[..., None], 1 - masks))
-        self.whitening = solve_lower(root, masks.diag_embed().expand_as(root))  # (draw, class, pattern, cell, cell)
-        centres, whitening = _columns(table)[0][:, None] @ mixture.coefficients, self.whitening.index_select(2, rows)
-        subject = place.new_zeros(len(rows) * length).index_copy(
-            0, place, torch.arange(len(place), device=place.device)
-        )
-        white = (table.values[:, None] - centres)[:, :, subject.view(-1, length)] @ whitening.mT
-        self.means = centres + (white @ whitening).flatten(2, 3).index_select(2, place) @ self.covariance
-        self.squares = white.square().sum(-1).flatten(2).index_select(2, place)
-        self.logs = _log_chances(mixture, table) - _log_determinant(root)[..., self.pattern] / 2
+        centres = mixture.coefficients.mT @ _columns(table)[0].mT[:, None]
+        self.seen, self.residuals = table.seen.T.contiguous().double(), table.values.mT.contiguous()[:, None] - centres
+        found = self._conditioned(self.residuals)
+        self.means, self.squares = (centres + found[:, :, 2:]).mT, found[:, :, 1]
+        self.logs = _log_chances(mixture, table) - found[:, :, 0] / 2
+
+    def _conditioned(self, values: Tensor, with_variance: bool = False) -> Tensor:
+        """From (draw, class, cell, subject): see `kernels.condition_cells`."""
+        found = kernels.condition_cells(values.flatten(0, 1), self.seen, self.covariance.flatten(0, 1), with_variance)
+        return found.unflatten(0, values.shape[:2])
 
     def variances(self) -> Tensor:
-        explained = (self.whitening @ self.covariance[:, :, None]).square().sum(-2)
-        return (self.covariance.diagonal(dim1=2, dim2=3)[:, :, None] - explained).clamp_min(0)[:, :, self.pattern]
+        return self._conditioned(self.residuals, True)[:, :, 2 + len(self.seen) :].clamp_min(0).mT
 
     def deviations(self, label: Tensor, random: Random) -> Tensor:
         """A draw from the prior, less its own prediction from the cells that were seen."""
-        noise = random.normal(len(label), 1, *self.means.shape[2:], subjects=2).double()
-        prior = of_class(noise @ cholesky(self.covariance).mT, label)
-        whitening = self.whitening[torch.arange(len(label), device=label.device)[:, None], label, self.pattern]
-        pulled = (whitening * times_vector(whitening, prior)[..., None]).sum(-2)
-        return prior - of_class(pulled[:, None] @ self.covariance, label)
+        prior = cholesky(self.covariance) @ random.normal(len(label), 1, *self.seen.shape).double()
+        return of_class((prior - self._conditioned(prior)[:, :, 2:]).mT, label)
 
 
 def _draw_gates(table: Table, members: Tensor, random: Random) -> tuple[Tensor, Tensor]:
@@ -266,9 +238,9 @@ class Classes(FreeLaw[Mixture]):
         (old, shrinkage), (columns, count), prior_mean = state, _columns(table), self._prior_mean(table, reference)
         assert reference.covariance is not None
         (chains, size, cells), is_product = shrinkage.centre.shape, torch.arange(len(prior_mean)).to(old.df) >= count
-        members = torch.nn.functional.one_hot(drawn.label, CLASSES).mT.double()
+        members = (drawn.label[:, None] == torch.arange(CLASSES, device=old.df.device)[:, None]).double()
         both = torch.cat([columns.expand(chains, -1, -1), drawn.values - columns @ shrinkage.centre], -1)[:, None]
-        products = (both.mT * (members / drawn.scale[:, None])[:, :, None]) @ both
+        products = (both.mT.contiguous() * (members / drawn.scale[:, None])[:, :, None]) @ both
 
         # With each class's D summed out: the covariances, and then a change in B.
         root = cholesky(add_diagonal(products[..., :count, :count], 1 / shrinkage.spread[:, None, :count]))

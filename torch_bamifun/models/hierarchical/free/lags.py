@@ -251,7 +251,7 @@ class Lags(FreeLaw[Autoregression]):
         return found
 
     def chunk(self, features: int) -> int:
-        return max(self.lags[-1], CHUNK // features)
+        return max(self.lags[-1], min(self.nodes, CHUNK // features))
 
     def cost(self, features: int) -> float:
         return self.nodes * features**3 * self.chunk(features) ** 2

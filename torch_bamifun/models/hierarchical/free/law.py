@@ -91,7 +91,7 @@ class Completed(NamedTuple):
 
 def of_class(values: Tensor, label: Tensor) -> Tensor:
     """From (draw, class, subject, cell)."""
-    return values.take_along_dim(label[:, None, :, None], 1)[:, 0]
+    return values.mT.gather(1, label[:, None, None].expand(-1, 1, values.shape[3], -1))[:, 0].mT
 
 
 def wishart_root(df: Tensor, root: Tensor, random: Random) -> Tensor:

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torch_bamifun as bf
+from torch_bamifun.posterior.posterior import view_of
 
 from support.helpers import as_table, gappy, quick
 from support.kinds import KINDS, MEDIUM, hide, latent
@@ -61,6 +62,17 @@ def test_residual_scales_that_the_data_identify_are_exported_and_judged(monkeypa
 
     monkeypatch.setattr("torch_bamifun.models.hierarchical.fit.HierarchicalFit.residual_variance", apart)
     assert quick(values, rank=1, draws=40).diagnostics().variance_rhat > 1.3
+
+
+def test_a_residual_scale_is_that_of_the_values_however_it_is_split_with_the_subjects_scales():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(60, 30)) * np.exp(0.5 * rng.normal(size=(60, 1)))
+    fit = view_of(quick(values, transform=None, warmup=40, draws=20)).fit
+    (draw,), found = fit.draws, fit.residual_variance(fit.draws)
+    assert abs(found.mean() - 1) < 0.15  # of standardised values
+    cells = draw.shared.cells._replace(variance=4 * draw.shared.cells.variance)
+    moved = draw._replace(shared=draw.shared._replace(cells=cells), scale=draw.scale / 4)
+    torch.testing.assert_close(fit.residual_variance((moved,)), found)
 
 
 def test_an_absent_extra_gives_the_install_command(fitted, monkeypatch):

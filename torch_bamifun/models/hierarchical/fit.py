@@ -20,7 +20,7 @@ from ..fit import Fit
 from .free.law import FreeLaw, law_of
 from .group_fit import GroupFit
 from .newcomers import INTERVALS, MOMENTS, PRIOR, Purpose
-from .state import Draw, Process, Shared
+from .state import Draw, Process
 
 NEW_DRAWS, PAIRED_DRAWS = 64, 12  # for new subjects; and for their means alone
 TRACED = 12  # features, or other members, whose parameters are traced
@@ -32,18 +32,20 @@ def _some(values: Tensor) -> Tensor:
     return values[:, :: -(-values.shape[1] // TRACED)]
 
 
-def _total_variance(shared: Shared, basis: Tensor, scales: Tensor) -> Tensor:
-    """(draw, feature): of a value about its mean, averaged over the times of `basis`, which is (function, time)."""
-    basis, scales = basis.to(shared.loadings), scales.to(shared.loadings)
+def _total_variance(draw: Draw, basis: Tensor) -> Tensor:
+    """(draw, feature): of a value about its mean, over the subjects and the times of `basis`, (function, time).
 
-    def of_process(own: Process) -> Tensor:
+    The subjects' own scales are used, since the data fix their product with a variance, and not that of their prior.
+    """
+    shared, basis = draw.shared, basis.to(draw.shared.loadings)
+
+    def of_process(own: Process, scales: Tensor) -> Tensor:
         bound, profile = own.profile_bound[:, None, None], own.profile @ basis[1 : own.profile.shape[-1] + 1]
-        multiple = (bound * (profile / bound).tanh()).exp().mean(-1) * (own.scale_weights @ scales)[:, None]
-        return own.level_variance + own.variance * multiple
+        return own.level_variance + own.variance * (bound * (profile / bound).tanh()).exp().mean(-1) * scales.mean(-1)
 
     functions = shared.components.coefficients @ basis[: shared.components.coefficients.shape[-1]]
-    shares = torch.cat([functions.square().mean(-1), of_process(shared.factors)], 1)
-    return (shared.loadings.square() * shares[:, None]).sum(-1) + of_process(shared.cells)
+    shares = torch.cat([functions.square().mean(-1), of_process(shared.factors, draw.factor_scale)], 1)
+    return (shared.loadings.square() * shares[:, None]).sum(-1) + of_process(shared.cells, draw.scale)
 
 
 @dataclass(frozen=True)
@@ -120,8 +122,7 @@ class HierarchicalFit(Fit):
     def residual_variance(self, draws: tuple[Draw, ...]) -> Tensor:
         """How it is split among the terms is only weakly identified, so this is their sum, averaged over the groups."""
         basis = self.design.tensor(self.design.basis(np.linspace(0, 1, NODES)).T)
-        each = zip(draws, self.constants, strict=True)
-        return torch.stack([_total_variance(own.shared, basis, scales) for own, (_, scales, _) in each]).mean(0)
+        return torch.stack([_total_variance(own, basis) for own in draws]).mean(0)
 
     def sizes(self) -> dict[str, int]:
         """The largest of any group's."""

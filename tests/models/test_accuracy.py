@@ -82,3 +82,14 @@ def test_slopes_that_short_series_hardly_show_are_not_shrunk_away():
         lower, upper = bf.impute(np.where(hidden, np.nan, complete), seed=0, draws=100).interval()
         covered.append(((lower <= complete) & (complete <= upper))[hidden].mean())
     assert abs(np.mean(covered) - 0.95) < 3 * np.std(covered, ddof=1) / len(covered) ** 0.5 < 0.06
+
+
+def test_a_new_subject_is_as_variable_as_the_fitted_ones_where_ties_pull_their_scales():
+    rng, steps = np.random.default_rng(0), []
+    noise = rng.normal(size=(40, 4, 40)) * rng.lognormal(0, 0.3, (40, 1, 1))
+    values = np.round(6 * rng.normal(size=(40, 4, 1)) + noise)
+    for off in ([], ["learn_new_scales"]):
+        execution = bf.Execution(rules_off=["try_free_laws", *off])
+        posterior = bf.impute(values, transform=None, seed=0, warmup=60, draws=20, execution=execution)
+        steps.append(np.diff(view_of(posterior).unseen(40).imputations(40)).std() / np.diff(values).std())
+    assert abs(steps[0] - 1) < 0.2 and steps[1] > 1.5

@@ -15,6 +15,7 @@ from .fit import HierarchicalFit
 from .plan import Plan
 from .sampler import HierarchicalSampler, sampler_for
 from .state import Draw, State
+from .terms.rough import learn_new_scales
 
 Result = TypeVar("Result")
 States = tuple[State, ...]
@@ -103,4 +104,5 @@ class Chains(GibbsSampler[States, Plans, Draws]):
             usual = draws[n].scale.median().item() if draws else 1.0
             return context.covariate_precision, context.prior.cells.scales, context.tensor(usual)
 
+        draws = draws and self._each(lambda own, kept: learn_new_scales(own.context, kept) or kept, draws)
         return HierarchicalFit(self.design, draws, tuple(map(constants, range(len(self.groups)))))

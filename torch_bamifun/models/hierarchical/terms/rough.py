@@ -22,7 +22,7 @@ from ..context import Context
 from ..interpolate import Interpolator
 from ..plan import Plan, Turn
 from ..scene import Batch, Scene
-from ..state import Shared, Sizes, process_layout
+from ..state import Draw, Shared, Sizes, process_layout
 from ..term import Stage, Step, Term
 from ..work import Sweep, Work
 
@@ -34,6 +34,7 @@ SHORTNESS = 4.0  # see `process.short_penalty`
 LEVEL_TILT = 1.5
 LENGTH, MOST_GAPS = 0.15, 50  # the centre of the prior of the length: a share of the range, but at most so many gaps
 FIXED_SCALE = 100  # values of a subject, which fix its scale to within a step of its grid
+FEWEST_SCALES, SCALE_DEGREES = 10, 4  # see `learn_new_scales`
 MOST_SPREADS = 40  # columns of covariates on which a scale can depend
 
 # Exact ties, such as zeros, reward a continuous model without limit for fitting them with no noise, at the cost of
@@ -88,6 +89,22 @@ def shift_common_scale(context: Context) -> Verdict[bool] | None:
     return Verdict(
         True, "the variances move together against the subjects' scales", f"a subject has {each:,.0f} values"
     )
+
+
+@rule()
+def learn_new_scales(context: Context, draws: Draw) -> Verdict[Draw] | None:
+    """The guards on ties raise the variances, which the subjects' scales can undo by leaving their prior's centre. A
+    new subject's log scale is then Student, with the mean and the spread of the fitted ones."""
+    if draws.scale.shape[-1] < FEWEST_SCALES:
+        return None
+    logs, grid = draws.scale.log(), context.prior.cells.scales.log().to(draws.scale)
+    if (centre := logs.mean()).abs() < max(logs.std(), SCALE_SPREADS[0]) / 2:
+        return None
+    distance = (grid - logs.mean(-1)) / logs.std(-1).clamp_min(SCALE_SPREADS[0])
+    weights = (-(SCALE_DEGREES + 1) / 2 * (distance.square() / (SCALE_DEGREES - 2)).log1p()).softmax(1)
+    shared = draws.shared._replace(cells=draws.shared.cells._replace(scale_weights=weights))
+    choice = "a new subject's scale is drawn as the fitted ones are spread"
+    return Verdict(draws._replace(shared=shared), choice, f"their logarithms average {centre:.1f}")
 
 
 @rule("priors=Priors(level=...)", bears_on_results=False)

@@ -224,7 +224,7 @@ def _has_company(data: Observations, far: np.ndarray, centres: np.ndarray, causa
     for feature in np.unique(data.entries.feature[far]):
         values = data.value[at := data.entries.of_feature(feature)]
         apart = np.abs(np.diff(values)) * (np.diff(data.subject[data.entries.visit[at]]) == 0)
-        for side in [slice(1, None)] + [slice(-1)] * (not causal):
+        for side in (slice(1, None),) if causal else (slice(1, None), slice(-1)):
             found[at[side]] |= (apart > 0) & (apart < np.abs(values[side] - centres[feature]) / 2)
     return found
 

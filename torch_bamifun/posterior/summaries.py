@@ -183,7 +183,7 @@ class Summariser:
             if self.steps:
                 yield self.draws(own, of, (6, number), in_bulk=True).transpose(1, 2)[..., subject, time]
                 continue
-            cells = self.cells(own, random, redraw=len(index) > self.fit.count)
+            cells = self.cells(own, random)
             if of == "value" and isinstance(cells, Reconstruction) and cells.grid.drift is None and not cells.futures:
                 yield from cells.draws_at(subject, time, repeats, random)
             else:

@@ -50,8 +50,8 @@ class Reconstruction:
     """A block of subjects under a batch of draws. Results are standardised, as (feature, time, subject, draw).
 
     With a stream, the scores and levels are drawn afresh from their conditional. Without one they take its mean, which
-    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, unless covariates
-    have gaps; with None, `local` was never kept, and so is whole. It is a `Cells`.
+    gives the posterior mean with less Monte Carlo error. With `redraw=False` the kept scores serve, if they are all
+    that is needed; with None, `local` was never kept, and so is whole. It is a `Cells`.
     """
 
     def __init__(

@@ -51,6 +51,7 @@ def draw_scores(
     reflection: float = 0.0,
 ) -> Local:
     """The scores and gaps, and given them the deviations. With no stream, their conditional means."""
+    chains, features, subjects, count = local.deviations.shape
     core = local.scores.shape[-1]
     if reflection and random is not None and block.unknown is None:
         drawn = conditional.overrelax(local.scores, reflection, random)
@@ -59,14 +60,6 @@ def draw_scores(
     local = local._replace(scores=drawn[..., :core])
     if block.unknown is not None:
         local = local._replace(covariates=block.covariates + block.unknown * drawn[..., core:])
-    return draw_deviations(block, shared, local, terms, covariance, random)
-
-
-def draw_deviations(
-    block: Block, shared: Shared, local: Local, terms: Terms, covariance: Covariance, random: Random | None
-) -> Local:
-    """Given the scores."""
-    (chains, features, subjects, count), core = local.deviations.shape, local.scores.shape[-1]
     if not count:
         return local
     own, loadings = fitted.coefficients(shared), shared.loadings[..., core : core + count]

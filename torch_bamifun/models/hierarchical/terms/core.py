@@ -15,7 +15,7 @@ from ....numerics.random import Random
 from ....observation.noise import Noise
 from ....rules import Trial
 from ...blocks import Block
-from ..conditionals import centring, components, fitted, scores, shifts
+from ..conditionals import centring, components, scores, shifts
 from ..conditionals.core import Centred, CoreBlock
 from ..conditionals.population import update_population
 from ..conditionals.smoothness import prior_variance, spectrum_prior
@@ -128,13 +128,10 @@ class Core(Term, ABC):
         return [(Stage.SCORES, draw_scores)]
 
     def redraw(self, batch: Batch, random: Random | None) -> Batch:
-        block, shared, local, covariance = batch[:4]
-        if batch.wants_scores is None:
+        has_unkept = batch.local.deviations.shape[-1] or batch.block.unknown is not None
+        if batch.wants_scores is None or not (batch.wants_scores or has_unkept):
             return batch
-        if block.unknown is not None or (batch.wants_scores and shared.components.coefficients.any()):
-            return batch._replace(local=scores.redraw(*batch[:5], random))
-        terms = fitted.terms(block, shared, local)
-        return batch._replace(local=scores.draw_deviations(block, shared, local, terms, covariance, random))
+        return batch._replace(local=scores.redraw(*batch[:5], random))
 
     @abstractmethod
     def weights(self, loadings: Tensor, scores: Tensor) -> Tensor:

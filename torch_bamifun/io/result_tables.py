@@ -45,7 +45,8 @@ def _csv(path: Path) -> Iterator[Append]:
         if has_arrow and len(table):
             file.flush()
             size = max(ROWS_A_THREAD, -(-len(table) // threads))  # Arrow works without the interpreter's lock
-            file.buffer.writelines(pool.map(_csv_rows, (table[n : n + size] for n in range(0, len(table), size))))
+            for rows in pool.map(_csv_rows, (table[n : n + size] for n in range(0, len(table), size))):
+                file.buffer.write(rows)
 
     with path.open("w", encoding="utf-8", newline="") as file, thread_pool(threads := thread_count()) as pool:
         yield append

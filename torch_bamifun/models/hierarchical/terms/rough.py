@@ -98,7 +98,7 @@ def learn_new_scales(context: Context, draws: Draw) -> Verdict[Draw] | None:
     if draws.scale.shape[-1] < FEWEST_SCALES:
         return None
     logs, grid = draws.scale.log(), context.prior.cells.scales.log().to(draws.scale)
-    if (centre := logs.mean()).abs() < max(logs.std(), SCALE_SPREADS[0]) / 2:
+    if (centre := logs.mean()).abs() < logs.std().clamp_min(SCALE_SPREADS[0]) / 2:
         return None
     distance = (grid - logs.mean(-1)) / logs.std(-1).clamp_min(SCALE_SPREADS[0])
     weights = (-(SCALE_DEGREES + 1) / 2 * (distance.square() / (SCALE_DEGREES - 2)).log1p()).softmax(1)

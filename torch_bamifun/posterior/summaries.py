@@ -16,10 +16,7 @@ from ..models.fit import Fit
 from ..models.hierarchical.reconstruct import Reconstruction
 from ..numerics.random import Random
 
-BLOCK_CELLS = (
-    5_000,
-    400_000,
-)  # output cells in a block of subjects: the usual, and the most for `VECTOR` of them
+BLOCK_CELLS = 5_000, 400_000  # output cells in a block of subjects: the usual, and the most for `VECTOR` of them
 BATCH_CELLS = 1_000_000  # draws x cells of joint draws at a time
 TILE_CELLS = 500_000  # and of moments
 GPU_ROOM = 32  # times those three, off the CPU

@@ -164,7 +164,7 @@ def methods(posterior: Posterior, check: Validation | None, imputations: int, pr
     sentences += [
         "Values were assumed to be missing at random.",
         f"{checks.chains} Markov chains were run for {checks.draws:,} draws each after {model.warmup} "
-        f"sweeps of warm-up{' on a sample of the subjects, and more on all' * is_sampled} "
+        f"sweeps of warm-up{' on a sample of the subjects, and more on all' if is_sampled else ''} "
         f"(seed {model.seed}); for 95% of the monitored cells, "
         f"rank-normalised split R-hat was at most {checks.rhat:#.4g} "
         "and the effective sample size at least "

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .gaussian import add_diagonal, cholesky, solve_lower
+from .gaussian import add_diagonal, cholesky, solve_lower, solve_upper
 
 
 def condition_cells(values: Tensor, seen: Tensor, covariance: Tensor, with_variance: bool) -> Tensor:
@@ -16,7 +16,7 @@ def condition_cells(values: Tensor, seen: Tensor, covariance: Tensor, with_varia
     crossed = covariance * mask[..., None]
     root = cholesky(add_diagonal(crossed * mask[:, None], 1 - mask))
     white = solve_lower(root, (values.mT * mask)[..., None])
-    pulled = torch.linalg.solve_triangular(root.mT, white, upper=True)[..., 0]
+    pulled = solve_upper(root, white)[..., 0]
     log_determinant = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
     rows = [log_determinant, white.square().sum(-2), pulled @ covariance[:, 0]]
     if with_variance:
